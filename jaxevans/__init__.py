@@ -1,0 +1,14 @@
+"""Differentiable Evans functions in JAX: the stability of waves, fronts and boundary layers."""
+
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.problem import Decay, Interface, Problem, Wall
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "Decay",
+    "Interface",
+    "Problem",
+    "ProblemError",
+    "Wall",
+]

@@ -1,0 +1,84 @@
+"""Conditions at the ends and at interfaces."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxevans.errors import ProblemError
+from jaxevans.tracing import is_traced
+
+
+def _hashable(matrix: Any, name: str) -> Any:
+    """Constant matrices become tuples, so that equal conditions share compiled code."""
+    if callable(matrix):
+        return matrix
+    if is_traced(matrix):
+        raise ProblemError(f"The {name} hold a traced value. Make it a parameter and pass a function of (lam, p).")
+    try:
+        array = np.asarray(matrix, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"The {name} must be a rectangular array of numbers, or a function of (lam, p).") from error
+    if array.ndim not in (1, 2) or not np.isfinite(array).all():
+        raise ProblemError(f"The {name} must be a finite 2-d array; got {matrix!r}.")
+    return tuple(map(tuple, np.atleast_2d(array).tolist())) if array.size else ()
+
+
+@dataclass(frozen=True)
+class Decay:
+    """Solutions decay beyond this end.
+
+    Args:
+        limit: `limit(lam, p)`, the (n, n) matrix A at infinity. Without it, A where the mesh ends.
+
+    Example:
+        >>> je.Decay(lambda lam, p: [[0, 1], [-lam, 0]])
+    """
+
+    limit: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.limit is not None and not callable(self.limit):
+            raise ProblemError("Decay's limit must be a function of (lam, p) that returns A at infinity.")
+
+
+@dataclass(frozen=True)
+class Wall:
+    """`rows @ Y = 0` at this end.
+
+    Args:
+        rows: an (m, n) array, or a function `rows(lam, p)` that returns one. With `[]` the end is free.
+
+    Example:
+        >>> je.Wall([[1, 0]])                       # u = 0
+        >>> je.Wall(lambda lam, p: [[1, lam]])      # u + λu' = 0
+    """
+
+    rows: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", _hashable(self.rows, "rows of a Wall"))
+
+
+@dataclass(frozen=True)
+class Interface:
+    """A mesh point where A may jump, and where `Y(at+) = transfer @ Y(at-)`.
+
+    Args:
+        at: a fixed point inside the interval.
+        transfer: an invertible (n, n) array, or a function `transfer(lam, p)`. Without it, Y is continuous.
+
+    Example:
+        >>> je.Interface(0.0, lambda lam, p: [[1, 0], [-p["strength"], 1]])     # a delta well
+    """
+
+    at: float
+    transfer: Any = None
+
+    def __post_init__(self) -> None:
+        if is_traced(self.at):
+            raise ProblemError("An Interface's position must be a fixed number. To vary it, rescale x in the matrix.")
+        object.__setattr__(self, "at", float(self.at))
+        if self.transfer is not None:
+            object.__setattr__(self, "transfer", _hashable(self.transfer, "entries of a transfer matrix"))
