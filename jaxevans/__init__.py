@@ -1,6 +1,7 @@
 """Differentiable Evans functions in JAX: the stability of waves, fronts and boundary layers."""
 
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.modeling.fronts import travelling_wave, wave_profile
 from jaxevans.problem import Decay, Interface, Problem, Wall
 
 __all__ = [
@@ -11,4 +12,6 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Wall",
+    "travelling_wave",
+    "wave_profile",
 ]

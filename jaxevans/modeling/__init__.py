@@ -1,0 +1,1 @@
+"""Ways to build a `Problem` from what users have."""
