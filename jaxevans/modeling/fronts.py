@@ -148,6 +148,7 @@ def travelling_wave(
         outcome = first_wave(equations, p, guess, p["speed"] if fixed_speed else known(speed), elements)
         if outcome.status != Status.FOUND:
             raise checks.not_found(equations, outcome, p)
+        checks.warn_if_kinked(equations, outcome.wave, p)
         anchor = _anchor(equations, outcome.wave, p) if anchor is None else anchor
     branch = _Branch(equations, outcome.wave, p)
     left, right = (Decay(functools.partial(branch.limit, side)) for side in (LEFT, RIGHT))
@@ -164,5 +165,5 @@ def wave_profile(problem: Problem) -> WaveProfile:
     require_problem(problem)
     p = problem._system.p
     if _ENTRIES[0] not in p:
-        raise ProblemError("This problem holds no computed wave. `wave_profile` is for those made by `travelling_wave`.")
-    return WaveProfile(*(p[name] for name in _ENTRIES))
+        raise ProblemError("This problem holds no computed wave. `wave_profile` needs one made by `travelling_wave`.")
+    return WaveProfile(*(jnp.asarray(p[name]) for name in _ENTRIES))

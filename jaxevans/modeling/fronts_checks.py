@@ -1,13 +1,15 @@
 """Refusing a reaction–diffusion system that is wrong as stated, and saying why a wave was not found."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.modeling.fronts_collocation import Wave
 from jaxevans.modeling.fronts_equations import Equations, Given, Params, vector
 from jaxevans.modeling.fronts_solver import Outcome, Status, between
 from jaxevans.modeling.fronts_start import kinetics
@@ -118,22 +120,36 @@ def require_consistent(equations: Equations, p: Params) -> None:
             )
     if equations.fixed_speed:
         _require_family(equations, p)
-    if not all(equations.diffuses) and p.get("speed") == 0 and equations.fixed_speed:
-        raise ProblemError("A component that does not diffuse needs a wave that moves.")
 
 
 def _require_family(equations: Equations, p: Params) -> None:
     speed = np.float64(p["speed"])
     rates = np.linalg.eigvals(np.nan_to_num(np.asarray(equations.far_matrices(speed, p))))
     tiny, growing = 1e-9 * abs(rates).max(), equations.growing(speed)
-    spare = np.sum(rates[0].real > tiny) - growing if speed < 0 else np.sum(rates[1].real < -tiny) + growing - equations.n
+    spares = np.sum(rates[0].real > tiny) - growing, np.sum(rates[1].real < -tiny) - (equations.n - growing)
+    spare = spares[int(speed >= 0)]
     if spare != 1:
         reason = (
-            f"The state invaded at speed {speed:g} is unstable in {spare} directions, so the speed does not fix a front."
+            f"The state invaded at speed {speed:g} is unstable in {spare} directions, so no speed fixes a front."
             if spare > 1
             else f"At speed {speed:g} the wave does not invade an unstable state, so its speed cannot be chosen."
         )
         raise ProblemError(f"{reason} Check the sign of `speed`, or leave out `fixed_speed` to have it computed.")
+
+
+def warn_if_kinked(equations: Equations, wave: Wave, p: Params) -> None:
+    """A kink in the reaction is a jump in A at a point that moves with the parameters, which autodiff cannot see."""
+    u = np.asarray(wave.values)[:, : equations.m]
+    jacobian = kinetics(equations, u, p)[1].reshape(len(u), -1)
+    steps = abs(np.diff(jacobian, axis=0)).max(axis=1)
+    jumps = steps[1:-1] > 30 * (steps[:-2] + steps[2:]) + 1e-6 * abs(jacobian).max()
+    if jumps.any():
+        warnings.warn(
+            f"The reaction has a kink near u = {u[jumps.argmax() + 1]}. The profile holds, but eigenvalues converge "
+            "slowly and their derivatives in the parameters are wrong. Smooth the kink if you need those.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
 def _cause(equations: Equations, outcome: Outcome, p: Params) -> str:
@@ -170,12 +186,12 @@ def lost(equations: Equations, outcome: Outcome, old: Params, new: Params) -> Co
     changed = [name for name in new if not np.array_equal(old[name], new[name])]
 
     def show(p: Params) -> str:
-        return ", ".join(f"{name} = {np.array2string(np.asarray(p[name]), precision=6, threshold=6)}" for name in changed)
+        return ", ".join(name if np.ndim(p[name]) else f"{name} = {p[name].item():.6g}" for name in changed)
 
     last = between(old, new, outcome.reached)
     cause = _cause(equations, outcome, new)
     if cause.startswith("Newton") or outcome.status == Status.COLLAPSED:
         cause = "It may cease to exist there. If it does not, call travelling_wave with a guess at the new parameters."
     return ConvergenceError(
-        f"The travelling wave could not be followed from {show(old)} to {show(new)}: it was lost at {show(last)}. {cause}"
+        f"The wave could not be followed from {show(old)} to {show(new)}: it was lost near {show(last)}. {cause}"
     )

@@ -85,6 +85,37 @@ def residual(equations: Equations, wave: Wave, rows: Array, p: Params) -> tuple[
     return inside, jnp.append(ends, _centroid(equations, wave.edges, wave.values))
 
 
+def _solve_chain(steps: Array, loads: Array, ends: Array, target: Array) -> Array:
+    """The z with `z[j + 1] = steps[j] @ z[j] + loads[j]` and `ends[0] @ z[0] + ends[1] @ z[-1] = target`.
+
+    Gaussian elimination along the band. A dense LAPACK solve is threaded, and thirty times slower on a busy machine.
+    """
+    n = len(target)
+
+    def eliminate(carried: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
+        # The columns multiply z[j], z[j + 1] and z[-1].
+        block = jnp.block([[carried[:, :n], np.zeros((n, n)), carried[:, n:]], [-step, np.eye(n, 2 * n)]])
+        norms = jax.lax.stop_gradient(abs(block).max(axis=1, keepdims=True))
+        order = jax.lax.linalg.lu(jax.lax.stop_gradient(block[:, :n] / norms))[2]
+        others = (np.arange(2 * n)[:, None] == order[None, n:]).astype(float)
+        combination = jnp.linalg.inv(jnp.hstack([block[:, :n] / norms, others])) / norms.T
+        reduced = combination @ block[:, n:]
+        return reduced[n:], (combination, reduced[:n])
+
+    def forwards(carried: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        combined = step[0] @ jnp.concatenate([carried, step[1]])
+        return combined[n:], combined[:n]
+
+    def backwards(following: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = step[1] - step[0] @ jnp.concatenate([following, last])
+        return z, z
+
+    closing, (combinations, couplings) = jax.lax.scan(eliminate, jnp.hstack([ends[0], ends[1]]), steps)
+    remainder, partial = jax.lax.scan(forwards, target, (combinations, loads))
+    last = jnp.linalg.solve(closing[:, :n] + closing[:, n:], remainder)
+    return jnp.concatenate([jax.lax.scan(backwards, last, (couplings, partial), reverse=True)[1], last[None]])
+
+
 def correction(
     equations: Equations, wave: Wave, rows: Array, p: Params, defect: tuple[Array, Array], shift: Array | float = 0.0
 ) -> tuple[Array, Array]:
@@ -111,20 +142,20 @@ def correction(
     response = jax.scipy.linalg.lu_solve(factors, columns)
     forced = jax.scipy.linalg.lu_solve(factors, -defect[0].reshape(count, size, 1))[:, :, 0]
 
-    pin = jax.grad(_centroid, 2)(equations, wave.edges, wave.values)[1:].reshape(count, size)
+    gradient = jax.grad(_centroid, 2)(equations, wave.edges, wave.values)
+    first_pin, pin = gradient[0], gradient[1:].reshape(count, size)
     pinned = jnp.einsum("ks,ksj->kj", pin, response)
-    first_pin = jax.grad(_centroid, 2)(equations, wave.edges, wave.values)[0]
-    steps = jnp.einsum("kij,kl->kilj", response[:, -n:, :n], np.eye(count, count + 1)).reshape(count * n, -1)
-    spare = _spare_row(rows) if equations.fixed_speed else jnp.zeros(n)
-    reduced = jnp.block([
-        [np.eye(count * n, (count + 1) * n, n) - steps, -response[:, -n:, n].reshape(-1, 1)],
-        [rows[0], jnp.zeros((n, (count - 1) * n)), rows[1], spare[:, None]],
-        [pinned[:, :n].at[0].add(first_pin).reshape(1, -1), jnp.zeros((1, n)), pinned[:, n].sum().reshape(1, 1)],
-    ])  # fmt: skip
-    target = jnp.concatenate([forced[:, -n:].ravel(), -defect[1].at[n].add((pin * forced).sum())])
-    norms = jax.lax.stop_gradient(abs(reduced).max(axis=1))
-    solution = jnp.linalg.solve(reduced / norms[:, None], target / norms)
 
-    at_edges, speed = solution[:-1].reshape(count + 1, n), solution[-1]
+    # The speed and the running sum of the centroid's change join the state, so that only neighbours are coupled.
+    steps = jnp.concatenate([response[:, -n:], jnp.tile(np.eye(1, n + 1, n)[None], (count, 1, 1)), pinned[:, None]], 1)
+    steps = jnp.concatenate([steps, jnp.tile(np.eye(n + 2)[None, :, -1:], (count, 1, 1))], axis=2)
+    loads = jnp.concatenate([forced[:, -n:], jnp.zeros((count, 1)), (pin * forced).sum(axis=1, keepdims=True)], axis=1)
+    ends = jnp.pad(rows, ((0, 0), (0, 2), (0, 2))).at[0, n + 1, :n].set(-first_pin)
+    ends += np.array([np.diag(np.eye(n + 2)[-1]), np.diag(np.eye(n + 1)[-1], 1)])  # where the sum starts and ends
+    if equations.fixed_speed:
+        ends = ends.at[0, :n, n].set(_spare_row(rows))
+    solution = _solve_chain(steps, loads, ends, jnp.append(-defect[1], 0.0))
+
+    at_edges, speed = solution[:, :n], solution[0, n]
     inside = forced + jnp.einsum("ksj,kj->ks", response[:, :, :n], at_edges[:-1]) + response[:, :, n] * speed
     return jnp.concatenate([at_edges[:1], inside.reshape(-1, n)]), speed

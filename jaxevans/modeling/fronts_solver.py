@@ -14,12 +14,12 @@ from jaxevans.modeling.fronts_collocation import Wave, correction, far_field, re
 from jaxevans.modeling.fronts_equations import Equations, Params
 
 # All relative to each component's amplitude.
-_CONVERGED = 1e-9  # Newton's last step, whose square is what remains
+_CONVERGED = 2e-11  # Newton's last step
 _RESOLVED = 1e-11  # the last Chebyshev coefficient on any element
 _AT_REST = 1e-10  # the distance of the mesh's ends from the end states
 _LONGEST_STEP = 0.3
 
-_MOST_STAGES = 200
+_MOST_STAGES = 600
 _SHORTEST_STAGE = 1e-4
 
 
@@ -161,7 +161,7 @@ def _implicit(equations: Equations, wave: Wave, p: Params) -> Wave:
 
 
 @_implicit.defjvp
-def _implicit_jvp(equations: Equations, primals: tuple[Wave, Params], tangents: tuple[Any, Params]) -> tuple[Wave, Wave]:
+def _implicit_jvp(equations: Equations, primals: tuple[Wave, Params], tangents: tuple[Any, Any]) -> tuple[Wave, Wave]:
     p = primals[1]
     wave = _implicit(equations, *primals)  # so that higher derivatives see how the wave moves
     # The rows multiply tails that have fallen to rounding, so their own derivatives do not count.

@@ -21,6 +21,10 @@ SETTLED = 1e-12
 _GENERIC = 0.3137 + 0.1759j
 
 
+class OutOfRange(ProblemError):
+    """A table was asked for a value that it does not cover."""
+
+
 def _shape(name: str, function: Callable[..., Any], system: System) -> tuple[int, ...]:
     """Traces a user's function, and turns JAX's complaints into advice."""
     try:
@@ -134,6 +138,8 @@ def _require_regular(system: System, side: int) -> None:
     x, length = system.form.interval[side], (b - a if math.isfinite(b - a) else 1.0)
     offsets = (-1 if side == RIGHT else 1) * np.array([0, 1e-13, 1e-8, 1e-3]) * length
     at, nearest, near, inside = abs(system.sample(x + offsets, _generic_points(system.form)[1]))
+    if np.isnan(near).any():
+        _require_covered(system, x)
     # An entry may be 0/0 at the end itself, which is never sampled, as long as it stays bounded.
     blows_up = (nearest > 1.5 * near) & (near > 1.5 * inside) & ~(at < 1.01 * nearest)
     if blows_up.any() or (np.isinf(at).any() and np.isfinite(inside).all()):
@@ -156,6 +162,8 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
     x = outwards(form, side, REACH[::4])
     a = system.sample(x, form.anchor)
     usable = int(np.cumprod(np.isfinite(a).all(axis=(1, 2))).sum())  # far out, formulas overflow harmlessly
+    if usable < len(x):
+        _require_covered(system, x[usable])
     if usable < 4:
         raise not_finite(x[usable], form.anchor)
     x, a = x[:usable], a[:usable]
@@ -163,6 +171,17 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
         return x[-1], True
     size = abs(a).max(axis=(1, 2))
     return x[size <= 1e8 * max(size[0], 1.0)][-1], False
+
+
+def _require_covered(system: System, x: float) -> None:
+    """A table gives NaN beyond its range when traced. Called with a known x, it names itself and its range."""
+    try:
+        with jax.disable_jit():
+            system.form.matrix(jax.numpy.asarray(x), jax.numpy.asarray(system.form.anchor), system.p)
+    except OutOfRange:
+        raise
+    except (ArithmeticError, TypeError, ValueError, IndexError):
+        pass  # the NaN has some other cause, which the caller goes on to judge
 
 
 def not_finite(x: float, lam: complex) -> ProblemError:

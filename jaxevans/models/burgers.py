@@ -1,0 +1,59 @@
+"""The viscous shock of Burgers' equation."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevans.models._ranges import positive
+from jaxevans.problem import Decay, Problem
+from jaxevans.problem.statement import _interval
+from jaxevans.tracing import eagerly
+
+GUESS = 0.1
+
+
+def _prepare(p: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "half_jump": positive((p["left"] - p["right"]) / 2, "A shock needs left > right."),
+        "nu": positive(p["viscosity"], "The viscosity must be positive."),
+    }
+
+
+def _linearized(flow: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+    return [[flow / p["nu"], 1 / p["nu"]], [lam, 0]]
+
+
+def _matrix(x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+    return _linearized(-p["half_jump"] * jnp.tanh(p["half_jump"] * x / (2 * p["nu"])), lam, p)
+
+
+_LEFT = Decay(lambda lam, p: _linearized(p["half_jump"], lam, p))
+_RIGHT = Decay(lambda lam, p: _linearized(-p["half_jump"], lam, p))
+
+
+@functools.cache
+def _base(interval: tuple[float, float]) -> Problem:
+    with eagerly():
+        return Problem(_matrix, interval, _LEFT, _RIGHT, {"left": 1, "right": -1, "viscosity": 1}, prepare=_prepare)
+
+
+def burgers(
+    left: Any = 1.0, right: Any = -1.0, viscosity: Any = 1.0, *, interval: tuple[float, float] = (-np.inf, np.inf)
+) -> Problem:
+    """The shock of `u_t + u u_x = ν u_xx`, in its own frame: U = -a tanh(ax/2ν), with a = (left - right)/2.
+
+    A perturbation v exp(λt) obeys `λv + (Uv)′ = νv″`, and Y = (v, νv′ - Uv). The only eigenvalue is 0, from
+    translation. It touches the essential spectrum, across which D continues as far as the branch point -a²/4ν.
+
+    Args:
+        left, right: u at -∞ and +∞, with left > right.
+        viscosity: ν > 0.
+        interval: truncates the line.
+
+    Example:
+        >>> je.refine(je.models.burgers(), 0.1).value       # 0
+    """
+    return _base(_interval(interval)).with_params(left=left, right=right, viscosity=viscosity)
