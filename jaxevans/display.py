@@ -70,4 +70,6 @@ def progress_bar(progress: bool | None, description: str, total: int | None = No
 
     shown = (sys.stdout.isatty() and sys.stderr.isatty()) or "ipykernel" in sys.modules
     disable = not (shown if progress is None else progress)
-    return tqdm(desc=description, total=total, unit=f" {unit}", disable=disable, delay=0 if progress else 2, leave=False)
+    return tqdm(
+        desc=description, total=total, unit=f" {unit}", disable=disable, delay=0 if progress else 2, leave=False
+    )

@@ -70,7 +70,9 @@ class Problem(Printable):
         if params is not None and not isinstance(params, Mapping):
             raise ProblemError("`params` must be a dict of names and values, such as {'depth': 20.0}.")
         if is_traced((interval, anchor)):
-            raise ProblemError("`interval` and `anchor` must be fixed numbers. To vary a length, rescale x in the matrix.")
+            raise ProblemError(
+                "`interval` and `anchor` must be fixed numbers. To vary a length, rescale x in the matrix."
+            )
         span = _interval(interval)
         form = Form(matrix, span, _ends(left, right, span), complex(anchor), _interfaces(interfaces, span), prepare)
         values = {name: _parameter(name, value) for name, value in (params or {}).items()}

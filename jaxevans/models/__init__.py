@@ -1,0 +1,11 @@
+"""Ready-made problems, one to a file. Each file's `GUESS` lies near an eigenvalue at the default parameters."""
+
+from jaxevans.models.autocatalysis import autocatalysis
+from jaxevans.models.blasius import blasius
+from jaxevans.models.boussinesq import boussinesq
+from jaxevans.models.burgers import burgers
+from jaxevans.models.ekman import ekman
+from jaxevans.models.gkdv import gkdv
+from jaxevans.models.nagumo import nagumo
+
+__all__ = ["autocatalysis", "blasius", "boussinesq", "burgers", "ekman", "gkdv", "nagumo"]

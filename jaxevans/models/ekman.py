@@ -1,0 +1,52 @@
+"""The Ekman boundary layer on a rigid wall."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevans.problem import Decay, Problem, Wall
+
+GUESS = 0.002 - 0.117j
+
+
+def _system(lam: Array, p: dict[str, Array], u: Any, uzz: Any, vz: Any) -> list[list[Any]]:
+    reynolds, gamma = p["reynolds"], p["gamma"]
+    doppler = reynolds * lam + 1j * gamma * reynolds * u
+    return [
+        [0, 1, 0, 0, 0, 0],
+        [0, 0, 1, 0, 0, 0],
+        [0, 0, 0, 1, 0, 0],
+        [-(gamma**4 + 1j * gamma * reynolds * uzz) - gamma**2 * doppler, 0, 2 * gamma**2 + doppler, 0, 0, -2],
+        [0, 0, 0, 0, 0, 1],
+        [1j * gamma * reynolds * vz, 2, 0, 0, gamma**2 + doppler, 0],
+    ]
+
+
+def _matrix(z: Array, lam: Array, p: dict[str, Array]) -> list[list[Any]]:
+    sine, cosine = jnp.exp(-z) * jnp.sin(z + p["epsilon"]), jnp.exp(-z) * jnp.cos(z + p["epsilon"])
+    return _system(lam, p, sine - jnp.sin(p["epsilon"]), -2 * cosine, sine + cosine)
+
+
+def _limit(lam: Array, p: dict[str, Array]) -> list[list[Any]]:
+    return _system(lam, p, -jnp.sin(p["epsilon"]), 0, 0)
+
+
+def ekman(
+    reynolds: Any = 140,
+    epsilon: Any = 0.014156,
+    gamma: Any = 0.70575,
+    *,
+    interval: tuple[float, float] = (0, math.inf),
+) -> Problem:
+    """Rolls of wavenumber `gamma` at the angle `epsilon` in the Ekman layer, as Allen and Bridges state them.
+
+    Y = (φ, φ', φ'', φ''', w, w') holds the stream function and the velocity along the rolls.
+
+    Example:
+        >>> je.refine(je.models.ekman(), 0.002 - 0.117j).value       # 0.00159127 - 0.11691412i
+    """
+    no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
+    params = {"reynolds": reynolds, "epsilon": epsilon, "gamma": gamma}
+    return Problem(_matrix, interval, no_slip, Decay(_limit), params)

@@ -1,0 +1,1 @@
+"""From a problem to D: meshes, end subspaces, steppers, representations, and the scan that joins them."""

@@ -1,0 +1,128 @@
+"""Turning `steps`, `mesh` and `match` into a grid."""
+
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevans.errors import ProblemError
+from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
+from jaxevans.problem.checks import REACH, SETTLED, outwards
+from jaxevans.problem.system import Form
+from jaxevans.shooting.cutoffs import DRAWN_IN
+from jaxevans.shooting.sweep import BLOCK, Grid
+from jaxevans.tracing import eagerly, is_traced, known
+
+
+def _default_match(form: Form, a: Any, b: Any) -> Any:
+    """Where the eigenfunctions are likely to be large: the wall of a half-line, else the middle."""
+    if len(form.open_sides) == 1:
+        return a if isinstance(form.ends[LEFT], Wall) else b
+    if all(map(math.isfinite, form.interval)):
+        return (a + b) / 2
+    return (jnp if is_traced((a, b)) else np).clip(sum(form.core) / 2, a, b)
+
+
+def make_grid(form: Form, nodes: Any, match: Any = None, capacity: int = 1024) -> Grid:
+    """Pads known nodes to `capacity` times a power of 8, so that few sizes are ever compiled."""
+    steps = len(nodes) - 1
+    while capacity < steps:
+        capacity *= 8
+    if is_traced(nodes):
+        nodes = jnp.pad(lax.stop_gradient(nodes), (0, -steps % BLOCK), mode="edge")
+    else:
+        nodes = np.asarray(nodes)[np.minimum(np.arange(capacity + 1), steps)]
+    if match is None:
+        match = _default_match(form, nodes[0], nodes[-1])
+    elif not is_traced(match):
+        if np.ndim(match) or np.iscomplexobj(match):
+            raise ProblemError(f"`match` must be one real number, not {match!r}.")
+        a, b = form.interval if is_traced(nodes) else (nodes[0], nodes[-1])
+        if not (a <= match <= b and math.isfinite(match)):
+            raise ProblemError(f"The matching point {match:g} lies outside [{a:g}, {b:g}]. Choose `match` within it.")
+    if not is_traced((nodes, match)):
+        return Grid(nodes, np.float64(match))  # type: ignore[arg-type]
+    match = lax.stop_gradient(jnp.asarray(match, float))
+    return Grid(nodes, jnp.where((nodes[0] <= match) & (match <= nodes[-1]), match, jnp.nan))
+
+
+def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
+    """The nodes that `steps` or `mesh` asks for, or None if neither is given."""
+    if steps is not None and mesh is not None:
+        raise ProblemError("Give `steps` or `mesh`, not both.")
+    if mesh is not None:
+        return _checked_mesh(system.form, mesh)
+    if steps is None:
+        return None
+    try:
+        count = operator.index(int(steps) if isinstance(steps, float) and steps.is_integer() else steps)
+    except TypeError:
+        count = 0
+    if count < 1:
+        raise ProblemError(f"`steps` must be a fixed positive integer, not {steps!r}.")
+    if all(map(math.isfinite, system.form.interval)):
+        return np.linspace(*system.form.interval, count + 1)
+    if not system.form.settles:
+        raise ProblemError(
+            "`steps` needs a place to cut an infinite end, but A does not settle quickly to its limit there. "
+            "Leave out `steps`, pass mesh=je.choose_mesh(problem, lam), or state a finite interval."
+        )
+    if (values := known(system)) is None:
+        return jnp.linspace(*_settled_span(lax.stop_gradient(system)), count + 1)
+    with eagerly():
+        span = _settled_span(values)
+    return jnp.linspace(*span, count + 1) if is_traced(span) else np.linspace(*np.asarray(span), count + 1)
+
+
+@jax.jit
+def _settled_span(system: System) -> Array:
+    """The interval, with each infinite end cut where A at the anchor has reached its limit."""
+    form = system.form
+    anchor, span = jnp.asarray(form.anchor), list(map(jnp.asarray, form.interval))
+    for side in (LEFT, RIGHT):
+        if math.isinf(form.interval[side]):
+            x = jnp.asarray(outwards(form, side, REACH))
+            a = jax.vmap(system.matrix, (0, None))(x, anchor)
+            usable = jnp.cumsum(~jnp.isfinite(a).all((1, 2))) == 0
+            a = jnp.where(usable[:, None, None], a, 0)
+            away = abs(a - system.limit(side, x[usable.sum() - 1], anchor)[None]) > SETTLED * abs(a).max(0)[None]
+            last = jnp.max(jnp.where(usable & away.any((1, 2)), jnp.arange(len(x)), 0))
+            span[side] = jnp.where(last + 1 < usable.sum(), x[last + 1], jnp.nan)
+    return jnp.stack(span)
+
+
+def _checked_mesh(form: Form, mesh: Any) -> Any:
+    if np.ndim(mesh) != 1 or len(mesh) < 2 or np.iscomplexobj(mesh):
+        raise ProblemError("`mesh` must be a 1-d array of at least two real nodes. For a number of steps use `steps`.")
+    nodes = jnp.asarray(mesh, float) if is_traced(mesh) else np.array(mesh, float)
+    slack = [1e-12 * (nodes[-1] - nodes[0]) if math.isfinite(x) else math.inf for x in form.interval]
+    spans = [abs(nodes[-side] - form.interval[side]) <= slack[side] for side in (LEFT, RIGHT)]
+    if is_traced(nodes):
+        covers = (nodes[0] <= form.core[LEFT] + slack[LEFT]) & (nodes[-1] >= form.core[RIGHT] - slack[RIGHT])
+        return jnp.where((jnp.diff(nodes) >= 0).all() & spans[LEFT] & spans[RIGHT] & covers, nodes, jnp.nan)
+    if not (np.isfinite(nodes).all() and (np.diff(nodes) >= 0).all() and nodes[0] < nodes[-1]):
+        raise ProblemError("The nodes of `mesh` must be finite and increasing.")
+    for side in (LEFT, RIGHT):
+        if not spans[side]:
+            raise ProblemError(
+                f"The mesh's {SIDES[side]} end is {nodes[-side]:g}, but the interval's is {form.interval[side]:g}. "
+                "A mesh must run from end to end, and may only cut an infinite end."
+            )
+    if not all(nodes[0] < face.at < nodes[-1] for face in form.interfaces):
+        raise ProblemError("The mesh must reach beyond every interface.")
+    return nodes
+
+
+def rougher(form: Form, grid: Grid, shorter: bool = True) -> Grid:
+    """The grid that errors are measured against: every other node, and each infinite end drawn in."""
+    xp: Any = jnp if is_traced(grid) else np
+    nodes = grid.nodes[np.minimum(2 * np.arange(len(grid.nodes)), len(grid.nodes) - 1)]
+    for side, inner, outer in ((LEFT, xp.maximum, xp.minimum), (RIGHT, xp.minimum, xp.maximum)):
+        if shorter and math.isinf(form.interval[side]):
+            core = xp.clip(form.core[side], grid.nodes[0], grid.nodes[-1])
+            nodes = inner(nodes, outer(core + DRAWN_IN * (grid.end(side) - core), grid.match))
+    return Grid(nodes, grid.match)

@@ -1,0 +1,242 @@
+"""The one scan that carries a subspace from an end to the matching point, and the determinant that joins two."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevans.linalg.elimination import determinant, inverse
+from jaxevans.linalg.lanes import SMALL, Scaled, identity, matmul
+from jaxevans.problem import LEFT, RIGHT, System
+from jaxevans.shooting.ends import End, local_end, transported_end
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.representations import Frame, Pivoted, Plucker, Projected
+from jaxevans.shooting.steppers import RungeKutta, Stepper
+
+BLOCK = 16  # steps that are prepared together, and skipped together if they all have length zero
+_NARROW = 32  # up to this many λ, the steps of a block serve as further lanes
+_WIDE = 512  # the most λ stepped together, to stay in cache
+
+
+class Grid(NamedTuple):
+    """A mesh in a shape that compiled code can be reused for."""
+
+    nodes: Array  # 1 + a multiple of BLOCK, padded with copies of the last one
+    match: Array
+
+    def end(self, side: int) -> Array:
+        return self.nodes[-1 if side == RIGHT else 0]
+
+
+def positions(stepper: Stepper, start: Array, h: Array) -> Array:
+    """Where each step samples A, as (steps, nodes)."""
+    # Steps of length zero borrow another's points, lest A be 0/0 just where they stand.
+    longest = jnp.argmax(abs(h))
+    start, h = (jnp.where(h == 0, a[longest], a)[:, None] for a in (start, h))
+    fractions = np.array(stepper.nodes)[None]
+    # A may jump at a node, so a sample there is taken just inside the step.
+    inwards = (fractions == 0).astype(float) - (fractions == 1)
+    return start + fractions * h + inwards * jnp.sign(h) * 1e-15 * (abs(start) + abs(h))
+
+
+def _samples(system: System, x: Array, lam: Array) -> list[Array]:
+    """A at each node of the (steps, nodes) positions, as (n, n, steps * λ)."""
+    over_lam = jax.vmap(system.matrix, (None, 0), 2)
+    a = jax.vmap(jax.vmap(over_lam, (0, None), 2), (1, None))(x, lam)
+    return list(a.reshape(*a.shape[:3], -1))
+
+
+def propagators(system: System, method: Method, width: int, x: Array, h: Array, lam: Array) -> Array:
+    """The flow over each step for each λ, as (steps, order, order, λ)."""
+    samples = [method.representation.lift(a, width) for a in _samples(system, x, lam)]
+    flow = method.stepper.propagator(samples, jnp.repeat(h, len(lam)))
+    return jnp.moveaxis(flow.reshape(*flow.shape[:2], len(h), len(lam)), 2, 0)
+
+
+def _sparse_product(a: list[list[Array | None]], rows: list[Array]) -> list[Array]:
+    terms = [[entry[None] * y for entry, y in zip(line, rows) if entry is not None] for line in a]
+    return [sum(line[1:], line[0]) if line else jnp.zeros_like(rows[0]) for line in terms]
+
+
+def _steps_directly(system: System, method: Method, lanes: int) -> bool:
+    """Whether to act on the frame, which is less work than forming propagators but needs lanes to fill."""
+    plain = isinstance(method.stepper, RungeKutta) and not isinstance(method.representation, Plucker)
+    return plain and (lanes > _NARROW or system.form.n > SMALL or isinstance(method.representation, Projected))
+
+
+def _linear_steps(
+    system: System, method: Method, width: int, x: Array, h: Array, lam: Array
+) -> tuple[Any, Callable[[Any, Any], Any], bool]:
+    """What to scan over, the function that applies one item to a frame, and whether it takes a list of rows."""
+    stepper = method.stepper
+    if _steps_directly(system, method, len(lam)):
+        assert isinstance(stepper, RungeKutta)
+        sample = jax.vmap(system.entries, (None, 0), -1)
+        sparse = isinstance(jax.eval_shape(sample, x[0, 0], lam), list)
+        product = _sparse_product if sparse else matmul
+        return (x, h), lambda step, y: stepper.integrate(product, [sample(x, lam) for x in step[0]], step[1], y), sparse
+    if system.form.n > SMALL:  # a block of large propagators would not fit in cache
+
+        def move(step: tuple[Array, Array], y: Array) -> Array:
+            return matmul(propagators(system, method, width, step[0][None], step[1][None], lam)[0], y)
+
+        return (x, h), move, False
+    return propagators(system, method, width, x, h, lam), matmul, False
+
+
+def _block(
+    system: System, method: Method, width: int, record: bool, lam: Array, rate: Array, frame: Frame, nodes: Array
+) -> tuple[Frame, Frame | None]:
+    """Carries a frame over BLOCK steps. With `record`, also returns the frame after each."""
+    form, stepper = method.representation, method.stepper
+    h = jnp.diff(nodes)
+    x = positions(stepper, nodes[:-1], h)
+
+    def stepwise(step: Callable[[Frame, Any], Frame], items: Any) -> tuple[Frame, Frame | None]:
+        return lax.scan(lambda old, item: ((new := step(old, item)), new if record else None), frame, items)
+
+    if isinstance(form, Projected) and isinstance(stepper, RungeKutta):
+
+        def flow(frame: Frame, step: tuple[Array, Array]) -> Frame:
+            def field(a: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                slope, growth = form.field(a, state[0], frame.chart)
+                return slope, (growth - rate) * state[1]
+
+            samples = _samples(system, step[0][None], lam)
+            y, factor = stepper.integrate(field, samples, step[1], (frame.y, jnp.ones_like(rate)))
+            return frame._replace(y=y, scale=frame.scale.times(Scaled.product(factor[None])).times_exp(rate * step[1]))
+
+        return stepwise(flow, (x, h))
+
+    items, move, by_rows = _linear_steps(system, method, width, x, h, lam)
+    split: Any = list if by_rows else jnp.asarray
+
+    def carefully() -> tuple[Frame, Frame | None]:
+        return stepwise(lambda frame, item: form.settle(frame, jnp.asarray(move(item, split(frame.y)))), items)
+
+    if record or not isinstance(form, Pivoted):
+        return carefully()
+    # With a linear stepper, pivoting once a block gives the same D unless rounding bites, and the pivots tell.
+    moved = lax.scan(lambda y, item: (move(item, y), None), split(frame.y), items)[0]
+    settled, sound = form.settle_late(frame, jnp.asarray(moved))
+    return lax.cond(sound, lambda: (settled, None), carefully)
+
+
+class _Leg(NamedTuple):
+    """One side's work. Interfaces divide it into pieces, which all hold the whole mesh clipped to their span."""
+
+    frame: Frame
+    rate: Array
+    nodes: Array  # (pieces, nodes), in the order of travel
+    jumps: Array | None  # (pieces, n, n, lanes): the map after each piece
+
+
+def _leg(system: System, method: Method, side: int, end: End, lam: Array, grid: Grid) -> _Leg:
+    form, lanes = system.form, len(lam)
+    places = np.array([face.at for face in form.interfaces])
+    nodes = jnp.clip(grid.nodes[None], np.append(-np.inf, places)[:, None], np.append(places, np.inf)[:, None])
+    nodes = jnp.minimum(nodes, grid.match) if side == LEFT else jnp.maximum(nodes, grid.match)[::-1, ::-1]
+    frame, jumps = Frame(end.basis, end.scale, jnp.zeros((form.n, lanes), bool)), None
+    if any(face.transfer is not None for face in form.interfaces):
+        maps = [jax.vmap(functools.partial(system.transfer, i), out_axes=2)(lam) for i in range(len(places))]
+        crossed = (places <= grid.match) == (side == LEFT)
+        jumps = jnp.where(crossed[:, None, None, None], jnp.stack(maps), identity(form.n)[None])
+        if side == RIGHT:
+            # Going backwards takes the inverse. Its determinant is put back, so that it leaves no pole in D.
+            dets = lax.map(determinant, jumps)
+            frame = frame._replace(scale=frame.scale.times(Scaled(dets.mantissa.prod(0), dets.log.sum(0))))
+            jumps = lax.map(lambda t: inverse(t)[0], jumps)[::-1]
+        jumps = jnp.concatenate([jumps, identity(form.n, lanes)[None]])
+    if form.width(side):
+        frame = method.representation.start(frame, form, side)
+    return _Leg(frame, end.rate, nodes, jumps)
+
+
+def _sweep(system: System, method: Method, width: int, record: bool, lam: Array, leg: _Leg) -> tuple[Frame, Any]:
+    advance = jax.checkpoint(functools.partial(_block, system, method, width, record, lam, leg.rate), prevent_cse=False)
+
+    def skip(frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
+        return frame, jax.tree.map(lambda a: jnp.broadcast_to(a, (BLOCK, *a.shape)), frame) if record else None
+
+    def piece(frame: Frame, work: tuple[Array, Array | None]) -> tuple[Frame, Any]:
+        nodes, jump = work
+        blocks = jnp.concatenate([nodes[:-1].reshape(-1, BLOCK), nodes[BLOCK::BLOCK, None]], axis=1)
+        frame, frames = lax.scan(lambda frame, x: lax.cond(x[0] != x[-1], advance, skip, frame, x), frame, blocks)
+        return frame if jump is None else method.representation.jump(frame, jump, width), frames
+
+    return lax.scan(piece, leg.frame, (leg.nodes, leg.jumps)) if width else (leg.frame, None)
+
+
+def _joined(system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End]) -> tuple[Scaled, Array]:
+    form = system.form
+    legs = [_leg(system, method, side, ends[side], lam, grid) for side in (LEFT, RIGHT)]
+
+    def sweep(side: int, leg: _Leg) -> Frame:
+        return _sweep(system, method, form.width(side), False, lam, leg)[0]
+
+    if form.width(LEFT) == form.width(RIGHT):  # one copy of the loop halves the time to compile
+        both = lax.map(functools.partial(sweep, LEFT), jax.tree.map(lambda *parts: jnp.stack(parts), *legs))
+        left, right = (jax.tree.map(lambda a, side=side: a[side], both) for side in (LEFT, RIGHT))
+    else:
+        left, right = map(sweep, (LEFT, RIGHT), legs)
+    angle = method.representation.pair(left.y, right.y, form)
+    if method.representation.has_poles:
+        return angle, jnp.zeros(len(lam))
+    growth = sum(ends[side].rate * (grid.match - grid.end(side)) for side in (LEFT, RIGHT))
+    scale = left.scale.times(right.scale).times_exp(-growth)
+    return angle.times(scale), scale.log.real
+
+
+def _in_chunks(function: Callable[..., Any], most: int, *args: Any) -> Any:
+    """`function` over the last axis of its arguments, at most `most` lanes at a time."""
+    lanes = jax.tree.leaves(args)[0].shape[-1]
+    count = -(-lanes // most)
+    if count == 1:
+        return function(*args)
+    order = np.minimum(np.arange(count * -(-lanes // count)), lanes - 1).reshape(count, -1)
+    results = lax.map(lambda chunk: function(*chunk), jax.tree.map(lambda a: jnp.moveaxis(a[..., order], -2, 0), args))
+    return jax.tree.map(lambda a: a.ravel()[:lanes], results)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def shoot(system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End]) -> tuple[Scaled, Array]:
+    """D at the (lanes,) values of λ, and the logarithm of the size that it would have for well-separated subspaces."""
+    chex.assert_rank([lam, grid.nodes, grid.match], [1, 1, 0])
+    most = _WIDE if _steps_directly(system, method, len(lam)) else _NARROW
+    most = max(1, min(most, 2**15 // system.form.n**2))
+    return _in_chunks(functools.partial(_joined, system, method, grid), most, lam, ends)
+
+
+@functools.partial(jax.jit, static_argnames="transported")
+def end_subspaces(system: System, cuts: Array, lam: Array, transported: bool) -> tuple[End, End]:
+    """Both ends, cut at `cuts`. Compiled apart from `shoot`, so that it serves every method and mesh."""
+    end = transported_end if transported else local_end
+    return end(system, LEFT, cuts[LEFT], lam), end(system, RIGHT, cuts[RIGHT], lam)
+
+
+def cuts_of(grid: Grid) -> Array:
+    return grid.nodes[:: len(grid.nodes) - 1]
+
+
+def local_evans(system: System, method: Method, grid: Grid, lam: Array) -> Scaled:
+    """D up to a constant at each λ: enough for D'/D, for zeros, and for their derivatives. It needs no path."""
+    return shoot(system, method, grid, lam, end_subspaces(system, cuts_of(grid), lam, False))[0]
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def newton_step(system: System, method: Method, grid: Grid, lam: Array) -> tuple[Array, Array]:
+    """-D/D', which is zero on a simple root, and log |D| in the local basis."""
+    d, slope = jax.jvp(functools.partial(local_evans, system, method, grid), (lam,), (jnp.ones_like(lam),))
+    return -d.mantissa / (slope.mantissa + d.mantissa * slope.log), jnp.log(abs(d.mantissa)) + d.log.real
+
+
+@functools.partial(jax.jit, static_argnames=("method", "side"))
+def recorded(system: System, method: Method, side: int, grid: Grid, lam: Array) -> tuple[Array, Frame, Frame]:
+    """One side's (pieces, nodes) positions, its first frame, and its frame after every step."""
+    leg = _leg(system, method, side, local_end(system, side, grid.end(side), lam), lam, grid)
+    return leg.nodes, leg.frame, _sweep(system, method, system.form.width(side), True, lam, leg)[1]

@@ -1,0 +1,1 @@
+"""Zeros of D: regions, Newton's method, counting, locating, eigenfunctions and maps."""

@@ -1,0 +1,117 @@
+"""Damped Newton iteration on one grid, and the derivatives of the root that it finds. Traceable throughout."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxevans.problem import System
+from jaxevans.shooting.grids import rougher
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.sweep import Grid, local_evans, newton_step
+
+_MOST_ITERATIONS = 60
+ROUNDING = 1.5e-14  # no error is stated below this, relative to max(1, |λ|)
+
+# One loop runs all the passes, so that D is compiled once.
+_ITERATE, _COMPARE, _PROBE, _FINISHED = range(4)
+
+
+class Roots(NamedTuple):
+    """One entry for each lane."""
+
+    value: Array  # NaN if no root was approached
+    error: Array
+    converged: Array
+    multiplicity: Array  # an estimate, or 1 if not probed
+    iterations: Array
+
+
+class _Search(NamedTuple):
+    point: Array  # the last accepted iterate
+    step: Array  # Newton's step from it
+    height: Array  # log |D| there
+    trial: Array
+    refusals: Array
+    remaining: Array  # the estimated distance from `point + step` to the root
+    done: Array
+    iterations: Array
+
+
+def _scale(lam: Array) -> Array:
+    return jnp.maximum(1.0, abs(lam))
+
+
+def _advanced(s: _Search, step: Array, height: Array, tol: Array) -> _Search:
+    """The search after D was evaluated at `s.trial`. No rule depends on the size of D."""
+    first = jnp.isnan(s.step)
+    # The local basis changes |D| by a bounded factor from point to point, hence the slack, and the limit on refusals.
+    accept = jnp.isfinite(step) & (first | (height < s.height + 1) | (s.refusals >= 5) | (abs(step) < abs(s.step) / 4))
+    ratio = jnp.where(first | (s.refusals > 0), 0.95, jnp.minimum(abs(step) / abs(s.step), 0.95))
+    remaining = jnp.where(accept, abs(step) * ratio / (1 - ratio), s.remaining)
+    refusals = jnp.where(accept, 0, s.refusals + 1)
+    point, step = jnp.where(accept, s.trial, s.point), jnp.where(accept, step, s.step)
+    done = accept & ((remaining <= tol * _scale(point) / 4) | (abs(step) <= 4e-16 * abs(point)))
+
+    move = step * jnp.minimum(1.0, _scale(point) / abs(step)) * 0.4**refusals
+    move *= jnp.exp(0.5j * jnp.maximum(refusals - 1, 0) * (-1.0) ** refusals)  # off the real axis, if stuck on it
+    # D/D' is 0/0 on a multiple root, and NaN on a cut. A point beside it tells which.
+    move = jnp.where(jnp.isnan(step), (1e-9 + 1e-10j) * _scale(point) * 10.0**refusals, move)
+    height = jnp.where(accept, height, s.height)
+    return _Search(point, step, height, point + move, refusals, remaining, done, s.iterations + 1)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def newton(system: System, method: Method, grid: Grid, guess: Array, tol: Array, probe: Array) -> Roots:
+    """Roots of D on `grid` from (lanes,) guesses. With `probe`, one more pass measures multiplicity and noise."""
+    system, guess = lax.stop_gradient((system, guess))
+    rough = rougher(system.form, grid)
+    lanes = len(guess)
+
+    def offset(s: _Search, shift: Array) -> Array:
+        return jnp.clip(8 * (abs(shift) + s.remaining), 1e-9 * _scale(s.point), 1e-4 * _scale(s.point))
+
+    def body(state: tuple[Array, _Search, Array, Array]) -> tuple[Array, _Search, Array, Array]:
+        phase, s, shift, back = state
+        lam = jnp.where(phase == _ITERATE, s.trial, s.point + s.step + jnp.where(phase == _PROBE, offset(s, shift), 0))
+        step, height = newton_step(
+            system, method, Grid(jnp.where(phase == _COMPARE, rough.nodes, grid.nodes), grid.match), lam
+        )
+        moves = (phase == _ITERATE) & ~s.done
+        s = jax.tree.map(functools.partial(jnp.where, moves), _advanced(s, step, height, tol), s)
+        searching = (phase == _ITERATE) & (~s.done & (s.iterations < _MOST_ITERATIONS) & (s.refusals < 12)).any()
+        shift = jnp.where(phase == _COMPARE, jnp.where(height == -jnp.inf, 0, step), shift)
+        following = jnp.where((phase == _COMPARE) & ~probe, _FINISHED, phase + 1)
+        return jnp.where(searching, _ITERATE, following), s, shift, jnp.where(phase == _PROBE, step, back)
+
+    nan, zero = jnp.full(lanes, jnp.nan, complex), jnp.zeros(lanes, int)
+    start = _Search(guess, nan, jnp.full(lanes, jnp.inf), guess, zero, jnp.full(lanes, jnp.inf), zero > 0, zero)
+    _, s, shift, back = lax.while_loop(lambda state: state[0] < _FINISHED, body, (jnp.array(_ITERATE), start, nan, nan))
+
+    # From a distance d, Newton's step towards a root of multiplicity m is d/m. For m = 1 what is left is noise.
+    value, distance = s.point + s.step, offset(s, shift)
+    multiplicity = jnp.where(probe, jnp.clip(jnp.round(distance / abs(back)), 1, 20), 1)
+    noise = jnp.where(probe & (multiplicity == 1), abs(back + distance), 0)
+    error = 2 * multiplicity * abs(shift) + s.remaining + 3 * noise + ROUNDING * _scale(value)
+    found = s.done | (abs(s.step) < 1e-5 * _scale(value))  # near a multiple root, rounding stalls the iteration
+    measurable = found & jnp.isfinite(error) & (grid.nodes[1] < grid.nodes[-1])
+    return Roots(
+        jnp.where(found, value, jnp.nan), jnp.where(measurable, error, jnp.inf), s.done, multiplicity, s.iterations
+    )
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def with_derivatives(system: System, method: Method, grid: Grid, root: Array, simple: Array) -> Array:
+    """`root`, as the function of the parameters that D = 0 defines. Its derivatives are NaN unless it is `simple`."""
+
+    def residual(lam: Array) -> Array:
+        d = local_evans(system, method, grid, lam)
+        return d.times_exp(-lax.stop_gradient(d.log)).value()
+
+    def divide(linear: Callable[[Array], Array], value: Array) -> Array:
+        return value * (jnp.where(simple, 1, jnp.nan) / linear(jnp.ones_like(root)))
+
+    return lax.custom_root(residual, root, lambda _, root: root, divide)
