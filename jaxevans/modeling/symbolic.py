@@ -1,0 +1,58 @@
+"""Problems from SymPy equations. SymPy is optional, so the work is in modules that are imported on first use."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxevans.problem import Interface, Problem
+from jaxevans.tracing import require_x64
+
+
+def from_sympy(
+    equations: Any,
+    unknowns: Any,
+    domain: tuple[Any, Any, Any],
+    eigenvalue: Any,
+    conditions: Any = (),
+    params: Mapping[Any, Any] | None = None,
+    anchor: complex = 1.0,
+    *,
+    interfaces: Sequence[Interface] = (),
+) -> Problem:
+    """A problem from linear, homogeneous differential equations of any order.
+
+    Y lists each unknown in turn, followed by its derivatives below the highest: `(u, u', v, v', v'')` for equations
+    in u'' and v'''. An unknown that is never differentiated is eliminated. An equation that holds no highest
+    derivative, such as continuity in a flow, lowers an order: `(u, u', v, p)` for plane flow in primitive variables.
+
+    The break points of `Piecewise`, `Heaviside`, `Abs`, `sign`, `Min`, `Max`, `floor` and `DiracDelta` become
+    interfaces, with the transfer matrix that the equations imply. Write a flux with a jump unevaluated, as
+    `Derivative(p * u(x).diff(x), x)`, because `diff` drops the delta function of a `Piecewise`.
+
+    Args:
+        equations: an `Eq` or an expression that equals zero, or a list of them, one for each unknown.
+        unknowns: `[u(x), ...]`.
+        domain: `(x, a, b)`. Solutions decay at an infinite end.
+        eigenvalue: the symbol λ. It may appear anywhere, as long as it does so holomorphically.
+        conditions: `Eq`s or expressions in values at the ends, such as `u(0)` and `u(x).diff(x).subs(x, 1)`. They
+            may hold derivatives of any order, and may couple the ends.
+        params: a value for each other symbol, keyed by the symbol or its name. The problem knows them by name. They
+            may also set ends and break points.
+        anchor: a λ off the essential spectrum, as for `Problem`.
+        interfaces: further `Interface`s, acting on Y. One at a break point replaces the automatic one.
+
+    Example:
+        >>> x, lam, load = sympy.symbols("x lambda load")
+        >>> u = sympy.Function("u")
+        >>> beam = u(x).diff(x, 4) + load * u(x).diff(x, 2) - lam * u(x)
+        >>> clamped = [u(x).diff(x, k).subs(x, end) for k in (0, 1) for end in (0, 1)]
+        >>> je.from_sympy(beam, [u(x)], (x, 0, 1), lam, clamped, {load: 10})
+    """
+    require_x64()
+    try:
+        import sympy  # noqa: F401
+    except ImportError as error:
+        raise ImportError("from_sympy needs SymPy. Install it with: pip install sympy") from error
+    from jaxevans.modeling.symbolic_assembly import assemble
+    from jaxevans.modeling.symbolic_reading import Vocabulary
+
+    return assemble(Vocabulary(unknowns, domain, eigenvalue, params), equations, conditions, anchor, interfaces)

@@ -1,0 +1,214 @@
+"""From equations and conditions to a `Problem`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from jaxevans.errors import ProblemError
+from jaxevans.modeling.coupling import coupled
+from jaxevans.modeling.symbolic_formula import LAM, Formula, X, number, on_host
+from jaxevans.modeling.symbolic_jumps import Break, vanishes
+from jaxevans.modeling.symbolic_linear import Linear, Reduction, combine, pivots, same, table
+from jaxevans.modeling.symbolic_matrix import Layout, Matrix
+from jaxevans.modeling.symbolic_pieces import Piece, coincide, split
+from jaxevans.modeling.symbolic_poles import require_regular
+from jaxevans.modeling.symbolic_reading import Vocabulary, residuals, sentence
+from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Wall
+from jaxevans.problem.statement import _interfaces
+
+_UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
+
+
+def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, interfaces: Any) -> Problem:
+    equations = [(label, words.read(expr, label)) for label, expr in residuals(given, "equation")]
+    if len(equations) != len(words.names):
+        raise ProblemError(
+            f"There are too {'few' if len(equations) < len(words.names) else 'many'} equations: {len(equations)} for "
+            f"the unknowns {', '.join(words.names)}. Give one for each, and put end conditions in `conditions`."
+        )
+    for label, equation in equations:
+        _require_switches_in_x(words, equation, label)
+    faces = list(_interfaces(interfaces, words.interval))
+    declared = [face.at for face in faces]
+    pieces = split(words, equations, declared)
+    reductions = [_reduction(piece, equations) for piece in pieces]
+    _require_one_order(pieces, reductions)
+    formulas = tuple(reduction.formula() for reduction in reductions)
+    removable = [x for part in zip(pieces, reductions, formulas) for x in require_regular(*part)]
+
+    breaks = tuple(piece.interval[1] for piece in pieces[:-1])
+    for i, at in enumerate(breaks):
+        if at not in declared:
+            faces.append(Interface(at, _simplest(Break(pieces[i : i + 2], reductions[i : i + 2]).transfer(equations))))
+    faces += map(Interface, removable)  # a mesh point is never sampled
+
+    ends = [(pieces[0], reductions[0]), (pieces[-1], reductions[-1])]
+    stated = residuals(conditions, "condition")
+    rows = {label: row for label, expr in stated if (row := _condition(words, ends, expr, label))}
+    mentions = any(symbol.name == words.lam for _, expr in stated for symbol in expr.free_symbols)
+    if not (mentions or declared or any(equation.has(LAM) for _, equation in equations)):
+        raise ProblemError(f"The eigenvalue {words.lam} appears in no equation or condition. Check `eigenvalue`.")
+    options = {"anchor": anchor, "interfaces": faces, "prepare": Layout.of(pieces)}
+    return _problem(words, Matrix(formulas, breaks), reductions[0], rows, options)
+
+
+def _require_switches_in_x(words: Vocabulary, expr: sp.Expr, label: str) -> None:
+    for part in expr.atoms(sp.Function, sp.Rel, sp.Min, sp.Max):
+        if not isinstance(part, AppliedUndef | sp.Piecewise) and part.has(AppliedUndef):
+            raise words.nonlinear(part, label)
+
+
+def _reduction(piece: Piece, equations: Sequence[tuple[str, sp.Expr]]) -> Reduction:
+    words, forms = piece.words, []
+    for label, equation in equations:
+        smooth = piece.resolve(equation)
+        if smooth.has(*_UNDEFINED):
+            raise ProblemError(
+                f"{sentence(label)} is undefined or infinite for {words.x} in ({piece.interval[0]:g}, "
+                f"{piece.interval[1]:g}). A Piecewise must cover the domain, and an infinite wall is a condition."
+            )
+        for at in set(piece.interval) & set(words.interval) - {-math.inf, math.inf}:
+            if any(vanishes(piece, delta.args[0], at) for delta in equation.atoms(sp.DiracDelta)):
+                raise ProblemError(
+                    f"{sentence(label)} has a delta function at the end {words.x} = {at:g}. Put its effect into the "
+                    "conditions, or shift a periodic cell so that it lies inside."
+                )
+        forms.append(words.homogeneous(smooth, label))
+        _require_evaluable(words, forms[-1], label)
+    return Reduction(forms, words.names, [label for label, _ in equations])
+
+
+def _require_evaluable(words: Vocabulary, form: Linear, label: str) -> None:
+    try:
+        for value in form.values():
+            on_host(value, words.values)
+    except ProblemError as error:
+        raise ProblemError(f"In {label}, {error}") from None
+
+
+def _require_one_order(pieces: Sequence[Piece], reductions: Sequence[Reduction]) -> None:
+    first = reductions[0]
+    for piece, other in zip(pieces, reductions):
+        if other.orders != first.orders:
+            before, after = (", ".join(map(r.name, r.tops)) for r in (first, other))
+            raise ProblemError(
+                f"The highest derivatives change from {before} to {after} at {piece.words.x} = {piece.interval[0]:g}, "
+                "so they cannot be solved for throughout. A leading coefficient must not vanish on a piece."
+            )
+    if not first.components:
+        raise ProblemError(f"No derivative is left to integrate.{_lowered(first)} Check the equations.")
+
+
+def _lowered(reduction: Reduction) -> str:
+    if not reduction.constraints:
+        return ""
+    labels = " and ".join(dict.fromkeys(reduction.constraints))
+    return f" The highest derivatives cannot all be solved for, so {labels} lowers the order."
+
+
+def _condition(words: Vocabulary, ends: Sequence[tuple[Piece, Reduction]], expr: sp.Expr, label: str) -> Linear:
+    """The coefficients by (side, component of Y). Empty if the condition only restates decay."""
+    parts: dict[sp.Expr, tuple[sp.Expr, sp.Expr]] = {}  # a stand-in for each value: what is evaluated, and where
+    x = sp.Symbol(words.x)
+
+    def extract(part: sp.Basic) -> sp.Basic:
+        if not part.has(AppliedUndef):
+            return part
+        if isinstance(part, sp.Subs) and len(part.variables) == 1:
+            inner, point = part.expr.xreplace({part.variables[0]: x}), part.point[0]
+        elif isinstance(part, sp.Limit):
+            inner, point = part.args[0].xreplace({part.args[1]: x}), part.args[2]
+        elif isinstance(part, sp.Derivative) and len(set(part.variables)) == 1:  # what subs gives for a symbol
+            inner, point = part.xreplace({part.variables[0]: x}), part.variables[0]
+        elif isinstance(part, AppliedUndef) and len(part.args) == 1:
+            inner, point = part.func(x), part.args[0]
+        elif isinstance(part, sp.Integral):
+            return words.read(part, label)  # refuses, and says what to do
+        else:
+            return part.func(*map(extract, part.args))
+        stand_in = sp.Dummy(str(part))
+        parts[stand_in] = inner, point
+        return stand_in
+
+    outer = extract(expr)
+    if not parts or any(symbol.name == words.x for symbol in expr.free_symbols):
+        u = f"{words.names[0]}({words.x})"
+        raise ProblemError(
+            f"{sentence(label)} must hold values of the unknowns at the ends, and no free {words.x}. Write them as "
+            f"{u}.subs({words.x}, a) and {u}.diff({words.x}).subs({words.x}, a)."
+        )
+    terms, decays = [], False
+    for stand_in, factor in words.homogeneous(outer, label, {part: part for part in parts}).items():
+        inner, point = parts[stand_in]
+        side = _side(words, words.point(point, f"the point in {label}"), label)
+        piece, reduction = ends[side]
+        inner = words.read(inner, label)
+        _require_switches_in_x(words, inner, label)
+        if math.isinf(words.interval[side]):
+            words.homogeneous(inner, label)
+            decays = True
+            continue
+        form = words.homogeneous(piece.resolve_at_end(inner, side), label)
+        values = {(side, key): value.subs(X, words.ends[side]) for key, value in reduction.reduce(form).items()}
+        terms.append((words.read(factor, label), values))
+    row = combine(*terms)
+    if any(value.has(*_UNDEFINED) for value in row.values()):
+        raise ProblemError(f"{sentence(label)} has a coefficient that is undefined at the end. Write in its limit.")
+    if not row and not decays:
+        raise ProblemError(f"{sentence(label)} says nothing: it cancels, or follows from the equations. Replace it.")
+    _require_evaluable(words, row, label)
+    return row
+
+
+def _side(words: Vocabulary, point: sp.Expr, label: str) -> int:
+    for side, end in enumerate(words.ends):
+        if same(point, end) if (point - end).free_symbols else coincide(words.place(point), words.interval[side]):
+            return side
+    a, b = map(words.show, words.ends)
+    raise ProblemError(
+        f"{sentence(label)} is at {words.x} = {words.show(point)}, which is not an end of the domain ({a}, {b}). "
+        "Write the end as it stands in `domain`. For a condition inside, use `interfaces`."
+    )
+
+
+def _simplest(formula: Formula | None) -> Any:
+    """A constant matrix as numbers, and any other as a function of (lam, p)."""
+    if formula is None or any(entry.free_symbols for row in formula.entries for entry in row):
+        return formula
+    return [[number(entry) for entry in row] for row in formula.entries]
+
+
+def _problem(
+    words: Vocabulary, matrix: Matrix, reduction: Reduction, rows: dict[str, Linear], options: dict[str, Any]
+) -> Problem:
+    n, forms = len(reduction.components), list(rows.values())
+    keys = [[(side, key) for key in reduction.components] for side in (LEFT, RIGHT)]
+    order = f"The system has order {n}, with Y = ({', '.join(map(reduction.name, reduction.components))})."
+    order += _lowered(reduction)
+    listing = f" Given: {'; '.join(rows)}." if rows else ""
+    finite = [math.isfinite(end) for end in words.interval]
+    if len(forms) > n or (all(finite) and len(forms) < n):
+        raise ProblemError(
+            f"There are too {'few' if len(forms) < n else 'many'} conditions: {len(forms)}, where "
+            f"{'' if all(finite) else 'at most '}{n} are needed. {order}{listing}"
+        )
+    for label, pivot in zip(rows, pivots(forms, keys[LEFT] + keys[RIGHT])):
+        if pivot is None:
+            raise ProblemError(f"{sentence(label)} is linearly dependent on the conditions before it. Replace it.")
+
+    def block(side: int, chosen: list[Linear]) -> Any:
+        return _simplest(Formula(table(chosen, keys[side])))
+
+    at = [[form for form in forms if any(key[0] == side for key in form)] for side in (LEFT, RIGHT)]
+    if len(at[LEFT]) + len(at[RIGHT]) > len(forms):
+        return coupled(matrix, words.interval, block(LEFT, forms), block(RIGHT, forms), words.params, **options)
+    left, right = (Wall(block(side, at[side])) if finite[side] else Decay() for side in (LEFT, RIGHT))
+    try:
+        return Problem(matrix, words.interval, left, right, words.params, **options)
+    except ProblemError as error:
+        if "must add up" not in str(error):
+            raise
+        raise ProblemError(f"There are too few or too many conditions. {error} {order}{listing}") from None

@@ -1,0 +1,227 @@
+"""Evaluating SymPy expressions, with JAX for the solvers and with NumPy for the checks.
+
+`lambdify` is not used: it lacks sech, erf and others for JAX, passes on integers too large for it, takes real roots
+where SymPy means complex ones, gives NaN for sinh(x)/cosh(x)**3 far out and for the gradient of a `Piecewise`, and
+returns functions that never compare equal, so that every statement of a problem would recompile.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+import sympy as sp
+
+from jaxevans.errors import ProblemError
+
+# Every problem is rewritten in these two symbols. Parameters keep their names and lose their assumptions.
+X = sp.Symbol("<x>", real=True)
+LAM = sp.Symbol("<lam>")
+
+_NAMED = {name: name for name in ("sin", "cos", "tan", "tanh", "conjugate", "sign", "floor")}
+_NAMED |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
+_NAMED |= {"Abs": "abs", "re": "real", "im": "imag", "arg": "angle"}
+_COMPOSED: dict[str, Callable[..., Any]] = {
+    "sinc": lambda xp, z: xp.sinc(z / np.pi),
+    "acot": lambda xp, z: xp.arctan(1 / z),
+    "asec": lambda xp, z: xp.arccos(1 / z),
+    "acsc": lambda xp, z: xp.arcsin(1 / z),
+    "acoth": lambda xp, z: xp.arctanh(1 / z),
+    "asech": lambda xp, z: xp.arccosh(1 / z),
+    "acsch": lambda xp, z: xp.arcsinh(1 / z),
+    "coth": lambda xp, z: 1 / xp.tanh(z),
+}
+# These take real arguments only. The first argument holds the array module, the second its special functions.
+_REAL: dict[str, Callable[..., Any]] = {
+    "erf": lambda xp, special, z: special.erf(z),
+    "erfc": lambda xp, special, z: special.erfc(z),
+    "gamma": lambda xp, special, z: special.gamma(z),
+    "atan2": lambda xp, special, y, x: xp.arctan2(y, x),
+    "Heaviside": lambda xp, special, z, middle: xp.heaviside(z, middle),
+    "Max": lambda xp, special, *z: functools.reduce(xp.maximum, z),
+    "Min": lambda xp, special, *z: functools.reduce(xp.minimum, z),
+}
+_ORDER = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "And": lambda xp, *z: functools.reduce(xp.logical_and, z),
+    "Or": lambda xp, *z: functools.reduce(xp.logical_or, z),
+    "Not": lambda xp, z: xp.logical_not(z),
+    "ITE": lambda xp, *z: xp.where(*z),
+}
+REAL_ONLY = frozenset(_REAL)
+
+# Exponentials are taken directly up to this argument. cosh(20) is exp(20)/2 to rounding.
+_DIRECT = 20.0
+
+
+class _Evaluator:
+    """Holds each value as `(m, s)`, meaning m·exp(s), so that ratios of huge exponentials stay finite.
+
+    s is None where there is no exponential, and carries no derivative.
+    """
+
+    def __init__(self, xp: Any, values: dict[str, Any]) -> None:
+        self.xp, self.values = xp, values
+        self.memo: dict[sp.Basic, tuple[Any, Any]] = {}
+
+    def __call__(self, expr: sp.Basic) -> Any:
+        m, s = self.scaled(expr)
+        return m if s is None else m * self.xp.exp(s)
+
+    def frozen(self, value: Any) -> Any:
+        return jax.lax.stop_gradient(value) if self.xp is jnp else value
+
+    def scaled(self, expr: sp.Basic) -> tuple[Any, Any]:
+        if expr not in self.memo:
+            self.memo[expr] = self._scaled(expr)
+        return self.memo[expr]
+
+    def _scaled(self, expr: sp.Basic) -> tuple[Any, Any]:
+        xp = self.xp
+        if expr.is_Symbol:
+            return self.values[expr.name], None
+        if expr.is_number and is_extreme(expr):
+            return number(expr / abs(expr)), number(sp.log(abs(expr)))
+        if expr.is_number:
+            return number(expr), None
+        if expr.is_Add or expr.is_Mul:
+            parts = [self.scaled(term) for term in expr.args]
+            scales = [s for _, s in parts if s is not None]
+            if expr.is_Mul:
+                return functools.reduce(operator.mul, (m for m, _ in parts)), sum(scales) if scales else None
+            if not scales:
+                return functools.reduce(operator.add, (m for m, _ in parts)), None
+            top = functools.reduce(xp.maximum, scales + [0.0] * (len(scales) < len(parts)))
+            return sum(m * xp.exp((0.0 if s is None else s) - top) for m, s in parts), top
+        if expr.is_Pow:
+            return self._power(*expr.args)
+        if isinstance(expr, sp.exp | sp.cosh | sp.sinh):
+            z = self(expr.args[0])
+            size = self.frozen(xp.clip(xp.real(z), -1e300, 1e300))
+            shift = size - xp.clip(size, -_DIRECT, _DIRECT)
+            return getattr(xp, type(expr).__name__)(z - shift), shift if isinstance(expr, sp.exp) else abs(shift)
+        if isinstance(expr, sp.log):
+            m, s = self.scaled(expr.args[0])
+            return xp.log(m if expr.args[0].is_nonnegative else m + 0j) + (0.0 if s is None else s), None
+        return (self._choice(expr) if isinstance(expr, sp.Piecewise) else self._function(expr)), None
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> tuple[Any, Any]:
+        m, s = self.scaled(base)
+        if exponent.is_Integer:
+            return m ** int(exponent), None if s is None else s * int(exponent)
+        m, power = m if base.is_nonnegative else m + 0j, self(exponent)
+        m = self.xp.sqrt(m) ** int(2 * exponent) if (2 * exponent).is_Integer else self.xp.power(m, power)
+        if s is None:
+            return m, None
+        scale = s * self.frozen(self.xp.real(power))
+        return m * self.xp.exp(s * power - scale), scale
+
+    def _choice(self, expr: sp.Piecewise) -> Any:
+        result, open_ = np.nan, True
+        for branch, condition in expr.args:
+            holds = True if condition is sp.true else self(condition)
+            chosen, open_ = self.xp.logical_and(open_, holds), self.xp.logical_and(open_, self.xp.logical_not(holds))
+            values = gated(chosen, self.values) if self.xp is jnp else self.values
+            result = self.xp.where(chosen, _Evaluator(self.xp, values)(branch), result)
+        return result
+
+    def _function(self, expr: sp.Basic) -> Any:
+        xp, name = self.xp, type(expr).__name__
+        if expr.is_Relational:
+            return _ORDER[expr.rel_op](self._real(expr.lhs), self._real(expr.rhs))
+        if name in _REAL:
+            return _REAL[name](xp, jax.scipy.special if xp is jnp else scipy.special, *map(self._real, expr.args))
+        if name in _NAMED:
+            return getattr(xp, _NAMED[name])(self(expr.args[0]))
+        if name in _COMPOSED or name in _LOGIC:
+            return (_COMPOSED | _LOGIC)[name](xp, *map(self, expr.args))
+        raise ProblemError(
+            f"`{name}` has no counterpart in JAX. Write it in elementary functions, or state the matrix yourself, "
+            "with je.tabulated for this coefficient."
+        )
+
+    def _real(self, expr: sp.Basic) -> Any:
+        z = self(expr)
+        if not self.xp.iscomplexobj(z):
+            return z
+        return self.xp.where(abs(self.xp.imag(z)) <= 1e-14 * abs(z), self.xp.real(z), np.nan)
+
+
+def number(expr: sp.Expr) -> float | complex:
+    value = complex(expr.evalf(20)) if expr.is_finite is not False or expr.is_extended_real else complex(np.nan)
+    return value if value.imag else value.real
+
+
+def is_extreme(expr: sp.Expr) -> bool:
+    """Whether a number may leave the range of a double. SymPy turns exp(x - 1000.0) into 5e-435 exp(x)."""
+    size = abs(expr.evalf())
+    return bool(size.is_Float and not size.is_zero and not 1e-100 < size < 1e100)
+
+
+def gated(chosen: Any, values: Any) -> Any:
+    """The same values, with derivatives only where `chosen`, so that a NaN in an unused branch stays there."""
+    return jax.tree.map(lambda value: jnp.where(chosen, value, jax.lax.stop_gradient(value)), values)
+
+
+def bind(p: Mapping[str, Any], x: Any = 0.0, lam: Any = 0j) -> dict[str, Any]:
+    return {**p, X.name: x, LAM.name: lam}
+
+
+def traced(expr: sp.Expr, values: dict[str, Any]) -> Any:
+    return _Evaluator(jnp, values)(expr)
+
+
+def on_host(expr: sp.Expr, p: Mapping[str, Any], x: Any = 0.0, lam: complex = 0j) -> np.ndarray:
+    """The expression at each x, as complex numbers."""
+    x = np.asarray(x, float)
+    with np.errstate(all="ignore"):
+        return np.asarray(_Evaluator(np, bind(p, x, np.complex128(lam)))(expr), complex) + np.zeros(x.shape)
+
+
+Table = tuple[tuple[sp.Expr, ...], ...]
+
+
+def solved_entry(row: int, column: int) -> sp.Symbol:
+    return sp.Symbol(f"<solved {row} {column}>")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A matrix of expressions. They may hold `solved_entry` symbols, for the entries of `lhs⁻¹ rhs`."""
+
+    entries: Table
+    lhs: Table = ()
+    rhs: Table = ()
+
+    def __call__(self, lam: Any, p: Mapping[str, Any]) -> list[list[Any]]:
+        return self.evaluate(jnp, bind(p, lam=lam))
+
+    def evaluate(self, xp: Any, values: dict[str, Any]) -> list[list[Any]]:
+        """Nested lists, in which constants are Python numbers."""
+        value = _Evaluator(xp, dict(values))
+        if self.lhs:
+            lhs, rhs = (xp.array([[value(e) for e in row] for row in t], dtype=complex) for t in (self.lhs, self.rhs))
+            scale = value.frozen(abs(lhs).max(axis=1, keepdims=True))
+            solution = xp.linalg.solve(lhs / scale, rhs / scale)
+            value.values.update({solved_entry(*index).name: solution[index] for index in np.ndindex(solution.shape)})
+        return [[0 if entry == 0 else value(entry) for entry in row] for row in self.entries]
+
+    def on_host(self, p: Mapping[str, Any], x: float, lam: complex) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            try:
+                return np.array(self.evaluate(np, bind(p, np.float64(x), np.complex128(lam))), complex)
+            except np.linalg.LinAlgError:
+                return np.full((len(self.entries), len(self.entries[0])), np.nan)

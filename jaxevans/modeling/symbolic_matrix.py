@@ -1,0 +1,109 @@
+"""A on the whole domain, from its formulas on the pieces.
+
+Meshes are fixed, so where parameters move an end or a break point, each piece is stretched to keep the place that
+it had when the problem was stated.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+from jax import Array
+
+from jaxevans.errors import ProblemError
+from jaxevans.modeling.symbolic_formula import Formula, X, bind, gated, traced
+from jaxevans.modeling.symbolic_pieces import Piece, grid
+from jaxevans.tracing import known
+
+_STRETCH = "<stretch>"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A `prepare` that finds the stretch of each piece, and checks that its branches still hold."""
+
+    points: tuple[sp.Expr, ...]
+    places: tuple[float, ...]
+    signs: tuple[tuple[int, sp.Expr, int], ...]  # a piece, an expression, and the sign that it must have there
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece]) -> "Layout | None":
+        points = (pieces[0].ends[0], *(piece.ends[1] for piece in pieces))
+        places = (pieces[0].interval[0], *(piece.interval[1] for piece in pieces))
+        signs = tuple(
+            (i, e, s) for i, piece in enumerate(pieces) for e, s in piece.signs.items() if e.free_symbols - {X}
+        )
+        return cls(points, places, signs) if signs or any(point.free_symbols for point in points) else None
+
+    def __call__(self, p: dict[str, Any]) -> dict[str, Array]:
+        stretch = _stretch(self, p)
+        if (values := known(stretch)) is not None and np.isnan(values).any():
+            names = {s.name for e in (*self.points, *(e for _, e, _ in self.signs)) for s in e.free_symbols - {X}}
+            raise ProblemError(
+                f"At these values of {', '.join(sorted(names))}, the ends and break points are no longer in the order "
+                "that they had, or other branches hold between them. Call from_sympy again with the new values."
+            )
+        return {_STRETCH: stretch}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _stretch(layout: Layout, p: dict[str, Any]) -> Array:
+    """(pieces, 2): the user's x is `offset + slope * x`. NaN if the layout no longer holds."""
+    points = [traced(point, bind(p)) for point in layout.points]
+    valid, maps = [jnp.imag(point) == 0 for point in points], []
+    for i, (a, b) in enumerate(zip(layout.places, layout.places[1:])):
+        start, stop = jnp.real(points[i]), jnp.real(points[i + 1])
+        slope = (stop - start) / (b - a) if math.isfinite(b - a) else 1.0
+        maps.append((start - slope * a if math.isfinite(a) else stop - b if math.isfinite(b) else 0.0, slope))
+        valid.append(jnp.asarray(slope > 0))
+    for i, expr, sign in layout.signs:
+        x = maps[i][0] + maps[i][1] * grid(layout.places[i], layout.places[i + 1], 1001)
+        values = sign * traced(expr, bind(p, x))
+        valid.append(~jnp.any((jnp.real(values) < 0) | (abs(jnp.imag(values)) > 1e-13 * abs(values))))
+    return jnp.array(maps, dtype=float) * jnp.where(jnp.array(valid).all(), 1.0, np.nan)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """`matrix(x, lam, p)`, as nested lists with a literal 0 wherever every piece has one."""
+
+    formulas: tuple[Formula, ...]
+    breaks: tuple[float, ...]
+
+    def __call__(self, x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+        if not self.breaks:
+            return self._piece(0, bind(p, x, lam))
+        index = sum(jnp.asarray(x >= at, int) for at in self.breaks)
+        pieces = [self._piece(i, gated(index == i, bind(p, x, lam))) for i in range(len(self.formulas))]
+
+        def select(*entries: Any) -> Any:
+            if all(isinstance(entry, int | float | complex) and entry == entries[0] for entry in entries):
+                return entries[0]
+            result = entries[0]
+            for i, entry in enumerate(entries[1:], 1):
+                result = jnp.where(index == i, entry, result)
+            return result
+
+        return [[select(*entries) for entries in zip(*rows)] for rows in zip(*pieces)]
+
+    def _piece(self, i: int, values: dict[str, Any]) -> list[list[Any]]:
+        if _STRETCH not in values:
+            return self.formulas[i].evaluate(jnp, values)
+        offset, slope = values[_STRETCH][i]
+        rows = self.formulas[i].evaluate(jnp, values | {X.name: offset + slope * values[X.name]})
+        return [[0 if isinstance(entry, int) else slope * entry for entry in row] for row in rows]
+
+    def stated_position(self, x: Any, p: dict[str, Any]) -> np.ndarray:
+        """Where the user's x lies on the problem's interval. They differ once parameters have moved a point."""
+        x = np.asarray(x, float)
+        if _STRETCH not in p:
+            return x
+        offset, slope = np.asarray(p[_STRETCH]).T
+        index = np.searchsorted(offset[1:] + slope[1:] * np.array(self.breaks), x, side="right")
+        return (x - offset[index]) / slope[index]

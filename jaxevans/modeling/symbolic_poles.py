@@ -1,0 +1,113 @@
+"""Finding where the first-order system is singular, so that the equation at fault can be named."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import sympy as sp
+
+from jaxevans.errors import ProblemError
+from jaxevans.modeling.symbolic_formula import Formula, X, on_host
+from jaxevans.modeling.symbolic_linear import Reduction, table
+from jaxevans.modeling.symbolic_pieces import Piece
+
+# Where a coefficient vanishes only for special λ, those λ are spectrum, not a fault of the statement.
+_GENERIC = 0.7313 + 0.4127j
+
+
+def require_regular(piece: Piece, reduction: Reduction, formula: Formula) -> list[float]:
+    """Refuses a pole of A on the piece. Returns the points inside it where A is merely 0/0."""
+    words = piece.words
+
+    def mass(x: np.ndarray) -> np.ndarray:
+        rows = table(reduction.equations, reduction.tops)
+        values = np.array([[on_host(entry, words.values, x, _GENERIC) for entry in row] for row in rows])
+        return np.moveaxis(values, (0, 1), (-2, -1))
+
+    def determinant(x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.linalg.det(mass(x))
+
+    _require_solvable(mass(piece.grid[::40]), reduction)
+    functions: list[Callable[[np.ndarray], np.ndarray]] = [determinant]
+    functions += [functools.partial(on_host, divisor, words.values, lam=_GENERIC) for divisor in _divisors(reduction)]
+    inside = sorted({zero for function in functions for zero in _zeros(function, piece.grid)})
+
+    a, b = piece.interval
+    length = b - a if math.isfinite(b - a) else 1.0
+    ends = [(x, sign * length * np.array([0, 1e-13, 1e-8, 1e-3])) for x, sign in ((a, 1), (b, -1)) if math.isfinite(x)]
+    # A double zero is located only to the square root of rounding.
+    for x, offsets in ends + [(x, min(length, b - x) * np.array([0, 1e-7, 1e-5, 1e-3])) for x in inside]:
+        at, nearest, near, far = (abs(formula.on_host(words.values, x + offset, _GENERIC)) for offset in offsets)
+        if (~(nearest <= 1.5 * near) & ~(near <= 1.5 * far) & np.isfinite(far) & ~(at < 1.01 * nearest)).any():
+            raise _singular(piece, reduction, x, offsets, abs(determinant(x + offsets)))
+    return [x for x in inside if not np.isfinite(formula.on_host(words.values, x, _GENERIC)).all()]
+
+
+def _require_solvable(mass: np.ndarray, reduction: Reduction) -> None:
+    mass = mass[np.isfinite(mass).all(axis=(1, 2))]
+    if (alive := mass.any(axis=2).all(axis=1)).any():  # tails may underflow
+        mass = mass[alive]
+    for axis in (2, 1):
+        mass = mass / np.maximum(abs(mass).max(axis=axis, keepdims=True), 1e-300)
+    if len(mass) and np.median(np.linalg.matrix_rank(mass, tol=1e-14)) < len(reduction.tops):
+        raise ProblemError(
+            f"The highest derivative ({', '.join(map(reduction.name, reduction.tops))}) cannot be solved for in "
+            f"{' and '.join(reduction.labels)}: the leading coefficient, or the determinant of them, is zero at these "
+            "values of the parameters. Put those values in with .subs, so that the order drops."
+        )
+
+
+def _divisors(reduction: Reduction) -> set[sp.Expr]:
+    """Expressions whose zeros may be poles of a coefficient."""
+    found = set()
+    for value in (value for form in reduction.equations for value in form.values()):
+        found |= {power.base for power in value.atoms(sp.Pow) if not power.exp.is_positive}
+        found |= {sp.cos(call.args[0]) for call in value.atoms(sp.tan)}
+        found |= {call.args[0] for call in value.atoms(sp.log, sp.coth)}
+    return {divisor for divisor in found if divisor.has(X)}
+
+
+def _zeros(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> list[float]:
+    """Zooms in on each dip of |f|, since f may be complex, or touch zero without changing sign."""
+    size = abs(function(grid))
+    around = np.maximum(size[:-2], size[2:])
+    dips = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]) & (size[1:-1] < 0.9 * around))
+    dips = dips[size[dips + 2] > 0][:50]  # a tail that underflows is no zero
+    if not len(dips):
+        return []
+    low, high, each = grid[dips], grid[dips + 2], np.arange(len(dips))
+    for _ in range(12):
+        x = np.linspace(low, high, 41)
+        size = abs(function(x))
+        best = np.nan_to_num(size, nan=np.inf).argmin(axis=0)
+        low, high = x[np.maximum(best - 1, 0), each], x[np.minimum(best + 1, 40), each]
+    return [round(float(zero), 15) + 0.0 for zero in x[best, each][size[best, each] <= 1e-8 * around[dips]]]
+
+
+def _singular(piece: Piece, reduction: Reduction, x: float, offsets: np.ndarray, leading: np.ndarray) -> ProblemError:
+    words = piece.words
+
+    def change(value: sp.Expr) -> float:
+        near, far = abs(on_host(value, words.values, x + offsets[[1, 3]], _GENERIC))
+        return (near + 1e-300) / (far + 1e-300)
+
+    vanishing = leading[1] < 0.5 * leading[3]
+    labels = [
+        label
+        for label, form in zip(reduction.labels, reduction.equations)
+        if any(key in reduction.tops and change(e) < 0.5 if vanishing else change(e) > 2 for key, e in form.items())
+    ]
+    names, place = " and ".join(labels or reduction.labels), f"{words.x} = {round(x, 7) + 0.0:g}"
+    cause = f"A coefficient of {names} is singular"
+    if vanishing:
+        cause = f"The problem is singular: the leading coefficient of {names} vanishes, so that the highest derivative "
+        cause += "cannot be solved for,"
+    if x not in words.interval:
+        return ProblemError(f"{cause} at {place}, inside the domain. State the problem on one side of that point.")
+    side, sign = ("left", "+") if x == words.interval[0] else ("right", "-")
+    return ProblemError(
+        f"{cause} at the {side} end, {place}. Either move that end inwards by a small ε and state the regular "
+        f"solution's behaviour there as a condition, or send it to infinity with {place} {sign} exp(s)."
+    )
