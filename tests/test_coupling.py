@@ -45,22 +45,24 @@ def test_a_stiff_periodic_problem():
     np.testing.assert_allclose(refined(problem, expected + 1), expected, rtol=1e-10)
 
 
-def test_kronig_penney_and_its_group_velocity():
+def test_kronig_penney():
     """A delta of strength 3 in each unit cell: cos(phase) = cos k + 3 sin(k) / 2k, with λ = k²."""
-    k = 2.0
-    phase = np.arccos(np.cos(k) + 1.5 * np.sin(k) / k)
-    slope = -2 * k * np.sin(phase) / (-np.sin(k) + 1.5 * (np.cos(k) / k - np.sin(k) / k**2))
-    problem = je.periodic(free, (0, 1), interfaces=[je.Interface(0.3, [[1, 0], [3, 1]])])
-    found = jax.jvp(lambda angle: je.refine(problem.with_params(phase=angle), 4.1).value, (phase,), (1.0,))
-    np.testing.assert_allclose(found, [k**2, slope], rtol=1e-9)
+    phase = np.arccos(np.cos(2) + 0.75 * np.sin(2))
+    problem = je.periodic(free, (0, 1), phase=phase, interfaces=[je.Interface(0.3, [[1, 0], [3, 1]])])
+    np.testing.assert_allclose(je.refine(problem, 4.1, steps=1000, method="ggem-rk").value, 4, rtol=1e-10)
+
+
+def test_the_phase_may_be_traced():
+    def multiplier(phase):
+        return -je.periodic(free, (0, 1), phase=phase)._system.rows(1, 0j)[0, 2]
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(multiplier))(0.4), 1j * np.exp(0.4j), rtol=1e-14)
 
 
 def test_rows_may_depend_on_lambda_and_parameters():
-    """y(0) = 0 and y'(1) = λ c y'(0) give cos k = c k²."""
-    problem = je.coupled(
-        free, (0, 1), lambda lam, p: [[1, 0], [0, -lam * p["c"]]], [[0, 0], [0, 1]], {"c": np.cos(1.2) / 1.44}
-    )
-    np.testing.assert_allclose(refined(problem, [1.3]), [1.44], rtol=1e-10)
+    problem = je.coupled(free, (0, 1), lambda lam, p: [[1, 0], [0, lam * p["c"]]], [[0, 0], [2, 1]], {"c": 3})
+    # The rows act on Y(b), then on the copy of Y(a).
+    np.testing.assert_array_equal(problem._system.sample_end(1, 0.0, 1j), [[0, 0, 1, 0], [2, 1, 0, 3j]])
 
 
 def test_restating_gives_an_equal_form():

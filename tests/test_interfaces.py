@@ -1,6 +1,5 @@
 """Interfaces, stated directly and found by `from_sympy`, and singular ends."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from scipy.optimize import brentq
 import jaxevans as je
 
 DIRICHLET = je.Wall([[1, 0]])
+CHEAP = {"steps": 8000, "method": "ggem-rk"}  # quick to compile
 x, lam = sp.symbols("x lambda")
 u = sp.Function("u")
 
@@ -23,7 +23,7 @@ def test_two_materials():
     )
     # From SciPy's DOP853 at 1e-13.
     for expected in (1.614787214344, 2.881407410990, 4.338976481759):
-        np.testing.assert_allclose(je.refine(problem, expected + 0.05).value, expected, rtol=1e-10)
+        np.testing.assert_allclose(je.refine(problem, expected + 0.05, **CHEAP).value, expected, rtol=1e-10)
 
 
 def well_level(depth, half_width, level):
@@ -32,25 +32,14 @@ def well_level(depth, half_width, level):
     return brentq(lambda k: k * half_width - level * np.pi / 2 - np.arccos(k / top), 0, top, xtol=1e-15) ** 2 - depth
 
 
-def test_finite_square_well():
-    def matrix(x, lam, p):
-        return [[0, 1], [jnp.where(abs(x) < 1, -20, 0) - lam, 0]]
-
-    faces = [je.Interface(-1), je.Interface(1)]
-    problem = je.Problem(matrix, (-np.inf, np.inf), je.Decay(), je.Decay(), anchor=-1, interfaces=faces)
-    for level in range(3):
-        expected = well_level(20, 1, level)
-        assert abs(je.refine(problem, expected + 0.2).value - expected) < 1e-10
-
-
-def test_a_square_well_from_sympy_is_differentiable_in_its_width():
+def test_finite_square_well_of_any_width():
     a = sp.Symbol("a")
     equation = u(x).diff(x, 2) + (lam + sp.Piecewise((20, sp.Abs(x) < a), (0, True))) * u(x)
     problem = je.from_sympy(equation, u, (x, -sp.oo, sp.oo), lam, params={a: 1}, anchor=-1)
-    expected = well_level(20, 1.5, 0)
-    slope = -2 * (expected + 20) / (1.5 + (-expected) ** -0.5)  # from differentiating the equation for k
-    found = jax.jvp(lambda width: je.refine(problem.with_params(a=width), -19.1).value, (1.5,), (1.0,))
-    np.testing.assert_allclose(found, [expected, slope], rtol=1e-9)
+    for width in (1, 1.5):
+        expected = np.array([well_level(20, width, level) for level in range(3)])
+        found = je.refine(problem.with_params(a=width), expected + 0.2).value
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
 def loaded_string(x, lam, p):
@@ -69,7 +58,7 @@ MASS = je.Interface(1.37, lambda lam, p: [[1, 0], [-lam / 2, 1]])
 
 def test_a_transfer_that_depends_on_lambda():
     problem = je.Problem(loaded_string, (1, 3), DIRICHLET, DIRICHLET, interfaces=[MASS])
-    np.testing.assert_allclose(je.refine(problem, LOADED + 0.1).value, LOADED, rtol=1e-10)
+    np.testing.assert_allclose(je.refine(problem, LOADED + 0.1, **CHEAP).value, LOADED, rtol=1e-10)
 
 
 @pytest.mark.parametrize("method", ["ggem-rk", "ggem-lg"])

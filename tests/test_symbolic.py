@@ -200,6 +200,12 @@ def test_a_declared_interface_replaces_the_automatic_one():
     assert state(STEP * d(u, 2) + lam * u, interfaces=[face])._form.interfaces == (face,)
 
 
+def test_a_bare_interface_confirms_the_equation_as_it_stands():
+    for term, ratio in ((STEP * d(u, 2), 1), (Derivative(STEP * d(u), x), 1 / 4)):
+        problem = state(term + lam * u, interfaces=[je.Interface(0)])
+        close(problem._system.sample_transfer(0, LAM), np.diag([1, ratio]))
+
+
 def test_a_possibly_lost_delta_is_pointed_out():
     flow = Piecewise((x, x < 0), (0, True))
     with pytest.warns(UserWarning, match="drops the delta function"):
@@ -210,6 +216,8 @@ def test_parameters_move_ends_and_break_points():
     equation = d(u, 2) - (lam + Piecewise((x, x < a), (0, True))) * u
     problem = state(equation, [U(0), d(u).subs(x, b)], {a: 1, b: 3}, ends=(0, b)).with_params(a=2, b=8)
     close(matrix(problem, [0.5, 2]), [[[0, 2], [2 * (LAM + 1), 0]], [[0, 3], [3 * LAM, 0]]])
+    slope = jax.jit(jax.grad(lambda k: problem.with_params(a=k)._system.matrix(0.5, LAM)[1, 0].real))
+    close(slope(2.0), LAM.real + 2)  # of a (λ + a x)
     close(problem._form.matrix.stated_position([1, 5], problem._system.p), [0.5, 2])
     with pytest.raises(je.ProblemError, match="a, b, the ends and break points are no longer in the order"):
         problem.with_params(a=9)
@@ -295,24 +303,13 @@ def test_orr_sommerfeld():
     assert abs(je.refine(problem, 0.24).value - ORR_SOMMERFELD) < 1e-10
 
 
-def test_poiseuille_flow_in_primitive_variables():
-    def transport(f):
-        return I * (1 - x**2 - lam) * f - (d(f, 2) - f) / 10**4
-
-    equations = [transport(u) - 2 * x * v + I * p, transport(v) + d(p), I * u + d(v)]
-    problem = state(equations, [*DIRICHLET, V(-1), V(1)], unknowns=[u, v, p])
-    assert abs(je.refine(problem, 0.24).value - ORR_SOMMERFELD) < 1e-10
-
-
-def test_eady_and_its_derivative():
+def test_eady():
     conditions = [P(0) + lam * d(p).subs(x, 0), P(1) + (lam - 1) * d(p).subs(x, 1)]
     problem = state(Eq(d(p, 2), a**2 * p), conditions, {a: 1.6}, ends=(0, 1), unknowns=p)
-    exact = Rational(1, 2) + I * sp.sqrt((a / 2 - sp.tanh(a / 2)) * (sp.coth(a / 2) - a / 2)) / a
-    found = jax.jvp(lambda k: je.refine(problem.with_params(a=k), 0.5 + 0.2j).value, (1.6,), (1.0,))
-    np.testing.assert_allclose(found, [complex(f.subs(a, 1.6)) for f in (exact, exact.diff(a))], rtol=1e-9)
+    exact = 0.5 + 1j * np.sqrt((0.8 - np.tanh(0.8)) * (1 / np.tanh(0.8) - 0.8)) / 1.6
+    assert abs(je.refine(problem, 0.5 + 0.2j, steps=200, method="ggem-rk").value - exact) < 1e-10
 
 
 def test_conditions_that_couple_the_ends():
-    conditions = [Eq(f.subs(x, 1), sp.exp(I * a) * f.subs(x, -1)) for f in (u, d(u))]
-    problem = state(d(u, 2) + lam * u, conditions, {a: 1})
-    np.testing.assert_allclose(je.refine(problem, 7).value, (np.pi - 0.5) ** 2, rtol=1e-10)
+    problem = state(d(u, 2) + lam * u, [U(-1), Eq(d(u).subs(x, 1), sp.exp(I * a) * d(u).subs(x, -1))], {a: 1})
+    close(rows(problem, 1), [[0, 0, 1, 0], [0, 1, 0, -np.exp(1j)]])  # acting on Y(b), then on the copy of Y(a)

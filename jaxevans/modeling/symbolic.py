@@ -38,7 +38,7 @@ def from_sympy(
         params: a value for each other symbol, keyed by the symbol or its name. The problem knows them by name. They
             may also set ends and break points.
         anchor: a λ off the essential spectrum, as for `Problem`.
-        interfaces: further `Interface`s, acting on Y. One at a break point replaces the automatic one.
+        interfaces: further `Interface`s, acting on Y. A transfer given at a break point replaces the automatic one.
 
     Example:
         >>> x, lam, load = sympy.symbols("x lambda load")

@@ -31,18 +31,22 @@ def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, in
         )
     for label, equation in equations:
         _require_switches_in_x(words, equation, label)
-    faces = list(_interfaces(interfaces, words.interval))
-    declared = [face.at for face in faces]
-    pieces = split(words, equations, declared)
+    declared = {face.at: face for face in _interfaces(interfaces, words.interval)}
+    pieces = split(words, equations, list(declared))
     reductions = [_reduction(piece, equations) for piece in pieces]
     _require_one_order(pieces, reductions)
     formulas = tuple(reduction.formula() for reduction in reductions)
     removable = [x for part in zip(pieces, reductions, formulas) for x in require_regular(*part)]
 
     breaks = tuple(piece.interval[1] for piece in pieces[:-1])
+    faces = []
     for i, at in enumerate(breaks):
+        point = Break(pieces[i : i + 2], reductions[i : i + 2])
         if at not in declared:
-            faces.append(Interface(at, _simplest(Break(pieces[i : i + 2], reductions[i : i + 2]).transfer(equations))))
+            for label, equation in equations:
+                point.require_deltas_kept(label, equation)
+        own = at in declared and declared[at].transfer is not None
+        faces.append(declared[at] if own else Interface(at, _simplest(point.transfer(equations))))
     faces += map(Interface, removable)  # a mesh point is never sampled
 
     ends = [(pieces[0], reductions[0]), (pieces[-1], reductions[-1])]

@@ -58,7 +58,7 @@ _ORDER = {
 _LOGIC: dict[str, Callable[..., Any]] = {
     "And": lambda xp, *z: functools.reduce(xp.logical_and, z),
     "Or": lambda xp, *z: functools.reduce(xp.logical_or, z),
-    "Not": lambda xp, z: xp.logical_not(z),
+    "Not": lambda xp, *z: xp.logical_not(*z),
     "ITE": lambda xp, *z: xp.where(*z),
 }
 REAL_ONLY = frozenset(_REAL)

@@ -46,8 +46,6 @@ class Break:
 
     def transfer(self, equations: Sequence[tuple[str, sp.Expr]]) -> Formula | None:
         """None if Y is continuous."""
-        for label, equation in equations:
-            self._require_deltas_kept(label, equation)
         for attempt in (lambda label, equation: equation, self._regrouped):
             try:
                 return self._transfer([attempt(*equation) for equation in equations])
@@ -167,7 +165,7 @@ class Break:
             form.pop(key, None)
         return total
 
-    def _require_deltas_kept(self, label: str, equation: sp.Expr) -> None:
+    def require_deltas_kept(self, label: str, equation: sp.Expr) -> None:
         """`diff` takes a Piecewise branch by branch, so an evaluated (p u')' looks exactly like p u''."""
         choices = equation.atoms(sp.Piecewise)
         if not choices or any(term.has(sp.Piecewise) for term in equation.atoms(sp.Derivative)):
@@ -200,7 +198,7 @@ class Break:
             kinked = not same(*slopes) and not (k == 2 and same(slopes[0] + below[1], slopes[1] + below[0]))
             doubtful |= (jumps and k == top) or (k >= 2 and (jumps or kinked))
         if doubtful:
-            warnings.warn(f"{sentence(label)} is taken as it stands at {self.where}. {advice.format('')}", stacklevel=5)
+            warnings.warn(f"{sentence(label)} is taken as it stands at {self.where}. {advice.format('')}", stacklevel=4)
 
 
 def vanishes(piece: Piece, argument: sp.Expr, at: float) -> bool:
