@@ -6,32 +6,48 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxevans.linalg.lanes import identity, matmul, scaled, square
+from jaxevans.linalg.lanes import identity, matmul, scaled, square, stored
 
 # The degree 12 Taylor polynomial is exact to rounding while ‖X⁴‖^(1/4) is below this. Powers of X, unlike X itself,
 # have norms near the spectral radius even when the rows are badly scaled (Al-Mohy and Higham, 2009).
 _RADIUS = 0.3
 _MOST_SQUARINGS = 20
+# Entry (j, s) is the coefficient of X^j in exp(X / 2^s). The last column marks a norm beyond reach.
+_SERIES = np.array(
+    [[*(0.5 ** (j * s) / math.factorial(j) for s in range(_MOST_SQUARINGS + 1)), math.nan] for j in range(13)]
+)
 
 
 def expm(x: Array) -> Array:
     """exp of (n, n, lanes) matrices. Each lane is scaled by itself, and is NaN if its norm is beyond reach."""
+    x = stored(x)
     x2 = matmul(x, x)
-    x3, x4 = matmul(x2, x), matmul(x2, x2)
-    size = square(lax.stop_gradient(x4)).sum((0, 1))
-    halvings = jnp.maximum(jnp.ceil(jnp.log2(size / _RADIUS**8) / 8), 0)
-    halvings = jnp.where(halvings <= _MOST_SQUARINGS, halvings, jnp.nan)
-    t = jnp.ldexp(1.0, -jnp.nan_to_num(halvings).astype(int)) + 0 * halvings
-    powers = [identity(x.shape[0]), x, x2, x3, x4]
+    powers = [identity(x.shape[0]), x, x2, matmul(x2, x), matmul(x2, x2)]
+    size = square(lax.stop_gradient(powers[4])).sum((0, 1))
+    halvings = (~(size[None] <= (_RADIUS * 2.0 ** np.arange(_MOST_SQUARINGS + 1)[:, None]) ** 8)).sum(0)
+    series = stored(jnp.take(_SERIES, halvings, axis=1, mode="clip"))
 
     def terms(first: int, count: int = 4) -> Array:
-        parts = [scaled(powers[j], t ** (first + j) / math.factorial(first + j)) for j in range(count)]
+        parts = [scaled(powers[j], series[first + j]) for j in range(count)]
         return sum(parts[1:], parts[0])
 
-    taylor = terms(0) + matmul(x4, terms(4) + matmul(x4, terms(8, 5)))
-    return _squared(taylor, halvings)
+    taylor = terms(0) + matmul(powers[4], stored(terms(4) + matmul(powers[4], stored(terms(8, 5)))))
+    return _squared(taylor, halvings % (_MOST_SQUARINGS + 1))
+
+
+def expm_times(x: Array, y: Array) -> Array:
+    """exp(X) Y. Forms exp(X) only if X is too large for one Taylor polynomial, or Y too wide to gain by it."""
+    if 3 * y.shape[1] > x.shape[0]:
+        return matmul(expm(x), y)
+
+    def horner() -> Array:
+        return lax.scan(lambda total, j: (y + matmul(x, total) / j, None), y, jnp.arange(18.0, 0, -1))[0]
+
+    small = (abs(lax.stop_gradient(x)).sum(1) <= 1).all()  # then the terms beyond degree 18 are below rounding
+    return lax.cond(small, horner, lambda: matmul(expm(x), y))
 
 
 def _squared(a: Array, times: Array) -> Array:

@@ -16,6 +16,21 @@ def matmul(a: Array, b: Array) -> Array:
     return (a[:, :, None] * b[None]).sum(1)
 
 
+def commutator(a: Array, b: Array) -> Array:
+    if a.shape[1] > SMALL:
+        return matmul(a, b) - matmul(b, a)
+    return (a[:, :, None] * b[None] - b[:, :, None] * a[None]).sum(1)
+
+
+def stored(a: Array) -> Array:
+    """`a`, computed once.
+
+    XLA fuses elementwise work into a product and redoes it for every column, even across `optimization_barrier`.
+    It does not do so with a reduction, and this one costs nothing.
+    """
+    return jnp.where(np.array([True, False]).reshape(2, *[1] * a.ndim), a[None], 0).sum(0)
+
+
 def identity(n: int, lanes: int = 1) -> Array:
     return jnp.broadcast_to(np.eye(n, dtype=complex)[:, :, None], (n, n, lanes))
 
@@ -30,7 +45,9 @@ def trace_of_product(a: Array, b: Array) -> Array:
 
 def scaled(a: Array, factor: Array) -> Array:
     """Each matrix times its own scalar."""
-    return a * factor[None, None]
+    if jnp.iscomplexobj(factor):
+        return a * factor[None, None]
+    return lax.complex(a.real * factor[None, None], a.imag * factor[None, None])  # half the work of promoting it
 
 
 def square(z: Array) -> Array:

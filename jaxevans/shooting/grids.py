@@ -13,8 +13,9 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
 from jaxevans.problem.system import Form
+from jaxevans.shooting.blocks import BLOCK
 from jaxevans.shooting.cutoffs import DRAWN_IN
-from jaxevans.shooting.sweep import BLOCK, Grid
+from jaxevans.shooting.sweep import Grid
 from jaxevans.tracing import eagerly, is_traced, known
 
 

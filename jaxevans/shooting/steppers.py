@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevans.linalg.exponential import expm
-from jaxevans.linalg.lanes import identity, matmul, scaled
+from jaxevans.linalg.exponential import expm, expm_times
+from jaxevans.linalg.lanes import commutator, identity, matmul, scaled, stored
 
 
 class Stepper(abc.ABC):
@@ -23,6 +23,10 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def propagator(self, samples: Sequence[Array], h: Array) -> Array:
         """The (n, n, lanes) flow over steps of length h (lanes,), given A (n, n, lanes) at each node."""
+
+    def apply(self, samples: Sequence[Array], h: Array, y: Array) -> Array:
+        """The propagator times a frame y."""
+        return matmul(self.propagator(samples, h), y)
 
 
 class RungeKutta(Stepper):
@@ -47,7 +51,7 @@ class RungeKutta(Stepper):
         return moved(self.weights)
 
     def propagator(self, samples: Sequence[Array], h: Array) -> Array:
-        return self.integrate(matmul, samples, h, identity(*samples[0].shape[1:]))
+        return self.integrate(lambda a, y: matmul(a, stored(y)), samples, h, identity(*samples[0].shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -60,19 +64,18 @@ class RK4(RungeKutta):
     weights = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
-def _commutator(a: Array, b: Array) -> Array:
-    return matmul(a, b) - matmul(b, a)
-
-
 class Magnus(Stepper):
     """The exponential of a truncated Magnus series: exact, at any step length, where A is constant."""
 
     @abc.abstractmethod
-    def exponent(self, *samples: Array) -> Array:
-        """The logarithm of the propagator, from h A at each node."""
+    def exponent(self, samples: Sequence[Array], h: Array) -> Array:
+        """The logarithm of the propagator."""
 
     def propagator(self, samples: Sequence[Array], h: Array) -> Array:
-        return expm(self.exponent(*(scaled(a, h) for a in samples)))
+        return expm(self.exponent(samples, h))
+
+    def apply(self, samples: Sequence[Array], h: Array, y: Array) -> Array:
+        return expm_times(self.exponent(samples, h), y)
 
 
 @dataclass(frozen=True)
@@ -82,9 +85,9 @@ class Magnus4(Magnus):
     order = 4
     nodes = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
-    def exponent(self, *samples: Array) -> Array:
+    def exponent(self, samples: Sequence[Array], h: Array) -> Array:
         first, second = samples
-        return (first + second) / 2 - math.sqrt(3) / 12 * _commutator(first, second)
+        return scaled(first + second, h / 2) - scaled(commutator(first, second), math.sqrt(3) / 12 * h**2)
 
 
 @dataclass(frozen=True)
@@ -94,9 +97,13 @@ class Magnus6(Magnus):
     order = 6
     nodes = (0.5 - math.sqrt(15) / 10, 0.5, 0.5 + math.sqrt(15) / 10)
 
-    def exponent(self, *samples: Array) -> Array:
-        first, mean, last = samples
-        slope, curve = math.sqrt(15) / 3 * (last - first), 10 / 3 * (last - 2 * mean + first)
-        inner = _commutator(mean, slope)
-        outer = _commutator(inner - 20 * mean - curve, slope - _commutator(mean, 2 * curve + inner) / 60)
-        return mean + curve / 12 + outer / 240
+    def exponent(self, samples: Sequence[Array], h: Array) -> Array:
+        first, middle, last = samples
+        mean, slope = stored(scaled(middle, h)), stored(scaled(last - first, math.sqrt(15) / 3 * h))
+        curve = scaled(last - middle - middle + first, 10 / 3 * h)
+        inner = commutator(mean, slope)
+        outer = commutator(
+            stored(inner - 20 * mean - curve),
+            stored(slope - commutator(mean, stored(curve + curve + inner)) * (1 / 60)),
+        )
+        return mean + curve * (1 / 12) + outer * (1 / 240)

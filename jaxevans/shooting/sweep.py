@@ -11,15 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.linalg.elimination import determinant, inverse
-from jaxevans.linalg.lanes import SMALL, Scaled, identity, matmul
+from jaxevans.linalg.lanes import Scaled, identity
 from jaxevans.problem import LEFT, RIGHT, System
+from jaxevans.shooting.blocks import BLOCK, Block
 from jaxevans.shooting.ends import End, local_end, transported_end
 from jaxevans.shooting.methods import Method
-from jaxevans.shooting.representations import Frame, Pivoted, Plucker, Projected
-from jaxevans.shooting.steppers import RungeKutta, Stepper
+from jaxevans.shooting.representations import Frame
 
-BLOCK = 16  # steps that are prepared together, and skipped together if they all have length zero
-_NARROW = 32  # up to this many λ, the steps of a block serve as further lanes
 _WIDE = 512  # the most λ stepped together, to stay in cache
 
 
@@ -31,100 +29,6 @@ class Grid(NamedTuple):
 
     def end(self, side: int) -> Array:
         return self.nodes[-1 if side == RIGHT else 0]
-
-
-def positions(stepper: Stepper, start: Array, h: Array) -> Array:
-    """Where each step samples A, as (steps, nodes)."""
-    # Steps of length zero borrow another's points, lest A be 0/0 just where they stand.
-    longest = jnp.argmax(abs(h))
-    start, h = (jnp.where(h == 0, a[longest], a)[:, None] for a in (start, h))
-    fractions = np.array(stepper.nodes)[None]
-    # A may jump at a node, so a sample there is taken just inside the step.
-    inwards = (fractions == 0).astype(float) - (fractions == 1)
-    return start + fractions * h + inwards * jnp.sign(h) * 1e-15 * (abs(start) + abs(h))
-
-
-def _samples(system: System, x: Array, lam: Array) -> list[Array]:
-    """A at each node of the (steps, nodes) positions, as (n, n, steps * λ)."""
-    over_lam = jax.vmap(system.matrix, (None, 0), 2)
-    a = jax.vmap(jax.vmap(over_lam, (0, None), 2), (1, None))(x, lam)
-    return list(a.reshape(*a.shape[:3], -1))
-
-
-def propagators(system: System, method: Method, width: int, x: Array, h: Array, lam: Array) -> Array:
-    """The flow over each step for each λ, as (steps, order, order, λ)."""
-    samples = [method.representation.lift(a, width) for a in _samples(system, x, lam)]
-    flow = method.stepper.propagator(samples, jnp.repeat(h, len(lam)))
-    return jnp.moveaxis(flow.reshape(*flow.shape[:2], len(h), len(lam)), 2, 0)
-
-
-def _sparse_product(a: list[list[Array | None]], rows: list[Array]) -> list[Array]:
-    terms = [[entry[None] * y for entry, y in zip(line, rows) if entry is not None] for line in a]
-    return [sum(line[1:], line[0]) if line else jnp.zeros_like(rows[0]) for line in terms]
-
-
-def _steps_directly(system: System, method: Method, lanes: int) -> bool:
-    """Whether to act on the frame, which is less work than forming propagators but needs lanes to fill."""
-    plain = isinstance(method.stepper, RungeKutta) and not isinstance(method.representation, Plucker)
-    return plain and (lanes > _NARROW or system.form.n > SMALL or isinstance(method.representation, Projected))
-
-
-def _linear_steps(
-    system: System, method: Method, width: int, x: Array, h: Array, lam: Array
-) -> tuple[Any, Callable[[Any, Any], Any], bool]:
-    """What to scan over, the function that applies one item to a frame, and whether it takes a list of rows."""
-    stepper = method.stepper
-    if _steps_directly(system, method, len(lam)):
-        assert isinstance(stepper, RungeKutta)
-        sample = jax.vmap(system.entries, (None, 0), -1)
-        sparse = isinstance(jax.eval_shape(sample, x[0, 0], lam), list)
-        product = _sparse_product if sparse else matmul
-        return (x, h), lambda step, y: stepper.integrate(product, [sample(x, lam) for x in step[0]], step[1], y), sparse
-    if system.form.n > SMALL:  # a block of large propagators would not fit in cache
-
-        def move(step: tuple[Array, Array], y: Array) -> Array:
-            return matmul(propagators(system, method, width, step[0][None], step[1][None], lam)[0], y)
-
-        return (x, h), move, False
-    return propagators(system, method, width, x, h, lam), matmul, False
-
-
-def _block(
-    system: System, method: Method, width: int, record: bool, lam: Array, rate: Array, frame: Frame, nodes: Array
-) -> tuple[Frame, Frame | None]:
-    """Carries a frame over BLOCK steps. With `record`, also returns the frame after each."""
-    form, stepper = method.representation, method.stepper
-    h = jnp.diff(nodes)
-    x = positions(stepper, nodes[:-1], h)
-
-    def stepwise(step: Callable[[Frame, Any], Frame], items: Any) -> tuple[Frame, Frame | None]:
-        return lax.scan(lambda old, item: ((new := step(old, item)), new if record else None), frame, items)
-
-    if isinstance(form, Projected) and isinstance(stepper, RungeKutta):
-
-        def flow(frame: Frame, step: tuple[Array, Array]) -> Frame:
-            def field(a: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                slope, growth = form.field(a, state[0], frame.chart)
-                return slope, (growth - rate) * state[1]
-
-            samples = _samples(system, step[0][None], lam)
-            y, factor = stepper.integrate(field, samples, step[1], (frame.y, jnp.ones_like(rate)))
-            return frame._replace(y=y, scale=frame.scale.times(Scaled.product(factor[None])).times_exp(rate * step[1]))
-
-        return stepwise(flow, (x, h))
-
-    items, move, by_rows = _linear_steps(system, method, width, x, h, lam)
-    split: Any = list if by_rows else jnp.asarray
-
-    def carefully() -> tuple[Frame, Frame | None]:
-        return stepwise(lambda frame, item: form.settle(frame, jnp.asarray(move(item, split(frame.y)))), items)
-
-    if record or not isinstance(form, Pivoted):
-        return carefully()
-    # With a linear stepper, pivoting once a block gives the same D unless rounding bites, and the pivots tell.
-    moved = lax.scan(lambda y, item: (move(item, y), None), split(frame.y), items)[0]
-    settled, sound = form.settle_late(frame, jnp.asarray(moved))
-    return lax.cond(sound, lambda: (settled, None), carefully)
 
 
 class _Leg(NamedTuple):
@@ -158,7 +62,9 @@ def _leg(system: System, method: Method, side: int, end: End, lam: Array, grid: 
 
 
 def _sweep(system: System, method: Method, width: int, record: bool, lam: Array, leg: _Leg) -> tuple[Frame, Any]:
-    advance = jax.checkpoint(functools.partial(_block, system, method, width, record, lam, leg.rate), prevent_cse=False)
+    advance = jax.checkpoint(
+        functools.partial(Block(system, method, width, lam, leg.rate).advance, record), prevent_cse=False
+    )
 
     def skip(frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
         return frame, jax.tree.map(lambda a: jnp.broadcast_to(a, (BLOCK, *a.shape)), frame) if record else None
@@ -207,8 +113,7 @@ def _in_chunks(function: Callable[..., Any], most: int, *args: Any) -> Any:
 def shoot(system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End]) -> tuple[Scaled, Array]:
     """D at the (lanes,) values of λ, and the logarithm of the size that it would have for well-separated subspaces."""
     chex.assert_rank([lam, grid.nodes, grid.match], [1, 1, 0])
-    most = _WIDE if _steps_directly(system, method, len(lam)) else _NARROW
-    most = max(1, min(most, 2**15 // system.form.n**2))
+    most = max(1, min(_WIDE, 2**15 // system.form.n**2))
     return _in_chunks(functools.partial(_joined, system, method, grid), most, lam, ends)
 
 

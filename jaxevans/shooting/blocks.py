@@ -1,0 +1,144 @@
+"""Carrying a frame over one block of steps, in the layout that suits the method and the batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevans.linalg.lanes import SMALL, Scaled, matmul, stored
+from jaxevans.linalg.series import Disk
+from jaxevans.problem import System
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.representations import Frame, Pivoted, Plucker, Projected
+from jaxevans.shooting.steppers import RungeKutta, Stepper
+
+BLOCK = 16  # steps that are prepared together, and skipped together if they all have length zero
+NARROW = 32  # up to this many λ, the steps of a block serve as further lanes
+_SERIES_TERMS = 15
+
+Step = tuple[Array, Array]  # where it samples A, and its length
+
+
+def positions(stepper: Stepper, start: Array, h: Array) -> Array:
+    """Where each step samples A, as (steps, nodes)."""
+    # Steps of length zero borrow another's points, lest A be 0/0 just where they stand.
+    longest = jnp.argmax(abs(h))
+    start, h = (jnp.where(h == 0, a[longest], a)[:, None] for a in (start, h))
+    fractions = np.array(stepper.nodes)[None]
+    # A may jump at a node, so a sample there is taken just inside the step.
+    inwards = (fractions == 0).astype(float) - (fractions == 1)
+    return start + fractions * h + inwards * jnp.sign(h) * 1e-15 * (abs(start) + abs(h))
+
+
+def _sparse_product(a: list[list[Array | None]], rows: list[Array]) -> list[Array]:
+    terms = [[entry[None] * y for entry, y in zip(line, rows) if entry is not None] for line in a]
+    return [sum(line[1:], line[0]) if line else jnp.zeros_like(rows[0]) for line in terms]
+
+
+def _through(move: Callable[[Any, Any], Any], items: Any, y: Any) -> Any:
+    return lax.scan(lambda y, item: (move(item, y), None), y, items)[0]
+
+
+class Block:
+    """Advances frames of `width` columns at the (lanes,) values `lam`, whose far-field rates sum to `rate`."""
+
+    def __init__(self, system: System, method: Method, width: int, lam: Array, rate: Array) -> None:
+        self.system, self.width, self.lam, self.rate = system, width, lam, rate
+        self.form, self.stepper = method.representation, method.stepper
+        self.wide, self.large = len(lam) > NARROW, system.form.n > SMALL
+        self.disk = Disk.around(lam, _SERIES_TERMS) if self.wide and isinstance(self.form, Pivoted) else None
+
+    def advance(self, record: bool, frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
+        """The frame after the steps between `nodes`, and with `record` the frame after each."""
+        h = jnp.diff(nodes)
+        steps = positions(self.stepper, nodes[:-1], h), h
+
+        def stepwise(step: Callable[[Frame, Any], Frame], items: Any) -> tuple[Frame, Frame | None]:
+            return lax.scan(lambda old, item: ((new := step(old, item)), new if record else None), frame, items)
+
+        if isinstance(self.form, Projected) and isinstance(self.stepper, RungeKutta):
+            return stepwise(self._flow, steps)
+        items, move, split = self._linear(steps)
+
+        def carefully() -> tuple[Frame, Frame | None]:
+            return stepwise(lambda old, item: self.form.settle(old, jnp.asarray(move(item, split(old.y)))), items)
+
+        if record or not isinstance(self.form, Pivoted):
+            return carefully()
+
+        def attempt(moved: Array, accurate: Array | bool, otherwise: Callable[[], Any]) -> tuple[Frame, None]:
+            # With a linear stepper, pivoting once a block gives the same D unless rounding bites. The pivots tell.
+            settled, sound = Pivoted().settle_late(frame, moved)
+            return lax.cond(sound & accurate, lambda: (settled, None), otherwise)
+
+        def plainly() -> tuple[Frame, None]:
+            return attempt(jnp.asarray(_through(move, items, split(frame.y))), True, carefully)
+
+        if self.disk is None or self.large:
+            return plainly()
+        # Pivots cost little beside an exponential, so a Magnus method goes without the middle way.
+        return attempt(*self._expanded(steps, frame.y), plainly if isinstance(self.stepper, RungeKutta) else carefully)
+
+    def _samples(self, x: Array, lam: Array) -> list[Array]:
+        """A at each node of the (steps, nodes) positions, as (n, n, steps * λ)."""
+        sample = jax.vmap(jax.vmap(self.system.matrix, (None, 0), 2), (0, None), 2)
+        a = jax.vmap(sample, (1, None))(x, lam)
+        return list(stored(a.reshape(*a.shape[:3], -1)))
+
+    def _propagators(self, steps: Step, lam: Array) -> Array:
+        """The flow over each step for each λ, as (steps, order, order, λ)."""
+        x, h = steps
+        samples = [self.form.lift(a, self.width) for a in self._samples(x, lam)]
+        flow = self.stepper.propagator(samples, jnp.repeat(h, len(lam)))
+        return jnp.moveaxis(flow.reshape(*flow.shape[:2], len(h), len(lam)), 2, 0)
+
+    def _linear(self, steps: Step) -> tuple[Any, Callable[[Any, Any], Any], Callable[[Array], Any]]:
+        """What to scan over, the function that applies one item to a frame, and the form it takes the frame in."""
+        if not (self.wide or self.large):
+            return self._propagators(steps, self.lam), matmul, jnp.asarray
+        stepper, lam = self.stepper, self.lam
+        if not isinstance(stepper, RungeKutta) or isinstance(self.form, Plucker):
+
+            def move(step: Step, y: Array) -> Array:
+                if self.large and not isinstance(self.form, Plucker):
+                    return stepper.apply(self._samples(step[0][None], lam), jnp.repeat(step[1], len(lam)), y)
+                return matmul(self._propagators((step[0][None], step[1][None]), lam)[0], y)
+
+            return steps, move, jnp.asarray
+        # With each row of the frame in an array of its own, the literal zeros of A cost nothing.
+        sample = jax.vmap(self.system.entries, (None, 0), -1)
+        sparse = isinstance(jax.eval_shape(sample, steps[0][0, 0], lam), list)
+        product = _sparse_product if sparse else lambda a, y: matmul(a, stored(y))
+
+        def integrate(step: Step, y: Any) -> Any:
+            return stepper.integrate(product, [sample(x, lam) for x in step[0]], step[1], y)
+
+        return steps, integrate, list if sparse else jnp.asarray
+
+    def _expanded(self, steps: Step, y: Array) -> tuple[Array, Array]:
+        """The moved frame by way of Taylor series in λ, and whether they were accurate to rounding.
+
+        Propagators are entire in λ if A is, so a few samples round the batch can serve all of it.
+        """
+        assert self.disk is not None
+        flows = self._propagators(steps, self.disk.samples)
+        if isinstance(self.stepper, RungeKutta):  # its steps are short, so one series can span them all
+            flows = _through(matmul, flows[1:], flows[0])[None]
+        series, accurate = self.disk.series(flows)
+        return _through(lambda terms, y: matmul(self.disk.evaluate(terms), y), series, y), accurate
+
+    def _flow(self, frame: Frame, step: Step) -> Frame:
+        """One Runge-Kutta step of the representation's own flow."""
+        form, stepper = self.form, self.stepper
+        assert isinstance(form, Projected) and isinstance(stepper, RungeKutta)
+
+        def field(a: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            slope, growth = form.field(a, stored(state[0]), frame.chart)
+            return slope, (growth - self.rate) * state[1]
+
+        start = frame.y, jnp.ones_like(self.rate)
+        y, factor = stepper.integrate(field, self._samples(step[0][None], self.lam), step[1], start)
+        return frame._replace(y=y, scale=frame.scale.times(Scaled.product(factor[None])).times_exp(self.rate * step[1]))
