@@ -94,7 +94,7 @@ def stated(reaction: Callable[..., Any], values: tuple[Any, Any, Any], p: Params
         raise traced()
     if not np.any(np.asarray(d)):
         raise ProblemError("All the diffusivities are 0. At least one must be positive.")
-    pulse = np.allclose(*np.asarray(states), rtol=1e-12, atol=0)
+    pulse = np.allclose(states[0], states[1], rtol=1e-12, atol=0)
     return dataclasses.replace(equations, diffuses=tuple((np.asarray(d) != 0).tolist()), pulse=bool(pulse))
 
 
@@ -123,7 +123,7 @@ def require_consistent(equations: Equations, p: Params) -> None:
 
 
 def _require_family(equations: Equations, p: Params) -> None:
-    speed = np.float64(p["speed"])
+    speed = p["speed"]
     rates = np.linalg.eigvals(np.nan_to_num(np.asarray(equations.far_matrices(speed, p))))
     tiny, growing = 1e-9 * abs(rates).max(), equations.growing(speed)
     spares = np.sum(rates[0].real > tiny) - growing, np.sum(rates[1].real < -tiny) - (equations.n - growing)

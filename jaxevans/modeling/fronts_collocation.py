@@ -3,7 +3,7 @@
 SciPy's `solve_bvp` cannot be traced, and is of fourth order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -92,9 +92,9 @@ def _solve_chain(steps: Array, loads: Array, ends: Array, target: Array) -> Arra
     """
     n = len(target)
 
-    def eliminate(carried: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(carried: Array, step: Array) -> tuple[Array, Any]:
         # The columns multiply z[j], z[j + 1] and z[-1].
-        block = jnp.block([[carried[:, :n], np.zeros((n, n)), carried[:, n:]], [-step, np.eye(n, 2 * n)]])
+        block = jnp.block([[carried[:, :n], jnp.zeros((n, n)), carried[:, n:]], [-step, jnp.eye(n, 2 * n)]])
         norms = jax.lax.stop_gradient(abs(block).max(axis=1, keepdims=True))
         order = jax.lax.linalg.lu(jax.lax.stop_gradient(block[:, :n] / norms))[2]
         others = (np.arange(2 * n)[:, None] == order[None, n:]).astype(float)

@@ -24,7 +24,7 @@ _MONITORED = 8
 _GRADING = 12.0
 
 
-def nodes(edges: Array) -> Array:
+def nodes(edges: Array | np.ndarray) -> Array:
     inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * (_POINTS[None, :-1] + 1) / 2
     return jnp.append(inner.ravel(), edges[-1])
 

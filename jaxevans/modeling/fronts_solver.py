@@ -68,7 +68,7 @@ class _Iterate(NamedTuple):
     wave: Wave
     shift: Array
     size: Array
-    count: Array
+    steps: Array
     status: Array
     stop: Array
 
@@ -112,10 +112,10 @@ def _converge(equations: Equations, start: Wave, p: Params, effort: Effort, fina
         moved = Wave(edges, mesh.evaluate(wave.edges, coefficients, mesh.nodes(edges)), wave.speed)
         # Time steps lengthen as the wave comes to rest, and end as Newton's method.
         shift = jnp.where(size < 1e-4, 0.0, state.shift * jnp.clip(size / 0.1, 0.5, 2.0))
-        return _Iterate(_choose(stop, wave, moved), shift, size, state.count + 1, status, stop)
+        return _Iterate(_choose(stop, wave, moved), shift, size, state.steps + 1, status, stop)
 
     first = _Iterate(start, *map(jnp.asarray, (effort.shift, np.inf, 0, int(Status.DIVERGED), False)))
-    return jax.lax.while_loop(lambda state: ~state.stop & (state.count < effort.iterations), iterate, first)
+    return jax.lax.while_loop(lambda state: ~state.stop & (state.steps < effort.iterations), iterate, first)
 
 
 def between(old: Params, new: Params, fraction: Any) -> Params:
@@ -140,7 +140,7 @@ def follow(equations: Equations, start: Wave, old: Params, new: Params, effort: 
         result = _converge(equations, last.wave, between(old, new, fraction), effort, fraction == 1)
         found = result.status == 0
         wave = _choose(found | effort.patient, result.wave, last.wave)
-        length = (fraction - last.reached) * jnp.where(found, jnp.where(result.count <= 3, 2.0, 1.2), 0.35)
+        length = (fraction - last.reached) * jnp.where(found, jnp.where(result.steps <= 3, 2.0, 1.2), 0.35)
         # Shorter stages do not help a wave that was reached and found wanting.
         hopeless = effort.patient | ((fraction == 1) & (result.size < 1e-6) & (length < 0.01))
         outcome = Outcome(wave, result.status, jnp.where(found, fraction, last.reached))

@@ -102,7 +102,8 @@ def _laid_out(shape: Shape, states: np.ndarray, elements: int) -> tuple[np.ndarr
     arc = np.append(0, np.cumsum(abs(steps).max(axis=1)))
     first, lower, upper, last = np.interp([1e-3, 0.1, 0.9, 1 - 1e-3], arc / arc[-1], _LINE)
     width, middle = upper - lower, (upper + lower) / 2
-    x = middle + width * np.sinh(np.linspace(*np.arcsinh((np.array([first, last]) - middle) / width * 4), 400))
+    reach = np.arcsinh(4 * (np.array([first, last]) - middle) / width)
+    x = middle + width * np.sinh(np.linspace(reach[0], reach[1], 400))
     weights = (np.diff(shape(x), axis=0) ** 2).sum(axis=1) / np.diff(x)
     centre = np.average((x[1:] + x[:-1]) / 2, weights=weights)
     # Half of the elements go where the shape changes, and half are graded outwards.
@@ -132,7 +133,7 @@ def _attempts(
     edges, x, u = _laid_out(shape, states, elements)
     rate = fastest_rate(equations, u, p)
     natural = np.sqrt(np.max(equations.diffusivities(p)) * rate)
-    variants = [(1, 1), (3, 1), (1 / 3, 1)]
+    variants: list[tuple[float, float]] = [(1, 1), (3, 1), (1 / 3, 1)]
     if equations.pulse:
         variants += [(1, 2), (1 / 3, 2), (1, 1 / 2), (1 / 3, 4)]
     for stretch, height in variants:
