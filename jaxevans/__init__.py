@@ -1,6 +1,9 @@
 """Differentiable Evans functions in JAX: the stability of waves, fronts and boundary layers."""
 
 from jaxevans import models
+from jaxevans.continuation.neutral import neutral_curve
+from jaxevans.continuation.optimum import critical_point, most_unstable
+from jaxevans.continuation.track import track
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.linalg.elimination import qoge
 from jaxevans.modeling.coupling import coupled, periodic
@@ -11,28 +14,43 @@ from jaxevans.problem import Decay, Interface, Problem, Wall
 from jaxevans.shooting import methods
 from jaxevans.shooting.evans import choose_mesh, evans, log_evans
 from jaxevans.shooting.methods import Method
+from jaxevans.spectrum.eigenfunction import eigenfunction
+from jaxevans.spectrum.essential import essential_spectrum
 from jaxevans.spectrum.refine import refine
+from jaxevans.spectrum.regions import Circle, HalfDisk, Rectangle
+from jaxevans.spectrum.search import count, eigenvalues
 
 __all__ = [
     "AccuracyWarning",
+    "Circle",
     "ConvergenceError",
     "Decay",
+    "HalfDisk",
     "Interface",
     "Method",
     "Problem",
     "ProblemError",
+    "Rectangle",
     "Wall",
     "choose_mesh",
+    "count",
     "coupled",
+    "critical_point",
+    "eigenfunction",
+    "eigenvalues",
+    "essential_spectrum",
     "evans",
     "from_sympy",
     "log_evans",
     "methods",
     "models",
+    "most_unstable",
+    "neutral_curve",
     "periodic",
     "qoge",
     "refine",
     "tabulated",
+    "track",
     "travelling_wave",
     "wave_profile",
 ]

@@ -7,5 +7,17 @@ from jaxevans.models.burgers import burgers
 from jaxevans.models.ekman import ekman
 from jaxevans.models.gkdv import gkdv
 from jaxevans.models.nagumo import nagumo
+from jaxevans.models.poiseuille import poiseuille
+from jaxevans.models.rayleigh_benard import rayleigh_benard
 
-__all__ = ["autocatalysis", "blasius", "boussinesq", "burgers", "ekman", "gkdv", "nagumo"]
+__all__ = [
+    "autocatalysis",
+    "blasius",
+    "boussinesq",
+    "burgers",
+    "ekman",
+    "gkdv",
+    "nagumo",
+    "poiseuille",
+    "rayleigh_benard",
+]

@@ -1,0 +1,1 @@
+"""One eigenvalue as a function of the parameters: tracking, neutral curves, critical points and optima."""

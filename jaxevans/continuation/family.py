@@ -1,0 +1,230 @@
+"""D as a function of λ and of chosen parameters, on a mesh that follows them. Runs on the host, round one kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.problem import Problem, System
+from jaxevans.shooting.adaptive import adapted_mesh
+from jaxevans.shooting.cutoffs import gap
+from jaxevans.shooting.grids import make_grid, rougher
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.sweep import Grid, local_evans
+from jaxevans.spectrum.essential import far_rates, is_resonance
+from jaxevans.spectrum.newton import ROUNDING
+
+_CAPACITY = 8192
+
+
+class Lost(Exception):
+    """The eigenvalue could not be followed. The message, if any, is a clause that says why."""
+
+
+class Root(NamedTuple):
+    x: np.ndarray  # the varied parameters, flattened
+    lam: complex
+    error: float
+    polish: complex = 0j  # what a finer, longer mesh adds to λ
+
+
+def size(lam: complex) -> float:
+    return max(1.0, abs(lam))
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _kernel(system: System, tangent: dict[int, Array], method: Method, grid: Grid, lam: Array) -> Array:
+    """D's mantissa, its derivative, and its exponent. `lam` is (λ, dλ), and `tangent` moves some leaves of `system`.
+
+    The direction is data, so that one compilation serves every derivative in every parameter.
+    """
+    leaves, tree = jax.tree.flatten(system)
+
+    def evans(moved: dict[int, Array], lam: Array) -> Any:
+        return local_evans(tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]), method, grid, lam)
+
+    primal = {i: jnp.asarray(leaves[i], tangent[i].dtype) for i in tangent}
+    d, change = jax.jvp(evans, (primal, lam[:1]), (tangent, lam[1:]))
+    return jnp.concatenate([d.mantissa, change.mantissa + d.mantissa * change.log, d.log])
+
+
+class Family:
+    """A problem whose parameters `names` vary, as one real vector x.
+
+    All the work is done on the rougher of two grids. The finer is used once for each root, to measure its error.
+    """
+
+    def __init__(self, problem: Problem, names: tuple[str, ...], tol: float, method: Method) -> None:
+        self.problem, self.names, self.tol, self.method = problem, names, max(tol, 2 * ROUNDING), method
+        self.origin = np.concatenate([np.ravel(problem.params[name]) for name in names]).astype(float)
+        self.scale = np.where(self.origin == 0, 1.0, abs(self.origin))  # a large change of each parameter
+        self._level, self._attainable = min(self.tol, 1e-7), 0.0
+        self._x, self._system = self.origin, problem._system
+        self._tangents: dict[int, dict[int, Any]] = {}
+        self._last: tuple[complex, complex] | None = None  # a λ, and D's slope there
+        leaves = map(np.asarray, jax.tree.leaves(self._system))
+        self._still = {i: np.zeros_like(a) for i, a in enumerate(leaves) if a.dtype.kind in "fc"}
+
+    def params(self, x: Any) -> dict[str, Any]:
+        shapes = [np.shape(self.problem.params[name]) for name in self.names]
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+        return {name: x[a:b].reshape(shape)[()] for name, shape, a, b in zip(self.names, shapes, ends, ends[1:])}
+
+    def place(self, x: np.ndarray) -> str:
+        values = self.params(x).items()
+        return ", ".join(f"{name} = {value:.8g}" if not value.ndim else f"{name} = [...]" for name, value in values)
+
+    def system(self, x: np.ndarray) -> System:
+        if not np.array_equal(x, self._x):
+            try:
+                system = self.problem._replacing(self.params(x.copy()))._system
+            except (ConvergenceError, ProblemError) as error:
+                raise Lost(f"the problem cannot be stated beyond it ({str(error).rstrip('.')})") from error
+            self._x, self._system, self._tangents, self._last = x.copy(), system, {}, None
+        return self._system
+
+    def _tangent(self, x: np.ndarray, direction: np.ndarray) -> dict[int, Any]:
+        """How the leaves of the system move with x."""
+        if self.problem._form.prepare is None:
+            zeros = {name: np.zeros_like(value) for name, value in self._system.p.items()}
+            leaves = jax.tree.leaves(zeros | self.params(direction))
+            return {i: np.asarray(leaves[i]) for i in self._still}
+
+        def along(direction: np.ndarray) -> dict[int, Any]:
+            moved = jax.jvp(lambda p: self.problem._replacing(p)._system, (self.params(x),), (self.params(direction),))
+            leaves = jax.tree.leaves(moved[1])
+            return {i: np.asarray(leaves[i], zero.dtype) for i, zero in self._still.items()}
+
+        if len(x) > 3:
+            return along(direction)
+        used = np.flatnonzero(direction)
+        self._tangents |= {j: along(np.eye(len(x))[j]) for j in used if j not in self._tangents}
+        return {
+            i: np.asarray(sum((direction[j] * self._tangents[j][i] for j in used), zero), zero.dtype)
+            for i, zero in self._still.items()
+        }
+
+    def evaluate(self, x: np.ndarray, lam: complex, dlam: complex = 1, dx: Any = None, grid: Any = None) -> np.ndarray:
+        """D, its derivative along (dλ, dx), and the logarithm of a factor that both lack."""
+        system = self.system(x)
+        tangent = self._still if dx is None else self._tangent(x, dx)
+        return np.asarray(_kernel(system, tangent, self.method, grid or self._grid, np.array([lam, dlam], complex)))
+
+    def hold_the_rest(self) -> bool:
+        """Stops differentiating in the other parameters, where 0·∞ may arise as in √0. Tells if there were any."""
+        fixed = set(self.problem.params) - set(self.names)
+        owners = [name for name, value in sorted(self._system.p.items()) for _ in jax.tree.leaves(value)]
+        before, self._tangents = len(self._still), {}
+        self._still = {i: zero for i, zero in self._still.items() if owners[i] not in fixed}
+        return len(self._still) < before
+
+    def step(self, x: np.ndarray, lam: complex) -> complex:
+        """Newton's step in λ."""
+        d, slope, _ = self.evaluate(x, lam)
+        self._last = lam, slope
+        return complex(-d / slope) if d != 0 else 0j
+
+    def slopes(self, x: np.ndarray, lam: complex, directions: np.ndarray | None = None) -> np.ndarray:
+        """dλ along each row of `directions`, or in each parameter, for the root at or beside λ."""
+        self.system(x)
+        if self._last is None or abs(self._last[0] - lam) > 1e-9 * size(lam):
+            self.step(x, lam)
+        assert self._last is not None
+        lam, slope = self._last
+        rows = np.eye(len(x)) if directions is None else directions
+        slopes = np.array([-self.evaluate(x, lam, 0, row)[1] / slope for row in rows])
+        if not np.isfinite(slopes).all():
+            raise Lost("the eigenvalue has no finite derivative there")
+        return slopes
+
+    def target(self, lam: complex, room: float) -> float:
+        """The length of a last Newton step. Slopes are taken before it, and must be right to a fraction of `room`."""
+        return max(min(min(self.tol, 1e-9) * size(lam), 1e-5 * room), 1e-15 * size(lam))
+
+    def newton(self, x: np.ndarray, lam: complex, room: float) -> Root:
+        """The root beside λ, if Newton's method contracts briskly."""
+        last = np.inf
+        for _ in range(10):
+            step = self.step(x, lam)
+            if abs(step) <= self.target(lam, room):
+                return Root(x, lam + step, 0.0)
+            if not abs(step) < last / 2.5:
+                if abs(step) < min(1e-6 * size(lam), room / 100):  # rounding has the last word
+                    return Root(x, lam, 3 * abs(step))
+                break
+            lam, last = lam + step, abs(step)
+        raise Lost()
+
+    def separation(self, x: np.ndarray, lam: Any) -> np.ndarray:
+        """The least gap between the far-field rates that D keeps and those that it drops."""
+        system = self.system(x)
+        return gap(far_rates(system, self.nodes, np.asarray(lam)), system.form.k).min(axis=0, initial=np.inf)
+
+    def is_resonance(self, root: Root) -> bool:
+        if not self.problem._form.open_sides:
+            return False
+        return bool(is_resonance(self.system(root.x), self.nodes, np.array([root.lam]), root.error)[0])
+
+    def remesh(self, x: np.ndarray, lam: complex) -> None:
+        form = self.problem._form
+        self.nodes = adapted_mesh(self.system(x), self.method.stepper, np.array([lam]), self._level)
+        grid = make_grid(form, self.nodes, capacity=_CAPACITY)
+        self._fine, self._grid = jax.device_put((grid, rougher(form, grid)))
+        self.made_for, self._last = (x, lam, float(self.separation(x, lam))), None
+
+    def _stale(self, root: Root) -> bool:
+        """Whether the mesh may miss something that no comparison on it would show, such as a feature beyond its end."""
+        x, lam, separation = self.made_for
+        far = abs(root.x - x) > np.where(x == 0, 0, np.maximum(abs(x), np.minimum(self.scale, 1)))
+        if far.any() or abs(root.lam - lam) > size(lam) / 2:
+            return True
+        return bool(np.isfinite(separation) and self.separation(root.x, root.lam) < separation / 3)
+
+    def _measured(self, root: Root) -> Root:
+        d, slope, _ = self.evaluate(root.x, root.lam, grid=self._fine)
+        polish = complex(-d / slope) if d != 0 else 0j
+        error = root.error + 2 * abs(polish) + ROUNDING * size(root.lam)
+        return Root(root.x, root.lam, error if np.isfinite(error) else np.inf, polish)
+
+    def certified(self, root: Root, room: float, solve: Callable[[np.ndarray, complex], Root] | None = None) -> Root:
+        """`root` with its error, after `solve` has found it again on better meshes if that was needed."""
+        solve = solve or functools.partial(self.newton, room=room)
+        allowed = max(min(self.tol * size(root.lam), room / 100), 2 * ROUNDING * size(root.lam))
+        if not self._stale(root) and (root := self._measured(root)).error <= max(allowed, self._attainable):
+            return root
+        self._level, self._attainable, before = min(3 * self._level, self.tol, 1e-7), 0.0, np.inf
+        while True:
+            try:
+                self.remesh(root.x, root.lam)
+            except (ConvergenceError, ProblemError) as error:
+                if before == np.inf:
+                    raise Lost(f"no mesh can be made beyond it ({str(error).rstrip('.')})") from error
+                break
+            root = self._measured(solve(root.x, root.lam))
+            if root.error <= allowed / 2 or not root.error < before / 2 or self._level <= 1e-15:
+                break
+            self._level = max(self._level / np.clip(10 * root.error / allowed, 10, 1e4), 1e-15)
+            before = root.error
+        if not np.isfinite(root.error):
+            raise Lost()
+        self._attainable = 4 * root.error if root.error > allowed / 2 else 0.0
+        return root
+
+    def crowding(self, root: Root, radius: float) -> float:
+        """About (radius / distance)² for the nearest other root, and at least about 1/2 if that is within `radius`.
+
+        It is the argument principle by the trapezoidal rule on two points, less the root itself.
+        """
+        offset = radius * np.exp(1.1j)  # off the axes, along which roots and cuts like to lie
+        values = np.array([self.evaluate(root.x, root.lam + z, z) for z in (offset, -offset)])
+        return float(np.nan_to_num(abs(np.mean(values[:, 1] / values[:, 0]) - 1), nan=np.inf))
+
+    def drift(self, root: Root, direction: np.ndarray, rate: complex, radius: float) -> complex:
+        """The derivative of log D′ along the branch. It has a pole wherever another root meets this one."""
+        d, change, _ = self.evaluate(root.x, root.lam + radius * np.exp(1.1j), rate, direction)
+        return complex(change / d)

@@ -1,0 +1,140 @@
+"""The curve in two parameters on which a mode neither grows nor decays."""
+
+import contextlib
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevans.continuation.approach import natural_scale, neutral_node
+from jaxevans.continuation.arc import CLOSED, Tracer
+from jaxevans.continuation.arguments import Growth, GrowthRule, box, one_guess, parameter_names
+from jaxevans.continuation.branch import INTERRUPTED, first_node, warn_of_accuracy
+from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.path import walk
+from jaxevans.display import Printable, Table, format_complex, progress_bar
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.problem import Problem
+from jaxevans.problem.statement import known_system
+from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.shooting.methods import Method, as_method
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class NeutralCurve(Printable):
+    """The result of `neutral_curve`. Along it, the unstable side is on the left.
+
+    Attributes:
+        vary: the names of the two parameters.
+        points: (m, 2) their values, in order. The last point of a closed curve repeats the first.
+        eigenvalues: (m,) λ at each point.
+        errors: (m,) an estimate from above of the error of each λ.
+        normals: (m, 2) the gradient of the growth, which points to the unstable side.
+        closed: whether the curve is a loop.
+        reason: where the curve ends, and why.
+    """
+
+    vary: tuple[str, ...]
+    points: np.ndarray
+    eigenvalues: np.ndarray
+    errors: np.ndarray
+    normals: np.ndarray
+    closed: bool
+    reason: str
+
+    def _table(self) -> Table:
+        rows = [[name, f"{p.min():.6g}", f"{p.max():.6g}"] for name, p in zip(self.vary, self.points.T)]
+        title = f"{'A closed' if self.closed else 'An open'} neutral curve of {len(self.points)} points"
+        notes = [f"The error of λ is at most {self.errors.max():.1e}.", self.reason]
+        return Table(title, ["parameter", "from", "to"], rows, notes)
+
+
+def _tracer(family: Family, guess: complex, growth: Growth, bounds: np.ndarray) -> Tracer:
+    node = first_node(family, family.origin, guess)
+    try:
+        family.scale = np.minimum(natural_scale(family, node, growth), bounds[1] - bounds[0])
+        if not np.array_equal(inside := np.clip(node.x, *bounds), node.x):
+            node = walk(family, node, inside)
+            family.scale = np.minimum(natural_scale(family, node, growth), bounds[1] - bounds[0])
+        node = neutral_node(family, node, growth, bounds)
+        return Tracer(family, growth, bounds, node)
+    except Lost as lost:
+        raise ConvergenceError(
+            f"No neutral curve starts from {family.place(node.x)}, λ = {format_complex(node.lam)}: {lost}. "
+            "Start from another eigenvalue or at other parameters, within the bounds, and check `growth`."
+        ) from lost
+
+
+def neutral_curve(
+    problem: Problem,
+    guess: complex,
+    vary: Sequence[str],
+    *,
+    bounds: Any = None,
+    growth: GrowthRule = jnp.real,
+    tol: float = DEFAULT_TOL,
+    max_points: int = 1000,
+    method: Method | str | None = None,
+    progress: bool | None = None,
+) -> NeutralCurve:
+    """The curve in two parameters on which one mode has zero growth.
+
+    The mode is followed from the problem's parameters to a neutral point nearby, and the curve both ways from there,
+    until it closes or leaves the bounds. On a failure or Ctrl-C it warns, and keeps the points so far.
+
+    Args:
+        problem: the problem, at parameters that need not be neutral.
+        guess: a λ near the mode's eigenvalue there.
+        vary: the names of two real, scalar parameters.
+        bounds: `{name: (low, high)}`, or a pair for each name in `vary`. None leaves a side open.
+        growth: a real function of λ, written with `jax.numpy`. For a phase speed, `jnp.imag`.
+        tol: the error allowed in λ, relative to max(1, |λ|).
+        max_points: the most steps in each direction.
+        method: as for `evans`.
+        progress: whether to show a progress bar. By default, in a terminal or a notebook.
+
+    Returns:
+        A `NeutralCurve`, with `.points` (m, 2), `.eigenvalues`, `.normals`, `.closed` and `.reason`.
+
+    Raises:
+        ConvergenceError: if the guess is near no eigenvalue, or no neutral point is found within the bounds.
+
+    Example:
+        >>> je.neutral_curve(je.models.ekman(), 0.002 - 0.117j, ("epsilon", "gamma")).closed        # True
+    """
+    known_system(problem, "neutral_curve")
+    names = parameter_names(problem, vary, "vary")
+    if len(names) != 2:
+        raise ProblemError(
+            f"`vary` must name two parameters, not {vary!r}. For one, see je.track or je.critical_point."
+        )
+    if not isinstance(max_points, numbers.Integral) or max_points < 2:
+        raise ProblemError(f"`max_points` must be an integer of at least 2, not {max_points!r}.")
+    family = Family(problem, names, checked_tol(tol), as_method(method))
+    with np.errstate(all="ignore"), progress_bar(progress, "Neutral curve", unit="points") as bar:
+        tracer = _tracer(family, one_guess(guess), Growth(growth), box(bounds, names))
+        forwards, backwards = [tracer.start], [tracer.start.times(-1)]
+        ends = [INTERRUPTED, INTERRUPTED]
+        with contextlib.suppress(KeyboardInterrupt):
+            ends[1] = tracer.extend(forwards, 1, max_points, bar.update)
+            ends[0] = CLOSED if ends[1] == CLOSED else tracer.extend(backwards, -1, max_points, bar.update)
+        closed = ends[0] == CLOSED
+        points = [point.times(-1) for point in backwards[:0:-1]] + forwards
+        if closed and ends[1] != CLOSED:
+            points = points[: len(backwards)]
+        if INTERRUPTED not in ends:
+            with contextlib.suppress(KeyboardInterrupt):
+                tracer.smooth(points, bar.update)
+
+    places = (family.place(point.x) for point in (points[0], points[-1]))
+    reason = " ".join(f"{word} at {place}: {why}." for word, place, why in zip(("Starts", "Ends"), places, ends))
+    if not closed and not all(end.startswith("the bound") for end in ends):
+        warnings.warn(f"The neutral curve is incomplete. {reason}", AccuracyWarning, stacklevel=2)
+    x, lams, errors = map(np.array, zip(*((point.x, point.node.value, point.node.error) for point in points)))
+    warn_of_accuracy(lams, errors, family.tol, tracer.start.node.resonance)
+    normals = np.array([point.normal for point in points])
+    return NeutralCurve(names, x, lams, errors, normals, closed, "The curve has closed." if closed else reason)

@@ -1,0 +1,261 @@
+"""Critical points and modes of greatest growth."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevans.continuation.approach import descend, growth_gradient, natural_scale, neutral_node
+from jaxevans.continuation.arguments import Growth, GrowthRule, Names, box, one_guess, parameter_names
+from jaxevans.continuation.ascent import ascend
+from jaxevans.continuation.branch import Node, first_node, warn_of_accuracy
+from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.path import walk
+from jaxevans.display import Printable, Table, format_complex, progress_bar
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.problem import Problem
+from jaxevans.problem.statement import _brief, known_system
+from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.shooting.methods import Method, as_method
+
+_MOST_ITERATIONS = 60
+
+# In units of the scale: the directions that are free, and the gradient and Hessian along them of what is minimized.
+Model = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Optimum(Printable):
+    """The result of `critical_point` and `most_unstable`.
+
+    Attributes:
+        params: all the parameters, ready for `problem.with_params(**params)`.
+        eigenvalue: λ there.
+        error: an estimate from above of the error of λ.
+        growth: the growth there.
+    """
+
+    params: dict[str, Any]
+    eigenvalue: complex
+    error: float
+    growth: float
+    _title: str
+
+    def _table(self) -> Table:
+        rows = [[name, f"{v:.9g}" if isinstance(v, float) else _brief(v)] for name, v in self.params.items()]
+        note = f"λ = {format_complex(self.eigenvalue, self.error)}, with an error of {self.error:.1e}."
+        return Table(self._title, ["parameter", "value"], rows, [note])
+
+
+def _curvature(family: Family, node: Node, growth: Growth, scale: np.ndarray, free: np.ndarray) -> Model:
+    """The growth's gradient in every parameter, and its Hessian along the columns of `free`.
+
+    The gradient is exact, and it alone decides where Newton's method ends. So the Hessian can be its difference
+    quotient, which takes milliseconds where second derivatives of the sweep take many seconds to compile.
+    """
+    node = node._replace(lam=family.newton(node.x, node.lam, node.room).lam)
+    slopes = family.slopes(node.x, node.lam)
+    gradient = scale * growth.change(node.lam, slopes)
+    columns = []
+    for direction in scale * free.T:
+        rate = slopes @ direction
+        h = min(1e-5, 0.01 * node.room / max(abs(rate), node.room))
+        beside = family.newton(node.x + h * direction, node.lam + h * rate, node.room)
+        there = growth_gradient(family, node._replace(x=beside.x, lam=beside.lam), growth)
+        columns.append(free.T @ (scale * there - gradient) / h)
+    return free, gradient, (np.array(columns) + np.array(columns).T) / 2
+
+
+def _minimized(
+    family: Family,
+    node: Node,
+    model: Callable[[Node, np.ndarray], tuple[Model, float]],
+    moved: Callable[[Node, np.ndarray], Node],
+    height: Callable[[Node], float],
+    failure: str,
+    tick: Callable[[], object],
+) -> Node:
+    """Newton's method within a trust region, which only goes down and only ends at a minimum.
+
+    `model` also gives the error of `height`.
+    """
+    radius, before, losses, why = 0.25, np.inf, 0, ""
+    for _ in range(_MOST_ITERATIONS):
+        scale = np.maximum(family.scale, abs(node.x - family.origin))
+        try:
+            (free, gradient, hessian), noise = model(node, scale)
+            curvatures, axes = np.linalg.eigh(hessian)
+            slopes = axes.T @ gradient
+            flat = max(1e-7 * abs(curvatures).max(), 10 * noise)
+            step = -slopes / np.maximum(abs(curvatures), flat)
+            # A parameter that has no effect stays where it is.
+            step[(abs(curvatures) <= flat) & (abs(slopes) <= 1e-2 * flat)] = 0
+            if curvatures[0] < -max(1e-3 * abs(curvatures).max(), 1e3 * noise):  # leave a ridge even from its very top
+                step[0] = np.copysign(max(abs(step[0]), radius), step[0])
+            length = float(np.linalg.norm(step))
+            # Near the end, rounding hides the gain in height, and only the gradient shows progress.
+            final = length < 1e-3 and abs(slopes @ step) < 10 * noise
+            if length < 1e-9 or (final and length > before / 2):
+                if abs(curvatures).max() > flat:
+                    return node
+                why = "the growth hardly changes with the parameters in `over`"
+                break
+            before = length if final else np.inf
+            new = moved(node, node.x + scale * (free @ axes @ step) * min(1, radius / length))
+        except Lost as lost:
+            why, losses, radius = str(lost) or why, losses + 1, radius / 4
+            if losses > 5:
+                break
+            continue
+        if final or height(new) < height(node):
+            node, radius = new, min(max(radius, 2 * min(length, radius)), 0.5)
+        else:
+            radius = min(length, radius) / 4
+        tick()
+        if radius < 1e-9 or (abs(node.x - family.origin) > 1e3 * np.maximum(family.scale, 1)).any():
+            break
+    raise ConvergenceError(
+        f"{failure}. The search ended at {family.place(node.x)}, λ = {format_complex(node.lam)}"
+        f"{f', where {why}' if why else ', with no optimum in sight'}. Start nearer, or check `over` and `growth`."
+    )
+
+
+def _result(family: Family, node: Node, growth: Growth, title: str) -> Optimum:
+    return Optimum(family.problem.params | family.params(node.x), node.value, node.error, growth(node.value), title)
+
+
+def critical_point(
+    problem: Problem,
+    guess: complex,
+    *,
+    minimize: Names,
+    over: Names,
+    growth: GrowthRule = jnp.real,
+    tol: float = DEFAULT_TOL,
+    method: Method | str | None = None,
+    progress: bool | None = None,
+) -> Optimum:
+    """The least value of one parameter at which a mode is neutral, over the values of others.
+
+    The mode is followed from the problem's parameters to a neutral point, and then down the neutral surface to a
+    local minimum, where the growth and its exact derivatives in `over` are zero.
+
+    Args:
+        problem: the problem, at parameters near the critical ones.
+        guess: a λ near the mode's eigenvalue there.
+        minimize: the name of a real, scalar parameter.
+        over: the name of a real parameter, or several. With `()`, the result is the threshold in `minimize` alone.
+        growth, tol, method, progress: as for `neutral_curve`.
+
+    Returns:
+        An `Optimum`, with `.params` and `.eigenvalue`.
+
+    Raises:
+        ConvergenceError: if the guess is near no eigenvalue, or no neutral point or no minimum is found.
+
+    Example:
+        >>> flow = je.models.poiseuille()
+        >>> je.critical_point(flow, 0.24, minimize="reynolds", over="alpha", growth=jnp.imag)    # 5772.22, 1.02055
+    """
+    known_system(problem, "critical_point")
+    least, others = parameter_names(problem, minimize, "minimize"), parameter_names(problem, over, "over", arrays=True)
+    if len(least) != 1:
+        raise ProblemError(f"`minimize` must name one parameter, not {minimize!r}. The others belong in `over`.")
+    if least[0] in others:
+        raise ProblemError(f"The parameter {least[0]!r} is repeated in `minimize` and `over`. Leave it out of `over`.")
+    family, rule = Family(problem, least + others, checked_tol(tol), as_method(method)), Growth(growth)
+    everywhere = box(None, ("",) * len(family.origin))
+
+    def model(node: Node, scale: np.ndarray) -> tuple[Model, float]:
+        normal = scale * growth_gradient(family, node, rule)
+        if not normal @ normal > 0:
+            raise Lost("the growth does not change with the parameters")
+        free, _, hessian = _curvature(family, node, rule, scale, np.linalg.svd(normal[None])[2][1:].T)
+        multiplier = normal[0] / (normal @ normal)
+        noise = rule.doubt(node.lam, node.error + family.target(node.lam, node.room)) / np.linalg.norm(normal)
+        return (free, free[0], -multiplier * hessian), float(noise)
+
+    def moved(node: Node, x: np.ndarray) -> Node:
+        node, why = descend(family, walk(family, node, x), rule, everywhere)
+        if why is not None:
+            raise Lost(why)
+        return node
+
+    with np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
+        node = first_node(family, family.origin, one_guess(guess))
+        family.scale = natural_scale(family, node, rule)
+        node = neutral_node(family, node, rule, everywhere)
+        if others:
+            failure = f"Found no least {least[0]} at which the mode is neutral"
+            node = _minimized(family, node, model, moved, lambda node: node.x[0], failure, bar.update)
+        elif not abs(growth_gradient(family, node, rule)[0]) * family.scale[0] > rule.doubt(node.lam, 100 * node.error):
+            raise ConvergenceError(
+                f"The eigenvalue {format_complex(node.lam)} is neutral, but its growth does not change with "
+                f"{least[0]}, so it sets no threshold. Start from another eigenvalue or value, or check `growth`."
+            )
+    warn_of_accuracy(node.lam, node.error, family.tol, node.resonance)
+    return _result(family, node, rule, f"The least neutral {least[0]}" if others else f"The threshold in {least[0]}")
+
+
+def most_unstable(
+    problem: Problem,
+    guess: complex,
+    *,
+    over: Names,
+    optimizer: Any = None,
+    growth: GrowthRule = jnp.real,
+    tol: float = DEFAULT_TOL,
+    max_steps: int = 200,
+    method: Method | str | None = None,
+    progress: bool | None = None,
+) -> Optimum:
+    """The parameters at which one mode's growth has a local maximum.
+
+    An optax optimizer climbs with the exact gradient, and Newton's method finishes, so that the accuracy does not
+    depend on a learning rate. The mode is followed through every step.
+
+    Args:
+        problem: the problem, at the parameters to start from.
+        guess: a λ near the mode's eigenvalue there.
+        over: the name of a real parameter, or several. They may be arrays.
+        optimizer: any optax optimizer. It minimizes minus the growth, as a function of a dict of the parameters in
+            `over`. The default is L-BFGS, with each parameter in units of its own size.
+        max_steps: the most steps that the optimizer takes.
+        growth, tol, method, progress: as for `neutral_curve`.
+
+    Returns:
+        An `Optimum`, with `.params`, `.eigenvalue` and `.growth`.
+
+    Raises:
+        ConvergenceError: if the guess is near no eigenvalue, or no maximum is found.
+
+    Example:
+        >>> je.most_unstable(je.models.ekman(), 0.002 - 0.117j, over=("epsilon", "gamma"))
+    """
+    known_system(problem, "most_unstable")
+    names = parameter_names(problem, over, "over", arrays=True)
+    if not names:
+        raise ProblemError("`over` must name at least one parameter.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ProblemError(f"`optimizer` must be an optax optimizer, such as optax.adam(0.01), not {optimizer!r}.")
+    if not isinstance(max_steps, int | np.integer) or max_steps < 0:
+        raise ProblemError(f"`max_steps` must be an integer that is not negative, not {max_steps!r}.")
+    family, rule = Family(problem, names, checked_tol(tol), as_method(method)), Growth(growth)
+
+    def model(node: Node, scale: np.ndarray) -> tuple[Model, float]:
+        free, gradient, hessian = _curvature(family, node, rule, scale, np.eye(len(scale)))
+        return (free, -gradient, -hessian), rule.doubt(node.lam, node.error)
+
+    def moved(node: Node, x: np.ndarray) -> Node:
+        return walk(family, node, x)
+
+    with np.errstate(all="ignore"), progress_bar(progress, "Most unstable", unit="steps") as bar:
+        node = first_node(family, family.origin, one_guess(guess))
+        family.scale = natural_scale(family, node, rule)
+        node = ascend(family, node, rule, optimizer, max_steps, bar.update)
+        failure = "Found no maximum of the growth"
+        node = _minimized(family, node, model, moved, lambda node: -rule(node.lam), failure, bar.update)
+    warn_of_accuracy(node.lam, node.error, family.tol, node.resonance)
+    return _result(family, node, rule, f"The greatest growth, {rule(node.lam):.9g}")

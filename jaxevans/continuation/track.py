@@ -1,0 +1,222 @@
+"""One eigenvalue along one parameter."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevans.continuation.arguments import Growth, GrowthRule, one_guess, parameter_names
+from jaxevans.continuation.branch import INTERRUPTED, Node, again, first_node, hermite, warn_of_accuracy
+from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.path import Path
+from jaxevans.display import Printable, Table, format_complex, progress_bar
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.problem import Problem
+from jaxevans.problem.statement import known_system
+from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.shooting.methods import Method, as_method
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Track(Printable):
+    """The result of `track`.
+
+    Attributes:
+        name: the parameter that varied.
+        parameter: (m,) the values of it that were reached, in the order given.
+        values: (m,) the eigenvalue at each.
+        errors: (m,) an estimate from above of the error of each.
+        crossings: the values of the parameter, increasing, at which the growth changes sign.
+        touchings: those at which another eigenvalue passes through this one. The track keeps its slope there.
+        complete: whether every value was reached.
+        reason: where the track stopped, and why.
+    """
+
+    name: str
+    parameter: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    crossings: np.ndarray
+    touchings: np.ndarray
+    complete: bool
+    reason: str
+
+    def _table(self) -> Table:
+        points = zip(self.parameter, self.values, self.errors)
+        rows = [[f"{p:.8g}", format_complex(lam, error), f"{error:.1e}"] for p, lam, error in points]
+        notes = [f"The growth changes sign at {self.name} = {p:.9g}." for p in self.crossings]
+        notes += [f"Another eigenvalue passes through this one at {self.name} = {p:.6g}." for p in self.touchings]
+        return Table(f"An eigenvalue along {self.name}", [self.name, "λ", "error"], rows, [*notes, self.reason])
+
+
+class _Signs:
+    """Finds where the growth changes sign along a path. Growth within its error of zero has no sign."""
+
+    def __init__(self, path: Path, growth: Growth, found: list[float]) -> None:
+        self.path, self.growth, self.found = path, growth, found
+        self.sign = self._sign(path.nodes[0].lam, path.nodes[0].error)
+        self.first_sign = self.sign
+
+    def _sign(self, lam: complex, error: float) -> float:
+        value = self.growth(lam)
+        return np.sign(value) if abs(value) > 2 * self.growth.doubt(lam, error) else 0
+
+    def _lam(self, p: float) -> complex:
+        path, x = self.path, np.array([p])
+        a, b = path.nodes[-2:]
+        lam = path.between(a, b, x)[0]
+        return lam if path.leapt else path.family.newton(x, lam, min(a.room, b.room)).lam
+
+    def scan(self) -> None:
+        """Looks through the last step."""
+        from scipy.optimize import brentq
+
+        a, b = self.path.nodes[-2:]
+        ends = [v for n in (a, b) for v in (self.growth(n.lam), self.growth.change(n.lam, n.rate))]
+        t = np.linspace(0, 1, 129)
+        shape = hermite(ends[0], ends[1], ends[2], ends[3], self.path.distance(a.x, b.x), t)[0]
+        # The growth may cross and come back within the step, so its turning points are inspected too.
+        turns = np.flatnonzero(np.diff(np.sign(np.diff(shape)))) + 1
+        turns = turns[shape[turns] * self.sign < np.ptp(shape)]
+        error = max(a.error, b.error)
+        places = a.x[0] + t[turns] * (b.x[0] - a.x[0]) if np.ptp(shape) > self.growth.doubt(a.lam, error) else []
+        p, lam = a.x[0], a.lam
+        for q, following in [*((q, self._lam(q)) for q in places), (b.x[0], b.lam)]:
+            sign = self._sign(following, error)
+            if sign * self.sign < 0:
+                if self.growth(self._lam(p)) * sign < 0 and self._sign(lam, 0):
+                    p = brentq(lambda p: self.growth(self._lam(p)), p, q, xtol=1e-11 * abs(q - p), disp=False)
+                self.found.append(p)
+            self.sign, self.first_sign = sign or self.sign, self.first_sign or sign
+            p, lam = q, following
+
+
+def _values(values: Any) -> np.ndarray:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        array = np.atleast_1d(np.array(values, float))
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"`values` must be a 1-d array of real numbers, not {values!r}.") from error
+    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
+        raise ProblemError("`values` must be a 1-d array of at least one number, with no NaN or infinity.")
+    return array
+
+
+def _start(family: Family, guess: complex, first: np.ndarray) -> Node:
+    """The node at the problem's own parameters, unless the guess plainly belongs to the first of the values."""
+    if np.array_equal(first, family.origin):
+        return first_node(family, first, guess)
+    nodes: list[Node] = []
+    failures: list[Exception] = []
+    for x in (family.origin, first):
+        try:
+            nodes.append(first_node(family, x, guess))
+        except (ConvergenceError, ProblemError, Lost) as error:
+            failures.append(error)
+        if nodes and abs(nodes[0].lam - guess) < 0.02 * nodes[0].room:
+            break
+    if not nodes:
+        raise failures[0]
+    here, there = (abs(node.lam - guess) for node in (nodes[0], nodes[-1]))
+    if 10 * there < here and here > nodes[0].room / 4:
+        return nodes[-1]
+    if 10 * there < here:
+        warnings.warn(
+            f"The guess was taken at the problem's own {family.place(family.origin)}, where it leads to "
+            f"{format_complex(nodes[0].lam)}. If it is meant for {family.place(first)}, set that with with_params.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return nodes[0]
+
+
+def track(
+    problem: Problem,
+    guess: complex,
+    name: str,
+    values: Any,
+    *,
+    growth: GrowthRule = jnp.real,
+    tol: float = DEFAULT_TOL,
+    method: Method | str | None = None,
+    progress: bool | None = None,
+) -> Track:
+    """One eigenvalue at each of `values` of the parameter `name`, without jumping to a neighbour.
+
+    The steps are chosen here, so `values` may be few and far apart. At a collision, at the essential spectrum or on
+    Ctrl-C the track stops, warns, and keeps the values reached.
+
+    Args:
+        problem: the problem. The track starts from its parameters, and goes both ways if need be.
+        guess: a λ near the eigenvalue there. If it is near none, it is tried at `values[0]`.
+        name: a real, scalar parameter. For a Floquet–Bloch band, the `"phase"` of a `periodic` problem.
+        values: (m,) real numbers, in any order.
+        growth: the real function of λ whose changes of sign are reported.
+        tol: the error allowed in λ, relative to max(1, |λ|).
+        method: as for `evans`.
+        progress: whether to show a progress bar. By default, in a terminal or a notebook.
+
+    Returns:
+        A `Track`, with `.parameter`, `.values`, `.errors`, `.crossings` and `.reason`.
+
+    Raises:
+        ConvergenceError: if the guess is near no eigenvalue.
+        ProblemError: if that eigenvalue is multiple.
+
+    Example:
+        >>> je.track(je.models.ekman(), 0.002 - 0.117j, "reynolds", np.linspace(100, 200, 11)).crossings
+    """
+    known_system(problem, "track")
+    names, wanted, rule = parameter_names(problem, name, "name"), _values(values), Growth(growth)
+    if len(names) != 1:
+        raise ProblemError(f"`track` follows one parameter, but `name` is {name!r}. For two, see je.neutral_curve.")
+    family = Family(problem, names, checked_tol(tol), as_method(method))
+    family.scale = np.minimum(family.scale, np.ptp(np.append(wanted, family.origin)) or 1.0)
+    reached: dict[float, tuple[complex, float]] = {}
+    crossings: list[float] = []
+    touchings: list[float] = []
+    signs, stops, distinct = [], [], np.unique(wanted)
+    with np.errstate(all="ignore"), progress_bar(progress, "Tracking", len(distinct), "values") as bar:
+        start = _start(family, one_guess(guess), wanted[:1])
+        reached[start.x[0]] = start.value, start.error
+        bar.update(int(start.x[0] in distinct))
+        for targets in (distinct[distinct > start.x[0]], distinct[distinct < start.x[0]][::-1]):
+            node = start
+            if not len(targets):
+                continue
+            try:
+                node = again(family, start)
+                path = Path(family, node, targets[-1:], graphic=True)
+                signs.append(_Signs(path, rule, crossings))
+                for target in targets[:, None]:
+                    while path.distance(node.x, target) > 0:
+                        old, node = node, path.advance(target)
+                        signs[-1].scan()
+                        if path.leapt:
+                            touchings.append(old.x[0] - path.direction[0] * (1 / old.drift).real)
+                    lam, error = node.value, node.error
+                    if node.x[0] != target[0]:
+                        lam, error = path.between(old, node, target)[0], 2 * (old.error + node.error)
+                    reached[target[0]] = lam, error
+                    bar.update()
+            except (Lost, KeyboardInterrupt) as stop:
+                why = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else str(stop) or "Newton's method failed"
+                stops.append(f"Stopped at {family.place(node.x)}, λ = {format_complex(node.lam)}: {why}.")
+                if why == INTERRUPTED:
+                    break
+    if len(signs) == 2 and signs[0].first_sign * signs[1].first_sign < 0:
+        crossings.append(start.x[0])
+
+    parameter = wanted[[p in reached for p in wanted]]
+    lams, errors = (np.array([reached[p][i] for p in parameter], kind) for i, kind in enumerate((complex, float)))
+    if stops:
+        warnings.warn(f"{len(parameter)} of {len(wanted)} values were reached. {' '.join(stops)}", AccuracyWarning, 2)
+    warn_of_accuracy(lams, errors, family.tol, start.resonance)
+    slack = 1e-6 * np.ptp(distinct)
+    events = (
+        np.sort([p for p in ps if distinct[0] - slack <= p <= distinct[-1] + slack]) for ps in (crossings, touchings)
+    )
+    return Track(names[0], parameter, lams, errors, *events, not stops, " ".join(stops) or "Every value was reached.")

@@ -1,0 +1,32 @@
+"""Plane Poiseuille flow."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxevans.problem import Problem, Wall
+
+GUESS = 0.24 + 0.004j
+GROWTH = "imag"
+
+
+def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
+    square, inertia = p["alpha"] ** 2, 1j * p["alpha"] * p["reynolds"]
+    return [[0, 1, 0, 0], [square, 0, 1, 0], [0, 0, 0, 1], [2 * inertia, 0, square + inertia * (1 - y**2 - c), 0]]
+
+
+def poiseuille(reynolds: Any = 1e4, alpha: Any = 1.0) -> Problem:
+    """The Orr–Sommerfeld problem of the flow U = 1 - y² between walls at y = ±1, for the phase speed c.
+
+    The stream function is φ(y) exp(iα(x - ct)), so a mode grows if Im c > 0: pass `growth=jnp.imag` where that is
+    asked for. Y = (φ, φ′, ω, ω′) with ω = φ″ - α²φ. Both the even and the odd modes are present.
+
+    Args:
+        reynolds: the Reynolds number, from the centre-line speed and the half-width.
+        alpha: the streamwise wavenumber α.
+
+    Example:
+        >>> je.refine(je.models.poiseuille(), 0.24).value       # 0.23752649 + 0.00373967i
+    """
+    no_slip = Wall([[1, 0, 0, 0], [0, 1, 0, 0]])
+    return Problem(_matrix, (-1, 1), no_slip, no_slip, {"reynolds": reynolds, "alpha": alpha})
