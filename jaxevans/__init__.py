@@ -14,11 +14,14 @@ from jaxevans.problem import Decay, Interface, Problem, Wall
 from jaxevans.shooting import methods
 from jaxevans.shooting.evans import choose_mesh, evans, log_evans
 from jaxevans.shooting.methods import Method
+from jaxevans.shooting.trajectory import trajectory
 from jaxevans.spectrum.eigenfunction import eigenfunction
 from jaxevans.spectrum.essential import essential_spectrum
+from jaxevans.spectrum.maps import evans_map
 from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.regions import Circle, HalfDisk, Rectangle
 from jaxevans.spectrum.search import count, eigenvalues
+from jaxevans.spectrum.sweeps import sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -40,6 +43,7 @@ __all__ = [
     "eigenvalues",
     "essential_spectrum",
     "evans",
+    "evans_map",
     "from_sympy",
     "log_evans",
     "methods",
@@ -49,8 +53,10 @@ __all__ = [
     "periodic",
     "qoge",
     "refine",
+    "sweep",
     "tabulated",
     "track",
+    "trajectory",
     "travelling_wave",
     "wave_profile",
 ]

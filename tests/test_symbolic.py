@@ -218,7 +218,7 @@ def test_parameters_move_ends_and_break_points():
     close(matrix(problem, [0.5, 2]), [[[0, 2], [2 * (LAM + 1), 0]], [[0, 3], [3 * LAM, 0]]])
     slope = jax.jit(jax.grad(lambda k: problem.with_params(a=k)._system.matrix(0.5, LAM)[1, 0].real))
     close(slope(2.0), LAM.real + 2)  # of a (λ + a x)
-    close(problem._form.matrix.stated_position([1, 5], problem._system.p), [0.5, 2])
+    close(problem._system.position(np.array([1.0, 5.0])), [0.5, 2])
     with pytest.raises(je.ProblemError, match="a, b, the ends and break points are no longer in the order"):
         problem.with_params(a=9)
 

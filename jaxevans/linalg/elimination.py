@@ -33,22 +33,26 @@ def eliminate(matrix: Array, rank: int | None = None, allowed: Array | None = No
         none = jnp.zeros((0, lanes), int)
         return Elimination(matrix, none, none, none.astype(matrix.dtype))
 
-    def body(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def position(index: Array) -> tuple[Array, Array]:
+        i = (index * -(-(2**40) // m)) >> 40  # index // m, in a form that XLA does not give a kernel of its own
+        return i, index - m * i
+
+    def body(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         a, free = carry
         size = jnp.where(free, square(lax.stop_gradient(a)), -1.0)
         best = jnp.argmax(size.reshape(n * m, lanes), axis=0)
-        i, j = lax.div(best, np.int64(m)), lax.rem(best, np.int64(m))
+        i, j = position(best)
         in_row, in_column = one_hot(i, n)[:, None], one_hot(j, m)[None]
         line, column = row(a, i), row(transpose(a), j)
         pivot = jnp.where(in_column[0], line, 0).sum(0)
         # An exactly singular matrix keeps its zero in `pivots`, and all else stays finite.
         column = jnp.where(in_row, 1, column[:, None] * (1 / jnp.where(pivot == 0, 1, pivot))[None, None])
         a = jnp.where(in_column, column, a - column * line[None])
-        return (a, free & ~in_row & ~in_column), (i, j, pivot)
+        return (a, free & ~in_row & ~in_column), (best, pivot)
 
     free = jnp.ones(matrix.shape, bool) if allowed is None else jnp.broadcast_to(allowed[:, None], matrix.shape)
-    (reduced, _), chosen = lax.scan(body, (matrix, free), length=rank)
-    return Elimination(reduced, *chosen)
+    (reduced, _), (chosen, pivots) = lax.scan(body, (matrix, free), length=rank)
+    return Elimination(reduced, *position(chosen), pivots)
 
 
 def _inversions(order: Array) -> Array:

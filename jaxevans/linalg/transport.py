@@ -19,8 +19,9 @@ from jaxevans.linalg.projector import factor_projector
 
 Projectors = Callable[[Array], Array]  # (lanes,) values of λ to (n, n, lanes)
 
-_DEEPEST = 44  # bisections of a path, after which it is taken to cross a cut
-_DEEPEST_HOP = 4
+_DEEPEST = 44  # bisections of a path towards an end, which may lie very near a branch point
+_FINEST = 2.0**-11  # elsewhere, a piece this short beside its distance from the ends is taken to cross a cut
+_FINEST_HOP = 2.0**-4
 _LONGEST_CHAIN = 128
 _RESOLVED = 3e-7  # of the last Legendre coefficient. The error of a piece is about its square.
 
@@ -78,11 +79,12 @@ class _Stack(NamedTuple):
     start: Array
     end: Array
     owner: Array
-    splits_left: Array
+    shortest: Array  # below this length a piece is not divided
 
 
-def _integrate(projectors: Projectors, k: int, jobs: _Stack, wanted: Array, owners: int, width: int) -> Array:
-    """For each owner, the sum over its wanted pieces, bisected until resolved. NaN where that fails."""
+def _integrate(projectors: Projectors, k: int, jobs: _Stack, wanted: Array, ends: Array, width: int) -> Array:
+    """For each owner, the sum over its wanted pieces, bisected until resolved, or else NaN. `ends` is (2, owners)."""
+    owners = ends.shape[1]
     capacity = len(wanted) + width * (_DEEPEST + 2)
 
     def push(stack: _Stack, height: Array, new: _Stack, keep: Array) -> tuple[_Stack, Array]:
@@ -94,12 +96,13 @@ def _integrate(projectors: Projectors, k: int, jobs: _Stack, wanted: Array, owne
         base = jnp.maximum(height - width, 0)
         top = _Stack(*(lax.dynamic_slice_in_dim(part, base, width) for part in stack))
         live = (base + jnp.arange(width) < height) & jnp.isfinite(sums[top.owner])
-        a, b = (jnp.where(live, ends, ends[0]) for ends in (top.start, top.end))
+        a, b = (jnp.where(live, points, points[0]) for points in (top.start, top.end))
         change, resolved, exists = _pieces(projectors, k, a, b, 5 if owners > _LONGEST_CHAIN else 9)
-        split = live & ~resolved & exists & (top.splits_left > 0)
-        sums = sums.at[top.owner].add(jnp.where(live & ~split, jnp.where(resolved, change, jnp.nan), 0))
         middle = (a + b) / 2
-        pairs = [(a, middle), (middle, b), (top.owner,) * 2, (top.splits_left - 1,) * 2]
+        shortest = jnp.maximum(top.shortest, _FINEST * abs(ends[:, top.owner] - middle[None]).min(0))
+        split = live & ~resolved & exists & (abs(b - a) > shortest)
+        sums = sums.at[top.owner].add(jnp.where(live & ~split, jnp.where(resolved, change, jnp.nan), 0))
+        pairs = [(a, middle), (middle, b), (top.owner,) * 2, (top.shortest,) * 2]
         halves = _Stack(*(jnp.stack(pair, axis=1).ravel() for pair in pairs))
         return *push(stack, base, halves, jnp.repeat(split, 2)), sums
 
@@ -123,32 +126,33 @@ def transport(projectors: Projectors, k: int, anchor: complex, lam: Array, width
     """
     count = len(lam)
     index, corners = jnp.arange(count), _corners(anchor, lam)
+    anchors = jnp.full(count, anchor, complex)
+    ends = jnp.tile(jnp.stack([anchors, lam]), (1, 2))
 
-    def chained(direct: Array, hops: Array) -> tuple[Array, Array]:
+    def chained(direct: Array, hops: Array) -> tuple[Array, Array, Array]:
         broken = ~jnp.isfinite(hops)  # hop i leads from point i - 1 to point i
         seed = (index % _LONGEST_CHAIN == 0) | (index == count - 1) | broken | jnp.roll(broken, -1)
         before, after = lax.cummax(jnp.where(seed, index, 0)), lax.cummin(jnp.where(seed, index, count), reverse=True)
         travelled = jnp.cumsum(jnp.where(broken, 0, hops))
         offset = jnp.where(jnp.isfinite(direct), direct - travelled, jnp.nan)
         closes = ~seed & (abs(jnp.exp(offset[before] - offset[after]) - 1) < 1e-9)
-        return jnp.where(closes, offset[before] + travelled, direct), seed
+        # Between two points that no path reaches, with no cut between them, there is no use in trying.
+        hopeful = seed | jnp.isfinite(direct[before]) | jnp.isfinite(direct[after])
+        return jnp.where(closes, offset[before] + travelled, direct), seed, hopeful
 
     def pending(state: tuple[Array, Array, Array]) -> Array:
         direct, hops, tries = state
-        values, seed = chained(direct, hops)
-        missing = ~jnp.isfinite(values) & (tries < len(corners))
+        values, seed, hopeful = chained(direct, hops)
+        missing = ~jnp.isfinite(values) & hopeful & (tries < len(corners))
         return missing & (seed | ~(missing & seed).any())
 
     def body(carry: tuple[tuple[Array, Array, Array], Array]) -> tuple[tuple[Array, Array, Array], Array]:
         (direct, hops, tries), todo = carry
         first, corner = (tries == 0).all(), corners[tries % len(corners), index]
-        jobs = _Stack(
-            jnp.concatenate([jnp.roll(lam, 1), jnp.full(count, anchor), corner]),
-            jnp.concatenate([lam, corner, lam]),
-            jnp.concatenate([index + count, index, index]),
-            jnp.repeat(jnp.array([_DEEPEST_HOP, _DEEPEST, _DEEPEST]), count),
-        )
-        sums = _integrate(projectors, k, jobs, jnp.concatenate([first & (index > 0), todo, todo]), 2 * count, width)
+        start, end = jnp.concatenate([jnp.roll(lam, 1), anchors, corner]), jnp.concatenate([lam, corner, lam])
+        shortest = abs(end - start) * np.repeat([_FINEST_HOP, 2.0**-_DEEPEST, 2.0**-_DEEPEST], count)
+        jobs = _Stack(start, end, np.r_[count : 2 * count, :count, :count], shortest)
+        sums = _integrate(projectors, k, jobs, jnp.concatenate([first & (index > 0), todo, todo]), ends, width)
         state = jnp.where(todo, sums[:count], direct), jnp.where(first, sums[count:], hops), tries + todo
         return state, pending(state)
 

@@ -99,11 +99,10 @@ class Matrix:
         rows = self.formulas[i].evaluate(jnp, values | {X.name: offset + slope * values[X.name]})
         return [[0 if isinstance(entry, int) else slope * entry for entry in row] for row in rows]
 
-    def stated_position(self, x: Any, p: dict[str, Any]) -> np.ndarray:
+    def position(self, x: Any, p: dict[str, Any]) -> Any:
         """Where the user's x lies on the problem's interval. They differ once parameters have moved a point."""
-        x = np.asarray(x, float)
         if _STRETCH not in p:
             return x
-        offset, slope = np.asarray(p[_STRETCH]).T
-        index = np.searchsorted(offset[1:] + slope[1:] * np.array(self.breaks), x, side="right")
+        offset, slope = jnp.asarray(p[_STRETCH]).T
+        index = jnp.searchsorted(offset[1:] + slope[1:] * np.array(self.breaks), x, side="right")
         return (x - offset[index]) / slope[index]

@@ -107,6 +107,11 @@ class System:
             return jnp.eye(self.form.n, dtype=complex)
         return as_matrix(transfer(lam, self.p)) if callable(transfer) else jnp.asarray(np.array(transfer, complex))
 
+    def position(self, x: Any) -> Any:
+        """Where the user's x lies on the interval. A matrix may stretch x, so that a parameter can move an end."""
+        stretch = getattr(self.form.matrix, "position", None)
+        return x if stretch is None else stretch(x, self.p)
+
     def sample(self, x: Any, lam: Any) -> np.ndarray:
         """A on the host, with shape `broadcast(x, lam).shape + (n, n)`."""
         return self._on_host("matrix", None, x, lam)

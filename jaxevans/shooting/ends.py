@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxevans.linalg.elimination import determinant, inverse, null_space
-from jaxevans.linalg.lanes import Scaled, identity, matmul, trace_of_product, transpose
+from jaxevans.linalg.lanes import SMALL, Scaled, identity, matmul, trace_of_product, transpose
 from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.linalg.transport import gauge, gauged, transport
-from jaxevans.problem import LEFT, RIGHT, System, Wall
+from jaxevans.problem import LEFT, RIGHT, Decay, System, Wall
+from jaxevans.problem.system import Form
 
 
 class End(NamedTuple):
@@ -36,59 +37,110 @@ def _wall(system: System, side: int, lam: Array) -> End:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, a.shape[:-1] + lam.shape), end_data)
 
 
-def _projectors(limit: Callable[[Array], Array], side: int, k: int, lam: Array) -> tuple[Array, Array]:
-    a = jax.vmap(limit, out_axes=2)(lam)
-    n = a.shape[0]
-    greatest = projector(a, k) if 0 < k < n else identity(n, len(lam)) * (k == n)
-    return a, greatest if side == LEFT else identity(n) - greatest
+def _projector(a: Array, k: int, side: int) -> Array:
+    """On the rates that decay towards `side`: the k greatest at the left, and the others at the right."""
+    n, _, lanes = a.shape
+    greatest = projector(a, k) if 0 < k < n else identity(n, lanes) * (k == n)
+    return greatest if side == LEFT else identity(n) - greatest
 
 
-def local_end(system: System, side: int, x: Array, lam: Array) -> End:
-    """The end at x, in a basis that follows Kato's transport to first order at each λ by itself.
+def _basis(p: Array, width: int) -> Array:
+    """A basis whose derivative is P'Y, as in Kato's transport."""
+    return matmul(p, factor_projector(p, width)[0])
 
-    D is then off by a constant that varies from point to point, but D'/D and the zeros of D are right.
+
+@functools.partial(jax.jit, static_argnames="transported")
+def end_subspaces(system: System, cuts: Array, lam: Array, transported: bool) -> tuple[End, End]:
+    """Both ends, cut at `cuts`. Compiled apart from the sweep, so that it serves every method and mesh.
+
+    If `transported`, a far-field basis is the one that Kato's transport brings from an orthonormal one at the anchor.
+    Otherwise it follows that transport only to first order, at each λ by itself. D is then off by a constant that
+    varies from point to point, but D'/D and the zeros of D are right, and no path is needed.
     """
-    form = system.form
-    if isinstance(form.ends[side], Wall):
-        return _wall(system, side, lam)
-    a, p = _projectors(functools.partial(system.limit, side, x), side, form.k, lam)
-    return End(matmul(p, factor_projector(p, form.width(side))[0]), Scaled.one(len(lam)), trace_of_product(a, p))
+    form, sides = system.form, system.form.open_sides
+    ends = {side: _wall(system, side, lam) for side in (LEFT, RIGHT) if side not in sides}
+    if sides:
+        # The far fields share one batch, and so one copy of the code. A pulse has only one.
+        alike = form.ends[LEFT] == form.ends[RIGHT] != Decay()
+        distinct = sides[:1] if alike else sides
+
+        def limits(lam: Array) -> Array:
+            return jnp.stack([system.limit(side, cuts[side], lam) for side in distinct])
+
+        transported &= 0 < form.k < form.n
+        points = jnp.append(lam, form.anchor) if transported else lam
+        a = _in_lanes(limits, points)
+        p = _projector(a, form.k, sides[0])
+        projectors = dict(zip(sides, (p, identity(form.n) - p)))
+        bases = [_basis(projectors[side], form.width(side)) for side in sides]
+        logs = _kato_scales(form, limits, bases, lam) if transported else [jnp.zeros(a.shape[2], complex)] * 2
+        for side, basis, log in zip(sides, bases, logs):
+            end = End(basis, Scaled(jnp.ones_like(log), log), trace_of_product(a, projectors[side]))
+            start = len(points) * distinct.index(side) if side in distinct else 0
+            ends[side] = jax.tree.map(lambda a, start=start: a[..., start : start + len(lam)], end)
+    return ends[LEFT], ends[RIGHT]
 
 
-def transported_end(system: System, side: int, x: Array, lam: Array) -> End:
-    """The end at x, in the basis that Kato's transport brings from an orthonormal one at the anchor."""
-    form, width = system.form, system.form.width(side)
-    if isinstance(form.ends[side], Wall) or width in (0, form.n):
-        return local_end(system, side, x, lam)
-    end = local_end(system, side, x, jnp.append(lam, form.anchor))
-    z = end.basis[..., -1:]
-    # A real functional fixes the phase at the anchor, so that D is real on the real axis if the problem is.
-    real = jnp.asarray(gauge(width, form.n).real, complex)
-    logs = determinant(jnp.concatenate([gauged(end.basis), matmul(transpose(z).conj(), z), matmul(real, z)], 2))
-    logs = logs.logarithm()
-    at_anchor = logs[-3] - logs[-2].real / 2 - 1j * logs[-1].imag
-    end = jax.tree.map(lambda a: a[..., :-1], end)
-    return end._replace(scale=end.scale.times_exp(at_anchor + _transported(system, side, x, lam) - logs[:-3]))
+def _in_lanes(limits: Callable[[Array], Array], lam: Array) -> Array:
+    """The far-field matrices as (n, n, far fields * λ)."""
+    a = jnp.moveaxis(jax.vmap(limits, out_axes=3)(lam), 0, 2)
+    return a.reshape(*a.shape[:2], -1)
 
 
-def _transported(system: System, side: int, x: Array, lam: Array) -> Array:
-    form, width = system.form, system.form.width(side)
-    # Derivatives are taken in just the values that the limit reads, not in a whole tabulated profile.
-    limit, read = jax.closure_convert(lambda lam: system.limit(side, x, lam), np.complex128(0))
+def _kato_scales(form: Form, limits: Callable[[Array], Array], bases: list[Array], lam: Array) -> list[Array]:
+    """For each open side, the logarithm of the factor that turns its basis into the transported one.
+
+    Each far field has a lane for each λ, and then one for the anchor.
+    """
+    n, lanes = form.n, len(lam) + 1
+    blocks = [gauged(bases[0])]
+    for basis in bases:
+        z = basis[..., lanes - 1 :: lanes]
+        # A real functional fixes the phase at the anchor, so that D is real on the real axis if the problem is.
+        blocks += [matmul(transpose(z).conj(), z), matmul(jnp.asarray(gauge(z.shape[1], n).real, complex), z)]
+    if len(bases) == 2:
+        blocks.append(jnp.concatenate(bases, axis=1))
+    size = max(map(len, blocks))
+    padded = [identity(size, block.shape[2]).at[: len(block), : len(block)].set(block) for block in blocks]
+    logs = determinant(jnp.concatenate(padded, axis=2)).logarithm()
+    logs = [
+        part.reshape(bases[0].shape[2] // lanes, -1)
+        for part in jnp.split(logs, np.cumsum([b.shape[2] for b in blocks])[:-1])
+    ]
+
+    at_anchor = [-logs[2 * i + 1].real / 2 - 1j * logs[2 * i + 2].imag for i in range(len(bases))]
+    changes = [jnp.pad(_transported(form, limits, lam), ((0, 0), (0, 1))) + logs[0][:, -1:] - logs[0]]
+    if len(bases) == 2:  # the transport keeps the determinant of two complementary bases constant
+        changes.append(logs[-1][:, -1:] - logs[-1] - changes[0])
+    return [(start + change).ravel() for start, change in zip(at_anchor, changes)]
+
+
+def _transported(form: Form, limits: Callable[[Array], Array], lam: Array) -> Array:
+    """The change in log det(G Y) from the anchor, as (far fields, λ), for the first open side's group of rates."""
+    side = form.open_sides[0]
+    width = form.width(side)
+    # Derivatives are taken in just the values that the limits read, not in a whole tabulated profile.
+    converted, read = jax.closure_convert(limits, np.complex128(0))
     theta, unravel = ravel_pytree([(a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in read])
 
-    def projectors(theta: Array, lam: Array) -> Array:
-        values = [jax.lax.complex(*parts) if len(parts) == 2 else parts[0] for parts in unravel(theta)]
-        return _projectors(lambda lam: limit(lam, *values), side, form.k, lam)[1]
+    def far_fields(theta: Array, lam: Array) -> Array:
+        return converted(lam, *(lax.complex(*parts) if len(parts) == 2 else parts[0] for parts in unravel(theta)))
 
     def along_path(lam: Array, theta: Array) -> Array:
-        lanes = int(np.clip(min(len(lam) // 8, 32), 4, None)) if form.n <= 16 else 1
-        return transport(functools.partial(projectors, theta), width, form.anchor, lam, lanes)
+        def one(index: Array) -> Array:
+            limit = jax.vmap(lambda lam: far_fields(theta, lam)[index], out_axes=2)
+            return transport(lambda lam: _projector(limit(lam), form.k, side), width, form.anchor, lam, pieces)
+
+        pieces = int(np.clip(len(lam) // 16, 4, 24)) if form.n <= SMALL else 1
+        return lax.map(one, jnp.arange(jax.eval_shape(far_fields, theta, lam[0]).shape[0]))
 
     def slope(lam: Array, theta: Array) -> Array:
-        p, dp = jax.jvp(functools.partial(projectors, theta), (lam,), (jnp.ones_like(lam),))
-        z = matmul(p, factor_projector(p, width)[0])
-        return trace_of_product(inverse(gauged(z))[0], gauged(matmul(dp, z)))
+        def projectors(lam: Array) -> Array:
+            return _projector(_in_lanes(functools.partial(far_fields, theta), lam), form.k, side)
+
+        p, dp = jax.jvp(projectors, (lam,), (jnp.ones_like(lam),))
+        z = _basis(p, width)
+        return trace_of_product(inverse(gauged(z))[0], gauged(matmul(dp, z))).reshape(-1, len(lam))
 
     return _reversible(along_path, slope)(lam, theta)
 

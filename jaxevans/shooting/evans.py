@@ -13,9 +13,10 @@ from jaxevans.linalg.lanes import Scaled
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, require_problem
 from jaxevans.shooting.adaptive import adapted_mesh
-from jaxevans.shooting.grids import given_nodes, make_grid, rougher
+from jaxevans.shooting.ends import end_subspaces
+from jaxevans.shooting.grids import given_nodes, make_grid, reaching, rougher
 from jaxevans.shooting.methods import Method, as_method
-from jaxevans.shooting.sweep import cuts_of, end_subspaces, shoot
+from jaxevans.shooting.sweep import Grid, cuts_of, shoot
 from jaxevans.tracing import is_traced, known
 
 DEFAULT_TOL = 1e-10
@@ -80,20 +81,27 @@ def _finished(d: Scaled, shape: tuple[int, ...], log: bool) -> Array:
     return (d.logarithm() if log else d.value())[: int(np.prod(shape))].reshape(shape)
 
 
+def evans_on_grid(
+    system: System, method: Method, grid: Grid, lanes: Array, checked: bool, log: bool, shape: tuple[int, ...]
+) -> Array:
+    """D or its logarithm at the leading lanes, in `shape`. If `checked`, it is NaN where the rougher grid disagrees."""
+    ends = end_subspaces(system, cuts_of(grid), lanes, True)
+    d, size = shoot(system, method, grid, lanes, ends)
+    if checked:
+        rough = rougher(system.form, grid, shorter=system.form.settles)
+        d = _unless_unresolved(d, shoot(system, method, rough, lanes, ends)[0], size)
+    return _finished(d, shape, log)
+
+
 def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, match: Any, log: bool) -> Array:
     require_problem(problem)
     system, method, lam = problem._system, as_method(method), as_lambda(lam)
     nodes = given_nodes(system, steps, mesh)
     if not lam.size:
         return jnp.zeros(lam.shape, complex)
-    grid = make_grid(system.form, _own_mesh(problem, method, lam) if nodes is None else nodes, match)
-    lanes = in_lanes(lam)
-    ends = end_subspaces(system, cuts_of(grid), lanes, True)
-    d, size = shoot(system, method, grid, lanes, ends)
-    if nodes is None:
-        rough = rougher(system.form, grid, shorter=system.form.settles)
-        d = _unless_unresolved(d, shoot(system, method, rough, lanes, ends)[0], size)
-    return _finished(d, lam.shape, log)
+    if checked := nodes is None:
+        nodes = reaching(_own_mesh(problem, method, lam), system.form, match)
+    return evans_on_grid(system, method, make_grid(system.form, nodes, match), in_lanes(lam), checked, log, lam.shape)
 
 
 def evans(

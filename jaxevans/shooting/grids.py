@@ -118,6 +118,18 @@ def _checked_mesh(form: Form, mesh: Any) -> Any:
     return nodes
 
 
+def reaching(nodes: np.ndarray, form: Form, match: Any) -> np.ndarray:
+    """A chosen mesh, continued at its outermost spacing to a matching point that lies beyond a cut-off."""
+    if match is None or is_traced(match) or np.ndim(match) or np.iscomplexobj(match):
+        return nodes
+    for side, outwards_sign in ((LEFT, -1), (RIGHT, 1)):
+        end, beyond = nodes[-side], outwards_sign * (match - nodes[-side])
+        if math.isinf(form.interval[side]) and 0 < beyond < math.inf:
+            pairs = math.ceil(beyond / np.diff(nodes)[-side] / 2)  # in pairs, so that `rougher` keeps the same nodes
+            nodes = np.union1d(nodes, np.linspace(end, match, 2 * pairs + 1))
+    return nodes
+
+
 def rougher(form: Form, grid: Grid, shorter: bool = True) -> Grid:
     """The grid that errors are measured against: every other node, and each infinite end drawn in."""
     xp: Any = jnp if is_traced(grid) else np

@@ -14,7 +14,7 @@ from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import Scaled, identity
 from jaxevans.problem import LEFT, RIGHT, System
 from jaxevans.shooting.blocks import BLOCK, Block
-from jaxevans.shooting.ends import End, local_end, transported_end
+from jaxevans.shooting.ends import End, end_subspaces
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.representations import Frame
 
@@ -117,13 +117,6 @@ def shoot(system: System, method: Method, grid: Grid, lam: Array, ends: tuple[En
     return _in_chunks(functools.partial(_joined, system, method, grid), most, lam, ends)
 
 
-@functools.partial(jax.jit, static_argnames="transported")
-def end_subspaces(system: System, cuts: Array, lam: Array, transported: bool) -> tuple[End, End]:
-    """Both ends, cut at `cuts`. Compiled apart from `shoot`, so that it serves every method and mesh."""
-    end = transported_end if transported else local_end
-    return end(system, LEFT, cuts[LEFT], lam), end(system, RIGHT, cuts[RIGHT], lam)
-
-
 def cuts_of(grid: Grid) -> Array:
     return grid.nodes[:: len(grid.nodes) - 1]
 
@@ -143,5 +136,5 @@ def newton_step(system: System, method: Method, grid: Grid, lam: Array) -> tuple
 @functools.partial(jax.jit, static_argnames=("method", "side"))
 def recorded(system: System, method: Method, side: int, grid: Grid, lam: Array) -> tuple[Array, Frame, Frame]:
     """One side's (pieces, nodes) positions, its first frame, and its frame after every step."""
-    leg = _leg(system, method, side, local_end(system, side, grid.end(side), lam), lam, grid)
+    leg = _leg(system, method, side, end_subspaces(system, cuts_of(grid), lam, False)[side], lam, grid)
     return leg.nodes, leg.frame, _sweep(system, method, system.form.width(side), True, lam, leg)[1]

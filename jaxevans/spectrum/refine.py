@@ -16,13 +16,12 @@ from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import require_problem
 from jaxevans.shooting.adaptive import adapted_mesh
 from jaxevans.shooting.evans import DEFAULT_TOL, as_lambda, checked_tol, guide, in_lanes
-from jaxevans.shooting.grids import given_nodes, make_grid
+from jaxevans.shooting.grids import given_nodes, make_grid, reaching
 from jaxevans.shooting.methods import Method, as_method
-from jaxevans.spectrum.essential import is_resonance
+from jaxevans.spectrum.essential import RESONANCE_NOTE, is_resonance
+from jaxevans.spectrum.holomorphy import require_holomorphic
 from jaxevans.spectrum.newton import ROUNDING, Roots, newton, with_derivatives
 from jaxevans.tracing import eagerly, is_traced, known
-
-RESONANCE_NOTE = "A resonance is a zero of D beyond the essential spectrum: its mode grows at infinity."
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +67,7 @@ def _adaptively(system: System, method: Method, guess: np.ndarray, tol: float, m
     level, best, stalls = max(tol, 1e-14), None, 0
     for _ in range(6):
         try:
-            nodes = _reaching(adapted_mesh(system, method.stepper, guess, level), system, match)
+            nodes = reaching(adapted_mesh(system, method.stepper, guess, level), system.form, match)
         except ConvergenceError:
             if best is None:
                 raise
@@ -91,26 +90,6 @@ def _adaptively(system: System, method: Method, guess: np.ndarray, tol: float, m
         guess, level = np.where(found, roots.value, guess), level if moved else tightened(level, excess)
     assert best is not None
     return best[1], best[2]
-
-
-def _reaching(nodes: np.ndarray, system: System, match: Any) -> np.ndarray:
-    """The mesh, continued at its outermost spacing to a matching point that lies beyond a cut-off."""
-    if (
-        match is None
-        or is_traced(match)
-        or np.ndim(match)
-        or not system.form.interval[0] < match < system.form.interval[1]
-    ):
-        return nodes
-    before, after = (
-        2 * int(max(np.ceil(d / h / 2), 0))
-        for d, h in ((nodes[0] - match, nodes[1] - nodes[0]), (match - nodes[-1], nodes[-1] - nodes[-2]))
-    )
-    return np.r_[
-        np.linspace(match, nodes[0], before, endpoint=False),
-        nodes,
-        np.linspace(match, nodes[-1], after, endpoint=False)[::-1],
-    ]
 
 
 def _report(roots: Roots, guess: np.ndarray, tol: float) -> None:
@@ -174,14 +153,16 @@ def refine(
     values = problem._known_system() if own_mesh and start is not None and not is_traced((tol, match)) else None
     if values is not None:
         with eagerly():
+            first = np.ravel(start)[:1] + 1e-3 * max(1, np.abs(start).max()) * np.array([1 + 2j, -2 + 1j, 1 - 3j])
+            require_holomorphic(values, first, 1e-5 * max(1, np.abs(start).max()))
             roots, nodes = _adaptively(values, method, in_lanes(np.asarray(start)), tol, match)
             resonance = is_resonance(values, nodes, np.asarray(roots.value))[: guess.size].reshape(guess.shape)
         grid = make_grid(system.form, nodes, match)
     else:
         if own_mesh:
             near = system.form.anchor + np.array([0, 10, 10j, -10j]) if start is None else start
-            nodes = _reaching(
-                adapted_mesh(guide(problem), method.stepper, near, DEFAULT_TOL / 300, False), system, match
+            nodes = reaching(
+                adapted_mesh(guide(problem), method.stepper, near, DEFAULT_TOL / 300, False), system.form, match
             )
         grid = make_grid(system.form, nodes, match)
         roots = newton(system, method, grid, in_lanes(guess), tol, np.bool_(varies or own_mesh))

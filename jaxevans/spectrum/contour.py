@@ -1,0 +1,85 @@
+"""Adaptive Gauss quadrature along the edges of a region's cells."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxevans.spectrum.regions import Region
+
+POINTS = 16
+# Panels and cells are cut off-centre, because roots favour lines of symmetry, and alike, so that they share samples.
+SPLIT = 0.4871
+
+_NODES, _WEIGHTS = legendre.leggauss(POINTS)
+_TO_TAIL = np.linalg.inv(legendre.legvander(_NODES, POINTS - 1))[-3:]
+
+
+class Unresolved(Exception):
+    """The integrand is singular or noisy at `place`."""
+
+    def __init__(self, place: complex) -> None:
+        self.place = place
+
+
+class Panel(NamedTuple):
+    lam: np.ndarray  # (POINTS,), like the weights
+    weights: np.ndarray  # dλ
+    values: np.ndarray  # (POINTS, ...)
+
+    def roughness(self) -> np.ndarray:
+        """The last Legendre coefficients of the integrand. The error of the integral is about their square."""
+        return abs(np.tensordot(_TO_TAIL * (self.weights / _WEIGHTS), self.values, 1)).max(axis=0)
+
+
+def joined(panels: list[Panel]) -> Panel:
+    return Panel(*map(np.concatenate, zip(*panels)))
+
+
+def between(a: complex, b: complex, fraction: float = SPLIT) -> complex:
+    return a + fraction * (b - a)
+
+
+class Contours:
+    """Samples `function` on straight lines of the region's unit square, and remembers the samples.
+
+    A panel is cut in two until it is `smooth`, or raises `Unresolved` on becoming shorter than `shortest`.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        function: Callable[[np.ndarray], np.ndarray],
+        smooth: Callable[[Panel], bool],
+        shortest: float,
+    ) -> None:
+        self.region, self.function, self.smooth, self.shortest = region, function, smooth, shortest
+        self._sampled: dict[tuple[complex, complex], Panel] = {}
+
+    def _panel(self, a: complex, b: complex) -> Panel:
+        if (a, b) not in self._sampled:
+            lam, along_u, along_v = self.region._chart((a + b) / 2 + _NODES * (b - a) / 2)
+            weights = _WEIGHTS * (along_u * (b - a).real + along_v * (b - a).imag) / 2
+            self._sampled[a, b] = Panel(lam, weights, self.function(lam))
+        return self._sampled[a, b]
+
+    def _panels(self, a: complex, b: complex) -> Iterator[Panel]:
+        panel = self._panel(a, b)
+        if self.smooth(panel):
+            yield panel
+        elif abs(panel.weights).sum() < max(self.shortest, 1e-12 * abs(panel.lam[0])):
+            raise Unresolved(panel.lam.mean())
+        else:
+            yield from itertools.chain(self._panels(a, between(a, b)), self._panels(between(a, b), b))
+
+    def line(self, a: complex, b: complex) -> list[Panel]:
+        if (a.real, a.imag) > (b.real, b.imag):
+            return [panel._replace(weights=-panel.weights) for panel in self.line(b, a)]
+        return list(self._panels(a, b))
+
+    def round(self, low: complex = 0j, high: complex = 1 + 1j) -> Panel:
+        """All the samples round the cell with these corners."""
+        corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag), low]
+        return joined([panel for a, b in itertools.pairwise(corners) for panel in self.line(a, b)])

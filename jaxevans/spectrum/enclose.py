@@ -1,0 +1,153 @@
+"""Finding a contour round a region on which the argument principle can be trusted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxevans.display import format_complex
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.problem import System
+from jaxevans.shooting.grids import rougher
+from jaxevans.shooting.methods import Method
+from jaxevans.spectrum.contour import POINTS, Contours, Panel, Unresolved
+from jaxevans.spectrum.essential import Cuts
+from jaxevans.spectrum.holomorphy import INSIDE, require_holomorphic, singularity
+from jaxevans.spectrum.regions import EDGES, Region
+from jaxevans.spectrum.sampler import Sampler
+
+_LEVELS = (1e-7, 1e-10, 1e-13)  # the accuracies of the meshes that a count is tried on
+_NEAREST = 1e-5  # a root nearer the contour than this, in the region's unit, is on it
+_FIRST_OUTWARDS, _FIRST_INWARDS, _WIDEST = 1e-4, -1e-6, 0.11
+
+
+class Disagreement(Unresolved):
+    """The rougher mesh sees D differently at `place`."""
+
+
+def slope_contours(sampler: Sampler, region: Region, shortest: float, most_panels: float = np.inf) -> Contours:
+    budget = [most_panels]
+
+    def function(lam: np.ndarray) -> np.ndarray:
+        budget[0] -= 1
+        if budget[0] < 0:
+            raise ConvergenceError(
+                "D oscillates too much along the boundary: very many eigenvalues lie near it. "
+                "Search a smaller region, or raise `max_count`."
+            )
+        return sampler.log_slope(lam)
+
+    return Contours(region, function, lambda panel: bool(panel.roughness() < 1e-3), shortest)
+
+
+def winding(samples: Panel) -> complex:
+    return complex(samples.weights @ samples.values / (2j * np.pi))
+
+
+def confirm(sampler: Sampler, samples: Panel) -> None:
+    """Raises `Disagreement` if a root near this closed contour may truly lie on its other side."""
+    change = samples._replace(values=sampler.log_slope(samples.lam, sampler.rough) - samples.values)
+    panels = [Panel(*parts) for parts in zip(*(a.reshape(-1, POINTS) for a in change))]
+    roughness = np.nan_to_num([panel.roughness() for panel in panels], nan=np.inf)
+    if roughness.max() > 0.02 or abs(winding(change)) > 0.1:
+        raise Disagreement(panels[np.argmax(roughness)].lam.mean())
+
+
+class Enclosure(NamedTuple):
+    sampler: Sampler
+    contours: Contours  # on the region with its edges moved
+    count: int
+    margins: np.ndarray  # how each edge was moved: outwards if positive
+
+
+def _first_sampler(system: System, method: Method, region: Region, bar: Any) -> Sampler:
+    """The cheapest mesh on which D stands clear of its own errors."""
+    lam = region._chart(INSIDE)[0]
+    for level in _LEVELS:
+        sampler = Sampler(system, method, np.append(region.boundary(), lam), level, bar)
+        rough = rougher(system.form, sampler.grid, shorter=system.form.settles)
+        fine, other = (sampler.evaluate(lam, grid)[1] for grid in (sampler.grid, rough))
+        with np.errstate(invalid="ignore"):
+            # Pivots may differ between the two meshes, and |D| with them, but not at every point.
+            if np.sum(abs(fine - other) < 0.02) >= 2:
+                return sampler
+    if np.isnan(fine).all():
+        raise ConvergenceError(f"D is NaN at λ = {format_complex(lam[0])}. Check the ends and interfaces at that λ.")
+    raise ProblemError(
+        "D is identically zero in the region, as far as rounding lets one tell: every λ is an eigenvalue. "
+        "Check that the end conditions are independent, and remove any solution that a symmetry always allows."
+    )
+
+
+def _obstacle(system: System, cuts: Cuts, region: Region) -> str | None:
+    if (found := singularity(system, region)) is not None:
+        return (
+            f"The matrix or an end condition {found}. Choose a region without it, "
+            "or multiply through to clear the denominator."
+        )
+    if (found := cuts.within(region)) is not None:
+        return (
+            f"The region holds {found}, on or beyond the essential spectrum, so eigenvalues cannot be counted in it. "
+            "Choose a region to one side; an edge may lie along the cut. je.essential_spectrum gives the curves."
+        )
+    return None
+
+
+def _nearest_edge(region: Region, place: complex) -> int:
+    t = np.linspace(0, 1, 2049)
+    distances = []
+    for a, b in EDGES:
+        lam = region._chart(a + t * (b - a))[0]
+        along = np.clip(((place - lam[:-1]) / np.diff(lam)).real, 0, 1)
+        distances.append(abs(lam[:-1] + along * np.diff(lam) - place).min())
+    return int(np.argmin(distances))
+
+
+def enclose(system: System, method: Method, region: Region, most_panels: int, bar: Any) -> Enclosure:
+    """Counts the zeros of D in the region, after moving any edge that a root or a cut lies on."""
+    if method.representation.has_poles:
+        raise ProblemError(
+            "With a fixed chart D has poles, which the argument principle would subtract from the count. "
+            'Use the default method, "ggem-lg" or "ggem-rk".'
+        )
+    lam = region._chart(INSIDE)[0]
+    require_holomorphic(system, lam, max(1e-4 * region._unit, 1e-7 * abs(lam).max()))
+    cuts = Cuts(system)
+    margins = _FIRST_INWARDS * cuts.along_edges(region)
+    if (obstacle := _obstacle(system, cuts, region._moved(margins))) is not None:
+        raise ProblemError(obstacle)
+    sampler = _first_sampler(system, method, region._moved(margins), bar)
+
+    while True:
+        moved = region._moved(margins)
+        contours = slope_contours(
+            sampler, moved, region._unit * min([_NEAREST, *abs(margins[margins < 0]) / 8]), most_panels
+        )
+        try:
+            samples = contours.round()
+            confirm(sampler, samples)
+            return Enclosure(sampler, contours, _integer(winding(samples)), margins)
+        except Unresolved as trouble:
+            place, finer = trouble.place, [level for level in _LEVELS if level < sampler.level]
+            if isinstance(trouble, Disagreement) and finer:
+                sampler = sampler.remeshed(np.append(moved.boundary(), place), finer[0])
+                continue
+        edge = _nearest_edge(moved, place)
+        if margins.any() and moved._moved(np.eye(4)[edge] * 1e-3) == moved._moved(np.ones(4) * 1e-3):
+            edge = int(np.argmax(abs(margins)))  # a circle has one edge in truth
+        margins[edge] = 10 * margins[edge] or _FIRST_OUTWARDS
+        if margins[edge] > 0 and _obstacle(system, cuts, region._moved(margins)) is not None:
+            margins[edge] = 10 * _FIRST_INWARDS
+        if abs(margins[edge]) > _WIDEST:
+            raise ConvergenceError(
+                f"D cannot be resolved on the boundary near λ = {format_complex(place)}: it is singular there, or "
+                "lost in rounding beside a multiple root. Move the boundary further from that point."
+            )
+
+
+def _integer(count: complex) -> int:
+    if abs(count - round(count.real)) > 0.01 or count.real < -0.5:
+        raise ProblemError(
+            f"The argument principle gives {format_complex(count, 1e-3)}, which is no count: D has a pole or a branch "
+            "point in the region. Choose a region clear of the essential spectrum and of singularities in λ."
+        )
+    return round(count.real)

@@ -1,0 +1,194 @@
+"""D on a grid of λ.
+
+D is holomorphic, so its values on a circle give it inside. A tile of the grid is filled that way wherever the error
+is seen to be small, and the rest is divided, or at last computed point by point.
+"""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxevans.display import Printable, Table, format_complex, progress_bar
+from jaxevans.errors import ProblemError
+from jaxevans.problem import Problem, System
+from jaxevans.problem.statement import known_system
+from jaxevans.shooting.adaptive import adapted_mesh
+from jaxevans.shooting.evans import DEFAULT_TOL, evans_on_grid
+from jaxevans.shooting.grids import given_nodes, make_grid, reaching
+from jaxevans.shooting.methods import Method, as_method
+from jaxevans.shooting.sweep import Grid
+from jaxevans.spectrum.devices import over_devices
+from jaxevans.spectrum.regions import Rectangle
+from jaxevans.tracing import eagerly
+
+_RING, _SPOTS = 60, 4  # samples on a tile's circle, and points within it that test the series
+_FEWEST = 200  # points for which a series is worth trying
+_ACCURACY = 1e-10  # relative, at each point that a series fills
+_SLICE = 2**15  # points handled at once, to stay in cache
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class EvansMap(Printable):
+    """The result of `evans_map`. The arrays have the shape asked for: Im λ rises along axis 0, Re λ along axis 1.
+
+    Attributes:
+        lams: the grid.
+        logs: a logarithm of D, which is finite where D overflows, and NaN where D is undefined.
+        evaluations: how many times D was computed by shooting.
+    """
+
+    lams: np.ndarray
+    logs: np.ndarray
+    evaluations: int
+
+    @property
+    def values(self) -> np.ndarray:
+        """D, which is NaN where it is undefined."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.exp(self.logs)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Where D is undefined: on a cut, at a pole of A, or where the chosen mesh fails its check."""
+        return np.isnan(self.logs)
+
+    @property
+    def undefined(self) -> int:
+        """The number of such points."""
+        return int(self.mask.sum())
+
+    def _table(self) -> Table:
+        corners = f"{format_complex(self.lams[0, 0])} to {format_complex(self.lams[-1, -1])}"
+        row = [str(number) for number in (self.lams.size, self.undefined, self.evaluations)]
+        return Table(
+            f"D on a {' × '.join(map(str, self.lams.shape))} grid from {corners}",
+            ["points", "undefined", "shot"],
+            [row],
+        )
+
+
+class _Tile(NamedTuple):
+    points: np.ndarray  # flat indices into the grid
+    centre: complex
+    radius: float
+
+    @classmethod
+    def around(cls, lams: np.ndarray, points: np.ndarray) -> "_Tile":
+        lam = lams[points]
+        low, high = complex(lam.real.min(), lam.imag.min()), complex(lam.real.max(), lam.imag.max())
+        return cls(points, (low + high) / 2, abs(high - low) / 2)
+
+    def samples(self, lams: np.ndarray) -> np.ndarray:
+        spots = self.points[(np.array([0.21, 0.43, 0.62, 0.87]) * len(self.points)).astype(int)]
+        return np.r_[self.centre + self.radius * np.exp(2j * np.pi * np.arange(_RING) / _RING), lams[spots]]
+
+    def fill(self, lams: np.ndarray, samples: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """Writes the points that the series gives accurately, and returns the others."""
+        if np.isnan(samples).any() or not np.isfinite(top := samples.real.max()):
+            return self.points
+        values = np.exp(samples - top)
+        terms = np.fft.fft(values[:_RING]) / _RING
+
+        def series(lam: np.ndarray) -> np.ndarray:
+            return np.polynomial.polynomial.polyval((lam - self.centre) / self.radius, terms)
+
+        # A pole or cut within the circle shows as negative powers, which land on the last terms.
+        error = 4 * max(abs(terms[-8:]).sum(), *abs(series(self.samples(lams)[_RING:]) - values[_RING:]), 1e-15)
+        if error > _ACCURACY:
+            return self.points
+        rest = []
+        for points in np.array_split(self.points, -(-len(self.points) // _SLICE)):
+            value = series(lams[points])
+            accurate = error <= _ACCURACY * abs(value)
+            logs[points[accurate]] = np.log(value[accurate]) + top
+            rest.append(points[~accurate])
+        return np.concatenate(rest)
+
+    def parts(self, lams: np.ndarray) -> list[np.ndarray]:
+        offset = lams[self.points] - self.centre
+        # A long tile is only cut across.
+        right, up = ((part > 0) & (abs(part).max() > 0.45 * self.radius) for part in (offset.real, offset.imag))
+        return [self.points[(right == a) & (up == b)] for a in (False, True) for b in (False, True)]
+
+
+def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, bar: Any) -> tuple[np.ndarray, int]:
+    logs, evaluations = np.full(lams.shape, np.nan, complex), 0
+    groups, singly = [np.arange(len(lams))], []
+    while True:
+        singly += [points for points in groups if len(points) < _FEWEST]
+        tiles = [_Tile.around(lams, points) for points in groups if len(points) >= _FEWEST]
+        if not tiles:
+            break
+        samples = direct(np.concatenate([tile.samples(lams) for tile in tiles]), None)
+        groups, evaluations = [], evaluations + len(samples)
+        for tile, own in zip(tiles, samples.reshape(len(tiles), _RING + _SPOTS)):
+            rest = tile.fill(lams, own, logs)
+            bar.update(len(tile.points) - len(rest))
+            groups += _Tile.around(lams, rest).parts(lams) if len(rest) >= _FEWEST else [rest]
+    if len(points := np.concatenate([*singly, np.zeros(0, int)])):
+        logs[points] = direct(lams[points], bar)
+    return logs, evaluations + len(points)
+
+
+def _logs(method: Method, checked: bool, shared: tuple[System, Grid], lam: Array) -> Array:
+    return evans_on_grid(shared[0], method, shared[1], lam, checked, log=True, shape=lam.shape)
+
+
+def _shape(shape: Any) -> tuple[int, int]:
+    try:
+        rows, columns = map(operator.index, (shape, shape) if np.ndim(shape) == 0 else shape)
+    except (TypeError, ValueError):
+        rows = columns = 0
+    if min(rows, columns) < 1:
+        raise ProblemError(f"`shape` must be two positive integers, (points in Im λ, points in Re λ), not {shape!r}.")
+    return rows, columns
+
+
+def evans_map(
+    problem: Problem,
+    rectangle: Rectangle,
+    shape: int | tuple[int, int],
+    *,
+    method: Method | str | None = None,
+    steps: int | None = None,
+    mesh: Any = None,
+    match: Any = None,
+    progress: bool | None = None,
+) -> EvansMap:
+    """D on a grid of any size, spread over all devices. It agrees with `evans` to 1e-9, and is much quicker.
+
+    Args:
+        problem: the problem.
+        rectangle: the `Rectangle` that the grid spans, edges included.
+        shape: `(rows, columns)`: the numbers of points in Im λ and in Re λ. One number serves for both.
+        method, steps, mesh, match: as for `evans`.
+        progress: whether to show a progress bar. By default, on long runs in a terminal or a notebook.
+
+    Returns:
+        An `EvansMap`, with `.lams` and `.values` of that shape. Values are NaN where D is undefined.
+
+    Example:
+        >>> je.evans_map(je.models.ekman(), je.Rectangle(-0.122j, 0.01 - 0.112j), (128, 128))
+    """
+    system, method, (rows, columns) = known_system(problem, "evans_map"), as_method(method), _shape(shape)
+    if not isinstance(rectangle, Rectangle):
+        raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
+    low, high = rectangle.lower_left, rectangle.upper_right
+    lams = np.linspace(low.real, high.real, columns) + 1j * np.linspace(low.imag, high.imag, rows)[:, None]
+    with eagerly(), progress_bar(progress, "evans_map", lams.size, "λ") as bar:
+        nodes = given_nodes(system, steps, mesh)
+        if checked := nodes is None:
+            # Probes are kept off the lines of symmetry, where poles of A tend to be.
+            probes = rectangle._moved(np.array([1, 2, 3, 4]) * -1e-3).boundary()
+            nodes = reaching(adapted_mesh(system, method.stepper, probes, DEFAULT_TOL, False), system.form, match)
+        shared, lanes = (system, make_grid(system.form, nodes, match)), 256 if system.form.n <= 16 else 8
+
+        def direct(lam: np.ndarray, bar: Any) -> np.ndarray:
+            return over_devices(_logs, (method, checked), shared, lam, lanes, bar)
+
+        logs, evaluations = _mapped(direct, lams.ravel(), bar)
+    return EvansMap(lams, logs.reshape(lams.shape), evaluations)

@@ -1,0 +1,64 @@
+"""D'/D on the host, on one mesh and on the rougher one that checks it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxevans.problem import System
+from jaxevans.shooting.adaptive import adapted_mesh
+from jaxevans.shooting.grids import make_grid, rougher
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.sweep import Grid, newton_step
+from jaxevans.spectrum.contour import POINTS
+
+
+def scale(lam: Any) -> Any:
+    """What tolerances are relative to."""
+    return np.maximum(1.0, abs(lam))
+
+
+class Sampler:
+    """All calls have the same shapes, so a whole search compiles once. `bar` counts the evaluations."""
+
+    def __init__(
+        self, system: System, method: Method, lams: np.ndarray, level: float, bar: Any = None, roots_only: bool = True
+    ) -> None:
+        self.system, self.method, self.level, self.bar = system, method, level, bar
+        self.nodes = adapted_mesh(system, method.stepper, lams, level, roots_only)
+        self.grid = make_grid(system.form, self.nodes, capacity=8192)
+        self.rough = rougher(system.form, self.grid)
+
+    def remeshed(self, lams: np.ndarray, level: float) -> "Sampler":
+        return Sampler(self.system, self.method, lams, level, self.bar)
+
+    def evaluate(self, lam: np.ndarray, grid: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's step -D/D' and log |D| at each λ of a 1-d array."""
+        lanes = POINTS if self.system.form.n <= 16 else 2
+        chunks = np.resize(lam.astype(complex), (-(-len(lam) // lanes), lanes))
+        results = [newton_step(self.system, self.method, grid or self.grid, chunk) for chunk in chunks]
+        step, height = (np.concatenate(parts)[: len(lam)] for parts in zip(*results))
+        if self.bar is not None:
+            self.bar.update(len(lam))
+        return np.where(height == -np.inf, 0, step), height
+
+    def log_slope(self, lam: np.ndarray, grid: Grid | None = None) -> np.ndarray:
+        step, height = self.evaluate(lam, grid)
+        with np.errstate(all="ignore"):
+            # Where D' is exactly zero, the step is not finite but D is.
+            return np.where(np.isfinite(height) & ~np.isfinite(step), 0, -1 / step)
+
+    def newton(self, lam: np.ndarray, reach: float | np.ndarray, iterations: int = 8) -> tuple[np.ndarray, np.ndarray]:
+        """Iterates from good guesses until rounding stops it. Returns λ and the last step, infinite beyond `reach`."""
+        start, lam, size = lam, lam.astype(complex), np.full(len(lam), np.inf)
+        active = np.ones(len(lam), bool)
+        for _ in range(iterations):
+            step = np.zeros(len(lam), complex)
+            step[active] = self.evaluate(lam[active])[0]
+            lost = active & ~(abs(lam + step - start) <= reach)
+            falling = active & ~lost & (abs(step) < 0.9 * size)
+            lam = np.where(falling, lam + step, lam)
+            size = np.where(lost, np.inf, np.where(active, abs(step), size))
+            active = falling & (size > 1e-13 * abs(lam) + 1e-15)
+            if not active.any():
+                break
+        return lam, size
