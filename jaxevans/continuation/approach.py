@@ -1,25 +1,44 @@
 """Getting from any point of a branch to one where it is neutral."""
 
+import contextlib
+
 import numpy as np
 
 from jaxevans.continuation.arguments import Growth
 from jaxevans.continuation.branch import COLLISION, Node
-from jaxevans.continuation.family import Family, Lost, size
+from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import Path
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
 
 
-def natural_scale(family: Family, node: Node, growth: Growth) -> np.ndarray:
-    """A large change of each parameter: its own size, unless it is small only by chance, as an angle may be."""
+def _bend(family: Family, node: Node, axis: int, slope: complex) -> float:
+    """About |∂²λ| in one parameter."""
+    direction = np.arange(len(node.x)) == axis
+    h = np.copysign(min(1e-6 * max(abs(node.x[axis]), 1), 1e-3 * node.room / abs(slope)), node.x[axis])
+    for shift in h * np.array([1, -1e-3, 1e-6]):
+        with contextlib.suppress(Lost):
+            root = family.newton(node.x + shift * direction, node.lam + shift * slope, node.room)
+            return abs((family.slopes(root.x, root.lam, 1.0 * direction[None])[0] - slope) / shift)
+    return 0.0
+
+
+def set_scale(family: Family, node: Node, growth: Growth, widest: np.ndarray | float = np.inf) -> np.ndarray:
+    """Gives the family a large change of each parameter, such that all of them move λ about equally.
+
+    A parameter's own size is no guide if it is an angle near 0, or a temperature near 300. A scale that is too small
+    is soon outgrown, so the size does serve as a cap. Returns the scale without that cap.
+    """
     try:
-        slopes, sizes = abs(family.slopes(node.x, node.lam)), abs(node.x)
+        slopes = family.slopes(node.x, node.lam)
     except Lost as lost:
         raise ConvergenceError(f"Cannot start at {family.place(node.x)}: {lost}. Start a little way off.") from lost
-    effect = max((sizes * slopes).max(), np.nan_to_num(abs(growth(node.lam)) / growth.doubt(node.lam, 1.0)))
-    if effect < 1e-7 * size(node.lam):
-        return np.where(sizes > 1e-12, sizes, 1.0)
-    return np.clip(effect / slopes, sizes, np.maximum(sizes, 1))
+    bends, slopes = np.array([_bend(family, node, *pair) for pair in enumerate(slopes)]), abs(slopes)
+    effects = slopes * np.fmin(abs(node.x), slopes / bends)
+    effect = np.nanmax([*effects, np.divide(abs(growth(node.lam)), growth.doubt(node.lam, 1.0)), 1e-3 * node.room])
+    scale, cap = np.fmin(effect / slopes, np.sqrt(effect / bends)), np.maximum(abs(node.x), 1)
+    family.scale = np.minimum(np.fmin(scale, cap), widest)
+    return np.where(scale < 1e6 * cap, scale, cap)
 
 
 def growth_gradient(family: Family, node: Node, growth: Growth) -> np.ndarray:
@@ -42,16 +61,18 @@ def _towards(family: Family, node: Node, growth: Growth, end: np.ndarray, graphi
 
 def descend(family: Family, node: Node, growth: Growth, bounds: np.ndarray) -> tuple[Node, str | None]:
     """Newton's method for zero growth, by least steps. Gives the best node, and unless it is neutral, why not."""
-    radius, losses, origin = 0.25, 0, node.x
-    for _ in range(60):
-        if is_neutral(family, node, growth):
-            return node, None
+    radius, losses, origin, before = 0.25, 0, node.x, 0 * node.x
+    for _ in range(80):
         scale = np.maximum(family.scale, abs(node.x - origin))
         try:
             value, gradient = growth(node.lam), scale * growth_gradient(family, node, growth)
+            if is_neutral(family, node, growth):
+                # If the gradient is vanishing too, the growth only touches zero, as it does at wavenumber 0.
+                return node, None if np.linalg.norm(gradient) >= 0.75 * np.linalg.norm(scale * before) else ""
+            before = gradient / scale
             blocked = np.where(value * gradient > 0, node.x <= bounds[0], node.x >= bounds[1])
             gradient = np.where(blocked, 0, gradient)
-            if radius < 1e-6 or not np.linalg.norm(gradient) > 1e-9 * abs(value):
+            if radius < 1e-8 or not np.linalg.norm(gradient) > 1e-9 * abs(value):
                 break
             step = -value * gradient / (gradient @ gradient)
             length = min(float(np.linalg.norm(step)), radius)

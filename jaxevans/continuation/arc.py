@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.continuation.approach import set_scale
 from jaxevans.continuation.arguments import Growth
 from jaxevans.continuation.branch import Node, TooLong, diagnosis, headed, hermite, isolated, strain_of
-from jaxevans.continuation.family import Family, Lost, Root, size
+from jaxevans.continuation.family import Family, Lost, Mesh, Root, size
 
 # A polygon that turns by θ at each corner misses θ²/6 of the area of a circle.
 _TURN = 0.11  # the most between the points of the finished curve, in a plot that it fills
-_STRIDE = 0.2  # the most in one step of continuation
-_LONGEST, _SHORTEST = 0.15, 1e-8  # steps, in units of the scale
+_STRIDE = 0.4  # the most in one step of continuation
+_LONGEST, _SHORTEST = 0.25, 1e-8  # steps, in units of the scale
 _REACH = 100  # without a bound, a parameter may go this many times its scale
 
 CLOSED = "closed"
@@ -24,6 +25,7 @@ class Point(NamedTuple):
     slopes: np.ndarray  # ∂λ/∂x
     normal: np.ndarray  # the gradient of the growth
     tangent: np.ndarray
+    mesh: Mesh  # on which it was found
 
     @property
     def x(self) -> np.ndarray:
@@ -63,21 +65,20 @@ class Tracer:
 
     def __init__(self, family: Family, growth: Growth, bounds: np.ndarray, start: Node) -> None:
         self.family, self.growth, self.bounds = family, growth, bounds
+        scale = set_scale(family, start, growth, bounds[1] - bounds[0])
         slopes = family.slopes(start.x, start.lam)
         normal = growth.change(start.lam, slopes)
         if not np.linalg.norm(normal * family.scale) > growth.doubt(start.lam, 100 * start.error + 1e-10 * start.room):
             raise Lost("the growth does not change with these parameters, so it defines no curve")
         tangent = np.array([normal[1], -normal[0]])
-        self.start = Point(headed(family, start, tangent), slopes, normal, tangent).heading(family.scale)
-        self._reach = _REACH * np.maximum(np.maximum(family.scale, abs(start.x)), 1)
-        self._most_nodes = max(10 * len(family.nodes), 4096)
+        self.start = Point(headed(family, start, tangent), slopes, normal, tangent, family.mesh).heading(family.scale)
+        self._reach = _REACH * np.maximum(np.maximum(scale, abs(start.x)), 1)
+        self._most_nodes = max(10 * len(family.mesh.nodes), 4096)
 
-    def _corrected(
-        self, across: np.ndarray, room: float, slopes: np.ndarray | None, x: np.ndarray, lam: complex
-    ) -> Root:
+    def _corrected(self, across: np.ndarray, room: float, x: np.ndarray, lam: complex) -> Root:
         """Newton's method for D = 0 and zero growth, with x on the line along `across`."""
         family, last = self.family, np.inf
-        rate = None if slopes is None else slopes @ across
+        rate = None
         for _ in range(10):
             step = family.step(x, lam)
             if not abs(step) < size(lam):
@@ -88,7 +89,8 @@ class Tracer:
             if change <= family.target(lam, room):
                 return Root(x, lam + step, 0.0)
             if not change < last / 2.5:
-                if change < min(1e-6 * size(lam), room / 100):  # rounding has the last word
+                noisy = abs(step) > change / 30 or (abs(shift * across) <= 1e-15 * abs(x)).all()
+                if noisy and change < min(1e-6 * size(lam), room / 100):  # rounding has the last word
                     return Root(x, lam, 3 * change)
                 break
             x, lam = x + shift * across, lam + step + shift * rate
@@ -100,17 +102,15 @@ class Tracer:
     def _inside(self, x: np.ndarray) -> bool:
         return bool(((self.bounds[0] <= x) & (x <= self.bounds[1])).all())
 
-    def _point(
-        self, old: Point, x: np.ndarray, lam: complex, across: np.ndarray, sense: int, slopes: np.ndarray | None = None
-    ) -> Point:
+    def _point(self, old: Point, x: np.ndarray, lam: complex, across: np.ndarray, sense: int) -> Point:
         """The point on the line through x along `across`, with all but its room and drift."""
-        solve = functools.partial(self._corrected, across, old.node.room, slopes)
+        solve = functools.partial(self._corrected, across, old.node.room)
         root = self.family.certified(solve(x, lam), old.node.room, solve)
         slopes = self.family.slopes(root.x, root.lam)
         normal = self.growth.change(root.lam, slopes)
         tangent = sense * np.array([normal[1], -normal[0]])
         node = old.node._replace(**root._asdict(), rate=complex(slopes @ tangent))
-        return Point(node, slopes, normal, tangent)
+        return Point(node, slopes, normal, tangent, self.family.mesh)
 
     def _step(
         self, points: list[Point], length: float, scale: np.ndarray, sense: int
@@ -125,7 +125,9 @@ class Tracer:
             return np.append(old.x, old.node.lam) + s * slope, slope
 
         home = (points[0].x - old.x) / scale
-        homing = len(points) > 3 and np.linalg.norm(home) < 1.3 * length and _turn(old, points[0], scale) < 2 * _STRIDE
+        homing = (
+            len(points) > 3 and np.linalg.norm(home) < 1.3 * length and _turn(old, points[0], scale) < 1.5 * _STRIDE
+        )
         length = float(np.linalg.norm(home)) if homing else length
         z, dz = predicted(length)
         x, ahead = z[:2].real, dz[:2].real / scale
@@ -160,8 +162,7 @@ class Tracer:
     def extend(self, points: list[Point], sense: int, most: int, tick: Callable[[], object]) -> str:
         """Appends to `points` until the curve ends, and says why it did."""
         length, cause = _LONGEST / 8, Lost()
-        if sense < 0:
-            self.family.remesh(points[0].x, points[0].node.lam)
+        self.family.use(points[0].mesh)
         while len(points) < most:
             old, places = points[-1], np.array([point.x for point in points])
             scale = np.maximum(self.family.scale, np.ptp(places, axis=0))
@@ -171,8 +172,8 @@ class Tracer:
                     return "the gradient of the growth vanishes, as it does where neutral curves cross"
                 return diagnosis(self.family, points[0].node, old.node, cause)
             unbounded = np.isinf(np.where(old.tangent > 0, self.bounds[1], self.bounds[0]))
-            far = (abs(old.x - points[0].x) > self._reach) | (len(self.family.nodes) > self._most_nodes)
-            if (unbounded & far).any() and (unbounded.all() or len(self.family.nodes) <= self._most_nodes):
+            far = (abs(old.x - points[0].x) > self._reach) | (len(self.family.mesh.nodes) > self._most_nodes)
+            if (unbounded & far).any() and (unbounded.all() or len(self.family.mesh.nodes) <= self._most_nodes):
                 return "the curve runs on, far from its start (give `bounds` to follow it further)"
             try:
                 new, strain, end = self._step(points, length, scale, sense)
@@ -204,12 +205,13 @@ class Tracer:
 
     def _middle(self, a: Point, b: Point, scale: np.ndarray) -> Point | None:
         # Where the plot's units make a sharp corner of the step, those in which it was taken serve better.
-        scale = min((scale, self.family.scale), key=lambda scale: max(_turn(a, b, scale), 2 * _STRIDE))
+        scale = min((scale, self.family.scale), key=lambda scale: max(_turn(a, b, scale), 1.5 * _STRIDE))
         cubic, length = _cubic(a, b, scale)
         z, dz = cubic(length / 2)
         across = scale * np.array([-dz[1].real / scale[1], dz[0].real / scale[0]])
+        self.family.use(b.mesh)
         try:
-            new = self._point(a, np.clip(z[:2].real, *self.bounds), z[2], across, 1, (a.slopes + b.slopes) / 2)
+            new = self._point(a, np.clip(z[:2].real, *self.bounds), z[2], across, 1)
         except Lost:
             return None
         miss = abs(new.node.lam - z[2] - new.slopes @ (new.x - z[:2].real))

@@ -123,13 +123,6 @@ def first_node(family: Family, x: np.ndarray, guess: complex) -> Node:
     )
 
 
-def again(family: Family, node: Node) -> Node:
-    """An earlier node, on a mesh that suits it once more."""
-    if not np.array_equal(family.made_for[0], node.x):
-        family.remesh(node.x, node.lam)
-    return node._replace(**family.certified(family.newton(node.x, node.lam, node.room), node.room)._asdict())
-
-
 def _radius(node: Node) -> float:
     return min(1e-5 * size(node.lam), node.room / 16)
 
@@ -169,7 +162,7 @@ def strain_of(old: Node, new: Node, length: float, doubt: float) -> float:
 def _beside_a_cut(family: Family, x: np.ndarray, lam: complex, radius: float) -> bool:
     if not family.problem._form.open_sides:
         return False
-    gaps = family.separation(x, lam + radius * np.array([0, 1, 1j, -1, -1j]))
+    gaps = family.separation(x, lam + radius * np.array([0, 1, 1j, -1, -1j]), family.mesh.nodes)
     return bool(gaps.max() > 1.5 * gaps.min())
 
 

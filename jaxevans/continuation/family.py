@@ -33,6 +33,15 @@ class Root(NamedTuple):
     polish: complex = 0j  # what a finer, longer mesh adds to λ
 
 
+class Mesh(NamedTuple):
+    nodes: np.ndarray
+    fine: Grid
+    rough: Grid
+    x: np.ndarray  # this and what follows are what it was made for
+    lam: complex
+    separation: float
+
+
 def size(lam: complex) -> float:
     return max(1.0, abs(lam))
 
@@ -63,7 +72,8 @@ class Family:
         self.problem, self.names, self.tol, self.method = problem, names, max(tol, 2 * ROUNDING), method
         self.origin = np.concatenate([np.ravel(problem.params[name]) for name in names]).astype(float)
         self.scale = np.where(self.origin == 0, 1.0, abs(self.origin))  # a large change of each parameter
-        self._level, self._attainable = min(self.tol, 1e-7), 0.0
+        self._loosest = min(4 * self.tol, 1e-7)  # the accuracy first asked of a mesh, which tends to do better
+        self._level, self._attainable = self._loosest, 0.0
         self._x, self._system = self.origin, problem._system
         self._tangents: dict[int, dict[int, Any]] = {}
         self._last: tuple[complex, complex] | None = None  # a λ, and D's slope there
@@ -113,7 +123,9 @@ class Family:
         """D, its derivative along (dλ, dx), and the logarithm of a factor that both lack."""
         system = self.system(x)
         tangent = self._still if dx is None else self._tangent(x, dx)
-        return np.asarray(_kernel(system, tangent, self.method, grid or self._grid, np.array([lam, dlam], complex)))
+        return np.asarray(
+            _kernel(system, tangent, self.method, grid or self.mesh.rough, np.array([lam, dlam], complex))
+        )
 
     def hold_the_rest(self) -> bool:
         """Stops differentiating in the other parameters, where 0·∞ may arise as in √0. Tells if there were any."""
@@ -160,33 +172,37 @@ class Family:
             lam, last = lam + step, abs(step)
         raise Lost()
 
-    def separation(self, x: np.ndarray, lam: Any) -> np.ndarray:
+    def separation(self, x: np.ndarray, lam: Any, nodes: np.ndarray) -> np.ndarray:
         """The least gap between the far-field rates that D keeps and those that it drops."""
         system = self.system(x)
-        return gap(far_rates(system, self.nodes, np.asarray(lam)), system.form.k).min(axis=0, initial=np.inf)
+        return gap(far_rates(system, nodes, np.asarray(lam)), system.form.k).min(axis=0, initial=np.inf)
 
     def is_resonance(self, root: Root) -> bool:
         if not self.problem._form.open_sides:
             return False
-        return bool(is_resonance(self.system(root.x), self.nodes, np.array([root.lam]), root.error)[0])
+        return bool(is_resonance(self.system(root.x), self.mesh.nodes, np.array([root.lam]), root.error)[0])
+
+    def use(self, mesh: Mesh) -> None:
+        self.mesh, self._last = mesh, None
 
     def remesh(self, x: np.ndarray, lam: complex) -> None:
         form = self.problem._form
-        self.nodes = adapted_mesh(self.system(x), self.method.stepper, np.array([lam]), self._level)
-        grid = make_grid(form, self.nodes, capacity=_CAPACITY)
-        self._fine, self._grid = jax.device_put((grid, rougher(form, grid)))
-        self.made_for, self._last = (x, lam, float(self.separation(x, lam))), None
+        nodes = adapted_mesh(self.system(x), self.method.stepper, np.array([lam]), self._level)
+        fine = make_grid(form, nodes, capacity=_CAPACITY)
+        self.use(
+            Mesh(nodes, *jax.device_put((fine, rougher(form, fine))), x, lam, float(self.separation(x, lam, nodes)))
+        )
 
     def _stale(self, root: Root) -> bool:
         """Whether the mesh may miss something that no comparison on it would show, such as a feature beyond its end."""
-        x, lam, separation = self.made_for
-        far = abs(root.x - x) > np.where(x == 0, 0, np.maximum(abs(x), np.minimum(self.scale, 1)))
-        if far.any() or abs(root.lam - lam) > size(lam) / 2:
+        mesh = self.mesh
+        far = abs(root.x - mesh.x) > np.where(mesh.x == 0, 0, np.maximum(abs(mesh.x), np.minimum(self.scale, 1)))
+        if far.any() or abs(root.lam - mesh.lam) > size(mesh.lam) / 2:
             return True
-        return bool(np.isfinite(separation) and self.separation(root.x, root.lam) < separation / 3)
+        return bool(mesh.separation < np.inf and self.separation(root.x, root.lam, mesh.nodes) < mesh.separation / 3)
 
     def _measured(self, root: Root) -> Root:
-        d, slope, _ = self.evaluate(root.x, root.lam, grid=self._fine)
+        d, slope, _ = self.evaluate(root.x, root.lam, grid=self.mesh.fine)
         polish = complex(-d / slope) if d != 0 else 0j
         error = root.error + 2 * abs(polish) + ROUNDING * size(root.lam)
         return Root(root.x, root.lam, error if np.isfinite(error) else np.inf, polish)
@@ -197,7 +213,7 @@ class Family:
         allowed = max(min(self.tol * size(root.lam), room / 100), 2 * ROUNDING * size(root.lam))
         if not self._stale(root) and (root := self._measured(root)).error <= max(allowed, self._attainable):
             return root
-        self._level, self._attainable, before = min(3 * self._level, self.tol, 1e-7), 0.0, np.inf
+        self._level, self._attainable, before = min(3 * self._level, self._loosest), 0.0, np.inf
         while True:
             try:
                 self.remesh(root.x, root.lam)

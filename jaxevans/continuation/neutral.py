@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.continuation.approach import natural_scale, neutral_node
+from jaxevans.continuation.approach import neutral_node, set_scale
 from jaxevans.continuation.arc import CLOSED, Tracer
 from jaxevans.continuation.arguments import Growth, GrowthRule, box, one_guess, parameter_names
 from jaxevans.continuation.branch import INTERRUPTED, first_node, warn_of_accuracy
@@ -56,10 +56,10 @@ class NeutralCurve(Printable):
 def _tracer(family: Family, guess: complex, growth: Growth, bounds: np.ndarray) -> Tracer:
     node = first_node(family, family.origin, guess)
     try:
-        family.scale = np.minimum(natural_scale(family, node, growth), bounds[1] - bounds[0])
+        set_scale(family, node, growth, bounds[1] - bounds[0])
         if not np.array_equal(inside := np.clip(node.x, *bounds), node.x):
             node = walk(family, node, inside)
-            family.scale = np.minimum(natural_scale(family, node, growth), bounds[1] - bounds[0])
+            set_scale(family, node, growth, bounds[1] - bounds[0])
         node = neutral_node(family, node, growth, bounds)
         return Tracer(family, growth, bounds, node)
     except Lost as lost:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.continuation.approach import descend, growth_gradient, natural_scale, neutral_node
+from jaxevans.continuation.approach import descend, growth_gradient, neutral_node, set_scale
 from jaxevans.continuation.arguments import Growth, GrowthRule, Names, box, one_guess, parameter_names
 from jaxevans.continuation.ascent import ascend
 from jaxevans.continuation.branch import Node, first_node, warn_of_accuracy
@@ -185,7 +185,7 @@ def critical_point(
 
     with np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
         node = first_node(family, family.origin, one_guess(guess))
-        family.scale = natural_scale(family, node, rule)
+        set_scale(family, node, rule)
         node = neutral_node(family, node, rule, everywhere)
         if others:
             failure = f"Found no least {least[0]} at which the mode is neutral"
@@ -253,7 +253,7 @@ def most_unstable(
 
     with np.errstate(all="ignore"), progress_bar(progress, "Most unstable", unit="steps") as bar:
         node = first_node(family, family.origin, one_guess(guess))
-        family.scale = natural_scale(family, node, rule)
+        set_scale(family, node, rule)
         node = ascend(family, node, rule, optimizer, max_steps, bar.update)
         failure = "Found no maximum of the growth"
         node = _minimized(family, node, model, moved, lambda node: -rule(node.lam), failure, bar.update)

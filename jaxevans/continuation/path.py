@@ -74,8 +74,9 @@ class Path:
         self.leapt, self._steps = False, self._steps + 1
         if self._steps > _MOST_STEPS:
             raise Lost(f"{_MOST_STEPS} steps did not suffice, with another eigenvalue {old.room:.1e} away")
-        if abs(old.lam) > 1e8 * size(self.nodes[0].lam) and self._length < 1e-6 * here:
-            shortest = np.inf
+        if abs(old.lam) > 1e8 * size(self.nodes[0].lam) and self._length < 1e-6:
+            raise Lost(diagnosis(self.family, self.nodes[0], old, cause))
+        self._length = max(self._length, shortest)
         closing = len(self.nodes) > 1 and old.room < min(4 * old.resolution, self.nodes[-2].room)
         while self._length >= shortest and not closing:
             lands = remaining <= 1.1 * self._length
@@ -89,7 +90,6 @@ class Path:
                 shortest = max(shortest, 1e-7 * min(here, 1)) if str(lost) else shortest
                 continue
             self._length = min(length * 0.7 / max(strain, 1e-9), 2.5 * max(length, self._length / 2.5), self._longest)
-            self._length = max(self._length, shortest)
             self.nodes.append(node)
             self._steps *= not lands
             return node
@@ -97,6 +97,15 @@ class Path:
         if reason != COLLISION:
             raise Lost(reason)
         return self._leap()
+
+    def at_collision(self, target: np.ndarray) -> tuple[complex, float] | None:
+        """λ and its error at `target`, if that is the very place of the collision at which the path has stopped."""
+        old = self.nodes[-1]
+        if not abs(self.distance(old.x, target) * old.drift) < 12:
+            return None
+        lam = self._predicted(target)[0]
+        step = self.family.step(target, lam)
+        return (lam, 2 * (old.room + old.error) + 4 * abs(step)) if abs(step) < 10 * old.room else None
 
     def _leap(self) -> Node:
         """The node beyond a point where two branches cross with no gap that can be resolved, each keeping its slope."""

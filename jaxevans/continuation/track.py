@@ -2,13 +2,14 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.continuation.arguments import Growth, GrowthRule, one_guess, parameter_names
-from jaxevans.continuation.branch import INTERRUPTED, Node, again, first_node, hermite, warn_of_accuracy
+from jaxevans.continuation.branch import COLLISION, INTERRUPTED, Node, first_node, hermite, warn_of_accuracy
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import Path
 from jaxevans.display import Printable, Table, format_complex, progress_bar
@@ -93,6 +94,52 @@ class _Signs:
             p, lam = q, following
 
 
+class _Log:
+    """What is met on the way out from `start`, in either direction."""
+
+    def __init__(self, family: Family, start: Node, growth: Growth, tick: Callable[[], object]) -> None:
+        self.family, self.start, self.growth, self.tick, self.mesh = family, start, growth, tick, family.mesh
+        self.reached = {start.x[0]: (start.value, start.error)}
+        self.crossings: list[float] = []
+        self.touchings: list[float] = []
+        self.stops: list[str] = []
+        self._signs: list[_Signs] = []
+
+    def _reach(self, path: Path, target: np.ndarray) -> tuple[complex, float]:
+        while path.distance((old := path.nodes[-1]).x, target) > 0:
+            try:
+                path.advance(target)
+            except Lost as lost:
+                if str(lost) == COLLISION and (found := path.at_collision(target)):
+                    return found
+                raise
+            self._signs[-1].scan()
+            if path.leapt:
+                self.touchings.append(old.x[0] - path.direction[0] * (1 / old.drift).real)
+        a, b = path.nodes[-2:]
+        return (b.value, b.error) if b.x[0] == target[0] else (path.between(a, b, target)[0], 2 * (a.error + b.error))
+
+    def follow(self, targets: np.ndarray) -> bool:
+        """Goes through the (m, 1) targets, as far as it can. False if the user has had enough."""
+        self.family.use(self.mesh)
+        nodes, why = [self.start], ""
+        try:
+            path = Path(self.family, self.start, targets[-1], graphic=True)
+            nodes = path.nodes
+            self._signs.append(_Signs(path, self.growth, self.crossings))
+            for target in targets:
+                self.reached[target[0]] = self._reach(path, target)
+                self.tick()
+        except (Lost, KeyboardInterrupt) as stop:
+            why = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else str(stop) or "Newton's method failed"
+            self.stops.append(
+                f"Stopped at {self.family.place(nodes[-1].x)}, λ = {format_complex(nodes[-1].lam)}: {why}."
+            )
+        if len(self._signs) == 2 and self._signs[0].first_sign * self._signs[1].first_sign < 0:
+            self.crossings.append(self.start.x[0])
+        return why != INTERRUPTED
+
+
 def _values(values: Any) -> np.ndarray:
     try:
         if np.iscomplexobj(values):
@@ -109,11 +156,11 @@ def _start(family: Family, guess: complex, first: np.ndarray) -> Node:
     """The node at the problem's own parameters, unless the guess plainly belongs to the first of the values."""
     if np.array_equal(first, family.origin):
         return first_node(family, first, guess)
-    nodes: list[Node] = []
-    failures: list[Exception] = []
+    nodes, meshes, failures = [], [], []
     for x in (family.origin, first):
         try:
             nodes.append(first_node(family, x, guess))
+            meshes.append(family.mesh)
         except (ConvergenceError, ProblemError, Lost) as error:
             failures.append(error)
         if nodes and abs(nodes[0].lam - guess) < 0.02 * nodes[0].room:
@@ -130,6 +177,7 @@ def _start(family: Family, guess: complex, first: np.ndarray) -> Node:
             AccuracyWarning,
             stacklevel=3,
         )
+    family.use(meshes[0])
     return nodes[0]
 
 
@@ -175,40 +223,15 @@ def track(
         raise ProblemError(f"`track` follows one parameter, but `name` is {name!r}. For two, see je.neutral_curve.")
     family = Family(problem, names, checked_tol(tol), as_method(method))
     family.scale = np.minimum(family.scale, np.ptp(np.append(wanted, family.origin)) or 1.0)
-    reached: dict[float, tuple[complex, float]] = {}
-    crossings: list[float] = []
-    touchings: list[float] = []
-    signs, stops, distinct = [], [], np.unique(wanted)
+    distinct = np.unique(wanted)
     with np.errstate(all="ignore"), progress_bar(progress, "Tracking", len(distinct), "values") as bar:
         start = _start(family, one_guess(guess), wanted[:1])
-        reached[start.x[0]] = start.value, start.error
+        log = _Log(family, start, rule, bar.update)
         bar.update(int(start.x[0] in distinct))
         for targets in (distinct[distinct > start.x[0]], distinct[distinct < start.x[0]][::-1]):
-            node = start
-            if not len(targets):
-                continue
-            try:
-                node = again(family, start)
-                path = Path(family, node, targets[-1:], graphic=True)
-                signs.append(_Signs(path, rule, crossings))
-                for target in targets[:, None]:
-                    while path.distance(node.x, target) > 0:
-                        old, node = node, path.advance(target)
-                        signs[-1].scan()
-                        if path.leapt:
-                            touchings.append(old.x[0] - path.direction[0] * (1 / old.drift).real)
-                    lam, error = node.value, node.error
-                    if node.x[0] != target[0]:
-                        lam, error = path.between(old, node, target)[0], 2 * (old.error + node.error)
-                    reached[target[0]] = lam, error
-                    bar.update()
-            except (Lost, KeyboardInterrupt) as stop:
-                why = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else str(stop) or "Newton's method failed"
-                stops.append(f"Stopped at {family.place(node.x)}, λ = {format_complex(node.lam)}: {why}.")
-                if why == INTERRUPTED:
-                    break
-    if len(signs) == 2 and signs[0].first_sign * signs[1].first_sign < 0:
-        crossings.append(start.x[0])
+            if len(targets) and not log.follow(targets[:, None]):
+                break
+    reached, stops = log.reached, log.stops
 
     parameter = wanted[[p in reached for p in wanted]]
     lams, errors = (np.array([reached[p][i] for p in parameter], kind) for i, kind in enumerate((complex, float)))
@@ -217,6 +240,7 @@ def track(
     warn_of_accuracy(lams, errors, family.tol, start.resonance)
     slack = 1e-6 * np.ptp(distinct)
     events = (
-        np.sort([p for p in ps if distinct[0] - slack <= p <= distinct[-1] + slack]) for ps in (crossings, touchings)
+        np.sort([p for p in ps if distinct[0] - slack <= p <= distinct[-1] + slack])
+        for ps in (log.crossings, log.touchings)
     )
     return Track(names[0], parameter, lams, errors, *events, not stops, " ".join(stops) or "Every value was reached.")
