@@ -1,6 +1,6 @@
 """Differentiable Evans functions in JAX: the stability of waves, fronts and boundary layers."""
 
-from jaxevans import models
+from jaxevans import models, plot
 from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.optimum import critical_point, most_unstable
 from jaxevans.continuation.track import track
@@ -51,6 +51,7 @@ __all__ = [
     "most_unstable",
     "neutral_curve",
     "periodic",
+    "plot",
     "qoge",
     "refine",
     "sweep",
