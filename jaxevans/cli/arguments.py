@@ -1,0 +1,127 @@
+"""Reading the command line."""
+
+import argparse
+import cmath
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxevans import models
+from jaxevans.shooting.evans import DEFAULT_TOL
+from jaxevans.shooting.methods import NAMED
+from jaxevans.spectrum.regions import Rectangle
+
+_DASHES = str.maketrans("−–", "--")
+_NUMERIC = re.compile(r"(?!--)[-+\d.,eij()*\s]+", re.IGNORECASE)
+
+
+def _numbers(text: str, join: bool = False) -> list[complex]:
+    """The finite numbers in `text`, or none. A lone sign joins its neighbours; with `join`, so does that of `1 -2i`."""
+    text = re.sub(r"[()]", ",", text.translate(_DASHES).lower()).replace("i", "j").replace("*j", "j")
+    text = re.sub(r"\s*([-+])\s+", r"\1", text)
+    if join:
+        text = re.sub(r"(?<=[\d.])\s+(?=j|[-+][\d.]*(e[-+]?\d+)?j)", "", text)
+    try:
+        numbers = [complex(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        return []
+    return numbers if all(map(cmath.isfinite, numbers)) else []
+
+
+def _guess(text: str) -> complex:
+    if len(numbers := _numbers(text, join=True)) != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one complex number. Write it as -0.1+2i.")
+    return numbers[0]
+
+
+def _box(text: str) -> Rectangle:
+    numbers = _numbers(text)
+    if len(numbers) == 4 and not re.search("[ij]", text, re.IGNORECASE):
+        left, right, bottom, top = (z.real for z in numbers)
+    elif len(corners := numbers if len(numbers) == 2 else _numbers(text, join=True)) == 2:
+        (left, right), (bottom, top) = sorted(z.real for z in corners), sorted(z.imag for z in corners)
+    else:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a box. Give two corners, as -1-2i 3+4i, or Re from, Re to, Im from, Im to, as -1 3 -2 4."
+        )
+    if not (left < right and bottom < top):
+        raise argparse.ArgumentTypeError(
+            f"The box with Re λ from {left:g} to {right:g} and Im λ from {bottom:g} to {top:g} is empty. Both must "
+            "rise: to search the real axis, give the box some height."
+        )
+    return Rectangle(complex(left, bottom), complex(right, top))
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    entries = [_numbers(entry, join=True) for entry in value.strip("[] ").split(",")]
+    if not name.strip() or any(len(entry) != 1 for entry in entries):
+        raise argparse.ArgumentTypeError(f"{text!r} is not name=value with a finite number, as in reynolds=150.")
+    values = [z if z.imag else z.real for (z,) in entries]
+    return name.strip(), values if len(values) > 1 or "[" in value else values[0]
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, value = text.translate(_DASHES).partition("=")
+    try:
+        low, high = (float(side) if side.strip() else None for side in re.split("[,:]", value))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not name=low,high, as in reynolds=50,400.") from None
+    return name.strip(), (low, high)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxevans: error: {message.rstrip('.')}. See `{self.prog} --help`.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxevans", description="Eigenvalues and neutral curves by the Evans function.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, example: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=summary, epilog=f"example: jaxevans {name} {example}", allow_abbrev=False
+        )
+        sub.set_defaults(plot=None)
+        add = sub.add_argument
+        add("model", metavar="MODEL", help=f"{', '.join(models.__all__)}, or a .py file that defines `problem`")
+        add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a parameter; repeatable")
+        add("--tol", type=float, default=DEFAULT_TOL, help="the error allowed in λ, relative to max(1, |λ|)")
+        add("--method", help=f"one of {', '.join(NAMED)}; by default GGEM with a sixth-order Magnus step")
+        add("--json", action="store_true", help="print JSON in place of a table")
+        add("--quiet", action="store_true", help="show no progress bar")
+        return sub
+
+    refine = command("refine", "One eigenvalue from a guess.", "ekman --set reynolds=150 --guess 0.002-0.117i")
+    spectrum = command("spectrum", "Every eigenvalue in a box.", "ekman --box -0.02-0.2i 0.05-0.05i")
+    neutral = command("neutral", "The curve on which a mode has zero growth.", "ekman --vary epsilon gamma")
+    for sub in (refine, neutral):
+        sub.add_argument("--guess", type=_guess, metavar="λ", help="a value near the eigenvalue, as -0.1+2i")
+    for sub in (spectrum, neutral):
+        sub.add_argument("--plot", metavar="FILE", help="save a picture, as .png, .pdf or .svg")
+    refine.add_argument("--steps", type=int, metavar="N", help="take N equal steps, in place of a chosen mesh")
+    refine.add_argument("--match", type=float, metavar="X", help="the matching point")
+    spectrum.add_argument(
+        "--box", type=_box, required=True, help="two corners, or four reals: Re from, Re to, Im from, Im to"
+    )
+    spectrum.add_argument("--max-count", type=int, default=100, metavar="N", help="the most eigenvalues to locate")
+    add = neutral.add_argument
+    add("--vary", nargs=2, required=True, metavar="NAME", help="the two parameters")
+    add("--bounds", type=_bound, action="append", default=[], metavar="NAME=LOW,HIGH", help="where to stop; repeatable")
+    add("--growth", choices=("real", "imag"), help="the part of λ that is the growth; by default the model's own")
+    add("--max-points", type=int, default=1000, metavar="N", help="the most steps in each direction")
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    # argparse would take -1+2i for an option, so the words of a value are first attached to their own.
+    words: list[str] = []
+    gathering = False
+    for word in argv:
+        if gathering and _NUMERIC.fullmatch(word.translate(_DASHES)):
+            words[-1] += (" " if "=" in words[-1] else "=") + word.translate(_DASHES)
+        else:
+            words.append(word)
+            gathering = word.partition("=")[0] in ("--guess", "--box", "--tol", "--match")
+    return _parser().parse_args(words or ["--help"])

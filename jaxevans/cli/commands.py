@@ -1,0 +1,105 @@
+"""The subcommands. Each returns its result, and the fields of its JSON."""
+
+import math
+import os
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxevans import plot
+from jaxevans.cli.loading import Model
+from jaxevans.continuation.arguments import one_guess
+from jaxevans.continuation.neutral import neutral_curve
+from jaxevans.display import format_complex
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.spectrum.refine import refine
+from jaxevans.spectrum.search import Spectrum, eigenvalues
+
+Outcome = tuple[Any, dict[str, Any]]
+
+
+def _guess(model: Model, args: Namespace) -> complex:
+    if args.guess is None and model.guess is None:
+        raise ProblemError(f"Give a value near the eigenvalue with --guess, or define `guess` in {args.model}.")
+    return one_guess(model.guess if args.guess is None else args.guess)
+
+
+def _fields(result: Any, *names: str) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names}
+
+
+def _refine(model: Model, args: Namespace) -> Outcome:
+    guess = _guess(model, args)
+    result = refine(model.problem, guess, tol=args.tol, method=args.method, steps=args.steps, match=args.match)
+    # On given steps, `refine` reports failure only as data.
+    if args.steps is not None and not np.isfinite(result.value):
+        raise ConvergenceError(
+            f"Newton's method found no eigenvalue from the guess {format_complex(guess)} with {args.steps} steps. "
+            "Start nearer to one, take more steps, or search a region with `jaxevans spectrum`."
+        )
+    if args.steps is not None and not result.converged:
+        warnings.warn(f"Newton's method did not reach tol = {args.tol:g}.", AccuracyWarning, stacklevel=1)
+    return result, _fields(result, "value", "error", "converged", "resonance")
+
+
+def _spectrum(model: Model, args: Namespace) -> Outcome:
+    result = eigenvalues(
+        model.problem, args.box, tol=args.tol, method=args.method, max_count=args.max_count, progress=args.progress
+    )
+    arrays = _fields(result, "values", "multiplicities", "errors", "converged", "resonances", "on_boundary")
+    return result, {"box": [args.box.lower_left, args.box.upper_right], **arrays, **_fields(result, "margin", "notes")}
+
+
+def _neutral(model: Model, args: Namespace) -> Outcome:
+    result = neutral_curve(
+        model.problem,
+        _guess(model, args),
+        args.vary,
+        bounds=dict(args.bounds),
+        growth=args.growth or model.growth,
+        **_fields(args, "tol", "max_points", "method", "progress"),
+    )
+    return result, _fields(result, "vary", "points", "eigenvalues", "errors", "normals", "closed", "reason")
+
+
+COMMANDS = {"refine": _refine, "spectrum": _spectrum, "neutral": _neutral}
+
+
+def to_json(value: Any) -> Any:
+    """Plain containers and numbers. JSON has no complex numbers, NaN or infinity."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, complex):
+        value = {"real": value.real, "imag": value.imag}
+    if isinstance(value, dict):
+        return {name: to_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def check_plot(name: str) -> None:
+    """Finds, before any long computation, what would keep its picture from being saved."""
+    plot._matplotlib()
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    path = Path(name).expanduser()
+    if path.is_dir() or path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ProblemError(f"--plot needs the name of an image file, such as plot.png, .pdf or .svg, not {name!r}.")
+    if not path.parent.is_dir():
+        raise ProblemError(f"Cannot save {name}: there is no folder {path.parent}.")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ProblemError(f"Cannot save {name}: permission denied.")
+
+
+def save_plot(result: Any, name: str) -> None:
+    from matplotlib.figure import Figure  # unlike pyplot, it needs no display
+
+    figure = Figure(layout="constrained")
+    if isinstance(result, Spectrum):
+        plot.spectrum(result, ax=figure.subplots())
+    else:
+        plot.neutral_curve(result, ax=figure.subplots())
+    figure.savefig(Path(name).expanduser(), dpi=150)

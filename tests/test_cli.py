@@ -1,0 +1,181 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxevans as je
+from jaxevans import cli
+from jaxevans.cli.arguments import parse
+from jaxevans.cli.commands import to_json
+from jaxevans.cli.loading import load
+
+
+@pytest.fixture(autouse=True)
+def isolated(monkeypatch, tmp_path):
+    """No cache, and JAX's settings are left as they were."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.chdir(tmp_path)
+    Path("well.py").write_text("import problems\nprint('hello')\nproblem = problems.well()\nguess = -15.9\n")
+    names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+    before = {name: getattr(jax.config, name) for name in names}
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+
+
+@pytest.fixture
+def run(capsys):
+    return lambda line: (cli.main(line.split()), *capsys.readouterr())
+
+
+def number(record):
+    return complex(record["real"], record["imag"])
+
+
+@pytest.mark.parametrize(
+    "words",
+    [["-0.1+2i"], ["-1e-1+2J"], ["−0.1 + 2i"], ["-0.1", "+", "2i"], ["-.1", "+2i"], ["(-0.1+2j)"], ["-", "0.1+2*I"]],
+)
+def test_complex_numbers(words):
+    assert parse(["refine", "--guess", *words, "ekman"]).guess == -0.1 + 2j
+    assert parse(["refine", "ekman", "--guess=" + " ".join(words), "--json"]).guess == -0.1 + 2j
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["-1-2i 3+i", "-1-2j,3+1j", "−1 − 2i  3 + i", "-1 -2i 3 +i", "-1+i 3-2i", "-1 3 -2 1", "-1,3,-2,1", "-1, 3, -2, 1"],
+)
+def test_boxes(text):
+    for words in (text.split(), [text]):
+        assert parse(["spectrum", "ekman", "--box", *words]).box == je.Rectangle(-1 - 2j, 3 + 1j)
+
+
+def test_settings_and_bounds():
+    line = "neutral m --vary a b --set a=-1 --set b=1-2i --set c=1,2 --bounds a=-3, --bounds b=0:1"
+    args = parse(line.split())
+    assert args.set == [("a", -1), ("b", 1 - 2j), ("c", [1, 2])] and isinstance(args.set[0][1], float)
+    assert args.bounds == [("a", (-3, None)), ("b", (0, 1))]
+
+
+def test_json_is_strict():
+    assert to_json({"a": np.array([np.nan, 1]), "b": complex(np.inf, 2)}) == {
+        "a": [None, 1],
+        "b": {"real": None, "imag": 2},
+    }
+
+
+def test_built_in_models_bring_a_guess_and_a_growth():
+    model = load("poiseuille", {"reynolds": 6000.0})
+    assert (model.problem.params["reynolds"], model.growth) == (6000, "imag") and abs(model.guess - 0.24) < 0.01
+    assert all(np.isfinite(sys.modules[f"jaxevans.models.{name}"].GUESS) for name in je.models.__all__)
+
+
+def test_refine(run):
+    status, out, err = run("refine well.py --set depth=12 --set centre=1 --guess -8.8 --json")
+    record = json.loads(out)
+    assert (status, err, record["converged"], record["params"]["depth"]) == (0, "hello\n", True, 12)
+    assert abs(number(record["value"]) + 9) <= record["error"] < 1e-9
+    status, out, err = run("refine well.py")
+    assert (status, err) == (0, "") and "-16.00000000" in out
+
+
+def test_spectrum(run):
+    status, out, _ = run("spectrum well.py --box -10-i -0.5+i --json --plot spectrum.png")
+    record = json.loads(out)
+    assert status == 0 and record["multiplicities"] == [1, 1, 1]
+    np.testing.assert_allclose([number(z) for z in record["values"]], [-9, -4, -1], atol=1e-9)
+    assert Path("spectrum.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_neutral(run):
+    Path("level.py").write_text("import problems\nproblem = problems.well()\ngrowth = lambda lam: lam.real + 16\n")
+    status, out, err = run("neutral level.py --guess -16 --vary depth width --bounds depth=18,22 --json --plot n.svg")
+    depth, width = np.transpose(json.loads(out)["points"])
+    assert (status, err) == (0, "") and "<svg" in Path("n.svg").read_text()
+    np.testing.assert_allclose(depth, 4 * width * (4 * width + 1), rtol=1e-8)  # λ = -(s / width)², depth = s(s + 1)
+    np.testing.assert_allclose(sorted(depth[[0, -1]]), [18, 22])
+
+
+def test_an_unmet_tolerance_prints_what_was_reached_and_fails(run):
+    status, out, err = run("refine well.py --tol 1e-18 --json")
+    assert status == 3 and "warning: " in err and "did not reach" in err
+    assert not json.loads(out)["converged"] and abs(number(json.loads(out)["value"]) + 16) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("line", "source", "message"),
+    [
+        ("refine ekmann", "", "Did you mean ekman?"),
+        ("refine ekman --set reynold=1", "", "Did you mean 'reynolds'?"),
+        ("refine ekman --set reynolds", "", "name=value"),
+        ("refine ekman --guess 1 2", "", "not one complex number"),
+        ("refine ekman --guess nan", "", "not one complex number"),
+        ("refine ekman --method ggem", "", "Unknown method"),
+        ("refine ekman --tol -1e-3", "", "between 0 and 1"),
+        ("refine ekman --steps 0", "", "positive integer"),
+        ("refine boussinesq --set c=2", "", "|c| < 1"),
+        ("spectrum ekman", "", "--box"),
+        ("spectrum ekman --box 0 1", "", "some height"),
+        ("spectrum ekman --box 0 1 2", "", "not a box"),
+        ("spectrum absent.py --box 0 1+i --plot nowhere/a.png", "", "no folder nowhere"),
+        ("spectrum absent.py --box 0 1+i --plot a.txt", "", "image file"),
+        ("neutral ekman --vary gamma gamma", "", "repeated"),
+        ("neutral ekman --vary gamma epsilon --bounds gamma=1", "", "name=low,high"),
+        ("refine absent.py", "", "no file absent.py"),
+        ("refine user.py", "x = 1", "must define `problem"),
+        ("refine user.py", "x = 1\n1 / 0", "user.py, line 2: ZeroDivisionError"),
+        ("refine user.py", "x = (", "SyntaxError"),
+        ("refine user.py", "raise SystemExit", "exits"),
+        ("refine user.py", "from problems import well\nproblem = well()", "--guess"),
+        ("refine user.py --guess -5 --set depth=-1", "from problems import well\nproblem = well()", "no eigenvalue"),
+        (
+            "refine user.py --guess -1e300 --steps 200",
+            "from problems import well\nproblem = well()",
+            "no eigenvalue",
+        ),
+    ],
+)
+def test_errors_are_one_line(run, line, source, message):
+    Path("user.py").write_text(source)
+    status, out, err = run(line + " --json")
+    assert status in (1, 2) and out == ""
+    assert err.startswith("jaxevans: error: ") and message in err and err.count("\n") == 1
+
+
+def test_missing_matplotlib_is_found_first(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    status, _, err = run("spectrum absent.py --box 0 1+i --plot a.png")
+    assert status == 1 and "jaxevans[plot]" in err
+
+
+def test_cache_directory(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for chosen, expected in ((str(tmp_path / "own"),) * 2, (str(tmp_path / "well.py" / "cache"), None)):
+        monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", chosen)
+        cli._use_cache()
+        assert jax.config.jax_compilation_cache_dir == expected
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    Path("user.py").write_text(
+        "import atexit, pathlib, jax, jaxevans as je\n"
+        "events = []\n"
+        "jax.monitoring.register_event_listener(lambda event, **_: events.append(event))\n"
+        "atexit.register(lambda events=events, log=pathlib.Path('events'): log.write_text(str(events)))\n"
+        "problem = je.Problem(lambda *_: [[1]], (0, 1), je.Wall([]), je.Wall(lambda lam, p: [[lam - 2]]))\n"
+    )
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-m", "jaxevans", "refine", "user.py", "--guess=1.9", "--steps=8", "--json"]
+    environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
+    for missed in (True, False):
+        done = subprocess.run(command, env=environment, capture_output=True)
+        assert (done.returncode, done.stderr) == (0, b"")
+        assert number(json.loads(done.stdout)["value"]) == pytest.approx(2, abs=1e-12)
+        events = Path("events").read_text()
+        assert ("cache_misses" in events) == missed and (missed or "cache_hits" in events)
+    assert any((tmp_path / "cache" / "jaxevans").iterdir())
