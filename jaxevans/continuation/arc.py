@@ -13,9 +13,9 @@ from jaxevans.continuation.family import Family, Lost, Mesh, Root, size
 
 # A polygon that turns by θ at each corner misses θ²/6 of the area of a circle.
 _TURN = 0.11  # the most between the points of the finished curve, in a plot that it fills
-_STRIDE = 0.4  # the most in one step of continuation
+_STRIDE = 0.3  # the most in one step of continuation
 _LONGEST, _SHORTEST = 0.25, 1e-8  # steps, in units of the scale
-_REACH = 100  # without a bound, a parameter may go this many times its scale
+_REACH = 30  # without a bound, a parameter may go this many times its scale
 
 CLOSED = "closed"
 
@@ -102,10 +102,8 @@ class Tracer:
     def _inside(self, x: np.ndarray) -> bool:
         return bool(((self.bounds[0] <= x) & (x <= self.bounds[1])).all())
 
-    def _point(self, old: Point, x: np.ndarray, lam: complex, across: np.ndarray, sense: int) -> Point:
-        """The point on the line through x along `across`, with all but its room and drift."""
-        solve = functools.partial(self._corrected, across, old.node.room)
-        root = self.family.certified(solve(x, lam), old.node.room, solve)
+    def _point(self, old: Point, root: Root, sense: int) -> Point:
+        """The point at `root`, with the room and drift of `old`."""
         slopes = self.family.slopes(root.x, root.lam)
         normal = self.growth.change(root.lam, slopes)
         tangent = sense * np.array([normal[1], -normal[0]])
@@ -124,10 +122,10 @@ class Tracer:
             slope = np.append(old.tangent, old.node.rate)
             return np.append(old.x, old.node.lam) + s * slope, slope
 
+        bend = _angle(old.tangent / scale, predicted(length)[1][:2].real / scale)
+        length /= np.clip(bend / (0.62 * _STRIDE), 1, 3)
         home = (points[0].x - old.x) / scale
-        homing = (
-            len(points) > 3 and np.linalg.norm(home) < 1.3 * length and _turn(old, points[0], scale) < 1.5 * _STRIDE
-        )
+        homing = len(points) > 3 and np.linalg.norm(home) < 1.3 * length and _turn(old, points[0], scale) < 2 * _STRIDE
         length = float(np.linalg.norm(home)) if homing else length
         z, dz = predicted(length)
         x, ahead = z[:2].real, dz[:2].real / scale
@@ -147,7 +145,9 @@ class Tracer:
             x = np.where(np.arange(2) == axis, edge, np.clip(z[:2].real, *self.bounds))
             across = scale * (np.arange(2) != axis)
 
-        new = self._point(old, x, z[2] + old.slopes @ (x - z[:2].real), across, sense).heading(scale)
+        solve = functools.partial(self._corrected, across, old.node.room)
+        root = self.family.certified(solve(x, z[2] + old.slopes @ (x - z[:2].real)), old.node.room, solve)
+        new = self._point(old, root, sense).heading(scale)
         bend = _turn(old, new, scale) / _STRIDE
         if not bend <= 1:
             raise TooLong(bend)
@@ -185,7 +185,7 @@ class Tracer:
                 tick()
             if end:
                 return end
-            length = min(length * 0.8 / max(strain, 0.4), _LONGEST)
+            length = min(float(np.linalg.norm((new.x - old.x) / scale)) * 0.8 / max(strain, 0.4), _LONGEST)
         return f"it has {most} points (raise `max_points`, or give `bounds`)"
 
     def smooth(self, points: list[Point], tick: Callable[[], object]) -> None:
@@ -205,13 +205,19 @@ class Tracer:
 
     def _middle(self, a: Point, b: Point, scale: np.ndarray) -> Point | None:
         # Where the plot's units make a sharp corner of the step, those in which it was taken serve better.
-        scale = min((scale, self.family.scale), key=lambda scale: max(_turn(a, b, scale), 1.5 * _STRIDE))
+        scale = min((scale, self.family.scale), key=lambda scale: max(_turn(a, b, scale), 2 * _STRIDE))
         cubic, length = _cubic(a, b, scale)
         z, dz = cubic(length / 2)
         across = scale * np.array([-dz[1].real / scale[1], dz[0].real / scale[0]])
         self.family.use(b.mesh)
         try:
-            new = self._point(a, np.clip(z[:2].real, *self.bounds), z[2], across, 1)
+            solve = functools.partial(self._corrected, across, a.node.room)
+            root = solve(np.clip(z[:2].real, *self.bounds), z[2])
+            if a.mesh is b.mesh:  # it has been measured close by on both sides
+                root = root._replace(error=root.error + max(a.node.error, b.node.error))
+            else:
+                root = self.family.certified(root, a.node.room, solve)
+            new = self._point(a, root, 1)
         except Lost:
             return None
         miss = abs(new.node.lam - z[2] - new.slopes @ (new.x - z[:2].real))

@@ -101,4 +101,4 @@ class Growth:
 
     def doubt(self, lam: complex, error: float) -> float:
         """The error of the growth, if λ has this one."""
-        return abs(self._at(lam)[1]) * error
+        return np.abs(self._at(lam)[1]) * error

@@ -19,8 +19,6 @@ from jaxevans.shooting.sweep import Grid, local_evans
 from jaxevans.spectrum.essential import far_rates, is_resonance
 from jaxevans.spectrum.newton import ROUNDING
 
-_CAPACITY = 8192
-
 
 class Lost(Exception):
     """The eigenvalue could not be followed. The message, if any, is a clause that says why."""
@@ -74,6 +72,7 @@ class Family:
         self.scale = np.where(self.origin == 0, 1.0, abs(self.origin))  # a large change of each parameter
         self._loosest = min(4 * self.tol, 1e-7)  # the accuracy first asked of a mesh, which tends to do better
         self._level, self._attainable = self._loosest, 0.0
+        self._capacity = 2048
         self._x, self._system = self.origin, problem._system
         self._tangents: dict[int, dict[int, Any]] = {}
         self._last: tuple[complex, complex] | None = None  # a λ, and D's slope there
@@ -106,7 +105,15 @@ class Family:
             return {i: np.asarray(leaves[i]) for i in self._still}
 
         def along(direction: np.ndarray) -> dict[int, Any]:
-            moved = jax.jvp(lambda p: self.problem._replacing(p)._system, (self.params(x),), (self.params(direction),))
+            try:
+                moved = jax.jvp(
+                    lambda p: self.problem._replacing(p)._system, (self.params(x),), (self.params(direction),)
+                )
+            except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+                raise ProblemError(
+                    f"`prepare` cannot be differentiated in {list(self.names)}, because it passes them to NumPy, SciPy "
+                    "or math. Write it with jax.numpy, or give it a derivative with jax.custom_jvp."
+                ) from error
             leaves = jax.tree.leaves(moved[1])
             return {i: np.asarray(leaves[i], zero.dtype) for i, zero in self._still.items()}
 
@@ -188,7 +195,8 @@ class Family:
     def remesh(self, x: np.ndarray, lam: complex) -> None:
         form = self.problem._form
         nodes = adapted_mesh(self.system(x), self.method.stepper, np.array([lam]), self._level)
-        fine = make_grid(form, nodes, capacity=_CAPACITY)
+        fine = make_grid(form, nodes, capacity=self._capacity)
+        self._capacity = len(fine.nodes) - 1  # it never shrinks, since each size is compiled
         self.use(
             Mesh(nodes, *jax.device_put((fine, rougher(form, fine))), x, lam, float(self.separation(x, lam, nodes)))
         )

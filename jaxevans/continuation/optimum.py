@@ -61,10 +61,11 @@ def _curvature(family: Family, node: Node, growth: Growth, scale: np.ndarray, fr
     columns = []
     for direction in scale * free.T:
         rate = slopes @ direction
-        h = min(1e-5, 0.01 * node.room / max(abs(rate), node.room))
-        beside = family.newton(node.x + h * direction, node.lam + h * rate, node.room)
-        there = growth_gradient(family, node._replace(x=beside.x, lam=beside.lam), growth)
-        columns.append(free.T @ (scale * there - gradient) / h)
+        h, sides = min(1e-4, 0.01 * node.room / abs(rate)), []
+        for shift in (h, -h):
+            root = family.newton(node.x + shift * direction, node.lam + shift * rate, node.room)
+            sides.append(scale * growth_gradient(family, node._replace(**root._asdict()), growth))
+        columns.append(free.T @ (sides[0] - sides[1]) / (2 * h))
     return free, gradient, (np.array(columns) + np.array(columns).T) / 2
 
 
@@ -88,10 +89,10 @@ def _minimized(
             (free, gradient, hessian), noise = model(node, scale)
             curvatures, axes = np.linalg.eigh(hessian)
             slopes = axes.T @ gradient
-            flat = max(1e-7 * abs(curvatures).max(), 10 * noise)
+            flat = max(1e-6 * abs(curvatures).max(), 10 * noise)
             step = -slopes / np.maximum(abs(curvatures), flat)
             # A parameter that has no effect stays where it is.
-            step[(abs(curvatures) <= flat) & (abs(slopes) <= 1e-2 * flat)] = 0
+            step[(abs(curvatures) <= flat) & (abs(slopes) <= 1e-3 * max(flat, abs(slopes).max()))] = 0
             if curvatures[0] < -max(1e-3 * abs(curvatures).max(), 1e3 * noise):  # leave a ridge even from its very top
                 step[0] = np.copysign(max(abs(step[0]), radius), step[0])
             length = float(np.linalg.norm(step))
@@ -190,11 +191,16 @@ def critical_point(
         if others:
             failure = f"Found no least {least[0]} at which the mode is neutral"
             node = _minimized(family, node, model, moved, lambda node: node.x[0], failure, bar.update)
-        elif not abs(growth_gradient(family, node, rule)[0]) * family.scale[0] > rule.doubt(node.lam, 100 * node.error):
+        slopes = family.slopes(node.x, node.lam)
+        steepness = rule.change(node.lam, slopes[0])
+        if not abs(steepness) * family.scale[0] > rule.doubt(node.lam, 100 * node.error):
             raise ConvergenceError(
                 f"The eigenvalue {format_complex(node.lam)} is neutral, but its growth does not change with "
                 f"{least[0]}, so it sets no threshold. Start from another eigenvalue or value, or check `growth`."
             )
+    # The finer mesh knows λ a little better, and so where it is neutral.
+    shift = -rule(node.value) / steepness * (np.arange(len(node.x)) == 0)
+    node = node._replace(x=node.x + shift, lam=complex(node.lam + slopes @ shift))
     warn_of_accuracy(node.lam, node.error, family.tol, node.resonance)
     return _result(family, node, rule, f"The least neutral {least[0]}" if others else f"The threshold in {least[0]}")
 

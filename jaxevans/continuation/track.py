@@ -68,7 +68,7 @@ class _Signs:
         path, x = self.path, np.array([p])
         a, b = path.nodes[-2:]
         lam = path.between(a, b, x)[0]
-        return lam if path.leapt else path.family.newton(x, lam, min(a.room, b.room)).lam
+        return lam if path.leapt else path.family.newton(x, lam, min(a.room, b.room)).lam + b.polish
 
     def scan(self) -> None:
         """Looks through the last step."""
