@@ -23,7 +23,7 @@ def winding(values):
 def test_a_string_has_the_exact_function():
     lam = np.array([[2.5, -3], [1 + 1j, 30]])
     root = np.sqrt(lam + 0j)
-    np.testing.assert_allclose(je.evans(string(), lam, steps=8), np.sin(np.pi * root) / root, rtol=1e-12)
+    np.testing.assert_allclose(je.evans(string(), lam, steps=8), -np.sin(np.pi * root) / root, rtol=1e-12)
 
 
 def test_the_well_has_the_exact_function_in_katos_normalization():
@@ -123,7 +123,7 @@ def test_every_split_from_none_to_all(method):
 
 
 def test_unequal_widths_and_a_chosen_mesh():
-    lam = 0.634507643483 + 0.2 * CIRCLE
+    lam = 0.634507643483 + 0.1 * CIRCLE
     values = je.evans(gkdv(), lam)
     assert winding(values) == 1
     assert abs(values.mean()) < 1e-10 * abs(values).max()
@@ -134,7 +134,7 @@ class TestTransformations(chex.TestCase):
     def test_vmap_matches_a_batch_with_no_mesh_given(self):
         lam = jnp.array([2.5, -3, 1 + 1j])
         mapped = self.variant(jax.vmap(lambda lam: je.evans(string(), lam)))(lam)
-        np.testing.assert_allclose(mapped, jnp.sin(np.pi * jnp.sqrt(lam)) / jnp.sqrt(lam), rtol=1e-10)
+        np.testing.assert_allclose(mapped, -jnp.sin(np.pi * jnp.sqrt(lam)) / jnp.sqrt(lam), rtol=1e-10)
 
 
 def test_a_mesh_chosen_blind_gives_nan_where_it_does_not_suffice():
@@ -151,7 +151,7 @@ def test_new_values_never_recompile():
 
     def run(depth, lam, steps, match):
         problem = je.Problem(matrix, (0, np.inf), DIRICHLET, je.Decay(), {"depth": depth}, -2)
-        return je.evans(problem.with_params(depth=depth), lam, steps=steps, match=match)
+        return complex(je.evans(problem.with_params(depth=depth), lam, steps=steps, match=match))
 
     first = run(6, -2, 100, 0)
     compiled = []

@@ -12,6 +12,7 @@ from jaxevans.problem import Decay, Problem, Wall
 from jaxevans.problem.statement import _interval
 from jaxevans.tracing import eagerly
 
+GROWTH = "imag"
 GUESS = 0.36 + 0.01j
 
 

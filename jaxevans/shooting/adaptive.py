@@ -154,7 +154,7 @@ def adapted_mesh(system: System, stepper: Stepper, lams: np.ndarray, tol: float,
     lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([system.form.anchor])
     many = system.form.n <= 16
     with eagerly(), np.errstate(all="ignore"):
-        a, b = cut_interval(system, _spread_out(lams, 24 if many else 3), tol / 10, roots_only)
+        a, b = cut_interval(system, _spread_out(lams, 24 if many else 3), tol / (10 if roots_only else 3e3), roots_only)
         probes = _spread_out(lams, 7 if many else 2)
         nodes = _resolving(system, a, b, probes[0] + 1e-7j * abs(probes[0]), tol)
         for lam in probes:

@@ -24,6 +24,10 @@ class Unresolved(Exception):
         self.place = place
 
 
+class Exhausted(Unresolved):
+    """The panels allowed ran out at `place`."""
+
+
 class Panel(NamedTuple):
     lam: np.ndarray  # (POINTS,), like the weights
     weights: np.ndarray  # dλ
@@ -46,6 +50,7 @@ class Contours:
     """Samples `function` on straight lines of the region's unit square, and remembers the samples.
 
     A panel is cut in two until it is `smooth`, or raises `Unresolved` on becoming shorter than `shortest`.
+    `budget` is the number of panels that may still be sampled.
     """
 
     def __init__(
@@ -54,13 +59,18 @@ class Contours:
         function: Callable[[np.ndarray], np.ndarray],
         smooth: Callable[[Panel], bool],
         shortest: float,
+        budget: float = np.inf,
     ) -> None:
         self.region, self.function, self.smooth, self.shortest = region, function, smooth, shortest
+        self.budget = budget
         self._sampled: dict[tuple[complex, complex], Panel] = {}
 
     def _panel(self, a: complex, b: complex) -> Panel:
         if (a, b) not in self._sampled:
             lam, along_u, along_v = self.region._chart((a + b) / 2 + _NODES * (b - a) / 2)
+            self.budget -= 1
+            if self.budget < 0:
+                raise Exhausted(lam.mean())
             weights = _WEIGHTS * (along_u * (b - a).real + along_v * (b - a).imag) / 2
             self._sampled[a, b] = Panel(lam, weights, self.function(lam))
         return self._sampled[a, b]

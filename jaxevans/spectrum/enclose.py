@@ -9,34 +9,26 @@ from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import System
 from jaxevans.shooting.grids import rougher
 from jaxevans.shooting.methods import Method
-from jaxevans.spectrum.contour import POINTS, Contours, Panel, Unresolved
+from jaxevans.spectrum.contour import POINTS, Contours, Exhausted, Panel, Unresolved
 from jaxevans.spectrum.essential import Cuts
 from jaxevans.spectrum.holomorphy import INSIDE, require_holomorphic, singularity
-from jaxevans.spectrum.regions import EDGES, Region
+from jaxevans.spectrum.regions import EDGES, Circle, Region
 from jaxevans.spectrum.sampler import Sampler
 
 _LEVELS = (1e-7, 1e-10, 1e-13)  # the accuracies of the meshes that a count is tried on
-_NEAREST = 1e-5  # a root nearer the contour than this, in the region's unit, is on it
-_FIRST_OUTWARDS, _FIRST_INWARDS, _WIDEST = 1e-4, -1e-6, 0.11
+# Lengths in the region's unit. A root nearer the contour than the first is on it. The others are the moves that an
+# edge then tries in turn: outwards if it can, which loses nothing, and otherwise inwards.
+_NEAREST = 1e-3
+_MOVES = (1e-2, 3.1e-2, 1e-3, 1e-4, 1e-1, -1e-6, -1e-5, -1e-4, -1e-3, -1e-2, -1e-1)
+_FIRST_INWARDS = -1e-6
 
 
 class Disagreement(Unresolved):
     """The rougher mesh sees D differently at `place`."""
 
 
-def slope_contours(sampler: Sampler, region: Region, shortest: float, most_panels: float = np.inf) -> Contours:
-    budget = [most_panels]
-
-    def function(lam: np.ndarray) -> np.ndarray:
-        budget[0] -= 1
-        if budget[0] < 0:
-            raise ConvergenceError(
-                "D oscillates too much along the boundary: very many eigenvalues lie near it. "
-                "Search a smaller region, or raise `max_count`."
-            )
-        return sampler.log_slope(lam)
-
-    return Contours(region, function, lambda panel: bool(panel.roughness() < 1e-3), shortest)
+def slope_contours(sampler: Sampler, region: Region, shortest: float, budget: float = np.inf) -> Contours:
+    return Contours(region, sampler.log_slope, lambda panel: bool(panel.roughness() < 1e-3), shortest, budget)
 
 
 def winding(samples: Panel) -> complex:
@@ -117,31 +109,40 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
         raise ProblemError(obstacle)
     sampler = _first_sampler(system, method, region._moved(margins), bar)
 
+    def moved_further(edge: int) -> np.ndarray | None:
+        edges = np.ones(4, bool) if isinstance(region, Circle) else np.arange(4) == edge
+        for move in _MOVES[_MOVES.index(margins[edge]) + 1 if margins[edge] else 0 :]:
+            trial = np.where(edges, move, margins)
+            if _obstacle(system, cuts, region._moved(trial)) is None:
+                return trial
+        return None
+
+    if isinstance(region, Circle):
+        margins[:] = margins.min()
     while True:
         moved = region._moved(margins)
-        contours = slope_contours(
-            sampler, moved, region._unit * min([_NEAREST, *abs(margins[margins < 0]) / 8]), most_panels
-        )
+        shortest = region._unit * min([_NEAREST, *abs(margins[margins != 0]) / 8])
+        contours = slope_contours(sampler, moved, shortest, most_panels)
         try:
             samples = contours.round()
             confirm(sampler, samples)
             return Enclosure(sampler, contours, _integer(winding(samples)), margins)
+        except Exhausted as trouble:
+            raise ConvergenceError(
+                f"D oscillates too much along the boundary, as near λ = {format_complex(trouble.place)}: very many "
+                "eigenvalues lie close to it. Search a smaller region, or raise the limit `max_count`."
+            ) from None
         except Unresolved as trouble:
             place, finer = trouble.place, [level for level in _LEVELS if level < sampler.level]
             if isinstance(trouble, Disagreement) and finer:
                 sampler = sampler.remeshed(np.append(moved.boundary(), place), finer[0])
                 continue
-        edge = _nearest_edge(moved, place)
-        if margins.any() and moved._moved(np.eye(4)[edge] * 1e-3) == moved._moved(np.ones(4) * 1e-3):
-            edge = int(np.argmax(abs(margins)))  # a circle has one edge in truth
-        margins[edge] = 10 * margins[edge] or _FIRST_OUTWARDS
-        if margins[edge] > 0 and _obstacle(system, cuts, region._moved(margins)) is not None:
-            margins[edge] = 10 * _FIRST_INWARDS
-        if abs(margins[edge]) > _WIDEST:
+        if (further := moved_further(_nearest_edge(moved, place))) is None:
             raise ConvergenceError(
                 f"D cannot be resolved on the boundary near λ = {format_complex(place)}: it is singular there, or "
                 "lost in rounding beside a multiple root. Move the boundary further from that point."
             )
+        margins = further
 
 
 def _integer(count: complex) -> int:

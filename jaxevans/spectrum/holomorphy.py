@@ -7,7 +7,7 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.problem import LEFT, RIGHT, System, Wall
-from jaxevans.spectrum.contour import Contours, Panel, Unresolved
+from jaxevans.spectrum.contour import Contours, Exhausted, Panel, Unresolved
 from jaxevans.spectrum.regions import Region
 
 INSIDE = np.array([0.31 + 0.43j, 0.67 + 0.23j, 0.53 + 0.79j, 0.17 + 0.71j, 0.83 + 0.59j])  # of the unit square
@@ -44,21 +44,15 @@ def require_holomorphic(system: System, lam: np.ndarray, radius: float) -> None:
         )
 
 
-class _TooOscillatory(Exception):
-    pass
-
-
 def singularity(system: System, region: Region) -> str | None:
     """Names a pole or branch cut of the coefficients in the region, if Cauchy's theorem shows one."""
     with np.errstate(all="ignore"):
         inside = abs(_coefficients(system, region._chart(INSIDE)[0]))
     # What is NaN for every λ is a fault in x, which choosing the mesh will name if it matters.
     used = np.isfinite(inside).any(axis=0)
-    sizes, calls = np.nanmedian(np.where(np.isfinite(inside), inside, np.nan)[:, used], axis=0), iter(range(600))
+    sizes = np.nanmedian(np.where(np.isfinite(inside), inside, np.nan)[:, used], axis=0)
 
     def function(lam: np.ndarray) -> np.ndarray:
-        if next(calls, None) is None:
-            raise _TooOscillatory
         return _coefficients(system, lam)[:, used] / (sizes + 1e-10 * sizes.max(initial=0) + 1e-300)
 
     def smooth(panel: Panel) -> bool:
@@ -68,8 +62,8 @@ def singularity(system: System, region: Region) -> str | None:
 
     try:
         with np.errstate(all="ignore"):
-            lam, weights, values = Contours(region, function, smooth, 1e-13 * region._width).round()
-    except _TooOscillatory:
+            lam, weights, values = Contours(region, function, smooth, 1e-13 * region._width, 600).round()
+    except Exhausted:
         return None  # a pole of D would still show in its moments
     except Unresolved as trouble:
         return f"is singular on the region's boundary, at λ = {format_complex(trouble.place)}"

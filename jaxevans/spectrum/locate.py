@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
-from jaxevans.spectrum.contour import SPLIT, Contours, Panel, Unresolved, between
+from jaxevans.spectrum.contour import POINTS, SPLIT, Contours, Panel, Unresolved, between
 from jaxevans.spectrum.enclose import slope_contours, winding
 from jaxevans.spectrum.regions import Circle
 from jaxevans.spectrum.sampler import Sampler, scale
@@ -64,7 +64,6 @@ def circle_samples(sampler: Sampler, circle: Circle, count: int) -> tuple[Contou
         samples = contours.round()
     except Unresolved:
         return None
-    contours.shortest = 1e-5 * circle.radius
     return (contours, samples) if _count(samples) == count else None
 
 
@@ -93,12 +92,19 @@ class Locator:
         estimates = _estimates(samples, count)
         if count <= _MOST_AT_ONCE and (simple := self._polished(samples, estimates, size)):
             yield from simple
-        elif count > 1 and (closer := self._zoomed(samples, whole, abs(estimates - mean).max())):
+            return
+        room = abs(samples.lam - mean).min()
+        radius = max(3 * abs(estimates - mean).max(), 1e-4 * room, max(self.tol / 4, 2e-12) * scale(mean))
+        huddled = count > 1 and radius < 0.6 * room
+        if huddled and (closer := self._zoomed(whole, radius, 0.6 * room)):
             yield from self.roots(closer)
-        elif size > 1e-13 * scale(mean) and (halves := self._halves(contours, low, high)):
+            return
+        # If no smaller circle would do, D is noise inside this one, and dividing it would show nothing.
+        divisible = size > 1e-13 * scale(mean) and not (huddled and whole.radius < 4 * room)
+        if divisible and (halves := self._halves(contours, low, high, 30 + 20 * count + len(samples.lam) // POINTS)):
             yield from (cluster for half in halves for cluster in self.roots(contours, *half))
         else:
-            yield whole  # rounding hides what lies within
+            yield whole
 
     def _polished(self, samples: Panel, estimates: np.ndarray, size: float) -> list[Cluster]:
         """Simple roots, if Newton's method takes each estimate to one of its own inside the contour."""
@@ -112,23 +118,21 @@ class Locator:
             raise _inconsistent(lam[0])
         return [Cluster(complex(z), 1, float(step)) for z, step in zip(lam, steps)]
 
-    def _zoomed(self, samples: Panel, whole: Cluster, spread: float) -> Contours | None:
-        """A much smaller circle within the contour that holds all its roots."""
-        room = abs(samples.lam - whole.centre).min()
-        radius = max(3 * spread, 1e-4 * room, max(self.tol / 4, 2e-12) * scale(whole.centre))
-        while radius < 0.6 * room:
+    def _zoomed(self, whole: Cluster, radius: float, most: float) -> Contours | None:
+        """The smallest circle from `radius` up to `most` that holds the whole cluster clear of noise."""
+        while radius < most:
             if found := circle_samples(self.sampler, Circle(whole.centre, radius), whole.count):
                 return found[0]
             radius *= 4
         return None
 
-    def _halves(self, contours: Contours, low: complex, high: complex) -> list[tuple[complex, complex]]:
+    def _halves(self, contours: Contours, low: complex, high: complex, budget: int) -> list[tuple[complex, complex]]:
         """The cell cut across its longer side, on a line that misses the roots."""
         _, along_u, along_v = contours.region._chart((low + high) / 2)
         across, up = abs(along_u) * (high - low).real, abs(along_v) * (high - low).imag
-        shortest = contours.shortest
-        contours.shortest = min(shortest, 1e-3 * min(across, up))
+        contours.shortest = min(contours.shortest, 1e-3 * min(across, up))
         for fraction in (SPLIT, 0.3719, 0.6311, 0.2347, 0.7793):
+            contours.budget = budget  # noise would pass for smooth on short enough panels, at great cost
             cut = between(low, high, fraction)
             ends = complex(cut.real, high.imag), complex(cut.real, low.imag)
             if up > across:

@@ -132,7 +132,7 @@ class Circle(Region):
         return abs(lam - self.center) - self.radius
 
     def _moved(self, margins: np.ndarray) -> "Circle":
-        return Circle(self.center, self.radius + self._unit * (margins.min() if margins.min() < 0 else margins.max()))
+        return Circle(self.center, self.radius + self._unit * margins.min())
 
     @property
     def _width(self) -> float:
