@@ -231,7 +231,9 @@ def test_the_optimizer_chooses_the_summit():
     problem = PAIR.with_params(t=1.8, wave=1, mean=[-0.01, 0, 0], square=[0, 0, 1])
     leftwards = optax.stateless(lambda grad, params: {"t": 0.5 - params["t"]})
     assert je.most_unstable(problem, 0.2, over="t").params["t"] == pytest.approx(2.612, abs=1e-3)
-    assert je.most_unstable(problem, 0.2, over="t", optimizer=leftwards).params["t"] == pytest.approx(0.522, abs=1e-3)
+    assert je.most_unstable(problem, 0.2, over="t", optimizer=leftwards, max_steps=8).params["t"] == pytest.approx(
+        0.522, abs=1e-3
+    )
 
 
 def test_most_unstable_over_an_array_and_through_prepare():

@@ -73,6 +73,12 @@ def test_poiseuille_critical_point(reynolds, alpha):
     assert abs(result.eigenvalue - 0.264) < 5e-7
 
 
+@pytest.mark.parametrize("off", 0.02 * np.exp(2j * np.pi * np.arange(6) / 6))
+def test_a_rough_guess_finds_the_nearest_mode_of_a_stiff_problem(off):
+    c = 0.237526488820 + 0.003739670623j
+    assert abs(je.track(je.models.poiseuille(), c + off, "alpha", [1]).values[0] - c) < 1e-10
+
+
 @pytest.mark.parametrize("c", [0.964630915451 - 0.035167277631j, 0.964642510039 - 0.035186583792j])
 def test_poiseuille_close_pair_comes_back_unswapped(c):
     there = je.track(je.models.poiseuille(), c, "reynolds", [7000]).values[0]

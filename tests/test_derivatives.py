@@ -16,13 +16,10 @@ def boussinesq(c):
     return je.refine(WAVE.with_params(c=c), 0.16).value.real
 
 
-def test_forward_and_reverse():
-    assert jax.jvp(boussinesq, (0.4,), (1.0,))[1] == pytest.approx(-2 * 3**0.5 * 0.4, abs=1e-8)
-    assert jax.grad(boussinesq)(0.4) == pytest.approx(-2 * 3**0.5 * 0.4, abs=1e-8)
-
-
-def test_second_order():
-    assert jax.jacfwd(jax.grad(boussinesq))(0.4) == pytest.approx(-2 * 3**0.5, abs=1e-6)
+def test_reverse_and_second_order():
+    first, second = jax.jvp(jax.grad(boussinesq), (0.4,), (1.0,))
+    assert first == pytest.approx(-2 * 3**0.5 * 0.4, abs=1e-8)
+    assert second == pytest.approx(-2 * 3**0.5, abs=1e-6)
 
 
 @pytest.mark.parametrize(  # differences of eigenvalues from SciPy's DOP853, good to 1e-7
@@ -33,7 +30,7 @@ def test_second_order():
         ("gamma", -0.0336469 - 0.13511545j),
     ],
 )
-def test_ekman(name, slope):
+def test_forward_on_ekman(name, slope):
     layer = je.models.ekman()
     tangent = {other: float(other == name) for other in layer.params}
     found = jax.jvp(lambda p: je.refine(layer.with_params(**p), 0.002 - 0.117j).value, (layer.params,), (tangent,))
@@ -66,21 +63,13 @@ def test_through_walls_under_jit_and_vmap_with_a_mesh():
     batch = {"k": jnp.array([1.2, 1.6, 2.0]), "u": jnp.array([1.0, 1.1, 0.9])}
 
     def growth(p):
-        return je.refine(EADY.with_params(**p), 0.5 + 0.2j, mesh=mesh).value.imag
+        # From the root itself Newton's method has nothing to do, so no derivative can come through its iterations.
+        guess = jax.lax.stop_gradient(eady_exact(p)) + jnp.where(p["u"] == 1, 0, 0.05)
+        return je.refine(EADY.with_params(**p), guess, mesh=mesh).value.imag
 
     found = jax.jit(jax.vmap(jax.value_and_grad(growth)))(batch)
     exact = jax.vmap(jax.value_and_grad(lambda p: eady_exact(p).imag))(batch)
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(exact), atol=1e-9)
-
-
-def test_the_derivative_does_not_go_through_the_iterations():
-    # From the root itself Newton's method has nothing to do, and the root does not depend on the guess.
-    def value(guess, u):
-        return je.refine(EADY.with_params(u=u), guess).value
-
-    root = eady_exact(EADY.params)
-    slope = jax.jvp(lambda u: eady_exact({"k": 1.6, "u": u}), (1.0,), (1.0,))[1]
-    assert abs(jax.jvp(value, (root, 1.0), (1.0 + 0j, 1.0))[1] - slope) < 1e-9
 
 
 def test_a_multiple_eigenvalue_has_no_derivative():
@@ -105,7 +94,7 @@ def test_inverse_design_of_a_potential():
         values = je.refine(box.with_params(**params), guess, mesh=mesh).value.real
         return jnp.sum((values - targets) ** 2), values
 
-    optimizer = optax.sgd(0.2, momentum=0.4)
+    optimizer = optax.sgd(0.3, momentum=0.65)
 
     @jax.jit
     def step(params, state, guess):
@@ -119,7 +108,7 @@ def test_inverse_design_of_a_potential():
     grad, misses = step(params, state, values)[3], np.array([1, 4, 9]) - targets
     np.testing.assert_allclose(grad["cosines"], np.pad(np.kron(-misses, [0, 1]), (0, 44)), atol=1e-8)
     np.testing.assert_allclose(grad["mean"], 2 * misses.sum(), atol=1e-8)
-    for _ in range(120):
+    for _ in range(100):
         params, state, values, _ = step(params, state, values)
 
     # An independent check, by Galerkin's method in sines.

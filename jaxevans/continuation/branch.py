@@ -50,7 +50,7 @@ class TooLong(Lost):
         return ""
 
 
-def hermite(a: Any, da: Any, b: Any, db: Any, length: float, t: float) -> tuple[Any, Any]:
+def hermite(a: Any, da: Any, b: Any, db: Any, length: float, t: Any) -> tuple[Any, Any]:
     """The cubic with these values and slopes at 0 and `length`, and its slope, at t times `length`."""
     secant = (b - a) / length
     square, cube = 3 * secant - 2 * da - db, da + db - 2 * secant
@@ -81,6 +81,41 @@ def _searched(family: Family, x: np.ndarray, guess: complex) -> tuple[complex, f
     return complex(point + step if abs(step) < 1e-5 * size(point) else np.nan), first
 
 
+def _pole(family: Family, x: np.ndarray, guess: complex, step: float) -> complex:
+    """Roughly the nearest root, or NaN, from fits of m / (λ - root) + constant to D′/D.
+
+    The constant takes up D's exponential trend, which in a stiff problem can send Newton's method away from the root.
+    """
+
+    def logarithmic(lam: complex) -> Any:
+        d, slope, _ = family.evaluate(x, lam)
+        return slope / d
+
+    z = list(guess + min(step / 8, 0.01 * size(guess)) * np.exp([1.1j, 3.2j, 5.3j]))
+    f = [logarithmic(lam) for lam in z]
+    for _ in range(12):
+        ratio = (f[-1] - f[-2]) / (z[-1] - z[-2]) * (z[-2] - z[-3]) / (f[-2] - f[-3])
+        move = (z[-1] - z[-3]) / (ratio - 1)
+        if not np.isfinite(move):
+            break
+        if abs(move) < 1e-4 * abs(z[-1] - guess):
+            return z[-1] + move
+        z.append(z[-1] + move * min(1, size(guess) / 2 / abs(move)))
+        f.append(logarithmic(z[-1]))
+    return z[-1] if np.isinf(abs(f[-1])) or np.isnan(f[-1]) else complex(np.nan)
+
+
+def _nearest(family: Family, x: np.ndarray, guess: complex) -> complex:
+    """The root that the guess points to, or NaN."""
+    lam, step = _searched(family, x, guess)
+    if not abs(abs(lam - guess) / step - 1) < 0.1 and 1e-9 * size(guess) < step < np.inf:
+        other = _pole(family, x, guess, step)
+        other = _searched(family, x, other)[0] if np.isfinite(other) else other
+        lam = other if np.isnan(lam) or abs(other - guess) < 0.99 * abs(lam - guess) else lam
+    # After a long walk in short steps, Newton's method ends at a root that has nothing to do with the guess.
+    return lam if abs(lam - guess) <= max(size(guess) / 2, 4 * step) else complex(np.nan)
+
+
 def _room(family: Family, root: Root) -> float:
     radius = 1e-5 * size(root.lam)
     while (crowding := family.crowding(root, radius)) > 0.1:
@@ -92,9 +127,13 @@ def _room(family: Family, root: Root) -> float:
 def first_node(family: Family, x: np.ndarray, guess: complex) -> Node:
     """The simple eigenvalue that `guess` is near."""
     family.remesh(x, guess)
-    lam, step = _searched(family, x, guess)
-    # After a long walk in short steps, Newton's method ends at a root that the guess did not point to.
-    if not abs(lam - guess) <= max(size(guess) / 2, 4 * step):
+    if np.isnan(lam := _nearest(family, x, guess)):
+        d, slope, _ = family.evaluate(x, guess)
+        if np.isfinite(d) and np.isnan(slope):
+            raise ProblemError(
+                f"The problem has no finite derivative at {family.place(x)}, as √p has none at p = 0. "
+                "Start a little way off, or state it in a parameter in which it is smooth."
+            )
         raise ConvergenceError(
             f"There is no eigenvalue near the guess {format_complex(guess)} at {family.place(x)}. Start nearer to "
             "one, away from the essential spectrum, or search a region with je.eigenvalues."

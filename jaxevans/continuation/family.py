@@ -53,7 +53,7 @@ def _kernel(system: System, tangent: dict[int, Array], method: Method, grid: Gri
     leaves, tree = jax.tree.flatten(system)
 
     def evans(moved: dict[int, Array], lam: Array) -> Any:
-        return local_evans(tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]), method, grid, lam)
+        return local_evans(jax.tree.unflatten(tree, [moved.get(i, a) for i, a in enumerate(leaves)]), method, grid, lam)
 
     primal = {i: jnp.asarray(leaves[i], tangent[i].dtype) for i in tangent}
     d, change = jax.jvp(evans, (primal, lam[:1]), (tangent, lam[1:]))
@@ -119,7 +119,7 @@ class Family:
 
         if len(x) > 3:
             return along(direction)
-        used = np.flatnonzero(direction)
+        used = np.flatnonzero(direction).tolist()
         self._tangents |= {j: along(np.eye(len(x))[j]) for j in used if j not in self._tangents}
         return {
             i: np.asarray(sum((direction[j] * self._tangents[j][i] for j in used), zero), zero.dtype)
@@ -197,9 +197,8 @@ class Family:
         nodes = adapted_mesh(self.system(x), self.method.stepper, np.array([lam]), self._level)
         fine = make_grid(form, nodes, capacity=self._capacity)
         self._capacity = len(fine.nodes) - 1  # it never shrinks, since each size is compiled
-        self.use(
-            Mesh(nodes, *jax.device_put((fine, rougher(form, fine))), x, lam, float(self.separation(x, lam, nodes)))
-        )
+        fine, rough = jax.device_put((fine, rougher(form, fine)))
+        self.use(Mesh(nodes, fine, rough, x, lam, float(self.separation(x, lam, nodes))))
 
     def _stale(self, root: Root) -> bool:
         """Whether the mesh may miss something that no comparison on it would show, such as a feature beyond its end."""

@@ -234,13 +234,14 @@ def track(
     reached, stops = log.reached, log.stops
 
     parameter = wanted[[p in reached for p in wanted]]
-    lams, errors = (np.array([reached[p][i] for p in parameter], kind) for i, kind in enumerate((complex, float)))
+    lams, errors = np.array([reached[p][0] for p in parameter], complex), np.array([reached[p][1] for p in parameter])
     if stops:
         warnings.warn(f"{len(parameter)} of {len(wanted)} values were reached. {' '.join(stops)}", AccuracyWarning, 2)
     warn_of_accuracy(lams, errors, family.tol, start.resonance)
     slack = 1e-6 * np.ptp(distinct)
-    events = (
+    crossings, touchings = (
         np.sort([p for p in ps if distinct[0] - slack <= p <= distinct[-1] + slack])
         for ps in (log.crossings, log.touchings)
     )
-    return Track(names[0], parameter, lams, errors, *events, not stops, " ".join(stops) or "Every value was reached.")
+    reason = " ".join(stops) or "Every value was reached."
+    return Track(names[0], parameter, lams, errors, crossings, touchings, not stops, reason)
