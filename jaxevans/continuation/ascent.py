@@ -102,6 +102,7 @@ def ascend(family: Family, node: Node, growth: Growth, optimizer: Any, steps: in
     best, steepest = node, float(np.linalg.norm(family.scale * growth_gradient(family, node, growth)))
     if not steepest > growth.doubt(node.lam, 100 * node.error):
         return node
+    patience, heights = 2 if optimizer is None else 20, []
     if optimizer is None:
         # Its first step is the gradient itself, so the loss is weighted to make that a modest one.
         optimizer, loss = _default_optimizer(), _Loss(family, node, growth, family.scale, 0.1 / steepest)
@@ -117,7 +118,9 @@ def ascend(family: Family, node: Node, growth: Growth, optimizer: Any, steps: in
         loss.base, slope = found, float(np.linalg.norm(family.scale * values[1:] / loss.units) / loss.weight)
         best, steepest = max(best, found, key=lambda node: growth(node.lam)), max(steepest, slope)
         gone = (abs(best.x - family.origin) > 10 * np.maximum(family.scale, abs(family.origin))).any()
-        if gone or (slope < _ENOUGH * steepest and best is found):
+        heights.append(growth(best.lam) - growth(node.lam))
+        stalled = len(heights) > patience and heights[-1] <= 1.001 * heights[-1 - patience]
+        if gone or stalled or (slope < _ENOUGH * steepest and best is found):
             break
         arguments = optimizer, family.names, handle, family.params(y), values[0], family.params(values[1:]), state
         while True:
