@@ -88,7 +88,8 @@ def spectrum(result: Spectrum, *, essential: bool = True, ax: "Axes | None" = No
         if count > 1:
             ax.annotate(f"×{count}", (value.real, value.imag), (5, 5), textcoords="offset points")
     ax.set(**view)
-    ax.legend(fontsize="small")
+    # In the margin, where it can hide no eigenvalue.
+    ax.legend(fontsize="small", loc="upper center", ncols=4, handlelength=1.2, columnspacing=1, borderaxespad=0.2)
     return ax
 
 
