@@ -1,10 +1,12 @@
 """Telling values that are known now from those that JAX is tracing."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxevans.errors import ProblemError
 
@@ -28,7 +30,23 @@ def known(tree: Any) -> Any:
     return None if is_traced(tree) else tree
 
 
+def under_jit() -> bool:
+    """Whether even operations on known values are being staged."""
+    return is_traced(jax.lax.neg(0.0))
+
+
 def eagerly() -> contextlib.AbstractContextManager[Any]:
     """Lets host code run on known values inside a caller's `jit`."""
     # Entered only when needed, because it has compilation caches of its own.
-    return jax.ensure_compile_time_eval() if is_traced(jax.lax.neg(0.0)) else contextlib.nullcontext()
+    return jax.ensure_compile_time_eval() if under_jit() else contextlib.nullcontext()
+
+
+def as_real_vector(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
+    """The real and imaginary parts of all the arrays in `tree` as one vector, and the function that undoes this."""
+    leaves, structure = jax.tree.flatten(tree)
+    vector, unravel = ravel_pytree([(a.real, a.imag) if np.iscomplexobj(a) else (a,) for a in leaves])
+
+    def rebuild(vector: jax.Array) -> Any:
+        return jax.tree.unflatten(structure, [jax.lax.complex(*z) if z[1:] else z[0] for z in unravel(vector)])
+
+    return vector.astype(float), rebuild

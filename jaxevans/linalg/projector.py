@@ -5,7 +5,7 @@ order, and needs only inverses: `eig` and `schur` offer none of this, and may go
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ def _projector(a: Array, k: int) -> tuple[Array, Array]:
 
 
 @_projector.defjvp
-def _projector_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _projector_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     # S = 2P - I commutes with X = A - shift and squares to I. Hence N dS + dS N = dA - S dA S, where N = XS has all
     # its eigenvalues in the right half-plane.
     (a,), (da,) = primals, tangents

@@ -86,7 +86,7 @@ def _unbalanced(form: Form, counts: list[int]) -> ProblemError:
     if form.open_sides:
         advice = (
             f"A Decay end gives one for each mode that grows towards it at the anchor λ = {format_complex(form.anchor)}"
-            ". Check any wall's rows, and put `anchor` on the side of the essential spectrum where you seek eigenvalues."
+            ". Check any wall's rows, and put `anchor` on the side of the essential spectrum that you want to search."
         )
     return ProblemError(
         f"The end conditions must add up to n = {form.n}, but the left end gives {counts[LEFT]} and the right end "

@@ -58,7 +58,8 @@ def _scan_nodes(system: System, a: float, b: float) -> np.ndarray:
     cells = int(np.clip(2**20 // form.n**2, 32, 2048))
     centre = sum(form.core) / 2
     unit = (b - a) * (1.0 if math.isfinite(form.interval[1] - form.interval[0]) else 0.02)
-    nodes = centre + unit * np.sinh(np.linspace(*np.arcsinh((np.array([a, b]) - centre) / unit), cells + 1))
+    low, high = np.arcsinh((np.array([a, b]) - centre) / unit)
+    nodes = centre + unit * np.sinh(np.linspace(low, high, cells + 1))
     return np.unique([a, *nodes[1:-1], b, *(face.at for face in form.interfaces)])
 
 
@@ -68,7 +69,7 @@ def _resolving(system: System, a: float, b: float, lam: complex, tol: float) -> 
     h = np.diff(nodes)
     typical = np.tensordot(h, abs(_finite_samples(system, nodes[:-1] + 0.4 * h, lam)), 1) / (b - a)
     phases = np.exp(1j * np.arange(typical.size) ** 2).reshape(typical.shape)
-    weights = phases / np.where(typical > 0, typical, 1.0) / math.sqrt(max(np.count_nonzero(typical), 1))
+    weights = phases / np.where(typical > 0, typical, 1.0) / math.sqrt(max(int(np.count_nonzero(typical)), 1))
     allowed = max(tol / 10, 1e-14) * (b - a)
 
     def integrals(start: np.ndarray, h: np.ndarray) -> np.ndarray:

@@ -123,12 +123,13 @@ class Block:
 
         Propagators are entire in λ if A is, so a few samples round the batch can serve all of it.
         """
-        assert self.disk is not None
-        flows = self._propagators(steps, self.disk.samples)
+        disk = self.disk
+        assert disk is not None
+        flows = self._propagators(steps, disk.samples)
         if isinstance(self.stepper, RungeKutta):  # its steps are short, so one series can span them all
             flows = _through(matmul, flows[1:], flows[0])[None]
-        series, accurate = self.disk.series(flows)
-        return _through(lambda terms, y: matmul(self.disk.evaluate(terms), y), series, y), accurate
+        series, accurate = disk.series(flows)
+        return _through(lambda terms, y: matmul(disk.evaluate(terms), y), series, y), accurate
 
     def _flow(self, frame: Frame, step: Step) -> Frame:
         """One Runge-Kutta step of the representation's own flow."""

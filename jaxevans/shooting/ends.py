@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from jaxevans.linalg.elimination import determinant, inverse, null_space
 from jaxevans.linalg.lanes import SMALL, Scaled, identity, matmul, trace_of_product, transpose
@@ -17,6 +16,7 @@ from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.linalg.transport import gauge, gauged, transport
 from jaxevans.problem import LEFT, RIGHT, Decay, System, Wall
 from jaxevans.problem.system import Form
+from jaxevans.tracing import as_real_vector
 
 
 class End(NamedTuple):
@@ -102,10 +102,10 @@ def _kato_scales(form: Form, limits: Callable[[Array], Array], bases: list[Array
         blocks.append(jnp.concatenate(bases, axis=1))
     size = max(map(len, blocks))
     padded = [identity(size, block.shape[2]).at[: len(block), : len(block)].set(block) for block in blocks]
-    logs = determinant(jnp.concatenate(padded, axis=2)).logarithm()
+    flat = determinant(jnp.concatenate(padded, axis=2)).logarithm()
     logs = [
         part.reshape(bases[0].shape[2] // lanes, -1)
-        for part in jnp.split(logs, np.cumsum([b.shape[2] for b in blocks])[:-1])
+        for part in jnp.split(flat, np.cumsum([b.shape[2] for b in blocks])[:-1])
     ]
 
     at_anchor = [-logs[2 * i + 1].real / 2 - 1j * logs[2 * i + 2].imag for i in range(len(bases))]
@@ -121,10 +121,10 @@ def _transported(form: Form, limits: Callable[[Array], Array], lam: Array) -> Ar
     width = form.width(side)
     # Derivatives are taken in just the values that the limits read, not in a whole tabulated profile.
     converted, read = jax.closure_convert(limits, np.complex128(0))
-    theta, unravel = ravel_pytree([(a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in read])
+    theta, unflatten = as_real_vector(read)
 
     def far_fields(theta: Array, lam: Array) -> Array:
-        return converted(lam, *(lax.complex(*parts) if len(parts) == 2 else parts[0] for parts in unravel(theta)))
+        return converted(lam, *unflatten(theta))
 
     def along_path(lam: Array, theta: Array) -> Array:
         def one(index: Array) -> Array:

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.lanes import Scaled
+from jaxevans.linalg.lanes import SMALL, Scaled
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, require_problem
 from jaxevans.shooting.adaptive import adapted_mesh
-from jaxevans.shooting.ends import end_subspaces
+from jaxevans.shooting.ends import End, end_subspaces
 from jaxevans.shooting.grids import given_nodes, make_grid, reaching, rougher
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.sweep import Grid, cuts_of, shoot
-from jaxevans.tracing import is_traced, known
+from jaxevans.tracing import is_traced, known, under_jit
 
 DEFAULT_TOL = 1e-10
 
@@ -81,11 +81,23 @@ def _finished(d: Scaled, shape: tuple[int, ...], log: bool) -> Array:
     return (d.logarithm() if log else d.value())[: int(np.prod(shape))].reshape(shape)
 
 
+def _transported_ends(system: System, cuts: Array, lanes: Array) -> tuple[End, End]:
+    """The transport is slow to compile, so known λ go through it in one of two batch sizes."""
+    form = system.form
+    if form.n > SMALL or not form.open_sides or is_traced((system, cuts, lanes)) or under_jit():
+        return end_subspaces(system, cuts, lanes, True)
+    size = 32 if len(lanes) <= 32 else 512
+    chunks = np.pad(lanes, (0, -len(lanes) % size), mode="edge").reshape(-1, size)
+    parts = [end_subspaces(system, cuts, chunk, True) for chunk in chunks]
+    xp: Any = jnp if is_traced(parts) else np  # the user's functions may close over traced values
+    return jax.tree.map(lambda *pieces: xp.concatenate(pieces, axis=-1)[..., : len(lanes)], *parts)
+
+
 def evans_on_grid(
     system: System, method: Method, grid: Grid, lanes: Array, checked: bool, log: bool, shape: tuple[int, ...]
 ) -> Array:
     """D or its logarithm at the leading lanes, in `shape`. If `checked`, it is NaN where the rougher grid disagrees."""
-    ends = end_subspaces(system, cuts_of(grid), lanes, True)
+    ends = _transported_ends(system, cuts_of(grid), lanes)
     d, size = shoot(system, method, grid, lanes, ends)
     if checked:
         rough = rougher(system.form, grid, shorter=system.form.settles)

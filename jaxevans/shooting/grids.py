@@ -73,10 +73,12 @@ def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
             "Leave out `steps`, pass mesh=je.choose_mesh(problem, lam), or state a finite interval."
         )
     if (values := known(system)) is None:
-        return jnp.linspace(*_settled_span(lax.stop_gradient(system)), count + 1)
-    with eagerly():
-        span = _settled_span(values)
-    return jnp.linspace(*span, count + 1) if is_traced(span) else np.linspace(*np.asarray(span), count + 1)
+        span = _settled_span(lax.stop_gradient(system))
+    else:
+        with eagerly():
+            span = _settled_span(values)
+    a, b = span if is_traced(span) else np.asarray(span)
+    return (jnp if is_traced(span) else np).linspace(a, b, count + 1)
 
 
 @jax.jit

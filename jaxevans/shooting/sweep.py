@@ -134,7 +134,7 @@ def newton_step(system: System, method: Method, grid: Grid, lam: Array) -> tuple
 
 
 @functools.partial(jax.jit, static_argnames=("method", "side"))
-def recorded(system: System, method: Method, side: int, grid: Grid, lam: Array) -> tuple[Array, Frame, Frame]:
+def recorded(system: System, method: Method, side: int, grid: Grid, lam: Array, end: End) -> tuple[Array, Frame, Frame]:
     """One side's (pieces, nodes) positions, its first frame, and its frame after every step."""
-    leg = _leg(system, method, side, end_subspaces(system, cuts_of(grid), lam, False)[side], lam, grid)
+    leg = _leg(system, method, side, end, lam, grid)
     return leg.nodes, leg.frame, _sweep(system, method, system.form.width(side), True, lam, leg)[1]

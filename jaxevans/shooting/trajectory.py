@@ -10,11 +10,12 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import LEFT, RIGHT, SIDES, Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.shooting.adaptive import adapted_mesh
+from jaxevans.shooting.ends import end_subspaces
 from jaxevans.shooting.evans import DEFAULT_TOL, as_lambda
 from jaxevans.shooting.grids import given_nodes, make_grid, reaching
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.representations import Pivoted
-from jaxevans.shooting.sweep import Grid, recorded
+from jaxevans.shooting.sweep import Grid, cuts_of, recorded
 from jaxevans.tracing import eagerly, is_traced
 
 
@@ -54,7 +55,9 @@ class Trajectory(Printable):
 
 
 def _path(system: System, method: Method, side: int, grid: Grid, lam: np.ndarray) -> Path:
-    nodes, first, later = recorded(system, method, side, grid, lam)
+    nodes, first, later = recorded(
+        system, method, side, grid, lam, end_subspaces(system, cuts_of(grid), lam, False)[side]
+    )
     nodes, frames, charts = np.asarray(nodes), np.asarray(first.y)[None, ..., 0], np.asarray(first.chart).T
     moved = np.diff(nodes).ravel() != 0 if later else np.zeros(nodes[:, 1:].size, bool)
     if later:

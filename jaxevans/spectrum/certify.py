@@ -37,7 +37,7 @@ def _certain_radius(sampler: Sampler, cluster: Cluster, room: float) -> float:
     """The radius of a circle that holds the cluster on both meshes, or `room` if there is none."""
     radius = cluster.radius
     while radius < room:
-        if found := circle_samples(sampler, Circle(cluster.centre, radius), cluster.count):
+        if found := circle_samples(sampler, Circle(cluster.centre, radius), cluster.multiplicity):
             try:
                 confirm(sampler, found[1])
                 return radius
@@ -50,7 +50,7 @@ def _certain_radius(sampler: Sampler, cluster: Cluster, room: float) -> float:
 def _with_errors(sampler: Sampler, clusters: list[Cluster], others: list[Cluster], reach: float) -> list[Cluster]:
     """The clusters, with radii that also cover the errors of the mesh, the cut-off and rounding."""
     room = np.minimum(separations(_centres(clusters + others))[: len(clusters)], reach)
-    lam, simple = _centres(clusters), np.array([cluster.count == 1 for cluster in clusters])
+    lam, simple = _centres(clusters), np.array([cluster.multiplicity == 1 for cluster in clusters])
     radii = np.array([cluster.radius for cluster in clusters])
     if simple.any():
         shift = np.nan_to_num(abs(sampler.evaluate(lam[simple], sampler.rough)[0]), nan=np.inf)
@@ -74,8 +74,8 @@ def _merged(sampler: Sampler, clusters: list[Cluster], tol: float) -> list[Clust
             break
         pair = np.unravel_index(np.argmin(np.where(touching, distances, np.inf)), distances.shape)
         members = [clusters.pop(index) for index in sorted(map(int, pair), reverse=True)]
-        count = sum(member.count for member in members)
-        centre = sum(member.centre * member.count for member in members) / count
+        count = sum(member.multiplicity for member in members)
+        centre = sum(member.centre * member.multiplicity for member in members) / count
         spread = max(abs(member.centre - centre) for member in members)
         bound = max(abs(member.centre - centre) + member.radius for member in members)
         # Newton's step overstates how far the mesh moves the parts of a multiple root. A circle measures it.
@@ -87,7 +87,7 @@ def _merged(sampler: Sampler, clusters: list[Cluster], tol: float) -> list[Clust
 
 def _relocated(sampler: Sampler, clusters: list[Cluster], tol: float) -> list[Cluster] | None:
     """The same zeros on a new mesh, or None if one is not within its old error."""
-    simple = [cluster for cluster in clusters if cluster.count == 1]
+    simple = [cluster for cluster in clusters if cluster.multiplicity == 1]
     found = []
     if simple:
         lam, steps = sampler.newton(_centres(simple), _APART * np.array([cluster.radius for cluster in simple]))
@@ -95,8 +95,8 @@ def _relocated(sampler: Sampler, clusters: list[Cluster], tol: float) -> list[Cl
             return None
         found = [Cluster(complex(z), 1, float(step)) for z, step in zip(lam, steps)]
     for cluster in clusters:
-        if cluster.count > 1:
-            circle = circle_samples(sampler, Circle(cluster.centre, 2 * cluster.radius), cluster.count)
+        if cluster.multiplicity > 1:
+            circle = circle_samples(sampler, Circle(cluster.centre, 2 * cluster.radius), cluster.multiplicity)
             found += Locator(sampler, tol).roots(circle[0]) if circle else [cluster]
     return found
 
@@ -104,12 +104,12 @@ def _relocated(sampler: Sampler, clusters: list[Cluster], tol: float) -> list[Cl
 def _recentred(sampler: Sampler, cluster: Cluster, room: float) -> Cluster:
     """The mean of a multiple root is well conditioned, if it is taken on a circle far outside the noise."""
     radius = min(room / 3, 1e-2 * scale(cluster.centre), 1e5 * cluster.radius)
-    if cluster.count == 1 or radius < 3 * cluster.radius:
+    if cluster.multiplicity == 1 or radius < 3 * cluster.radius:
         return cluster
-    found = circle_samples(sampler, Circle(cluster.centre, radius), cluster.count)
-    centre = mean_root(found[1], cluster.count) if found else cluster.centre
+    found = circle_samples(sampler, Circle(cluster.centre, radius), cluster.multiplicity)
+    centre = mean_root(found[1], cluster.multiplicity) if found else cluster.centre
     shift = abs(centre - cluster.centre)
-    return Cluster(centre, cluster.count, cluster.radius + shift) if shift < cluster.radius else cluster
+    return Cluster(centre, cluster.multiplicity, cluster.radius + shift) if shift < cluster.radius else cluster
 
 
 def certified(sampler: Sampler, clusters: list[Cluster], tol: float, reach: float) -> tuple[list[Cluster], Sampler]:
@@ -124,7 +124,7 @@ def certified(sampler: Sampler, clusters: list[Cluster], tol: float, reach: floa
     lams, doubted = _centres(clusters), False
     while sampler.level > 1e-15 and (unfinished := [cluster for cluster in clusters if excess(cluster) > 1]):
         finished = [cluster for cluster in clusters if excess(cluster) <= 1]
-        worst = max(excess(cluster) ** cluster.count for cluster in unfinished)
+        worst = max(excess(cluster) ** cluster.multiplicity for cluster in unfinished)
         try:
             finer = sampler.remeshed(lams, tightened(sampler.level, min(worst, 1e9)))
         except ConvergenceError:

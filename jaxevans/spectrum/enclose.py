@@ -47,7 +47,7 @@ def confirm(sampler: Sampler, samples: Panel) -> None:
 class Enclosure(NamedTuple):
     sampler: Sampler
     contours: Contours  # on the region with its edges moved
-    count: int
+    total: int
     margins: np.ndarray  # how each edge was moved: outwards if positive
 
 

@@ -30,7 +30,7 @@ def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: np.n
     beyond = np.zeros(nearby.shape, bool)
     for side, rates in zip(form.open_sides, far_rates(system, nodes, nearby).real if lam.size else ()):
         beyond |= (rates[..., form.k :] > 0).any(-1) if side else (rates[..., : form.k] < 0).any(-1)
-    return beyond.all(axis=0)
+    return np.asarray(beyond.all(axis=0))
 
 
 def _zero(function: Callable[[np.ndarray], np.ndarray], low: complex, high: complex, count: int, level: float) -> Any:
@@ -160,7 +160,7 @@ def _dispersion(system: System, side: int, x: float, centre: complex, radius: fl
 
 
 def essential_spectrum(problem: Problem, region: Region | None = None, *, wavenumbers: Any = None) -> EssentialSpectrum:
-    """The curves of λ on which the far field has a mode that neither grows nor decays. They bound the essential spectrum.
+    """The curves that bound the essential spectrum: where a far-field mode neither grows nor decays.
 
     Args:
         problem: the problem. Walls, and ends where A is unbounded, add no curves.

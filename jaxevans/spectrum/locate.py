@@ -16,10 +16,10 @@ _MOST_AT_ONCE = 5  # roots from one set of moments; more are too ill-conditioned
 
 
 class Cluster(NamedTuple):
-    """`count` zeros of mean `centre`, all within `radius` of it."""
+    """That many zeros, of mean `centre`, all within `radius` of it."""
 
     centre: complex
-    count: int
+    multiplicity: int
     radius: float
 
 
@@ -121,7 +121,7 @@ class Locator:
     def _zoomed(self, whole: Cluster, radius: float, most: float) -> Contours | None:
         """The smallest circle from `radius` up to `most` that holds the whole cluster clear of noise."""
         while radius < most:
-            if found := circle_samples(self.sampler, Circle(whole.centre, radius), whole.count):
+            if found := circle_samples(self.sampler, Circle(whole.centre, radius), whole.multiplicity):
                 return found[0]
             radius *= 4
         return None

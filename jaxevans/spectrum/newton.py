@@ -1,8 +1,7 @@
-"""Damped Newton iteration on one grid, and the derivatives of the root that it finds. Traceable throughout."""
+"""Damped Newton iteration on one grid, traceable throughout."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jaxevans.problem import System
 from jaxevans.shooting.grids import rougher
 from jaxevans.shooting.methods import Method
-from jaxevans.shooting.sweep import Grid, local_evans, newton_step
+from jaxevans.shooting.sweep import Grid, newton_step
 
 _MOST_ITERATIONS = 60
 ROUNDING = 1.5e-14  # no error is stated below this, relative to max(1, |λ|)
@@ -21,13 +20,13 @@ _ITERATE, _COMPARE, _PROBE, _FINISHED = range(4)
 
 
 class Roots(NamedTuple):
-    """One entry for each lane."""
+    """JAX or NumPy arrays, with one entry for each lane."""
 
-    value: Array  # NaN if no root was approached
-    error: Array
-    converged: Array
-    multiplicity: Array  # an estimate, or 1 if not probed
-    iterations: Array
+    value: Any  # NaN if no root was approached
+    error: Any
+    converged: Any
+    multiplicity: Any  # an estimate, or 1 if not probed
+    iterations: Any
 
 
 class _Search(NamedTuple):
@@ -113,17 +112,3 @@ def newton(system: System, method: Method, grid: Grid, guess: Array, tol: Array,
         multiplicity,
         s.iterations,
     )
-
-
-@functools.partial(jax.jit, static_argnames="method")
-def with_derivatives(system: System, method: Method, grid: Grid, root: Array, simple: Array) -> Array:
-    """`root`, as the function of the parameters that D = 0 defines. Its derivatives are NaN unless it is `simple`."""
-
-    def residual(lam: Array) -> Array:
-        d = local_evans(system, method, grid, lam)
-        return d.times_exp(-lax.stop_gradient(d.log)).value()
-
-    def divide(linear: Callable[[Array], Array], value: Array) -> Array:
-        return value * (jnp.where(simple, 1, jnp.nan) / linear(jnp.ones_like(root)))
-
-    return lax.custom_root(residual, root, lambda _, root: root, divide)

@@ -6,9 +6,8 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
@@ -20,7 +19,8 @@ from jaxevans.shooting.grids import given_nodes, make_grid, reaching
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.essential import RESONANCE_NOTE, is_resonance
 from jaxevans.spectrum.holomorphy import require_holomorphic
-from jaxevans.spectrum.newton import ROUNDING, Roots, newton, with_derivatives
+from jaxevans.spectrum.implicit import with_derivatives
+from jaxevans.spectrum.newton import ROUNDING, Roots, newton
 from jaxevans.tracing import eagerly, is_traced, known
 
 
@@ -49,7 +49,7 @@ class Eigenvalue(Printable):
         resonance = np.broadcast_to(False if self.resonance is None else self.resonance, np.shape(self.value))
         rows = [
             [format_complex(value, error), f"{error:.1e}", ("yes" if ok else "no") + (", resonance" if beyond else "")]
-            for value, error, ok, beyond in zip(*map(np.ravel, (self.value, self.error, self.converged, resonance)))
+            for value, error, ok, beyond in np.broadcast(self.value, self.error, self.converged, resonance)
         ]
         notes = [RESONANCE_NOTE] if resonance.any() else []
         if not np.all(self.converged):
@@ -64,44 +64,55 @@ def tightened(level: float, excess: float) -> float:
 
 def _adaptively(system: System, method: Method, guess: np.ndarray, tol: float, match: Any) -> tuple[Roots, np.ndarray]:
     """Newton's method on better and better meshes, until the errors meet `tol` or stop falling."""
-    level, best, stalls = max(tol, 1e-14), None, 0
-    for _ in range(6):
+    size = max(1, abs(guess[0]))
+    require_holomorphic(system, guess[0] + 1e-3 * size * np.array([1 + 2j, -2 + 1j, 1 - 3j]), 1e-5 * size)
+    level, tried = max(tol, 1e-14), list[tuple[float, Roots, np.ndarray]]()
+    for _ in range(8):
         try:
             nodes = reaching(adapted_mesh(system, method.stepper, guess, level), system.form, match)
         except ConvergenceError:
-            if best is None:
+            if not tried:
                 raise
             break
-        roots = Roots(
-            *map(np.asarray, newton(system, method, make_grid(system.form, nodes, match), guess, tol, np.True_))
-        )
+        roots = jax.device_get(newton(system, method, make_grid(system.form, nodes, match), guess, tol, np.True_))
         found = np.isfinite(roots.value)
-        scale = np.maximum(1, abs(roots.value[found]))
-        excess = np.max(np.asarray(roots.error)[found] / scale, initial=0) / max(tol, 2 * ROUNDING)
+        value, error, start = roots.value[found], roots.error[found], guess[found]
+        guess = np.where(found, roots.value, guess)
         # A mesh made for the guess may be cut too short for a root far from it, in a way that no check on it shows.
-        moved = (abs(roots.value - guess)[found] > 0.05 * scale).any()
-        if best is not None and not found.any():
+        if (abs(value - start) > 0.1 * abs(value) + 1e-6).any():
+            continue
+        excess = np.max(error / np.maximum(1, abs(value)), initial=0) / max(tol, 2 * ROUNDING)
+        if found.any() or not tried:
+            tried.append((excess, roots, nodes))
+        if excess <= 1 or level <= 1e-15 or (len(tried) > 2 and excess > tried[-3][0] / 2):
             break
-        stalls += not moved and best is not None and excess > best[0] / 2
-        if best is None or excess < best[0] or best[3]:
-            best = excess, roots, nodes, moved
-        if not moved and (excess <= 1 or stalls > 1):
-            break
-        guess, level = np.where(found, roots.value, guess), level if moved else tightened(level, excess)
-    assert best is not None
-    return best[1], best[2]
+        level = tightened(level, excess)
+    if not tried:
+        raise ConvergenceError("The root moves each time that the mesh is remade for it, so it is no eigenvalue.")
+    return min(tried, key=lambda attempt: attempt[0])[1:]
 
 
 def _report(roots: Roots, guess: np.ndarray, tol: float) -> None:
-    value, error, converged = (np.asarray(a)[: guess.size] for a in roots[:3])
+    value, error, converged = (a[: guess.size] for a in roots[:3])
     if np.isnan(value).all():
         raise ConvergenceError(
             f"Newton's method found no eigenvalue from the guess {format_complex(guess.flat[0])}. Start nearer to one, "
             "away from the essential spectrum, or search a region with je.eigenvalues."
         )
     if not converged.all():
-        message = f"{np.sum(~converged)} of {guess.size} eigenvalues did not reach tol = {tol:g}: errors up to {error.max():.1e}."
-        warnings.warn(message + " See `.error` and `.converged`.", AccuracyWarning, stacklevel=3)
+        message = (
+            f"{np.sum(~converged)} of {guess.size} eigenvalues did not reach tol = {tol:g}: errors up to "
+            f"{error.max():.1e}. See `.error` and `.converged`."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def _require_simple(roots: Roots) -> None:
+    if (seen := known(roots)) is not None and (multiple := np.isfinite(seen.value) & (seen.multiplicity > 1)).any():
+        raise ProblemError(
+            f"The eigenvalue {format_complex(seen.value[multiple][0])} is multiple, or too near another to tell apart, "
+            "so it has no derivative. Move the parameters off this point, or separate the modes by symmetry."
+        )
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -143,47 +154,34 @@ def refine(
         >>> jax.grad(lambda c: je.refine(wave.with_params(c=c), 0.15).value.real)(0.4)     # -2√3 c
     """
     require_problem(problem)
-    system, method, guess, tol = problem._system, as_method(method), as_lambda(guess, "guess"), checked_tol(tol)
+    method, guess, tol = as_method(method), as_lambda(guess, "guess"), checked_tol(tol)
+    values, form = problem._known_system(), problem._form
+    system = values or (lax.stop_gradient(problem) if is_traced(problem) else problem)._system
     nodes = given_nodes(system, steps, mesh)
-    if not guess.size or (not is_traced(guess) and not np.isfinite(guess).all() and nodes is None):
-        raise ProblemError("`guess` must hold at least one number, and no NaN or infinity.")
     own_mesh, start, resonance = nodes is None, known(guess), None
-    varies = is_traced(system) or problem._static.guide is None
+    if not guess.size or (own_mesh and start is not None and not np.isfinite(start).all()):
+        raise ProblemError("`guess` must hold at least one number, and no NaN or infinity.")
+    varies = is_traced(problem) or problem._static.guide is None
 
-    values = problem._known_system() if own_mesh and start is not None and not is_traced((tol, match)) else None
-    if values is not None:
+    adaptive = own_mesh and values is not None and start is not None and not is_traced((tol, match))
+    if adaptive:
         with eagerly():
-            first = np.ravel(start)[:1] + 1e-3 * max(1, np.abs(start).max()) * np.array([1 + 2j, -2 + 1j, 1 - 3j])
-            require_holomorphic(values, first, 1e-5 * max(1, np.abs(start).max()))
-            roots, nodes = _adaptively(values, method, in_lanes(np.asarray(start)), tol, match)
-            resonance = is_resonance(values, nodes, np.asarray(roots.value))[: guess.size].reshape(guess.shape)
-        grid = make_grid(system.form, nodes, match)
-    else:
-        if own_mesh:
-            near = system.form.anchor + np.array([0, 10, 10j, -10j]) if start is None else start
-            nodes = reaching(
-                adapted_mesh(guide(problem), method.stepper, near, DEFAULT_TOL / 300, False), system.form, match
-            )
-        grid = make_grid(system.form, nodes, match)
+            roots, nodes = _adaptively(system, method, in_lanes(np.asarray(start)), tol, match)
+            resonance = is_resonance(system, nodes, roots.value)[: guess.size].reshape(guess.shape)
+    elif own_mesh:
+        near = form.anchor + np.array([0, 10, 10j, -10j]) if start is None else start
+        nodes = reaching(adapted_mesh(guide(problem), method.stepper, near, DEFAULT_TOL / 300, False), form, match)
+    grid = make_grid(form, nodes, match)
+    if not adaptive:
         roots = newton(system, method, grid, in_lanes(guess), tol, np.bool_(varies or own_mesh))
     if own_mesh:
-        xp: Any = jnp if is_traced(roots) else np
-        roots = roots._replace(converged=roots.error <= tol * xp.maximum(1, abs(roots.value)))
-    if values is not None:
+        roots = roots._replace(converged=(roots.error <= tol) | (roots.error <= tol * abs(roots.value)))
+    if adaptive:
         _report(roots, np.asarray(start), tol)
 
     value = roots.value
     if varies:
-        simple = roots.multiplicity == 1
-        if (seen := known((value, roots.multiplicity))) is not None and np.any(multiple := seen[1] > 1):
-            _require_simple(np.asarray(seen[0])[np.asarray(multiple)])
-        value = with_derivatives(system, method, grid, value, simple)
-    return Eigenvalue(*_shaped((value, roots.error, roots.converged, roots.iterations), guess.shape), nodes, resonance)
-
-
-def _require_simple(multiple: np.ndarray) -> None:
-    if np.isfinite(multiple).any():
-        raise ProblemError(
-            f"The eigenvalue {format_complex(multiple[np.isfinite(multiple)][0])} is multiple, or too near another to "
-            "tell apart, so it has no derivative. Move the parameters off this point, or separate the modes by symmetry."
-        )
+        _require_simple(roots)
+        value = with_derivatives(problem, method, grid, value, roots.multiplicity == 1)
+    value, error, converged, iterations = _shaped((value, roots.error, roots.converged, roots.iterations), guess.shape)
+    return Eigenvalue(value, error, converged, iterations, nodes, resonance)

@@ -78,13 +78,14 @@ def _located(problem: Problem, region: Region, found: Enclosure, tol: float, bar
     clusters = []
     for cluster in Locator(found.sampler, tol).roots(found.contours):
         clusters.append(cluster)
-        bar.set_postfix_str(f"{sum(c.count for c in clusters)} of {found.count} located", refresh=False)
+        bar.set_postfix_str(f"{sum(c.multiplicity for c in clusters)} of {found.total} located", refresh=False)
     clusters, sampler = certified(found.sampler, clusters, tol, float(np.ptp(region.boundary().real)) + region._width)
-    assert sum(cluster.count for cluster in clusters) == found.count
+    assert sum(cluster.multiplicity for cluster in clusters) == found.total
 
     # Rounding the real parts keeps a conjugate pair in one order.
     clusters.sort(key=lambda c: (round(c.centre.real / max(tol, 1e-12) / 1e3), c.centre.imag))
-    values, counts, errors = (np.array([c[i] for c in clusters], kind) for i, kind in enumerate((complex, int, float)))
+    values, errors = np.array([c.centre for c in clusters], complex), np.array([c.radius for c in clusters], float)
+    counts = np.array([c.multiplicity for c in clusters], int)
     outside = region._outside(values)
     values, counts, errors, outside = (a[outside <= errors] for a in (values, counts, errors, outside))
     converged, on_boundary = errors <= tol * scale(values), outside >= -errors
@@ -97,8 +98,8 @@ def _located(problem: Problem, region: Region, found: Enclosure, tol: float, bar
         f"A root lies on or near the boundary, so the contour was moved outwards by {outwards:.1e}. Roots within their "
         "error of the boundary are included, and those beyond it are not.": (found.margins > 0).any(),
         RESONANCE_NOTE: resonances.any(),
-        "A multiple eigenvalue stands for that many zeros within its error, which rounding cannot tell apart. Its value "
-        "is their mean.": (counts > 1).any(),
+        "A multiple eigenvalue stands for that many zeros within its error, which rounding cannot tell apart. "
+        "Its value is their mean.": (counts > 1).any(),
         f"tol = {tol:g} could not be met for every eigenvalue; the errors are those reached.": not converged.all(),
     }
     said = tuple(note for note, applies in notes.items() if applies)
@@ -140,9 +141,9 @@ def eigenvalues(
     require_region(region)
     with eagerly(), progress_bar(progress, "eigenvalues", unit="λ") as bar:
         found = enclose(system, as_method(method), region, 2000 + 60 * max_count, bar)
-        if found.count > max_count:
+        if found.total > max_count:
             raise ProblemError(
-                f"The region holds {found.count} eigenvalues, more than the limit max_count = {max_count}. "
+                f"The region holds {found.total} eigenvalues, more than the limit max_count = {max_count}. "
                 "Raise `max_count`, or search a smaller region."
             )
         spectrum = _located(problem, region, found, tol, bar)
@@ -165,7 +166,7 @@ def count(problem: Problem, region: Region, *, method: Method | str | None = Non
     require_region(region)
     with eagerly(), progress_bar(progress, "count", unit="λ") as bar:
         found = enclose(system, as_method(method), region, 50_000, bar)
-        total = found.count
+        total = found.total
         if (found.margins > 0).any():
             spectrum = _located(problem, region, found, DEFAULT_TOL, bar)
             total = int(spectrum.multiplicities.sum())

@@ -104,5 +104,5 @@ def sweep(
             for old, new in zip(roots, again):
                 old[points[better]] = new[better]
     converged = roots.converged if given else roots.error <= tol * scale(roots.value)
-    fields = (a.reshape(arrays[0].shape) for a in (roots.value, roots.error, converged, roots.iterations))
-    return Eigenvalue(*fields, nodes)  # type: ignore[call-arg]
+    roots = jax.tree.map(lambda a: a.reshape(arrays[0].shape), roots._replace(converged=converged))
+    return Eigenvalue(roots.value, roots.error, roots.converged, roots.iterations, nodes)
