@@ -50,10 +50,10 @@ def test_cauchys_formula_gives_d_and_its_autodiff_derivative(method):
 
 def test_a_turning_far_field_gives_no_false_zero_or_pole():
     problem = turning_well()
-    box = je.Rectangle(-20 - 1j, -0.5 + 1j).boundary(400)[:-1]
+    box = je.Rectangle(-20 - 1j, -0.5 + 1j).boundary(401)[:-1]
     values = je.evans(problem, box, steps=400)
     assert winding(values) == 4
-    assert winding(je.evans(problem, je.Rectangle(-15 - 1j, -10 + 1j).boundary(400)[:-1], steps=400)) == 0
+    assert winding(je.evans(problem, je.Rectangle(-15 - 1j, -10 + 1j).boundary(401)[:-1], steps=400)) == 0
     # Shuffled, the points have no near neighbours, and each is reached by a path of its own.
     order = np.random.default_rng(0).permutation(400)
     np.testing.assert_allclose(je.evans(problem, box[order], steps=400), values[order], rtol=1e-10)

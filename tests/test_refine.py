@@ -100,6 +100,12 @@ def test_damping_reaches_a_root_from_a_flat_spot_and_off_the_axis():
     assert abs(je.refine(with_roots([], frequency=1), 1.5707, steps=4).value) < 4
 
 
+def test_a_strong_exponential_trend_does_not_lead_past_the_nearest_root():
+    offsets = 0.012 * np.exp(2j * np.pi * np.arange(8) / 8)
+    result = je.refine(je.models.poiseuille(), 0.2375 + 0.0037j + offsets)
+    np.testing.assert_allclose(result.value, 0.237526488820 + 0.003739670623j, atol=1e-10)
+
+
 def test_failure_is_data_with_a_mesh_and_an_error_without():
     result = je.refine(no_spectrum(), 1.0, steps=16)
     assert not result.converged and np.isnan(result.value) and "Not converged" in repr(result)

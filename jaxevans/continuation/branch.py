@@ -8,6 +8,7 @@ import numpy as np
 from jaxevans.continuation.family import Family, Lost, Root, size
 from jaxevans.display import format_complex
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.spectrum.newton import towards_pole
 
 ESSENTIAL = "the eigenvalue reaches the essential spectrum"
 COLLISION = "the eigenvalue is in collision with another"
@@ -82,10 +83,7 @@ def _searched(family: Family, x: np.ndarray, guess: complex) -> tuple[complex, f
 
 
 def _pole(family: Family, x: np.ndarray, guess: complex, step: float) -> complex:
-    """Roughly the nearest root, or NaN, from fits of m / (λ - root) + constant to D′/D.
-
-    The constant takes up D's exponential trend, which in a stiff problem can send Newton's method away from the root.
-    """
+    """Roughly the nearest root, or NaN, however strong D's exponential trend."""
 
     def logarithmic(lam: complex) -> Any:
         d, slope, _ = family.evaluate(x, lam)
@@ -94,8 +92,7 @@ def _pole(family: Family, x: np.ndarray, guess: complex, step: float) -> complex
     z = list(guess + min(step / 8, 0.01 * size(guess)) * np.exp([1.1j, 3.2j, 5.3j]))
     f = [logarithmic(lam) for lam in z]
     for _ in range(12):
-        ratio = (f[-1] - f[-2]) / (z[-1] - z[-2]) * (z[-2] - z[-3]) / (f[-2] - f[-3])
-        move = (z[-1] - z[-3]) / (ratio - 1)
+        move = towards_pole(z[-3:], f[-3:])
         if not np.isfinite(move):
             break
         if abs(move) < 1e-4 * abs(z[-1] - guess):

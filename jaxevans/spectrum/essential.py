@@ -82,7 +82,7 @@ class Cuts:
 
         if not self.possible:
             return None
-        size = np.nanmin(abs(far_rates(self.system, self.far, region.boundary(8))).max(-1).mean(-1)) + 1e-300
+        size = np.nanmin(abs(far_rates(self.system, self.far, region.boundary(9))).max(-1).mean(-1)) + 1e-300
         point = _zero(function, low, high, count, 1e-11 if collision else 1e-12)
         return None if point is None else complex(region._chart(point)[0])
 

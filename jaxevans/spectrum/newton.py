@@ -1,6 +1,7 @@
 """Damped Newton iteration on one grid, traceable throughout."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +33,9 @@ class Roots(NamedTuple):
 class _Search(NamedTuple):
     point: Array  # the last accepted iterate
     step: Array  # Newton's step from it
-    height: Array  # log |D| there
+    older_point: Array  # the same for the one before
+    older_step: Array
+    ceiling: Array  # the greatest log |D| at which the trial is accepted
     trial: Array
     refusals: Array
     remaining: Array  # the estimated distance from `point + step` to the root
@@ -45,25 +48,41 @@ def _scale(lam: Array) -> Array:
     return jnp.maximum(1.0, abs(lam))
 
 
+def towards_pole(z: Sequence[Any], f: Sequence[Any]) -> Any:
+    """The move from the last of three points z to r, where m / (z - r) + constant takes the values f = D'/D.
+
+    The constant takes up D's exponential trend, which in a stiff problem leads Newton's method past the nearest root.
+    """
+    return (z[2] - z[0]) / ((f[2] - f[1]) / (z[2] - z[1]) * (z[1] - z[0]) / (f[1] - f[0]) - 1)
+
+
 def _advanced(s: _Search, step: Array, height: Array, tol: Array) -> _Search:
     """The search after D was evaluated at `s.trial`. No rule depends on the size of D."""
-    first = jnp.isnan(s.step)
-    # The local basis changes |D| by a bounded factor from point to point, hence the slack, and the limit on refusals.
-    accept = jnp.isfinite(step) & (first | (height < s.height + 1) | (s.refusals >= 5) | (abs(step) < abs(s.step) / 4))
+    # The local basis changes |D| by a bounded factor from point to point, hence slack, and a limit on refusals.
+    accept = jnp.isfinite(step) & ((height < s.ceiling) | (s.refusals >= 5) | (abs(step) < abs(s.step) / 4))
     full = (s.refusals == 0) & (s.trial == s.point + s.step)
     ratio = jnp.where(full, jnp.minimum(abs(step) / abs(s.step), 0.95), 0.95)
-    wandering = accept & (abs(step) > abs(s.step)) & (s.iterations > 3)
-    remaining = jnp.where(accept, abs(step) * ratio / (1 - ratio), s.remaining)
-    refusals = jnp.where(accept, 0, s.refusals + 1)
-    point, step = jnp.where(accept, s.trial, s.point), jnp.where(accept, step, s.step)
-    done = accept & ((remaining <= tol * _scale(point) / 4) | (abs(step) <= 4e-16 * abs(point)))
+    fit = towards_pole((s.older_point, s.point, s.trial), (1 / s.older_step, 1 / s.step, 1 / step))
+    fitted = accept & (abs(step) > 0.3 * abs(s.step)) & jnp.isfinite(fit) & (s.iterations < _MOST_ITERATIONS // 2)
+    wandering = accept & (abs(step) > abs(s.step)) & (s.iterations > 5)
+    accepted = s._replace(
+        point=s.trial,
+        step=step,
+        older_point=s.point,
+        older_step=s.step,
+        ceiling=jnp.where(fitted, jnp.inf, height + 1),
+        refusals=0 * s.refusals,
+        remaining=abs(step) * ratio / (1 - ratio),
+    )
+    s = jax.tree.map(functools.partial(jnp.where, accept), accepted, s._replace(refusals=s.refusals + 1))
 
-    move = jnp.where(abs(step) > 0.9 * _scale(point), 0.9 * _scale(point) * step / abs(step), step) * 0.4**refusals
-    move *= jnp.exp(0.5j * (jnp.maximum(refusals - 1, 0) * (-1.0) ** refusals + wandering))  # off the real axis
+    size, move = _scale(s.point), jnp.where(fitted, fit, s.step)
+    move = jnp.where(abs(move) > 0.9 * size, 0.9 * size * move / abs(move), move) * 0.4**s.refusals
+    move *= jnp.exp(0.5j * (jnp.maximum(s.refusals - 1, 0) * (-1.0) ** s.refusals + wandering))  # off the real axis
     # D/D' is 0/0 on a multiple root, and NaN on a cut. A point beside it tells which.
-    move = jnp.where(jnp.isnan(step), (1e-9 + 1e-10j) * _scale(point) * 10.0**refusals, move)
-    height = jnp.where(accept, height, s.height)
-    return _Search(point, step, height, point + move, refusals, remaining, done, ratio < 0.1, s.iterations + 1)
+    move = jnp.where(jnp.isnan(s.step), (1e-9 + 1e-10j) * size * 10.0**s.refusals, move)
+    done = accept & ((s.remaining <= tol * size / 4) | (abs(s.step) <= 4e-16 * abs(s.point)))
+    return s._replace(trial=s.point + move, done=done, quadratic=ratio < 0.1, iterations=s.iterations + 1)
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -90,9 +109,8 @@ def newton(system: System, method: Method, grid: Grid, guess: Array, tol: Array,
         return jnp.where(searching, _ITERATE, following), s, shift, jnp.where(phase == _PROBE, step, back)
 
     nan, zero = jnp.full(lanes, jnp.nan, complex), jnp.zeros(lanes, int)
-    start = _Search(
-        guess, nan, jnp.full(lanes, jnp.inf), guess, zero, jnp.full(lanes, jnp.inf), zero > 0, zero > 0, zero
-    )
+    inf = jnp.full(lanes, jnp.inf, float)
+    start = _Search(guess, nan, nan, nan, inf, guess, zero, inf, zero > 0, zero > 0, zero)
     _, s, shift, back = lax.while_loop(lambda state: state[0] < _FINISHED, body, (jnp.array(_ITERATE), start, nan, nan))
 
     # From a distance d, Newton's step towards a root of multiplicity m is d/m. For m = 1 what is left is noise.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 
 # The edges of the unit square u + iv, anticlockwise from the bottom.
@@ -50,10 +51,11 @@ class Region(abc.ABC):
         """The length that margins are measured in: small beside the region, and beside the λ on its boundary."""
         return min(self._width, max(1.0, abs(self.boundary()).min()))
 
-    def boundary(self, points: int = 256) -> np.ndarray:
-        """About `points` values of λ that go once round the boundary, anticlockwise, and close it."""
-        t = np.linspace(0, 1, max(points // 4, 1), endpoint=False)
-        return self._chart(np.concatenate([*(a + t * (b - a) for a, b in EDGES), [0j]]))[0]
+    def boundary(self, points: int = 257) -> np.ndarray:
+        """`points` values of λ that go once round the boundary, anticlockwise. The last repeats the first."""
+        edge, t = np.divmod(np.linspace(0, 4, max(points, 2)), 1)
+        start, end = np.array(EDGES)[edge.astype(int) % 4].T
+        return self._chart(start + t * (end - start))[0]
 
     def contains(self, lam: Any) -> np.ndarray:
         """Whether each λ is inside or on the boundary."""
@@ -86,6 +88,9 @@ class Rectangle(Region):
                 f"A Rectangle's upper right corner, {high}, must lie above and to the right of its lower left, {low}. "
                 "To search the real axis, give the box some height: Rectangle(a - 1j, b + 1j)."
             )
+
+    def __str__(self) -> str:
+        return f"the box from {format_complex(self.lower_left)} to {format_complex(self.upper_right)}"
 
     def _chart(self, w: Any) -> tuple[Any, Any, Any]:
         low, high = self.lower_left, self.upper_right
@@ -121,6 +126,9 @@ class Circle(Region):
         _number(self, "center", complex)
         if _number(self, "radius", float) <= 0:
             raise ProblemError(f"A Circle's radius must be positive, not {self.radius}.")
+
+    def __str__(self) -> str:
+        return f"the disk of radius {self.radius:g} round {format_complex(self.center)}"
 
     def _chart(self, w: Any) -> tuple[Any, Any, Any]:
         # Unlike polar coordinates, this puts no edge through the center, where users tend to put a root.
@@ -196,6 +204,9 @@ class HalfDisk(_Polar):
                 f"A HalfDisk needs 0 < indent < radius, not indent = {self.indent} and radius = {self.radius}. "
                 "To include λ = 0, use a Rectangle."
             )
+
+    def __str__(self) -> str:
+        return f"the right half-plane with {self.indent:g} < |λ| < {self.radius:g}"
 
     @property
     def _bounds(self) -> tuple[float, float, float, float]:

@@ -55,8 +55,14 @@ class Spectrum(Printable):
 
     def _table(self) -> Table:
         flags = {"resonance": self.resonances, "on the boundary": self.on_boundary, "above tol": ~self.converged}
+        tidy = self.errors.max(initial=0, where=self.converged)  # so that the digits line up
         rows = [
-            [format_complex(z, error), f"{error:.1e}", str(m), ", ".join(name for name in flags if flags[name][i])]
+            [
+                format_complex(z, max(error, tidy)),
+                f"{error:.1e}",
+                str(m),
+                ", ".join(name for name in flags if flags[name][i]),
+            ]
             for i, (z, error, m) in enumerate(zip(self.values, self.errors, self.multiplicities))
         ]
         total = int(self.multiplicities.sum())
