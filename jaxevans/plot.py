@@ -310,6 +310,6 @@ def neutral_curve(curve: NeutralCurve, *, shade: bool = True, ax: "Axes | None" 
     (line,) = ax.plot(*curve.points.T, **style)
     if shade:
         ax.fill(*_unstable_side(curve).T, color=line.get_color(), alpha=0.15, linewidth=0)
-    if "label" in style:
+    if style.get("label"):
         ax.legend(fontsize="small")
     return ax
