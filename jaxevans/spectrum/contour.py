@@ -82,7 +82,15 @@ class Contours:
         elif abs(panel.weights).sum() < max(self.shortest, 1e-12 * abs(panel.lam[0])):
             raise Unresolved(panel.lam.mean())
         else:
-            yield from itertools.chain(self._panels(a, between(a, b)), self._panels(between(a, b), b))
+            halves = (a, between(a, b)), (between(a, b), b)
+            # Short enough panels would pass for smooth in noise too, at great cost. A root spoils just one half.
+            if not any(self.smooth(self._panel(*half)) for half in halves) and self.noisy(panel):
+                raise Unresolved(panel.lam.mean())
+            yield from itertools.chain(*(self._panels(*half) for half in halves))
+
+    def noisy(self, panel: Panel) -> bool:
+        """Whether rounding, and not a singularity nearby, makes this panel rough."""
+        return False
 
     def line(self, a: complex, b: complex) -> list[Panel]:
         if (a.real, a.imag) > (b.real, b.imag):

@@ -27,8 +27,17 @@ class Disagreement(Unresolved):
     """The rougher mesh sees D differently at `place`."""
 
 
-def slope_contours(sampler: Sampler, region: Region, shortest: float, budget: float = np.inf) -> Contours:
-    return Contours(region, sampler.log_slope, lambda panel: bool(panel.roughness() < 1e-3), shortest, budget)
+class SlopeContours(Contours):
+    """Contours of D'/D."""
+
+    def __init__(self, sampler: Sampler, region: Region, shortest: float, budget: float = np.inf) -> None:
+        super().__init__(region, sampler.log_slope, lambda panel: bool(panel.roughness() < 1e-3), shortest, budget)
+
+    def noisy(self, panel: Panel) -> bool:
+        length = abs(panel.weights).sum()
+        shift = 1e-9 * length + 1e-15 * max(1, abs(panel.lam[0]))
+        change = abs(self.function(panel.lam + shift * (1 + 1j)) - panel.values)
+        return not np.median(change) * length < 5e-3
 
 
 def winding(samples: Panel) -> complex:
@@ -122,7 +131,7 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
     while True:
         moved = region._moved(margins)
         shortest = region._unit * min([_NEAREST, *abs(margins[margins != 0]) / 8])
-        contours = slope_contours(sampler, moved, shortest, most_panels)
+        contours = SlopeContours(sampler, moved, shortest, most_panels)
         try:
             samples = contours.round()
             confirm(sampler, samples)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
 from jaxevans.spectrum.contour import POINTS, SPLIT, Contours, Panel, Unresolved, between
-from jaxevans.spectrum.enclose import slope_contours, winding
+from jaxevans.spectrum.enclose import SlopeContours, winding
 from jaxevans.spectrum.regions import Circle
 from jaxevans.spectrum.sampler import Sampler, scale
 
@@ -59,7 +59,7 @@ def _inconsistent(place: complex) -> ConvergenceError:
 
 def circle_samples(sampler: Sampler, circle: Circle, count: int) -> tuple[Contours, Panel] | None:
     """Samples round a circle that holds `count` roots well inside it. None if it does not, or D is noise there."""
-    contours = slope_contours(sampler, circle, circle.radius / 4)
+    contours = SlopeContours(sampler, circle, circle.radius / 4)
     try:
         samples = contours.round()
     except Unresolved:
@@ -132,7 +132,7 @@ class Locator:
         across, up = abs(along_u) * (high - low).real, abs(along_v) * (high - low).imag
         contours.shortest = min(contours.shortest, 1e-3 * min(across, up))
         for fraction in (SPLIT, 0.3719, 0.6311, 0.2347, 0.7793):
-            contours.budget = budget  # noise would pass for smooth on short enough panels, at great cost
+            contours.budget = budget
             cut = between(low, high, fraction)
             ends = complex(cut.real, high.imag), complex(cut.real, low.imag)
             if up > across:
