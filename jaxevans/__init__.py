@@ -7,8 +7,8 @@ from jaxevans.continuation.track import track
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.linalg.elimination import qoge
 from jaxevans.modeling.coupling import coupled, periodic
-from jaxevans.modeling.fronts import travelling_wave, wave_profile
-from jaxevans.modeling.symbolic import from_sympy
+from jaxevans.modeling.fronts.statement import travelling_wave, wave_profile
+from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
 from jaxevans.problem import Decay, Interface, Problem, Wall
 from jaxevans.shooting import methods

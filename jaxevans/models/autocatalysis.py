@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.fronts import travelling_wave
+from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import _interval
 from jaxevans.tracing import eagerly

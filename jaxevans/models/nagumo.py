@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxevans.modeling.fronts import travelling_wave
+from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import _interval
 from jaxevans.tracing import eagerly

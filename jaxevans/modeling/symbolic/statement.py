@@ -52,7 +52,7 @@ def from_sympy(
         import sympy  # noqa: F401
     except ImportError as error:
         raise ImportError("from_sympy needs SymPy. Install it with: pip install sympy") from error
-    from jaxevans.modeling.symbolic_assembly import assemble
-    from jaxevans.modeling.symbolic_reading import Vocabulary
+    from jaxevans.modeling.symbolic.assembly import assemble
+    from jaxevans.modeling.symbolic.reading import Vocabulary
 
     return assemble(Vocabulary(unknowns, domain, eigenvalue, params), equations, conditions, anchor, interfaces)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.modeling import fronts_mesh as mesh
-from jaxevans.modeling.fronts_collocation import Wave, correction, far_field, residual
-from jaxevans.modeling.fronts_equations import Equations, Params
+from jaxevans.modeling.fronts import mesh
+from jaxevans.modeling.fronts.collocation import Wave, correction, far_field, residual
+from jaxevans.modeling.fronts.equations import Equations, Params
 
 # All relative to each component's amplitude.
 _CONVERGED = 2e-11  # Newton's last step

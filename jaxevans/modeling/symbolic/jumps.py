@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import sympy as sp
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.symbolic_formula import Formula, X
-from jaxevans.modeling.symbolic_linear import (
+from jaxevans.modeling.symbolic.formula import Formula, X
+from jaxevans.modeling.symbolic.linear import (
     Linear,
     Reduction,
     combine,
@@ -23,8 +23,8 @@ from jaxevans.modeling.symbolic_linear import (
     same,
     solved_formula,
 )
-from jaxevans.modeling.symbolic_pieces import Piece
-from jaxevans.modeling.symbolic_reading import sentence
+from jaxevans.modeling.symbolic.pieces import Piece
+from jaxevans.modeling.symbolic.reading import sentence
 
 BEFORE, AFTER = 0, 1
 # The coefficients of δ, δ', ..., by order. Their keys are (side, component of Y), or None.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.modeling import fronts_mesh as mesh
-from jaxevans.modeling.fronts_equations import Equations, Params
+from jaxevans.modeling.fronts import mesh
+from jaxevans.modeling.fronts.equations import Equations, Params
 
 
 class Wave(NamedTuple):

@@ -12,12 +12,11 @@ from jax import Array
 
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
-from jaxevans.modeling import fronts_checks as checks
-from jaxevans.modeling import fronts_mesh as mesh
-from jaxevans.modeling.fronts_collocation import Wave
-from jaxevans.modeling.fronts_equations import Equations, Params
-from jaxevans.modeling.fronts_solver import Effort, Outcome, Status, follow, profile
-from jaxevans.modeling.fronts_start import fastest_rate, first_wave, kinetics
+from jaxevans.modeling.fronts import checks, mesh
+from jaxevans.modeling.fronts.collocation import Wave
+from jaxevans.modeling.fronts.equations import Equations, Params
+from jaxevans.modeling.fronts.solver import Effort, Outcome, Status, follow, profile
+from jaxevans.modeling.fronts.start import fastest_rate, first_wave, kinetics
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.statement import _parameter, require_problem
 from jaxevans.tracing import eagerly, is_traced, known, require_x64

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.symbolic_formula import LAM, Formula, Table, X, is_extreme, number, solved_entry
+from jaxevans.modeling.symbolic.formula import LAM, Formula, Table, X, is_extreme, number, solved_entry
 
 # Coefficients by (unknown's index, order of derivative). The key None holds what multiplies no unknown.
 Linear = dict[Any, sp.Expr]

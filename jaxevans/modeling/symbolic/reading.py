@@ -9,8 +9,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.symbolic_formula import LAM, REAL_ONLY, X, number, on_host
-from jaxevans.modeling.symbolic_linear import Linear, Nonlinear, linear
+from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, X, number, on_host
+from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
 from jaxevans.problem.statement import _parameter
 from jaxevans.tracing import eagerly, known
 

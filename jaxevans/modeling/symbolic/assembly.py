@@ -9,13 +9,13 @@ from sympy.core.function import AppliedUndef
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.coupling import coupled
-from jaxevans.modeling.symbolic_formula import LAM, Formula, X, number, on_host
-from jaxevans.modeling.symbolic_jumps import Break, vanishes
-from jaxevans.modeling.symbolic_linear import Linear, Reduction, combine, pivots, same, table
-from jaxevans.modeling.symbolic_matrix import Layout, Matrix
-from jaxevans.modeling.symbolic_pieces import Piece, coincide, split
-from jaxevans.modeling.symbolic_poles import require_regular
-from jaxevans.modeling.symbolic_reading import Vocabulary, residuals, sentence
+from jaxevans.modeling.symbolic.formula import LAM, Formula, X, number, on_host
+from jaxevans.modeling.symbolic.jumps import Break, vanishes
+from jaxevans.modeling.symbolic.linear import Linear, Reduction, combine, pivots, same, table
+from jaxevans.modeling.symbolic.matrix import Layout, Matrix
+from jaxevans.modeling.symbolic.pieces import Piece, coincide, split
+from jaxevans.modeling.symbolic.poles import require_regular
+from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
 from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Wall
 from jaxevans.problem.statement import _interfaces
 

@@ -10,9 +10,9 @@ import sympy as sp
 from scipy.optimize import brentq
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.symbolic_formula import X, on_host
-from jaxevans.modeling.symbolic_linear import same
-from jaxevans.modeling.symbolic_reading import Vocabulary, sentence
+from jaxevans.modeling.symbolic.formula import X, on_host
+from jaxevans.modeling.symbolic.linear import same
+from jaxevans.modeling.symbolic.reading import Vocabulary, sentence
 
 _SWITCHES = (sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.floor, sp.DiracDelta)
 _MOST_PIECES = 100

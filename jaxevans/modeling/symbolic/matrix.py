@@ -17,8 +17,8 @@ import sympy as sp
 from jax import Array
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.symbolic_formula import Formula, X, bind, gated, traced
-from jaxevans.modeling.symbolic_pieces import Piece, grid
+from jaxevans.modeling.symbolic.formula import Formula, X, bind, gated, traced
+from jaxevans.modeling.symbolic.pieces import Piece, grid
 from jaxevans.tracing import known
 
 _STRETCH = "<stretch>"

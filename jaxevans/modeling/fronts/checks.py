@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
-from jaxevans.modeling.fronts_collocation import Wave
-from jaxevans.modeling.fronts_equations import Equations, Given, Params, vector
-from jaxevans.modeling.fronts_solver import Outcome, Status, between
-from jaxevans.modeling.fronts_start import kinetics
+from jaxevans.modeling.fronts.collocation import Wave
+from jaxevans.modeling.fronts.equations import Equations, Given, Params, vector
+from jaxevans.modeling.fronts.solver import Outcome, Status, between
+from jaxevans.modeling.fronts.start import kinetics
 from jaxevans.problem import SIDES
 from jaxevans.tracing import is_traced
 

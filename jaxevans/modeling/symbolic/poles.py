@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.symbolic_formula import Formula, X, on_host
-from jaxevans.modeling.symbolic_linear import Reduction, table
-from jaxevans.modeling.symbolic_pieces import Piece
+from jaxevans.modeling.symbolic.formula import Formula, X, on_host
+from jaxevans.modeling.symbolic.linear import Reduction, table
+from jaxevans.modeling.symbolic.pieces import Piece
 
 # Where a coefficient vanishes only for special λ, those λ are spectrum, not a fault of the statement.
 _GENERIC = 0.7313 + 0.4127j

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling import fronts_mesh as mesh
-from jaxevans.modeling.fronts_collocation import Wave
-from jaxevans.modeling.fronts_equations import Equations, Params
-from jaxevans.modeling.fronts_solver import Effort, Outcome, Status, follow
+from jaxevans.modeling.fronts import mesh
+from jaxevans.modeling.fronts.collocation import Wave
+from jaxevans.modeling.fronts.equations import Equations, Params
+from jaxevans.modeling.fronts.solver import Effort, Outcome, Status, follow
 
 Shape = Callable[[np.ndarray], np.ndarray]  # from x (points,) to u (points, m)
 

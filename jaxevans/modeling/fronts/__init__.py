@@ -1,0 +1,1 @@
+"""Travelling waves of reaction–diffusion systems: the profile, the speed and the linearization."""

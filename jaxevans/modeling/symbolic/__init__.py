@@ -1,0 +1,1 @@
+"""From SymPy equations to a first-order problem."""
