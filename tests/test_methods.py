@@ -54,8 +54,9 @@ def test_fixed_charts_have_poles_when_matching_at_8():
     path = je.trajectory(WAVE, TRUNCATED, method="mobius-magnus", steps=512, match=8).left
     sizes = abs(path.frames).max(axis=(1, 2))
     assert sizes.max() > 50 and 1 < path.x[sizes.argmax()] < 3
-    runge_kutta = je.refine(WAVE, 0.155, method="riccati-rk", steps=512, match=8)
-    assert not abs(runge_kutta.value - TRUNCATED) < 1e-5
+    for match in (2, 8):
+        runge_kutta = je.refine(WAVE, 0.155, method="riccati-rk", steps=512, match=match)
+        assert not runge_kutta.converged or abs(runge_kutta.value - TRUNCATED) < runge_kutta.error
     assert abs(root(method="mobius-magnus", steps=512, match=8) - MAGNUS[2]) < 2e-10
 
     lam = TRUNCATED + 0.1 * np.exp(2j * np.pi * np.arange(32) / 32)

@@ -72,7 +72,6 @@ class Family:
         self.scale = np.where(self.origin == 0, 1.0, abs(self.origin))  # a large change of each parameter
         self._loosest = min(4 * self.tol, 1e-7)  # the accuracy first asked of a mesh, which tends to do better
         self._level, self._attainable = self._loosest, 0.0
-        self._capacity = 2048
         self._x, self._system = self.origin, problem._system
         self._tangents: dict[int, dict[int, Any]] = {}
         self._last: tuple[complex, complex] | None = None  # a λ, and D's slope there
@@ -195,8 +194,7 @@ class Family:
     def remesh(self, x: np.ndarray, lam: complex) -> None:
         form = self.problem._form
         nodes = adapted_mesh(self.system(x), self.method.stepper, np.array([lam]), self._level)
-        fine = make_grid(form, nodes, capacity=self._capacity)
-        self._capacity = len(fine.nodes) - 1  # it never shrinks, since each size is compiled
+        fine = make_grid(form, nodes)
         fine, rough = jax.device_put((fine, rougher(form, fine)))
         self.use(Mesh(nodes, fine, rough, x, lam, float(self.separation(x, lam, nodes))))
 

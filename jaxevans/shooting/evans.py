@@ -113,7 +113,9 @@ def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, ma
         return jnp.zeros(lam.shape, complex)
     if checked := nodes is None:
         nodes = reaching(_own_mesh(problem, method, lam), system.form, match)
-    return evans_on_grid(system, method, make_grid(system.form, nodes, match), in_lanes(lam), checked, log, lam.shape)
+    return evans_on_grid(
+        system, method, make_grid(system.form, nodes, match, reverse=True), in_lanes(lam), checked, log, lam.shape
+    )
 
 
 def evans(

@@ -28,9 +28,9 @@ def _default_match(form: Form, a: Any, b: Any) -> Any:
     return (jnp if is_traced((a, b)) else np).clip(sum(form.core) / 2, a, b)
 
 
-def make_grid(form: Form, nodes: Any, match: Any = None, capacity: int = 1024) -> Grid:
-    """Pads known nodes to `capacity` times a power of 8, so that few sizes are ever compiled."""
-    steps = len(nodes) - 1
+def make_grid(form: Form, nodes: Any, match: Any = None, reverse: bool = False) -> Grid:
+    """Pads known nodes to one of a few sizes, to be compiled seldom. Padding costs time only in `reverse` sweeps."""
+    steps, capacity = len(nodes) - 1, 1024 if reverse else 8192
     while capacity < steps:
         capacity *= 8
     if is_traced(nodes):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import chex
 import jax
@@ -13,12 +13,16 @@ from jax import Array, lax
 from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import Scaled, identity
 from jaxevans.problem import LEFT, RIGHT, System
-from jaxevans.shooting.blocks import BLOCK, Block
+from jaxevans.shooting.blocks import BLOCK, NARROW, Block
 from jaxevans.shooting.ends import End, end_subspaces
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.representations import Frame
 
 _WIDE = 512  # the most λ stepped together, to stay in cache
+_CACHED = 72  # the same for a narrow batch, in entries of A, since each λ brings a block of steps
+
+# The derivatives that a sweep must allow, or that it keep the frame after every step.
+Mode = Literal["forward", "reverse", "record"]
 
 
 class Grid(NamedTuple):
@@ -61,29 +65,41 @@ def _leg(system: System, method: Method, side: int, end: End, lam: Array, grid: 
     return _Leg(frame, end.rate, nodes, jumps)
 
 
-def _sweep(system: System, method: Method, width: int, record: bool, lam: Array, leg: _Leg) -> tuple[Frame, Any]:
-    advance = jax.checkpoint(
-        functools.partial(Block(system, method, width, lam, leg.rate).advance, record), prevent_cse=False
-    )
+def _sweep(system: System, method: Method, width: int, mode: Mode, lam: Array, leg: _Leg) -> tuple[Frame, Any]:
+    record = mode == "record"
+    advance = functools.partial(Block(system, method, width, lam, leg.rate).advance, record)
 
     def skip(frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
         return frame, jax.tree.map(lambda a: jnp.broadcast_to(a, (BLOCK, *a.shape)), frame) if record else None
 
     def piece(frame: Frame, work: tuple[Array, Array | None]) -> tuple[Frame, Any]:
         nodes, jump = work
-        blocks = jnp.concatenate([nodes[:-1].reshape(-1, BLOCK), nodes[BLOCK::BLOCK, None]], axis=1)
-        frame, frames = lax.scan(lambda frame, x: lax.cond(x[0] != x[-1], advance, skip, frame, x), frame, blocks)
+
+        def block(index: Array) -> Array:
+            return lax.dynamic_slice_in_dim(nodes, BLOCK * index, BLOCK + 1)
+
+        busy, frames = nodes[:-1:BLOCK] != nodes[BLOCK::BLOCK], None
+        if mode == "forward":  # a loop of varying length has no reverse derivative, but pays nothing for padding
+            last = jnp.max(jnp.where(busy, jnp.arange(len(busy)), -1))
+            frame = lax.fori_loop(jnp.argmax(busy), last + 1, lambda i, frame: advance(frame, block(i))[0], frame)
+        else:
+            saving = jax.checkpoint(advance, prevent_cse=False)
+            frame, frames = lax.scan(
+                lambda frame, i: lax.cond(busy[i], saving, skip, frame, block(i)), frame, jnp.arange(len(busy))
+            )
         return frame if jump is None else method.representation.jump(frame, jump, width), frames
 
     return lax.scan(piece, leg.frame, (leg.nodes, leg.jumps)) if width else (leg.frame, None)
 
 
-def _joined(system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End]) -> tuple[Scaled, Array]:
+def _joined(
+    system: System, method: Method, mode: Mode, grid: Grid, lam: Array, ends: tuple[End, End]
+) -> tuple[Scaled, Array]:
     form = system.form
     legs = [_leg(system, method, side, ends[side], lam, grid) for side in (LEFT, RIGHT)]
 
     def sweep(side: int, leg: _Leg) -> Frame:
-        return _sweep(system, method, form.width(side), False, lam, leg)[0]
+        return _sweep(system, method, form.width(side), mode, lam, leg)[0]
 
     if form.width(LEFT) == form.width(RIGHT):  # one copy of the loop halves the time to compile
         both = lax.map(functools.partial(sweep, LEFT), jax.tree.map(lambda *parts: jnp.stack(parts), *legs))
@@ -109,21 +125,23 @@ def _in_chunks(function: Callable[..., Any], most: int, *args: Any) -> Any:
     return jax.tree.map(lambda a: a.ravel()[:lanes], results)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def shoot(system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End]) -> tuple[Scaled, Array]:
+@functools.partial(jax.jit, static_argnames=("method", "mode"))
+def shoot(
+    system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End], mode: Mode = "reverse"
+) -> tuple[Scaled, Array]:
     """D at the (lanes,) values of λ, and the logarithm of the size that it would have for well-separated subspaces."""
     chex.assert_rank([lam, grid.nodes, grid.match], [1, 1, 0])
-    most = max(1, min(_WIDE, 2**15 // system.form.n**2))
-    return _in_chunks(functools.partial(_joined, system, method, grid), most, lam, ends)
+    most = max(1, min(_WIDE, 2**15 // system.form.n**2) if len(lam) > NARROW else _CACHED // system.form.n**2)
+    return _in_chunks(functools.partial(_joined, system, method, mode, grid), most, lam, ends)
 
 
 def cuts_of(grid: Grid) -> Array:
     return grid.nodes[:: len(grid.nodes) - 1]
 
 
-def local_evans(system: System, method: Method, grid: Grid, lam: Array) -> Scaled:
+def local_evans(system: System, method: Method, grid: Grid, lam: Array, mode: Mode = "forward") -> Scaled:
     """D up to a constant at each λ: enough for D'/D, for zeros, and for their derivatives. It needs no path."""
-    return shoot(system, method, grid, lam, end_subspaces(system, cuts_of(grid), lam, False))[0]
+    return shoot(system, method, grid, lam, end_subspaces(system, cuts_of(grid), lam, False), mode)[0]
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -137,4 +155,4 @@ def newton_step(system: System, method: Method, grid: Grid, lam: Array) -> tuple
 def recorded(system: System, method: Method, side: int, grid: Grid, lam: Array, end: End) -> tuple[Array, Frame, Frame]:
     """One side's (pieces, nodes) positions, its first frame, and its frame after every step."""
     leg = _leg(system, method, side, end, lam, grid)
-    return leg.nodes, leg.frame, _sweep(system, method, system.form.width(side), True, lam, leg)[1]
+    return leg.nodes, leg.frame, _sweep(system, method, system.form.width(side), "record", lam, leg)[1]

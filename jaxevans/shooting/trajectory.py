@@ -96,5 +96,5 @@ def trajectory(
         nodes = given_nodes(system, steps, mesh)
         if nodes is None:
             nodes = reaching(adapted_mesh(system, method.stepper, value, DEFAULT_TOL), system.form, match)
-        grid = make_grid(system.form, nodes, match)
+        grid = make_grid(system.form, nodes, match, reverse=True)
         return Trajectory(value.item(), *(_path(system, method, side, grid, value.ravel()) for side in (LEFT, RIGHT)))

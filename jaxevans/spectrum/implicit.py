@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevans.problem import Problem, System
+from jaxevans.shooting.grids import make_grid
 from jaxevans.shooting.methods import Method
-from jaxevans.shooting.sweep import Grid, local_evans
+from jaxevans.shooting.sweep import Grid, Mode, local_evans
 from jaxevans.tracing import as_real_vector, is_traced
 
 # A reverse sweep takes three times as long to compile as a forward one, and pays only beyond this many parameters.
 _MOST_FORWARD = 8
 
 
-def _residual(method: Method, grid: Grid, system: System, lam: Array) -> Array:
-    d = local_evans(system, method, grid, lam)
+def _residual(mode: Mode, method: Method, grid: Grid, system: System, lam: Array) -> Array:
+    d = local_evans(system, method, grid, lam, mode)
     return d.times_exp(-lax.stop_gradient(d.log)).value()
 
 
@@ -27,7 +28,9 @@ def _by_custom_root(system: System, method: Method, grid: Grid, root: Array, fac
     def divide(linear: Callable[[Array], Array], value: Array) -> Array:
         return value * (factor / linear(jnp.ones_like(root)))
 
-    return lax.custom_root(functools.partial(_residual, method, grid, system), root, lambda _, root: root, divide)
+    return lax.custom_root(
+        functools.partial(_residual, "reverse", method, grid, system), root, lambda _, root: root, divide
+    )
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -36,7 +39,7 @@ def _slopes(system: System, method: Method, grid: Grid, root: Array, changes: Sy
 
     def along(direction: tuple[System, Array]) -> Array:
         tangents = direction[0], jnp.broadcast_to(direction[1], root.shape)
-        return jax.jvp(functools.partial(_residual, method, grid), (system, root), tangents)[1]
+        return jax.jvp(functools.partial(_residual, "forward", method, grid), (system, root), tangents)[1]
 
     # One loop serves λ and the parameters, so all its passes choose the same local basis.
     count = len(jax.tree.leaves(changes)[0])
@@ -59,13 +62,15 @@ def _with_jacobian(function: Callable[..., Array], jacobian: Callable[..., Array
     return wrapped
 
 
-def with_derivatives(problem: Problem, method: Method, grid: Grid, root: Array, simple: Array) -> Array:
+def with_derivatives(problem: Problem, method: Method, nodes: Any, match: Any, root: Array, simple: Array) -> Array:
     """`root`, as the function of the traced parameters that D = 0 defines, with NaN slopes unless `simple`."""
     factor = jnp.where(simple, 1.0, jnp.nan)
     varied = {name: value for name, value in problem.params.items() if is_traced(value)}
     theta, unflatten = as_real_vector(varied)
     if problem._static.guide is None or len(theta) > _MOST_FORWARD:  # only custom_root sees into closures
-        return _by_custom_root(problem._system, method, grid, root, factor)
+        return _by_custom_root(
+            problem._system, method, make_grid(problem._form, nodes, match, reverse=True), root, factor
+        )
     fixed = problem._replacing(dict.fromkeys(varied))
 
     def jacobian(theta: Array, constants: tuple[Grid, Array, Array]) -> Array:
@@ -76,4 +81,4 @@ def with_derivatives(problem: Problem, method: Method, grid: Grid, root: Array, 
         return _slopes(system, method, constants[0], value(theta, constants), changes) * constants[2][None]
 
     value = _with_jacobian(lambda theta, constants: constants[1], jacobian)
-    return value(theta, (grid, root, factor))
+    return value(theta, (make_grid(problem._form, nodes, match), root, factor))

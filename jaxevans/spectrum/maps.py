@@ -185,7 +185,7 @@ def evans_map(
             # Probes are kept off the lines of symmetry, where poles of A tend to be.
             probes = rectangle._moved(np.array([1, 2, 3, 4]) * -1e-3).boundary()
             nodes = reaching(adapted_mesh(system, method.stepper, probes, DEFAULT_TOL, False), system.form, match)
-        shared, lanes = (system, make_grid(system.form, nodes, match)), 256 if system.form.n <= 16 else 8
+        shared, lanes = (system, make_grid(system.form, nodes, match, reverse=True)), 256 if system.form.n <= 16 else 8
 
         def direct(lam: np.ndarray, bar: Any) -> np.ndarray:
             return over_devices(_logs, (method, checked), shared, lam, lanes, bar)

@@ -36,6 +36,7 @@ class _Search(NamedTuple):
     older_point: Array  # the same for the one before
     older_step: Array
     ceiling: Array  # the greatest log |D| at which the trial is accepted
+    steepness: Array  # log |D'| at `point`
     trial: Array
     refusals: Array
     remaining: Array  # the estimated distance from `point + step` to the root
@@ -71,6 +72,7 @@ def _advanced(s: _Search, step: Array, height: Array, tol: Array) -> _Search:
         older_point=s.point,
         older_step=s.step,
         ceiling=jnp.where(fitted, jnp.inf, height + 1),
+        steepness=height - jnp.log(abs(step)),
         refusals=0 * s.refusals,
         remaining=abs(step) * ratio / (1 - ratio),
     )
@@ -105,12 +107,16 @@ def newton(system: System, method: Method, grid: Grid, guess: Array, tol: Array,
         s = jax.tree.map(functools.partial(jnp.where, moves), _advanced(s, step, height, tol), s)
         searching = (phase == _ITERATE) & (~s.done & (s.iterations < _MOST_ITERATIONS) & (s.refusals < 12)).any()
         shift = jnp.where(phase == _COMPARE, jnp.where(height == -jnp.inf, 0, step), shift)
+        if method.representation.has_poles:
+            # Past a blow-up, a Riccati flow gives D a thicket of false zeros, and a slope that no two meshes share.
+            false = (phase == _COMPARE) & (abs(height - jnp.log(abs(step)) - s.steepness) > 1)
+            s = s._replace(point=jnp.where(false, jnp.nan, s.point))
         following = jnp.where((phase == _COMPARE) & ~probe & s.quadratic.all(), _FINISHED, phase + 1)
         return jnp.where(searching, _ITERATE, following), s, shift, jnp.where(phase == _PROBE, step, back)
 
     nan, zero = jnp.full(lanes, jnp.nan, complex), jnp.zeros(lanes, int)
     inf = jnp.full(lanes, jnp.inf, float)
-    start = _Search(guess, nan, nan, nan, inf, guess, zero, inf, zero > 0, zero > 0, zero)
+    start = _Search(guess, nan, nan, nan, inf, inf, guess, zero, inf, zero > 0, zero > 0, zero)
     _, s, shift, back = lax.while_loop(lambda state: state[0] < _FINISHED, body, (jnp.array(_ITERATE), start, nan, nan))
 
     # From a distance d, Newton's step towards a root of multiplicity m is d/m. For m = 1 what is left is noise.
@@ -121,7 +127,9 @@ def newton(system: System, method: Method, grid: Grid, guess: Array, tol: Array,
     error = 2 * multiplicity * abs(shift) + s.remaining + 3 * noise + ROUNDING * _scale(value)
     # Newton's step is small beside a branch point or a pole too, but there it does not lead back.
     genuine = ~probed | ((-distance / back).real > 0.8)
-    found = genuine & (s.done | (abs(s.step) < 1e-5 * _scale(value)))  # rounding stalls it near a multiple root
+    found = (
+        genuine & jnp.isfinite(value) & (s.done | (abs(s.step) < 1e-5 * _scale(value)))
+    )  # rounding stalls it near a multiple root
     measurable = found & jnp.isfinite(error) & (grid.nodes[1] < grid.nodes[-1])
     return Roots(
         jnp.where(found, value, jnp.nan),

@@ -171,9 +171,10 @@ def refine(
     elif own_mesh:
         near = form.anchor + np.array([0, 10, 10j, -10j]) if start is None else start
         nodes = reaching(adapted_mesh(guide(problem), method.stepper, near, DEFAULT_TOL / 300, False), form, match)
-    grid = make_grid(form, nodes, match)
     if not adaptive:
-        roots = newton(system, method, grid, in_lanes(guess), tol, np.bool_(varies or own_mesh))
+        roots = newton(
+            system, method, make_grid(form, nodes, match), in_lanes(guess), tol, np.bool_(varies or own_mesh)
+        )
     if own_mesh:
         roots = roots._replace(converged=(roots.error <= tol) | (roots.error <= tol * abs(roots.value)))
     if adaptive:
@@ -182,6 +183,6 @@ def refine(
     value = roots.value
     if varies:
         _require_simple(roots)
-        value = with_derivatives(problem, method, grid, value, roots.multiplicity == 1)
+        value = with_derivatives(problem, method, nodes, match, value, roots.multiplicity == 1)
     value, error, converged, iterations = _shaped((value, roots.error, roots.converged, roots.iterations), guess.shape)
     return Eigenvalue(value, error, converged, iterations, nodes, resonance)

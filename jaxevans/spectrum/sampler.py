@@ -25,7 +25,7 @@ class Sampler:
     ) -> None:
         self.system, self.method, self.level, self.bar = system, method, level, bar
         self.nodes = adapted_mesh(system, method.stepper, lams, level, roots_only)
-        self.grid = make_grid(system.form, self.nodes, capacity=8192)
+        self.grid = make_grid(system.form, self.nodes)
         self.rough = rougher(system.form, self.grid)
 
     def remeshed(self, lams: np.ndarray, level: float) -> "Sampler":

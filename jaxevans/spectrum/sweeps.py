@@ -83,7 +83,7 @@ def sweep(
 
     def solve(nodes: np.ndarray, start: np.ndarray, points: np.ndarray, bar: Any) -> Roots:
         items = start[points], {name: a[points] for name, a in values.items()}
-        shared = problem, make_grid(system.form, nodes, capacity=1024 if given else 8192), tol
+        shared = problem, make_grid(system.form, nodes), tol
         return over_devices(_roots, (method, together), shared, items, 256 if together else 4, bar)
 
     with eagerly(), progress_bar(progress, "sweep", guesses.size, "points") as bar:
