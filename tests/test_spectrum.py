@@ -134,6 +134,13 @@ def test_roots_just_inside_and_just_outside():
     assert_complete(je.eigenvalues(string(), Rectangle(1 + 1e-8 - 1j, 9 + 1e-8 + 1j)), [4, 9])
 
 
+def test_a_weakly_bound_state_between_the_box_and_the_threshold():
+    s = 1.001
+    spectrum = je.eigenvalues(well(depth=s * (s + 1)), Rectangle(-2 - 1j, -1e-7 + 1j))
+    assert_complete(spectrum, [-(s**2), -1e-6])
+    assert spectrum.margin == 0
+
+
 def test_a_tolerance_out_of_reach_is_said():
     with pytest.warns(je.AccuracyWarning, match="could not be met"):
         spectrum = je.eigenvalues(string(), je.Circle(4, 1), tol=1e-17)

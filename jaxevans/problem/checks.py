@@ -14,7 +14,7 @@ from jaxevans.problem.conditions import Decay, Wall
 from jaxevans.problem.system import LEFT, RIGHT, SIDES, Form, System
 
 # Distances from the core at which an infinite end is inspected.
-REACH = 2.0 ** np.arange(-10, 14.1, 0.125)
+REACH = 2.0 ** np.arange(-10, 26.1, 0.125)
 # A has settled when no entry is further than this from its limit, relative to the entry's greatest size.
 SETTLED = 1e-12
 
@@ -167,8 +167,11 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
     if usable < 4:
         raise not_finite(x[usable], form.anchor)
     x, a = x[:usable], a[:usable]
-    if (abs(a[-3:] - system.sample_end(side, x[-1], form.anchor)) <= SETTLED * abs(a).max(axis=0)).all():
-        return x[-1], True
+    away = (abs(a - system.sample_end(side, x[-1], form.anchor)) / np.maximum(abs(a).max(axis=0), 1e-300)).max((1, 2))
+    nearly, fully = (np.flatnonzero(np.r_[True, away > level])[-1] for level in (1e-5, SETTLED))
+    # Very far out, an algebraic tail would reach any level too, but over many octaves.
+    if fully < usable - 2 and (REACH[::4][fully] <= 2**14 or fully - nearly <= 4):
+        return x[min(fully + 8, usable - 1)], True
     size = abs(a).max(axis=(1, 2))
     return x[size <= 1e8 * max(size[0], 1.0)][-1], False
 

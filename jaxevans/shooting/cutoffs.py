@@ -45,7 +45,7 @@ def _damping(system: System, x: np.ndarray, lam: complex, core: int) -> np.ndarr
 def _cut(system: System, side: int, lams: np.ndarray, tol: float, roots_only: bool) -> float:
     form = system.form
     fine = 8 if form.n <= 16 else 1  # A is scanned this many times more densely than its rates
-    x = outwards(form, side, 2.0 ** np.arange(-20, 24, 1 / (fine * (12 if form.n <= 16 else 4))))
+    x = outwards(form, side, 2.0 ** np.arange(-20, 27, 1 / (fine * (12 if form.n <= 16 else 4))))
     a = system.sample(x, lams[0])
     size = abs(a).max(axis=(1, 2))
     usable = int(np.cumprod(size <= 1e14 * max(size[0], 1.0)).sum())  # far out, formulas overflow harmlessly

@@ -19,7 +19,7 @@ _LEVELS = (1e-7, 1e-10, 1e-13)  # the accuracies of the meshes that a count is t
 # Lengths in the region's unit. A root nearer the contour than the first is on it. The others are the moves that an
 # edge then tries in turn: outwards if it can, which loses nothing, and otherwise inwards.
 _NEAREST = 1e-3
-_MOVES = (1e-2, 3.1e-2, 1e-3, 1e-4, 1e-1, -1e-6, -1e-5, -1e-4, -1e-3, -1e-2, -1e-1)
+_MOVES = (1e-2, 3.1e-2, 1e-3, 1e-4, 1e-1, 1e-7, 1e-12, -1e-6, -1e-7, -1e-5, -1e-4, -1e-3, -1e-2, -1e-1)
 _FIRST_INWARDS = -1e-6
 
 
@@ -149,7 +149,8 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
         if (further := moved_further(_nearest_edge(moved, place))) is None:
             raise ConvergenceError(
                 f"D cannot be resolved on the boundary near λ = {format_complex(place)}: it is singular there, or "
-                "lost in rounding beside a multiple root. Move the boundary further from that point."
+                "lost in rounding beside a multiple root. Move the boundary further from that point"
+                + (", or rescale λ so that the region is not so small." if region._width < 1e-8 else ".")
             )
         margins = further
 
