@@ -228,9 +228,8 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"No section {unknown.pop()}. Choose from: {' '.join(SECTIONS)}")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leaves room on a GPU for the new processes
-    print(
-        f"Python {sys.version.split()[0]}, jax {jax.__version__}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores"
-    )
+    device = jax.devices()[0].device_kind
+    print(f"Python {sys.version.split()[0]}, jax {jax.__version__}, {device}, {os.cpu_count()} cores")
     for name in sys.argv[1:] or SECTIONS:
         print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
         SECTIONS[name]()

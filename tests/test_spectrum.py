@@ -121,6 +121,17 @@ def test_multiple_roots_in_rounding_noise_get_a_fitting_error():
     np.testing.assert_allclose(spectrum.values, [-2, 0.3, 1], atol=1e-9)
 
 
+def test_the_fourfold_zero_of_the_nls_soliton():
+    # Phase, translation, boost and scaling each give one zero, in two Jordan blocks that the mesh splits.
+    def matrix(x, lam, p):
+        bump = 2 / jnp.cosh(x) ** 2
+        return [[0, 0, 1, 0], [0, 0, 0, 1], [1 - 3 * bump, lam, 0, 0], [-lam, 1 - bump, 0, 0]]
+
+    spectrum = je.eigenvalues(je.Problem(matrix, LINE, je.Decay(), je.Decay()), je.Circle(0.1, 0.6))
+    assert_complete(spectrum, [0] * 4)
+    assert len(spectrum) == 1 and abs(spectrum.values[0]) < 1e-8 and spectrum.errors[0] < 1e-2
+
+
 @pytest.mark.parametrize("region", [Rectangle(1, 9 + 1j), je.Circle(5, 4), Rectangle(1 - 1j, 9 + 1j)])
 def test_roots_on_the_boundary_are_included_and_marked(region):
     spectrum = je.eigenvalues(string(), region)

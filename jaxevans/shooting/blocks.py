@@ -97,10 +97,12 @@ class Block:
 
     def _linear(self, steps: Step) -> tuple[Any, Callable[[Any, Any], Any], Callable[[Array], Any]]:
         """What to scan over, the function that applies one item to a frame, and the form it takes the frame in."""
-        if not (self.wide or self.large):
-            return self._propagators(steps, self.lam), matmul, jnp.asarray
         stepper, lam = self.stepper, self.lam
-        if not isinstance(stepper, RungeKutta) or isinstance(self.form, Plucker):
+        # A Runge-Kutta step can act on the frame itself, which is less work than a propagator but has fewer lanes.
+        acts = isinstance(stepper, RungeKutta) and not isinstance(self.form, Plucker)
+        if not (self.wide or self.large or (acts and self.system.form.n > 6)):
+            return self._propagators(steps, lam), matmul, jnp.asarray
+        if not acts:
 
             def move(step: Step, y: Array) -> Array:
                 if self.large and not isinstance(self.form, Plucker):
@@ -109,7 +111,8 @@ class Block:
 
             return steps, move, jnp.asarray
         # With each row of the frame in an array of its own, the literal zeros of A cost nothing.
-        sample = jax.vmap(self.system.entries, (None, 0), -1)
+        assert isinstance(stepper, RungeKutta)
+        sample = jax.vmap(self.system.entries if self.wide else self.system.matrix, (None, 0), -1)
         sparse = isinstance(jax.eval_shape(sample, steps[0][0, 0], lam), list)
         product = _sparse_product if sparse else lambda a, y: matmul(a, stored(y))
 

@@ -3,8 +3,6 @@
 import numpy as np
 
 from jaxevans.errors import ConvergenceError
-from jaxevans.spectrum.contour import Unresolved
-from jaxevans.spectrum.enclose import confirm
 from jaxevans.spectrum.locate import Cluster, Locator, circle_samples, mean_root, separations
 from jaxevans.spectrum.newton import ROUNDING
 from jaxevans.spectrum.refine import tightened
@@ -37,12 +35,8 @@ def _certain_radius(sampler: Sampler, cluster: Cluster, room: float) -> float:
     """The radius of a circle that holds the cluster on both meshes, or `room` if there is none."""
     radius = cluster.radius
     while radius < room:
-        if found := circle_samples(sampler, Circle(cluster.centre, radius), cluster.multiplicity):
-            try:
-                confirm(sampler, found[1])
-                return radius
-            except Unresolved:
-                pass
+        if circle_samples(sampler, Circle(cluster.centre, radius), cluster.multiplicity, confirmed=True):
+            return radius
         radius *= 3
     return room
 
@@ -122,11 +116,16 @@ def certified(sampler: Sampler, clusters: list[Cluster], tol: float, reach: floa
         return [], sampler
     clusters = _merged(sampler, _with_errors(sampler, clusters, [], reach), tol)
     lams, doubted = _centres(clusters), False
-    while sampler.level > 1e-15 and (unfinished := [cluster for cluster in clusters if excess(cluster) > 1]):
+    while unfinished := [cluster for cluster in clusters if excess(cluster) > 1]:
         finished = [cluster for cluster in clusters if excess(cluster) <= 1]
         worst = max(excess(cluster) ** cluster.multiplicity for cluster in unfinished)
+        level = tightened(sampler.level, min(worst, 1e9))
+        if all(cluster.multiplicity > 1 for cluster in unfinished):
+            level = max(level, 1e-13)  # beyond this, rounding spreads a multiple root further than the mesh does
+        if level > sampler.level / 2:
+            break
         try:
-            finer = sampler.remeshed(lams, tightened(sampler.level, min(worst, 1e9)))
+            finer = sampler.remeshed(lams, level)
         except ConvergenceError:
             break  # the errors so far stand
         if (found := _relocated(finer, unfinished, tol)) is None:

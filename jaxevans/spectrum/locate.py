@@ -8,7 +8,7 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
 from jaxevans.spectrum.contour import POINTS, SPLIT, Contours, Panel, Unresolved, between
-from jaxevans.spectrum.enclose import SlopeContours, winding
+from jaxevans.spectrum.enclose import SlopeContours, confirm, winding
 from jaxevans.spectrum.regions import Circle
 from jaxevans.spectrum.sampler import Sampler, scale
 
@@ -57,14 +57,23 @@ def _inconsistent(place: complex) -> ConvergenceError:
     )
 
 
-def circle_samples(sampler: Sampler, circle: Circle, count: int) -> tuple[Contours, Panel] | None:
-    """Samples round a circle that holds `count` roots well inside it. None if it does not, or D is noise there."""
+def circle_samples(
+    sampler: Sampler, circle: Circle, count: int, confirmed: bool = False
+) -> tuple[Contours, Panel] | None:
+    """Samples round a circle that holds `count` roots well inside it, if `confirmed` on the rougher mesh too.
+
+    None if it does not, or D is noise there.
+    """
     contours = SlopeContours(sampler, circle, circle.radius / 4)
     try:
         samples = contours.round()
+        if _count(samples) != count:
+            return None
+        if confirmed:
+            confirm(sampler, samples)
     except Unresolved:
         return None
-    return (contours, samples) if _count(samples) == count else None
+    return contours, samples
 
 
 class Locator:
@@ -99,7 +108,7 @@ class Locator:
         if huddled and (closer := self._zoomed(whole, radius, 0.6 * room)):
             yield from self.roots(closer)
             return
-        # If no smaller circle would do, D is noise inside this one, and dividing it would show nothing.
+        # If no smaller circle would do, errors blur all inside this one, and dividing it would show nothing.
         divisible = size > 1e-13 * scale(mean) and not (huddled and whole.radius < 4 * room)
         if divisible and (halves := self._halves(contours, low, high, 30 + 20 * count + len(samples.lam) // POINTS)):
             yield from (cluster for half in halves for cluster in self.roots(contours, *half))
@@ -119,9 +128,9 @@ class Locator:
         return [Cluster(complex(z), 1, float(step)) for z, step in zip(lam, steps)]
 
     def _zoomed(self, whole: Cluster, radius: float, most: float) -> Contours | None:
-        """The smallest circle from `radius` up to `most` that holds the whole cluster clear of noise."""
+        """The smallest circle from `radius` up to `most` that holds the whole cluster clear of all errors."""
         while radius < most:
-            if found := circle_samples(self.sampler, Circle(whole.centre, radius), whole.multiplicity):
+            if found := circle_samples(self.sampler, Circle(whole.centre, radius), whole.multiplicity, confirmed=True):
                 return found[0]
             radius *= 4
         return None
