@@ -152,6 +152,16 @@ def test_a_weakly_bound_state_between_the_box_and_the_threshold():
     assert spectrum.margin == 0
 
 
+def test_a_huge_box_whose_edge_passes_between_the_roots_and_a_branch_point():
+    assert_complete(je.eigenvalues(well(), Rectangle(-1e5 - 1e5j, -0.1 + 1e5j)), [-16, -9, -4, -1])
+
+
+def test_roots_on_an_edge_that_runs_on_into_a_cut():
+    spectrum = je.eigenvalues(well(), Rectangle(-10, 5 + 5j))
+    assert_complete(spectrum, [-9, -4, -1])
+    assert spectrum.on_boundary.all() and spectrum.margin > 0
+
+
 def test_a_tolerance_out_of_reach_is_said():
     with pytest.warns(je.AccuracyWarning, match="could not be met"):
         spectrum = je.eigenvalues(string(), je.Circle(4, 1), tol=1e-17)

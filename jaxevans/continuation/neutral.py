@@ -47,10 +47,10 @@ class NeutralCurve(Printable):
     reason: str
 
     def _table(self) -> Table:
-        rows = [[name, f"{p.min():.6g}", f"{p.max():.6g}"] for name, p in zip(self.vary, self.points.T)]
+        rows = [[name, f"{p.min():.4g}", f"{p.max():.4g}"] for name, p in zip(self.vary, self.points.T)]
         title = f"{'A closed' if self.closed else 'An open'} neutral curve of {len(self.points)} points"
         notes = [f"The error of λ is at most {self.errors.max():.1e}.", self.reason]
-        return Table(title, ["parameter", "from", "to"], rows, notes)
+        return Table(title, ["parameter", "least point", "greatest point"], rows, notes)
 
 
 def _tracer(family: Family, guess: complex, growth: Growth, bounds: np.ndarray) -> Tracer:

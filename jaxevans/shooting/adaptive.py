@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import System
-from jaxevans.problem.checks import not_finite
-from jaxevans.shooting.cutoffs import cut_interval, sorted_rates
+from jaxevans.problem.checks import far_point, not_finite
+from jaxevans.shooting.cutoffs import cut_interval, gap, sorted_rates
 from jaxevans.shooting.steppers import Stepper
 from jaxevans.tracing import eagerly
 
@@ -63,11 +63,14 @@ def _scan_nodes(system: System, a: float, b: float) -> np.ndarray:
     return np.unique([a, *nodes[1:-1], b, *(face.at for face in form.interfaces)])
 
 
-def _resolving(system: System, a: float, b: float, lam: complex, tol: float) -> np.ndarray:
+def _resolving(system: System, a: float, b: float, lams: np.ndarray, tol: float) -> np.ndarray:
     """The coarsest mesh on which quadrature sees all that a dense scan of A does: narrow features, kinks, jumps."""
     nodes = _scan_nodes(system, a, b)
     h = np.diff(nodes)
-    typical = np.tensordot(h, abs(_finite_samples(system, nodes[:-1] + 0.4 * h, lam)), 1) / (b - a)
+    typical = np.array(
+        [np.tensordot(h, abs(_finite_samples(system, nodes[:-1] + 0.4 * h, lam)), 1) for lam in lams]
+    ) / (b - a)
+    # One number stands for all the entries, each relative to its own size, in phases that do not cancel.
     phases = np.exp(1j * np.arange(typical.size) ** 2).reshape(typical.shape)
     weights = phases / np.where(typical > 0, typical, 1.0) / math.sqrt(max(int(np.count_nonzero(typical)), 1))
     allowed = max(tol / 10, 1e-14) * (b - a)
@@ -75,10 +78,15 @@ def _resolving(system: System, a: float, b: float, lam: complex, tol: float) -> 
     def integrals(start: np.ndarray, h: np.ndarray) -> np.ndarray:
         # The middle point is moved a little, lest it fall on a removable singularity such as sin(x)/x.
         x = _inside(start, h, (1 + _POINTS) / 2 + 1e-15 * (_POINTS == 0))
-        return h[:, None] * (np.tensordot(_finite_samples(system, x, lam), weights, 2) @ _RULES)
+        values = np.sum([np.tensordot(_finite_samples(system, x, lam), w, 2) for lam, w in zip(lams, weights)], axis=0)
+        return h[:, None] * (values @ _RULES)
+
+    def excessive(error: np.ndarray, h: np.ndarray) -> np.ndarray:
+        # A step that holds a jump is shrunk to nothing, since no rougher mesh would show its error.
+        return error > np.minimum(allowed, 1e-4 * h)
 
     values = integrals(nodes[:-1], h)
-    while (rough := abs(values[:, 0] - values[:, 1]) > allowed).any():
+    while (rough := excessive(abs(values[:, 0] - values[:, 1]), np.diff(nodes))).any():
         tiny = rough & (np.diff(nodes) < 1e-15 * (b - a) + 1e-14 * abs(nodes[1:]))
         if tiny.any():
             if abs(values[tiny]).max() > 1e-9 * (b - a):
@@ -94,7 +102,8 @@ def _resolving(system: System, a: float, b: float, lam: complex, tol: float) -> 
     low, high = kept[:-1], kept[1:]
     while len(low):
         missed = abs(integrals(nodes[low], nodes[high] - nodes[low]) - (total[high] - total[low])[:, None]).max(axis=1)
-        low, high = (ends[(missed > allowed) & (high - low > 1)] for ends in (low, high))
+        split = excessive(missed, nodes[high] - nodes[low]) & (high - low > 1)
+        low, high = low[split], high[split]
         middle = (low + high) // 2
         kept, low, high = np.append(kept, middle), np.append(low, middle), np.append(middle, high)
     return nodes[np.sort(kept)]
@@ -139,26 +148,35 @@ def _parts(system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, l
     return np.maximum(stiffness, np.minimum(excess ** (1 / (stepper.order + 1)), 4))
 
 
-def _spread_out(lams: np.ndarray, count: int) -> np.ndarray:
-    """The greatest λ, then each time the one furthest from those already taken."""
-    chosen = [lams[np.argmax(abs(lams))]]
-    distance = abs(lams - chosen[0])
+def _probes(system: System, lams: np.ndarray, count: int) -> np.ndarray:
+    """The greatest λ, the least, the one with the slowest tails, and then each time the furthest from those taken."""
+    form, chosen = system.form, [lams[np.argmax(abs(lams))], lams[np.argmin(abs(lams))]]
+    lams = lams[:: 1 + len(lams) * form.n**2 // 2**16]
+    for side in form.open_sides if len(lams) > 1 else ():
+        rates = sorted_rates(system.sample_end(side, far_point(system, side)[0], lams))
+        chosen.append(lams[np.argmin(np.nan_to_num(gap(rates, form.k), nan=np.inf))])
+    chosen = list(dict.fromkeys(chosen))
+    distance = abs(lams[:, None] - chosen).min(axis=1)
     while len(chosen) < count and distance.max() > 0:
         chosen.append(lams[np.argmax(distance)])
         distance = np.minimum(distance, abs(lams - chosen[-1]))
     return np.array(chosen)
 
 
-def adapted_mesh(system: System, stepper: Stepper, lams: np.ndarray, tol: float, roots_only: bool = True) -> np.ndarray:
-    """Nodes for which even `grids.rougher` has errors of about `tol` at these λ. Callers measure and tighten."""
+def adapted_mesh(
+    system: System, stepper: Stepper, lams: np.ndarray, tol: float, roots_only: bool = True, probes: int = 7
+) -> np.ndarray:
+    """Nodes for which even `grids.rougher` has errors of about `tol` at `probes` of these λ. Callers measure it."""
     lams = np.asarray(lams, complex).ravel()
     lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([system.form.anchor])
     many = system.form.n <= 16
     with eagerly(), np.errstate(all="ignore"):
-        a, b = cut_interval(system, _spread_out(lams, 24 if many else 3), tol / (10 if roots_only else 3e3), roots_only)
-        probes = _spread_out(lams, 7 if many else 2)
-        nodes = _resolving(system, a, b, probes[0] + 1e-7j * abs(probes[0]), tol)
-        for lam in probes:
+        chosen = _probes(system, lams, max(probes, 24) if many else 2)
+        # Beside a large λ, a feature of A can look negligible that matters to a small one.
+        extremes = chosen[: 2 if abs(chosen[0]) > 10 * abs(chosen[:2][-1]) else 1]
+        a, b = cut_interval(system, chosen, extremes, tol / (10 if roots_only else 3e3), roots_only)
+        nodes = _resolving(system, a, b, extremes * (1 + 1e-7j), tol)
+        for lam in chosen[:probes]:
             unchecked = np.ones(len(nodes) - 1, bool)
             while unchecked.any():
                 start, h = nodes[:-1][unchecked], np.diff(nodes)[unchecked]

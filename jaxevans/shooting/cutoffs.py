@@ -42,18 +42,19 @@ def _damping(system: System, x: np.ndarray, lam: complex, core: int) -> np.ndarr
     return np.exp(-np.append(0, np.cumsum(h * lesser * (np.arange(len(h)) >= core))))
 
 
-def _cut(system: System, side: int, lams: np.ndarray, tol: float, roots_only: bool) -> float:
+def _cut(system: System, side: int, lams: np.ndarray, scanned: np.ndarray, tol: float, roots_only: bool) -> float:
     form = system.form
     fine = 8 if form.n <= 16 else 1  # A is scanned this many times more densely than its rates
     x = outwards(form, side, 2.0 ** np.arange(-20, 27, 1 / (fine * (12 if form.n <= 16 else 4))))
-    a = system.sample(x, lams[0])
-    size = abs(a).max(axis=(1, 2))
+    a = system.sample(x[:, None], scanned)
+    size = abs(a).max(axis=(1, 2, 3))
     usable = int(np.cumprod(size <= 1e14 * max(size[0], 1.0)).sum())  # far out, formulas overflow harmlessly
     if usable <= 4 * fine:
         raise not_finite(x[usable], lams[0])
     broke_at = x[usable] if usable < len(x) and not np.isfinite(size[usable]) else None
     x, a = x[:usable], a[:usable]
-    away = (abs(a - system.sample_end(side, x[-1], lams[0])) / np.maximum(abs(a).max(axis=0), 1e-300)).max(axis=(1, 2))
+    away = abs(a - system.sample_end(side, x[-1], scanned)) / np.maximum(abs(a).max(axis=0), 1e-300)
+    away = away.max(axis=(1, 2, 3))
     away = np.maximum.accumulate(away[::-1])[::-1][::fine]
     x = x[::fine]
     if away[-1] > 1e-3 and getattr(form.ends[side], "limit", None) and broke_at is None:
@@ -77,11 +78,16 @@ def _cut(system: System, side: int, lams: np.ndarray, tol: float, roots_only: bo
     )
 
 
-def cut_interval(system: System, lams: np.ndarray, tol: float, roots_only: bool) -> tuple[float, float]:
-    """The interval, cut so that the error is about `tol` for these λ.
+def cut_interval(
+    system: System, lams: np.ndarray, scanned: np.ndarray, tol: float, roots_only: bool
+) -> tuple[float, float]:
+    """The interval, cut so that the error is about `tol` for these λ. A is scanned densely at those in `scanned`.
 
     D's zeros settle sooner than its values do, because errors in the far field are damped on their way in.
     """
     interval = system.form.interval
-    a, b = (_cut(system, s, lams, tol, roots_only) if math.isinf(interval[s]) else interval[s] for s in (LEFT, RIGHT))
+    a, b = (
+        _cut(system, s, lams, scanned, tol, roots_only) if math.isinf(interval[s]) else interval[s]
+        for s in (LEFT, RIGHT)
+    )
     return float(a), float(b)

@@ -49,7 +49,7 @@ def between(a: complex, b: complex, fraction: float = SPLIT) -> complex:
 class Contours:
     """Samples `function` on straight lines of the region's unit square, and remembers the samples.
 
-    A panel is cut in two until it is `smooth`, or raises `Unresolved` on becoming shorter than `shortest`.
+    A panel is cut in two until it is `clear` and `smooth`, or raises `Unresolved` on becoming shorter than `shortest`.
     `budget` is the number of panels that may still be sampled.
     """
 
@@ -65,28 +65,37 @@ class Contours:
         self.budget = budget
         self._sampled: dict[tuple[complex, complex], Panel] = {}
 
+    def _points(self, a: complex, b: complex) -> tuple[np.ndarray, np.ndarray]:
+        lam, along_u, along_v = self.region._chart((a + b) / 2 + _NODES * (b - a) / 2)
+        return lam, _WEIGHTS * (along_u * (b - a).real + along_v * (b - a).imag) / 2
+
     def _panel(self, a: complex, b: complex) -> Panel:
         if (a, b) not in self._sampled:
-            lam, along_u, along_v = self.region._chart((a + b) / 2 + _NODES * (b - a) / 2)
+            lam, weights = self._points(a, b)
             self.budget -= 1
             if self.budget < 0:
                 raise Exhausted(lam.mean())
-            weights = _WEIGHTS * (along_u * (b - a).real + along_v * (b - a).imag) / 2
             self._sampled[a, b] = Panel(lam, weights, self.function(lam))
         return self._sampled[a, b]
 
-    def _panels(self, a: complex, b: complex) -> Iterator[Panel]:
-        panel = self._panel(a, b)
-        if self.smooth(panel):
-            yield panel
-        elif abs(panel.weights).sum() < max(self.shortest, 1e-12 * abs(panel.lam[0])):
-            raise Unresolved(panel.lam.mean())
-        else:
-            halves = (a, between(a, b)), (between(a, b), b)
-            # Short enough panels would pass for smooth in noise too, at great cost. A root spoils just one half.
-            if not any(self.smooth(self._panel(*half)) for half in halves) and self.noisy(panel):
-                raise Unresolved(panel.lam.mean())
-            yield from itertools.chain(*(self._panels(*half) for half in halves))
+    def _panels(self, a: complex, b: complex, clear: bool = False) -> Iterator[Panel]:
+        lam, weights = self._points(a, b)
+        clear = clear or (a, b) in self._sampled or self.clear(lam, weights)
+        if clear and self.smooth(self._panel(a, b)):
+            yield self._panel(a, b)
+            return
+        if abs(weights).sum() < max(self.shortest, 1e-12 * abs(lam[0])):
+            raise Unresolved(lam.mean())
+        halves = (a, between(a, b)), (between(a, b), b)
+        # Short enough panels would pass for smooth in noise too, at great cost. A root spoils just one half.
+        if clear and not any(self.smooth(self._panel(*half)) for half in halves) and self.noisy(self._panel(a, b)):
+            raise Unresolved(lam.mean())
+        for half in halves:
+            yield from self._panels(*half, clear)
+
+    def clear(self, lam: np.ndarray, weights: np.ndarray) -> bool:
+        """Whether a panel is short enough to be worth sampling."""
+        return True
 
     def noisy(self, panel: Panel) -> bool:
         """Whether rounding, and not a singularity nearby, makes this panel rough."""

@@ -101,8 +101,12 @@ class Eigenfunction(Printable):
 def _polished(system: System, guess: complex) -> tuple[complex, int, np.ndarray]:
     """The eigenvalue that `guess` stands for, its algebraic multiplicity, and a mesh that is accurate in the tails."""
     sampler = Sampler(system, _METHOD, np.array([guess]), 1e-11, roots_only=False)
-    lam, size = sampler.newton(np.array([guess]), 0.02 * scale(guess), iterations=50)
-    if not size[0] < 1e-5 * scale(guess):
+    # In the middle of a multiple root D' vanishes, so a second start is made beside it.
+    for start in guess + np.array([0, 1e-4 + 1e-4j]) * scale(guess):
+        lam, size = sampler.newton(np.array([start]), 0.02 * scale(guess), iterations=50)
+        if size[0] < 1e-5 * scale(guess):
+            break
+    else:
         raise ConvergenceError(
             f"λ = {format_complex(guess)} is not near an eigenvalue. Find one first, with je.refine or je.eigenvalues."
         )

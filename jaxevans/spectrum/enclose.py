@@ -11,7 +11,7 @@ from jaxevans.shooting.grids import rougher
 from jaxevans.shooting.methods import Method
 from jaxevans.spectrum.contour import POINTS, Contours, Exhausted, Panel, Unresolved
 from jaxevans.spectrum.essential import Cuts
-from jaxevans.spectrum.holomorphy import INSIDE, require_holomorphic, singularity
+from jaxevans.spectrum.holomorphy import INSIDE, clear_of_poles, require_holomorphic, singularity
 from jaxevans.spectrum.regions import EDGES, Circle, Region
 from jaxevans.spectrum.sampler import Sampler
 
@@ -40,6 +40,30 @@ class SlopeContours(Contours):
         return not np.median(change) * length < 5e-3
 
 
+class _Outline(SlopeContours):
+    def __init__(self, sampler: Sampler, cuts: Cuts, region: Region, shortest: float, budget: float) -> None:
+        super().__init__(sampler, region, shortest, budget)
+        self.cuts = cuts
+
+    def clear(self, lam: np.ndarray, weights: np.ndarray) -> bool:
+        # From afar, zeros cancel against a singularity beside them, and a panel that passes between looks smooth.
+        return self.cuts.clear_of_branch_points(lam) and clear_of_poles(self.cuts.system, lam, weights)
+
+
+def _telling_points(cuts: Cuts, region: Region) -> np.ndarray:
+    """Points of the boundary that a mesh must serve. They crowd towards the branch points, where tails are long."""
+    graded = Contours(
+        region,
+        lambda lam: lam,
+        lambda panel: (
+            abs(panel.weights).sum() < 1e-9 * abs(panel.lam[0]) + 1e-9 * region._unit
+            or cuts.clear_of_branch_points(panel.lam)
+        ),
+        0.0,
+    )
+    return np.append(graded.round().lam, region.boundary(1025))
+
+
 def winding(samples: Panel) -> complex:
     return complex(samples.weights @ samples.values / (2j * np.pi))
 
@@ -58,25 +82,60 @@ class Enclosure(NamedTuple):
     contours: Contours  # on the region with its edges moved
     total: int
     margins: np.ndarray  # how each edge was moved: outwards if positive
+    strays: np.ndarray  # simple roots that were seen in the margins left out
 
 
-def _first_sampler(system: System, method: Method, region: Region, bar: Any) -> Sampler:
+def _first_sampler(system: System, method: Method, region: Region, points: np.ndarray, bar: Any) -> Sampler:
     """The cheapest mesh on which D stands clear of its own errors."""
     lam = region._chart(INSIDE)[0]
-    for level in _LEVELS:
-        sampler = Sampler(system, method, np.append(region.boundary(), lam), level, bar)
+    for level in _LEVELS if system.form.n <= 8 else (1e-4, *_LEVELS):  # a large system is dear at every step
+        sampler = Sampler(system, method, np.append(points, lam), level, bar)
         rough = rougher(system.form, sampler.grid, shorter=system.form.settles)
         fine, other = (sampler.evaluate(lam, grid)[1] for grid in (sampler.grid, rough))
         with np.errstate(invalid="ignore"):
             # Pivots may differ between the two meshes, and |D| with them, but not at every point.
             if np.sum(abs(fine - other) < 0.02) >= 2:
-                return sampler
+                return sampler if system.form.n > 8 else _serving_the_boundary(sampler, region, points)
     if np.isnan(fine).all():
         raise ConvergenceError(f"D is NaN at λ = {format_complex(lam[0])}. Check the ends and interfaces at that λ.")
     raise ProblemError(
         "D is identically zero in the region, as far as rounding lets one tell: every λ is an eigenvalue. "
         "Check that the end conditions are independent, and remove any solution that a symmetry always allows."
     )
+
+
+def _serving_the_boundary(sampler: Sampler, region: Region, points: np.ndarray) -> Sampler:
+    """A mesh made for a few λ may not serve the others, as when each has a critical layer of its own."""
+    lam = region.boundary(34)[1:-1]
+    for probes in (48, 256, None):
+        rough = rougher(sampler.system.form, sampler.grid, shorter=False)
+        fine, other = sampler.log_slope(lam), sampler.log_slope(lam, rough)
+        missed = ~(abs(fine - other) <= 0.01 * (abs(fine) + 1 / region._width))
+        if missed.sum() <= 2:  # these may have hit a root
+            return sampler
+        if probes:
+            sampler = Sampler(sampler.system, sampler.method, points, sampler.level, sampler.bar, probes=probes)
+    raise ConvergenceError(
+        f"No one mesh serves the whole boundary, as near λ = {format_complex(lam[missed][0])}. A is nearly singular "
+        "there, or D is lost in rounding. Keep the region further from such λ, or search it in smaller parts."
+    )
+
+
+def _strays(sampler: Sampler, cuts: Cuts, region: Region, moved: Region, samples: Panel) -> np.ndarray:
+    """Roots in a margin. They were not counted, but D'/D on the contour beside them gives them away."""
+    with np.errstate(all="ignore"):
+        guesses, distances = samples.lam - 1 / samples.values, 1 / abs(samples.values)
+    likely = (
+        (moved._outside(guesses) > 0) & (region._outside(guesses) < 0.1 * distances) & (distances < 0.1 * region._unit)
+    )
+    likely &= region._outside(samples.lam) < -0.01 * distances
+    roots: list[complex] = []
+    for guess, distance in sorted(zip(guesses[likely], distances[likely]), key=lambda pair: pair[1])[:200]:
+        if all(abs(guess - root) > distance / 2 for root in roots):
+            (root,), (step,) = sampler.newton(np.array([guess]), distance / 2)
+            if step < 1e-5 * distance and moved._outside(root) > 0 and cuts.off_cuts(np.array([root]))[0]:
+                roots.append(root)
+    return np.array(roots, complex)
 
 
 def _obstacle(system: System, cuts: Cuts, region: Region) -> str | None:
@@ -116,7 +175,8 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
     margins = _FIRST_INWARDS * cuts.along_edges(region)
     if (obstacle := _obstacle(system, cuts, region._moved(margins))) is not None:
         raise ProblemError(obstacle)
-    sampler = _first_sampler(system, method, region._moved(margins), bar)
+    points = _telling_points(cuts, region._moved(margins))
+    sampler = _first_sampler(system, method, region._moved(margins), points, bar)
 
     def moved_further(edge: int) -> np.ndarray | None:
         edges = np.ones(4, bool) if isinstance(region, Circle) else np.arange(4) == edge
@@ -131,11 +191,13 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
     while True:
         moved = region._moved(margins)
         shortest = region._unit * min([_NEAREST, *abs(margins[margins != 0]) / 8])
-        contours = SlopeContours(sampler, moved, shortest, most_panels)
+        contours = _Outline(sampler, cuts, moved, shortest, most_panels)
         try:
             samples = contours.round()
             confirm(sampler, samples)
-            return Enclosure(sampler, contours, _integer(winding(samples)), margins)
+            return Enclosure(
+                sampler, contours, _integer(winding(samples)), margins, _strays(sampler, cuts, region, moved, samples)
+            )
         except Exhausted as trouble:
             raise ConvergenceError(
                 f"D oscillates too much along the boundary, as near λ = {format_complex(trouble.place)}: very many "
@@ -144,7 +206,7 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
         except Unresolved as trouble:
             place, finer = trouble.place, [level for level in _LEVELS if level < sampler.level]
             if isinstance(trouble, Disagreement) and finer:
-                sampler = sampler.remeshed(np.append(moved.boundary(), place), finer[0])
+                sampler = sampler.remeshed(np.append(points, place), finer[0])
                 continue
         if (further := moved_further(_nearest_edge(moved, place))) is None:
             raise ConvergenceError(

@@ -62,6 +62,12 @@ def _zero(function: Callable[[np.ndarray], np.ndarray], low: complex, high: comp
     return None
 
 
+def _across(rates: np.ndarray, k: int) -> np.ndarray:
+    """The distances between the two groups of rates, in rising order. One vanishes at a branch point."""
+    distances = abs(rates[..., :k, None] - rates[..., None, k:])
+    return np.sort(distances.reshape(*rates.shape[:-1], -1), axis=-1)
+
+
 class Cuts:
     """Finds where no gap separates the far-field rates. There D jumps, and at the ends of such a line it branches."""
 
@@ -77,14 +83,25 @@ class Cuts:
         def function(w: np.ndarray) -> np.ndarray:
             rates = far_rates(self.system, self.far, region._chart(w)[0])
             if collision:
-                return abs(rates[..., :k, None] - rates[..., None, k:]).min((0, -1, -2)) ** 2 / size**2
+                return _across(rates, k).min((0, -1)) ** 2 / size**2
             return gap(rates, k).min(0) / size
 
         if not self.possible:
             return None
-        size = np.nanmin(abs(far_rates(self.system, self.far, region.boundary(9))).max(-1).mean(-1)) + 1e-300
+        size = np.nan_to_num(abs(far_rates(self.system, self.far, region.boundary(9))).max(-1)).mean(-1).min() + 1e-300
         point = _zero(function, low, high, count, 1e-11 if collision else 1e-12)
         return None if point is None else complex(region._chart(point)[0])
+
+    def clear_of_branch_points(self, lam: np.ndarray) -> bool:
+        """Whether these neighbouring λ lie closer to each other than to a branch point."""
+        if not self.possible:
+            return True
+        distances = _across(far_rates(self.system, self.far, lam), self.system.form.k)
+        return not (distances.max(axis=1) > 2.2 * distances.min(axis=1)).any()
+
+    def off_cuts(self, lam: np.ndarray) -> np.ndarray:
+        rates = far_rates(self.system, self.far, lam)
+        return (gap(rates, self.system.form.k) > 1e-8 * abs(rates).max(-1)).all(axis=0)
 
     def along_edges(self, region: Region) -> np.ndarray:
         """Which of the four edges a cut touches."""

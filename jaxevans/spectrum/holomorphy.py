@@ -44,6 +44,16 @@ def require_holomorphic(system: System, lam: np.ndarray, radius: float) -> None:
         )
 
 
+def clear_of_poles(system: System, lam: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether a panel is short beside its distance from the poles of the coefficients."""
+    with np.errstate(all="ignore"):
+        values = _coefficients(system, lam)
+        varying = values[:, abs(values - values[0]).max(axis=0) > 0]
+        rough = Panel(lam, weights, varying).roughness() > 1e-7 * abs(weights).sum() * abs(varying).max(axis=0)
+    # A pole that moves with x, and so spoils few of the samples, is smeared out in D.
+    return bool(rough.sum() <= len(rough) / 8)
+
+
 def singularity(system: System, region: Region) -> str | None:
     """Names a pole or branch cut of the coefficients in the region, if Cauchy's theorem shows one."""
     with np.errstate(all="ignore"):

@@ -49,7 +49,7 @@ class Region(abc.ABC):
     @property
     def _unit(self) -> float:
         """The length that margins are measured in: small beside the region, and beside the λ on its boundary."""
-        return min(self._width, max(1.0, abs(self.boundary()).min()))
+        return min(self._width, max(1.0, abs(float(self._outside(np.complex128(0))))))
 
     def boundary(self, points: int = 257) -> np.ndarray:
         """`points` values of λ that go once round the boundary, anticlockwise. The last repeats the first."""

@@ -21,15 +21,23 @@ class Sampler:
     """All calls have the same shapes, so a whole search compiles once. `bar` counts the evaluations."""
 
     def __init__(
-        self, system: System, method: Method, lams: np.ndarray, level: float, bar: Any = None, roots_only: bool = True
+        self,
+        system: System,
+        method: Method,
+        lams: np.ndarray,
+        level: float,
+        bar: Any = None,
+        roots_only: bool = True,
+        probes: int = 7,
     ) -> None:
         self.system, self.method, self.level, self.bar = system, method, level, bar
-        self.nodes = adapted_mesh(system, method.stepper, lams, level, roots_only)
+        self.probes = probes
+        self.nodes = adapted_mesh(system, method.stepper, lams, level, roots_only, probes)
         self.grid = make_grid(system.form, self.nodes)
         self.rough = rougher(system.form, self.grid)
 
     def remeshed(self, lams: np.ndarray, level: float) -> "Sampler":
-        return Sampler(self.system, self.method, lams, level, self.bar)
+        return Sampler(self.system, self.method, lams, level, self.bar, probes=self.probes)
 
     def evaluate(self, lam: np.ndarray, grid: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Newton's step -D/D' and log |D| at each λ of a 1-d array."""

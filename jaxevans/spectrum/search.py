@@ -15,7 +15,7 @@ from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.certify import certified
 from jaxevans.spectrum.enclose import Enclosure, enclose
 from jaxevans.spectrum.essential import RESONANCE_NOTE, is_resonance
-from jaxevans.spectrum.locate import Locator
+from jaxevans.spectrum.locate import Cluster, Locator
 from jaxevans.spectrum.regions import Region, require_region
 from jaxevans.spectrum.sampler import scale
 from jaxevans.tracing import eagerly
@@ -77,16 +77,18 @@ def _moves(region: Region, searched: Region) -> tuple[float, float]:
 
 
 def _margin_note(margin: float) -> str:
-    return f"An edge lies along a cut of D, at the essential spectrum. A margin of {margin:.1e} there was not searched."
+    return (
+        f"An edge touches a cut of D, so the count keeps a margin of {margin:.1e} there. A root in it may be missing."
+    )
 
 
 def _located(problem: Problem, region: Region, found: Enclosure, tol: float, bar: Any) -> Spectrum:
-    clusters = []
+    clusters = [Cluster(complex(stray), 1, 0.0) for stray in found.strays]
     for cluster in Locator(found.sampler, tol).roots(found.contours):
         clusters.append(cluster)
         bar.set_postfix_str(f"{sum(c.multiplicity for c in clusters)} of {found.total} located", refresh=False)
     clusters, sampler = certified(found.sampler, clusters, tol, float(np.ptp(region.boundary().real)) + region._width)
-    assert sum(cluster.multiplicity for cluster in clusters) == found.total
+    assert sum(cluster.multiplicity for cluster in clusters) == found.total + len(found.strays)
 
     # Rounding the real parts keeps a conjugate pair in one order.
     clusters.sort(key=lambda c: (round(c.centre.real / max(tol, 1e-12) / 1e3), c.centre.imag))
@@ -173,7 +175,7 @@ def count(problem: Problem, region: Region, *, method: Method | str | None = Non
     with eagerly(), progress_bar(progress, "count", unit="λ") as bar:
         found = enclose(system, as_method(method), region, 50_000, bar)
         total = found.total
-        if (found.margins > 0).any():
+        if (found.margins > 0).any() or len(found.strays):
             spectrum = _located(problem, region, found, DEFAULT_TOL, bar)
             total = int(spectrum.multiplicities.sum())
             for value in spectrum.values[spectrum.on_boundary]:
