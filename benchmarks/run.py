@@ -68,9 +68,11 @@ def ekman():
         def mapped(problem, method=method):
             return je.evans_map(problem, BOX, 128, method=method, steps=500).values
 
+        compiled = jax.jit(d)
         with_slope = jax.jit(lambda lam, d=d: jax.jvp(d, (lam,), (jnp.ones_like(lam),)))
         for name, call, count in [
             ("`evans`, 20×20", lambda d=d: d(GRID), 400),
+            ("the same under `jit`", lambda f=compiled: f(GRID), 400),
             ("the same with D′", lambda f=with_slope: f(GRID), 400),
             ("`evans`, 400 λ on a circle of radius 0.45", lambda d=d: d(wide), 400),
             ("`evans_map`, 128×128", lambda f=mapped: f(problem), 128**2),
@@ -91,9 +93,11 @@ def boussinesq():
             return np.array([baselines.boussinesq_by_solve_ivp(z, 1e-8, method=name) for z in some])
 
         error, seconds = abs(scipy() / careful - 1).max(), warm(scipy, 3) / len(some)
-        steps = next(n for n in range(16, 999, 8) if abs(je.evans(problem, lam, steps=n) / exact - 1).max() <= error)
-        ours = warm(lambda n=steps: je.evans(problem, lam, steps=n)) / 400
-        row(name, f"error {error:.0e}", ms(seconds), f"{steps} steps", f"{ours * 1e6:.3g} µs", f"{seconds / ours:.0f}×")
+        meshes = (je.choose_mesh(problem, lam, tol=tol) for tol in 10 ** np.arange(-3, -11, -0.5))
+        mesh = next(x for x in meshes if abs(je.evans(problem, lam, mesh=x) / exact - 1).max() <= error)
+        ours = warm(lambda x=mesh: je.evans(problem, lam, mesh=x)) / 400
+        cells = f"error {error:.0e}", ms(seconds), f"{len(mesh) - 1} steps", f"{ours * 1e6:.3g} µs"
+        row(name, *cells, f"{seconds / ours:.0f}×")
 
 
 def _least_mesh(problem, guess, exact, method=None):

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevans.linalg.elimination import eliminate, inverse
-from jaxevans.linalg.lanes import columns, identity, matmul, scaled, square, trace_of_product, transpose
+from jaxevans.linalg.lanes import columns, identity, matmul, scaled, trace_of_product, transpose
 
 _MOST_ITERATIONS = 90
 
 
 def _size(a: Array) -> Array:
     """A measure of size that no rescaling of the unknowns changes."""
-    squares = square(a)
-    return jnp.sqrt(jnp.sqrt(squares * transpose(squares)).sum((0, 1)))
+    sizes = abs(a.real) + abs(a.imag)
+    return jnp.sqrt((sizes * transpose(sizes)).sum((0, 1)))
 
 
 def _newton(x: Array, corner: Array | None = None) -> tuple[Array, Array | None]:
@@ -38,7 +38,7 @@ def _newton(x: Array, corner: Array | None = None) -> tuple[Array, Array | None]
         return new, corner, _size(new - x) / _size(new), count + 1
 
     def unfinished(state: tuple[Array, Array | None, Array, Array]) -> Array:
-        return (state[2] > 1e-9).any() & (state[3] < _MOST_ITERATIONS)
+        return (state[2] > 2e-8).any() & (state[3] < _MOST_ITERATIONS)
 
     x, corner, change, _ = lax.while_loop(unfinished, body, (x, corner, jnp.ones(lanes), jnp.array(0)))
     return jnp.where((change <= 1e-7)[None, None], x, jnp.nan), corner

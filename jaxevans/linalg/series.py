@@ -15,7 +15,7 @@ class Disk(NamedTuple):
     """A disk that holds a batch of λ."""
 
     samples: Array  # where to sample: round the circle, and last a point inside, to test the series at
-    powers: Array  # (terms, lanes), of the batch in the disk's own coordinate
+    powers: Array  # (2 terms, lanes): of the batch in the disk's own coordinate, real parts and then imaginary
 
     @classmethod
     def around(cls, lam: Array, terms: int) -> "Disk":
@@ -25,11 +25,11 @@ class Disk(NamedTuple):
         radius = jnp.maximum(jnp.nanmax(abs(fixed - centre)), 1e-2 * jnp.maximum(1, abs(centre)))
         z = (lam - centre) / radius
         powers = lax.scan(lambda power, _: (power * z, power), jnp.ones_like(z), length=terms)[1]
-        return cls(centre + radius * _points(terms), powers)
+        return cls(centre + radius * _points(terms), jnp.concatenate([powers.real, powers.imag]))
 
     def series(self, values: Array) -> tuple[Array, Array]:
         """From (..., n, n, samples) values, the (..., n, n, terms) coefficients and whether all can be trusted."""
-        terms = len(self.powers)
+        terms = len(self.powers) // 2
         points = _points(terms)
         transform = points[:-1, None].conj() ** np.arange(terms) / terms
         # The last column gives the miss at the inner point. A pole in the disk shows in the last two terms.
@@ -44,7 +44,10 @@ class Disk(NamedTuple):
 
     def evaluate(self, series: Array) -> Array:
         """(n, n, terms) coefficients to (n, n, lanes) values."""
-        return series @ self.powers
+        # One real product is quicker than a complex one.
+        real, imag = series.real, series.imag
+        both = jnp.stack([jnp.concatenate([real, -imag], -1), jnp.concatenate([imag, real], -1)]) @ self.powers
+        return lax.complex(both[0], both[1])
 
 
 def _points(terms: int) -> np.ndarray:

@@ -22,7 +22,7 @@ Projectors = Callable[[Array], Array]  # (lanes,) values of λ to (n, n, lanes)
 _DEEPEST = 44  # bisections of a path towards an end, which may lie very near a branch point
 _FINEST = 2.0**-11  # elsewhere, a piece this short beside its distance from the ends is taken to cross a cut
 _FINEST_HOP = 2.0**-4
-_LONGEST_CHAIN = 128
+_LONGEST_CHAIN = 256
 _RESOLVED = 3e-7  # of the last Legendre coefficient. The error of a piece is about its square.
 
 
@@ -97,7 +97,7 @@ def _integrate(projectors: Projectors, k: int, jobs: _Stack, wanted: Array, ends
         top = _Stack(*(lax.dynamic_slice_in_dim(part, base, width) for part in stack))
         live = (base + jnp.arange(width) < height) & jnp.isfinite(sums[top.owner])
         a, b = (jnp.where(live, points, points[0]) for points in (top.start, top.end))
-        change, resolved, exists = _pieces(projectors, k, a, b, 5 if owners > _LONGEST_CHAIN else 9)
+        change, resolved, exists = _pieces(projectors, k, a, b, 5 if owners > 128 else 9)
         middle = (a + b) / 2
         shortest = jnp.maximum(top.shortest, _FINEST * abs(ends[:, top.owner] - middle[None]).min(0))
         split = live & ~resolved & exists & (abs(b - a) > shortest)

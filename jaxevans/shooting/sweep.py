@@ -49,7 +49,7 @@ def _leg(system: System, method: Method, side: int, end: End, lam: Array, grid: 
     places = np.array([face.at for face in form.interfaces])
     nodes = jnp.clip(grid.nodes[None], np.append(-np.inf, places)[:, None], np.append(places, np.inf)[:, None])
     nodes = jnp.minimum(nodes, grid.match) if side == LEFT else jnp.maximum(nodes, grid.match)[::-1, ::-1]
-    frame, jumps = Frame(end.basis, end.scale, jnp.zeros((form.n, lanes), bool)), None
+    frame, jumps = Frame(end.basis, Scaled.one(lanes), jnp.zeros((form.n, lanes), bool)), None
     if any(face.transfer is not None for face in form.interfaces):
         maps = [jax.vmap(functools.partial(system.transfer, i), out_axes=2)(lam) for i in range(len(places))]
         crossed = (places <= grid.match) == (side == LEFT)
@@ -110,7 +110,8 @@ def _joined(
     if method.representation.has_poles:
         return angle, jnp.zeros(len(lam))
     growth = sum(ends[side].rate * (grid.match - grid.end(side)) for side in (LEFT, RIGHT))
-    scale = left.scale.times(right.scale).times_exp(-growth)
+    # The ends' own factors come in last, so that the transport and the sweep can run side by side.
+    scale = left.scale.times(right.scale).times(ends[LEFT].scale).times(ends[RIGHT].scale).times_exp(-growth)
     return angle.times(scale), scale.log.real
 
 
