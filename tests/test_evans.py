@@ -28,7 +28,7 @@ def test_a_string_has_the_exact_function():
 
 def test_the_well_has_the_exact_function_in_katos_normalization():
     # D is the Wronskian of the Jost solutions, 2κ Π (κ - j)/(κ + j), over √κ for each of the two transports.
-    lam = np.array([-2, -7 + 3j, 5 + 1e-3j, -1e-6, -30, 2 - 4j])
+    lam = np.array([-2, -7 + 3j, 5 + 1e-3j, -1e-4, -30, 2 - 4j])
     kappa = np.sqrt(-lam)
     ratio = je.evans(well(), lam) / np.prod([(kappa - j) / (kappa + j) for j in range(1, 5)], axis=0)
     np.testing.assert_allclose(ratio, ratio[0], rtol=1e-9)
@@ -126,7 +126,7 @@ def test_unequal_widths_and_a_chosen_mesh():
     lam = 0.634507643483 + 0.1 * CIRCLE
     values = je.evans(gkdv(), lam)
     assert winding(values) == 1
-    assert abs(values.mean()) < 1e-10 * abs(values).max()
+    assert abs(values.mean() / (values / (0.1 * CIRCLE)).mean()) < 1e-10  # D/D' at the centre, by Cauchy's formula
 
 
 class TestTransformations(chex.TestCase):

@@ -81,12 +81,12 @@ def _resolving(system: System, a: float, b: float, lams: np.ndarray, tol: float)
         values = np.sum([np.tensordot(_finite_samples(system, x, lam), w, 2) for lam, w in zip(lams, weights)], axis=0)
         return h[:, None] * (values @ _RULES)
 
-    def excessive(error: np.ndarray, h: np.ndarray) -> np.ndarray:
+    def excessive(error: np.ndarray, h: np.ndarray, integral: np.ndarray) -> np.ndarray:
         # A step that holds a jump is shrunk to nothing, since no rougher mesh would show its error.
-        return error > np.minimum(allowed, 1e-4 * h)
+        return error > np.minimum(allowed, 1e-4 * np.maximum(h, abs(integral)))
 
     values = integrals(nodes[:-1], h)
-    while (rough := excessive(abs(values[:, 0] - values[:, 1]), np.diff(nodes))).any():
+    while (rough := excessive(abs(values[:, 0] - values[:, 1]), np.diff(nodes), values[:, 0])).any():
         tiny = rough & (np.diff(nodes) < 1e-15 * (b - a) + 1e-14 * abs(nodes[1:]))
         if tiny.any():
             if abs(values[tiny]).max() > 1e-9 * (b - a):
@@ -102,7 +102,7 @@ def _resolving(system: System, a: float, b: float, lams: np.ndarray, tol: float)
     low, high = kept[:-1], kept[1:]
     while len(low):
         missed = abs(integrals(nodes[low], nodes[high] - nodes[low]) - (total[high] - total[low])[:, None]).max(axis=1)
-        split = excessive(missed, nodes[high] - nodes[low]) & (high - low > 1)
+        split = excessive(missed, nodes[high] - nodes[low], total[high] - total[low]) & (high - low > 1)
         low, high = low[split], high[split]
         middle = (low + high) // 2
         kept, low, high = np.append(kept, middle), np.append(low, middle), np.append(middle, high)

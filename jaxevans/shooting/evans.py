@@ -20,6 +20,8 @@ from jaxevans.shooting.sweep import Grid, cuts_of, shoot
 from jaxevans.tracing import is_traced, known, under_jit
 
 DEFAULT_TOL = 1e-10
+# For D itself no root tells how accurate the mesh is, so room is left for a badly conditioned one.
+VALUE_LEVEL = DEFAULT_TOL / 100
 
 
 def as_lambda(lam: Any, name: str = "lam") -> Any:
@@ -66,7 +68,7 @@ def _own_mesh(problem: Problem, method: Method, lam: Any) -> np.ndarray:
         )
     if lams is None:
         lams = form.anchor + max(1.0, abs(form.anchor)) * np.array([0, 10, -10 + 1j, 10j, -10j])
-    return adapted_mesh(guide(problem), method.stepper, lams, DEFAULT_TOL, roots_only=False)
+    return adapted_mesh(guide(problem), method.stepper, lams, VALUE_LEVEL, roots_only=False)
 
 
 @jax.jit
@@ -173,9 +175,10 @@ def log_evans(
 def choose_mesh(
     problem: Problem, lam: Any, *, tol: float = DEFAULT_TOL, method: Method | str | None = None
 ) -> np.ndarray:
-    """Graded nodes, with infinite ends cut, on which D and its zeros have errors of about `tol`.
+    """Graded nodes, with infinite ends cut, on which the flow has errors of about `tol`.
 
-    Pass them as `mesh=` under `jit`, where `refine` still measures its error on them.
+    Pass them as `mesh=` under `jit`, where `refine` still measures its error on them. An ill-conditioned
+    eigenvalue may need a smaller `tol`; the `.mesh` of a result from `refine` is already known to suffice.
 
     Args:
         problem: the problem, with parameters typical of those that the mesh must serve.

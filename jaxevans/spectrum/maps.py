@@ -17,7 +17,7 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.shooting.adaptive import adapted_mesh
-from jaxevans.shooting.evans import DEFAULT_TOL, evans_on_grid
+from jaxevans.shooting.evans import VALUE_LEVEL, evans_on_grid
 from jaxevans.shooting.grids import given_nodes, make_grid, reaching
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.sweep import Grid
@@ -184,7 +184,7 @@ def evans_map(
         if checked := nodes is None:
             # Probes are kept off the lines of symmetry, where poles of A tend to be.
             probes = rectangle._moved(np.array([1, 2, 3, 4]) * -1e-3).boundary()
-            nodes = reaching(adapted_mesh(system, method.stepper, probes, DEFAULT_TOL, False), system.form, match)
+            nodes = reaching(adapted_mesh(system, method.stepper, probes, VALUE_LEVEL, False), system.form, match)
         shared, lanes = (system, make_grid(system.form, nodes, match, reverse=True)), 256 if system.form.n <= 16 else 8
 
         def direct(lam: np.ndarray, bar: Any) -> np.ndarray:
