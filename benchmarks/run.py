@@ -218,7 +218,7 @@ def memory():
 import json, resource
 from jaxevans import Rectangle
 for side in (128, 128, 256, 512, 1024):
-    start = time.time(); je.evans_map(je.models.ekman(), {BOX}, side, method="ggem-lg", steps=500).values
+    start = time.time(); je.evans_map(je.models.ekman(), {BOX!r}, side, method="ggem-lg", steps=500).values
     print(json.dumps([side, time.time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]))
 """
     for side, seconds, peak in map(json.loads, fresh(program).splitlines()[1:]):
