@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxevans import models
+from jaxevans.continuation.neutral import CURVE_TOL
 from jaxevans.shooting.evans import DEFAULT_TOL
 from jaxevans.shooting.methods import NAMED
 from jaxevans.spectrum.regions import Rectangle
@@ -79,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxevans", description="Eigenvalues and neutral curves by the Evans function.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, example: str, tol: float = DEFAULT_TOL) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name, help=summary, description=summary, epilog=f"example: jaxevans {name} {example}", allow_abbrev=False
         )
@@ -87,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
         add = sub.add_argument
         add("model", metavar="MODEL", help=f"{', '.join(models.__all__)}, or a .py file that defines `problem`")
         add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a parameter; repeatable")
-        add("--tol", type=float, default=DEFAULT_TOL, help="the error allowed in λ, relative to max(1, |λ|)")
+        add("--tol", type=float, default=tol, help="the error allowed in λ, relative to max(1, |λ|)")
         add("--method", help=f"one of {', '.join(NAMED)}; by default GGEM with a sixth-order Magnus step")
         add("--json", action="store_true", help="print JSON in place of a table")
         add("--quiet", action="store_true", help="show no progress bar")
@@ -95,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
 
     refine = command("refine", "One eigenvalue from a guess.", "ekman --set reynolds=150 --guess 0.002-0.117i")
     spectrum = command("spectrum", "Every eigenvalue in a box.", "ekman --box -0.02-0.2i 0.05-0.05i")
-    neutral = command("neutral", "The curve on which a mode has zero growth.", "ekman --vary epsilon gamma")
+    neutral = command("neutral", "The curve on which a mode has zero growth.", "ekman --vary epsilon gamma", CURVE_TOL)
     for sub in (refine, neutral):
         sub.add_argument("--guess", type=_guess, metavar="λ", help="a value near the eigenvalue, as -0.1+2i")
     for sub in (spectrum, neutral):

@@ -78,12 +78,11 @@ class Tracer:
     def _corrected(self, across: np.ndarray, room: float, x: np.ndarray, lam: complex) -> Root:
         """Newton's method for D = 0 and zero growth, with x on the line along `across`."""
         family, last = self.family, np.inf
-        rate = None
         for _ in range(10):
-            step = family.step(x, lam)
+            step = family.step(x, lam, across[None])
             if not abs(step) < size(lam):
                 break
-            rate = family.slopes(x, lam, across[None])[0] if rate is None else rate
+            rate = family.slopes(x, lam, across[None])[0]
             shift = -self.growth(lam + step) / self.growth.change(lam + step, rate)
             change = max(abs(step), abs(self.growth(lam + step)) / self.growth.doubt(lam + step, 1.0))
             if change <= family.target(lam, room):
@@ -96,7 +95,7 @@ class Tracer:
             x, lam = x + shift * across, lam + step + shift * rate
             if not (abs(shift) < _LONGEST and self._inside(x)):
                 break
-            rate, last = rate if change < last / 50 else None, change
+            last = change
         raise Lost()
 
     def _inside(self, x: np.ndarray) -> bool:
@@ -146,7 +145,8 @@ class Tracer:
             across = scale * (np.arange(2) != axis)
 
         solve = functools.partial(self._corrected, across, old.node.room)
-        root = self.family.certified(solve(x, z[2] + old.slopes @ (x - z[:2].real)), old.node.room, solve)
+        root = solve(x, z[2] + old.slopes @ (x - z[:2].real))
+        root = self.family.certified(root, old.node.room, solve, np.eye(2))
         new = self._point(old, root, sense).heading(scale)
         bend = _turn(old, new, scale) / _STRIDE
         if not bend <= 1:
@@ -203,6 +203,15 @@ class Tracer:
             else:
                 i += 1
 
+    def polished(self, point: Point) -> tuple[np.ndarray, complex]:
+        """x and λ, moved across the curve to where the finer mesh has zero growth. A point on a bound stays on it."""
+        node, scale = point.node, self.family.scale
+        across = point.normal * scale**2 * (node.x != self.bounds).all(axis=0)
+        move = -self.growth(node.value) * across / (point.normal @ across)
+        change = complex(point.slopes @ move)
+        linear = (abs(move) < 1e-5 * scale).all() and abs(change) < node.room / 100 and self._inside(node.x + move)
+        return (node.x + move, node.value + change) if linear else (node.x, node.value)
+
     def _middle(self, a: Point, b: Point, scale: np.ndarray) -> Point | None:
         # Where the plot's units make a sharp corner of the step, those in which it was taken serve better.
         scale = min((scale, self.family.scale), key=lambda scale: max(_turn(a, b, scale), 2 * _STRIDE))
@@ -214,7 +223,8 @@ class Tracer:
             solve = functools.partial(self._corrected, across, a.node.room)
             root = solve(np.clip(z[:2].real, *self.bounds), z[2])
             if a.mesh is b.mesh:  # it has been measured close by on both sides
-                root = root._replace(error=root.error + max(a.node.error, b.node.error))
+                error, polish = max(a.node.error, b.node.error), (a.node.polish + b.node.polish) / 2
+                root = root._replace(error=root.error + error, polish=polish)
             else:
                 root = self.family.certified(root, a.node.room, solve)
             new = self._point(a, root, 1)

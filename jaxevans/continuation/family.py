@@ -18,6 +18,7 @@ from jaxevans.shooting.methods import Method
 from jaxevans.shooting.sweep import Grid, local_evans
 from jaxevans.spectrum.essential import far_rates, is_resonance
 from jaxevans.spectrum.newton import ROUNDING
+from jaxevans.threads import side_by_side
 
 
 class Lost(Exception):
@@ -38,6 +39,23 @@ class Mesh(NamedTuple):
     x: np.ndarray  # this and what follows are what it was made for
     lam: complex
     separation: float
+
+
+class _Probe(NamedTuple):
+    """A derivative of D to take: at `lam`, along (dlam, dx), and on the rough grid unless `fine`."""
+
+    lam: complex
+    dlam: complex = 1
+    dx: np.ndarray | None = None
+    fine: bool = False
+
+
+class _Local(NamedTuple):
+    """What is known of D at one λ."""
+
+    lam: complex
+    slope: complex
+    changes: dict[tuple[float, ...], complex]  # along directions in x
 
 
 def size(lam: complex) -> float:
@@ -74,7 +92,7 @@ class Family:
         self._level, self._attainable = self._loosest, 0.0
         self._x, self._system = self.origin, problem._system
         self._tangents: dict[int, dict[int, Any]] = {}
-        self._last: tuple[complex, complex] | None = None  # a λ, and D's slope there
+        self._last: _Local | None = None
         leaves = map(np.asarray, jax.tree.leaves(self._system))
         self._still = {i: np.zeros_like(a) for i, a in enumerate(leaves) if a.dtype.kind in "fc"}
 
@@ -125,13 +143,19 @@ class Family:
             for i, zero in self._still.items()
         }
 
-    def evaluate(self, x: np.ndarray, lam: complex, dlam: complex = 1, dx: Any = None, grid: Any = None) -> np.ndarray:
-        """D, its derivative along (dλ, dx), and the logarithm of a factor that both lack."""
+    def _probed(self, x: np.ndarray, probes: list[_Probe]) -> list[np.ndarray]:
         system = self.system(x)
-        tangent = self._still if dx is None else self._tangent(x, dx)
-        return np.asarray(
-            _kernel(system, tangent, self.method, grid or self.mesh.rough, np.array([lam, dlam], complex))
-        )
+
+        def arguments(probe: _Probe) -> tuple[Any, ...]:
+            tangent = self._still if probe.dx is None else self._tangent(x, probe.dx)
+            grid = self.mesh.fine if probe.fine else self.mesh.rough
+            return system, tangent, self.method, grid, np.array([probe.lam, probe.dlam], complex)
+
+        return side_by_side(_kernel, list(map(arguments, probes)))
+
+    def evaluate(self, x: np.ndarray, lam: complex) -> np.ndarray:
+        """D, its derivative in λ, and the logarithm of a factor that both lack."""
+        return self._probed(x, [_Probe(lam)])[0]
 
     def hold_the_rest(self) -> bool:
         """Stops differentiating in the other parameters, where 0·∞ may arise as in √0. Tells if there were any."""
@@ -141,21 +165,31 @@ class Family:
         self._still = {i: zero for i, zero in self._still.items() if owners[i] not in fixed}
         return len(self._still) < before
 
-    def step(self, x: np.ndarray, lam: complex) -> complex:
-        """Newton's step in λ."""
-        d, slope, _ = self.evaluate(x, lam)
-        self._last = lam, slope
+    def step(self, x: np.ndarray, lam: complex, directions: Any = ()) -> complex:
+        """Newton's step in λ. The `slopes` along the rows of `directions` are prepared beside it."""
+        (d, slope, _), *others = self._probed(x, [_Probe(lam), *(_Probe(lam, 0, row) for row in directions)])
+        self._last = _Local(lam, slope, {tuple(row): other[1] for row, other in zip(directions, others)})
         return complex(-d / slope) if d != 0 else 0j
+
+    def _local(self, x: np.ndarray, lam: complex) -> _Local | None:
+        self.system(x)
+        return self._last if self._last is not None and abs(self._last.lam - lam) <= 1e-9 * size(lam) else None
+
+    def _complete(self, x: np.ndarray, local: _Local, rows: Any, *others: _Probe) -> list[np.ndarray]:
+        """Adds the changes along `rows` that `local` lacks, and returns the results of the `others`."""
+        missing = [row for row in rows if tuple(row) not in local.changes]
+        results = self._probed(x, [*others, *(_Probe(local.lam, 0, row) for row in missing)])
+        local.changes.update((tuple(row), result[1]) for row, result in zip(missing, results[len(others) :]))
+        return results[: len(others)]
 
     def slopes(self, x: np.ndarray, lam: complex, directions: np.ndarray | None = None) -> np.ndarray:
         """dλ along each row of `directions`, or in each parameter, for the root at or beside λ."""
-        self.system(x)
-        if self._last is None or abs(self._last[0] - lam) > 1e-9 * size(lam):
-            self.step(x, lam)
-        assert self._last is not None
-        lam, slope = self._last
         rows = np.eye(len(x)) if directions is None else directions
-        slopes = np.array([-self.evaluate(x, lam, 0, row)[1] / slope for row in rows])
+        if self._local(x, lam) is None:
+            self.step(x, lam, rows)
+        assert self._last is not None
+        self._complete(x, self._last, rows)
+        slopes = np.array([-self._last.changes[tuple(row)] / self._last.slope for row in rows])
         if not np.isfinite(slopes).all():
             raise Lost("the eigenvalue has no finite derivative there")
         return slopes
@@ -206,17 +240,24 @@ class Family:
             return True
         return bool(mesh.separation < np.inf and self.separation(root.x, root.lam, mesh.nodes) < mesh.separation / 3)
 
-    def _measured(self, root: Root) -> Root:
-        d, slope, _ = self.evaluate(root.x, root.lam, grid=self.mesh.fine)
+    def _measured(self, root: Root, directions: Any) -> Root:
+        fine, local = _Probe(root.lam, fine=True), self._local(root.x, root.lam)
+        d, slope, _ = (self._complete(root.x, local, directions, fine) if local else self._probed(root.x, [fine]))[0]
         polish = complex(-d / slope) if d != 0 else 0j
         error = root.error + 2 * abs(polish) + ROUNDING * size(root.lam)
         return Root(root.x, root.lam, error if np.isfinite(error) else np.inf, polish)
 
-    def certified(self, root: Root, room: float, solve: Callable[[np.ndarray, complex], Root] | None = None) -> Root:
-        """`root` with its error, after `solve` has found it again on better meshes if that was needed."""
+    def certified(
+        self, root: Root, room: float, solve: Callable[[np.ndarray, complex], Root] | None = None, directions: Any = ()
+    ) -> Root:
+        """`root` with its error, after `solve` has found it again on better meshes if that was needed.
+
+        The `slopes` along the rows of `directions` are prepared beside the error.
+        """
         solve = solve or functools.partial(self.newton, room=room)
         allowed = max(min(self.tol * size(root.lam), room / 100), 2 * ROUNDING * size(root.lam))
-        if not self._stale(root) and (root := self._measured(root)).error <= max(allowed, self._attainable):
+        accepted = max(allowed, self._attainable)
+        if not self._stale(root) and (root := self._measured(root, directions)).error <= accepted:
             return root
         self._level, self._attainable, before = min(3 * self._level, self._loosest), 0.0, np.inf
         while True:
@@ -226,7 +267,7 @@ class Family:
                 if before == np.inf:
                     raise Lost(f"no mesh can be made beyond it ({str(error).rstrip('.')})") from error
                 break
-            root = self._measured(solve(root.x, root.lam))
+            root = self._measured(solve(root.x, root.lam), directions)
             if root.error <= allowed / 2 or not root.error < before / 2 or self._level <= 1e-15:
                 break
             self._level = max(self._level / np.clip(10 * root.error / allowed, 10, 1e4), 1e-15)
@@ -242,10 +283,10 @@ class Family:
         It is the argument principle by the trapezoidal rule on two points, less the root itself.
         """
         offset = radius * np.exp(1.1j)  # off the axes, along which roots and cuts like to lie
-        values = np.array([self.evaluate(root.x, root.lam + z, z) for z in (offset, -offset)])
+        values = np.array(self._probed(root.x, [_Probe(root.lam + z, z) for z in (offset, -offset)]))
         return float(np.nan_to_num(abs(np.mean(values[:, 1] / values[:, 0]) - 1), nan=np.inf))
 
     def drift(self, root: Root, direction: np.ndarray, rate: complex, radius: float) -> complex:
         """The derivative of log D′ along the branch. It has a pole wherever another root meets this one."""
-        d, change, _ = self.evaluate(root.x, root.lam + radius * np.exp(1.1j), rate, direction)
+        d, change, _ = self._probed(root.x, [_Probe(root.lam + radius * np.exp(1.1j), rate, direction)])[0]
         return complex(change / d)

@@ -20,8 +20,10 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.shooting.evans import checked_tol
 from jaxevans.shooting.methods import Method, as_method
+
+CURVE_TOL = 1e-8  # a curve is for drawing, and 1e-10 takes twice as long
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -76,7 +78,7 @@ def neutral_curve(
     *,
     bounds: Any = None,
     growth: GrowthRule = jnp.real,
-    tol: float = DEFAULT_TOL,
+    tol: float = CURVE_TOL,
     max_points: int = 1000,
     method: Method | str | None = None,
     progress: bool | None = None,
@@ -92,7 +94,7 @@ def neutral_curve(
         vary: the names of two real, scalar parameters.
         bounds: `{name: (low, high)}`, or a pair for each name in `vary`. None leaves a side open.
         growth: a real function of λ, written with `jax.numpy`. For a phase speed, `jnp.imag`.
-        tol: the error allowed in λ, relative to max(1, |λ|).
+        tol: the error allowed in λ, relative to max(1, |λ|). The true error is mostly a hundredth of the stated one.
         max_points: the most steps in each direction.
         method: as for `evans`.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
@@ -129,12 +131,13 @@ def neutral_curve(
         if INTERRUPTED not in ends:
             with contextlib.suppress(KeyboardInterrupt):
                 tracer.smooth(points, bar.update)
+        x, lams = map(np.array, zip(*map(tracer.polished, points)))
 
     places = (family.place(point.x) for point in (points[0], points[-1]))
     reason = " ".join(f"{word} at {place}: {why}." for word, place, why in zip(("Starts", "Ends"), places, ends))
     if not closed and not all(end.startswith("the bound") for end in ends):
         warnings.warn(f"The neutral curve is incomplete. {reason}", AccuracyWarning, stacklevel=2)
-    x, lams, errors = map(np.array, zip(*((point.x, point.node.value, point.node.error) for point in points)))
+    errors = np.array([point.node.error for point in points])
     warn_of_accuracy(lams, errors, family.tol, tracer.start.node.resonance)
     normals = np.array([point.normal for point in points])
     return NeutralCurve(names, x, lams, errors, normals, closed, "The curve has closed." if closed else reason)

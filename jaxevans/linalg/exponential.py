@@ -57,4 +57,7 @@ def _squared(a: Array, times: Array) -> Array:
         needed = done < times
         return lax.cond(needed.any(), lambda: jnp.where(needed[None, None], matmul(a, a), a), lambda: a), None
 
-    return lax.cond((times > 0).any(), lambda: lax.scan(once, a, jnp.arange(_MOST_SQUARINGS))[0], lambda: a)
+    def several(a: Array, done: Array) -> tuple[Array, None]:
+        return lax.cond((done[0] < times).any(), lambda: lax.scan(once, a, done)[0], lambda: a), None
+
+    return lax.scan(several, a, np.arange(_MOST_SQUARINGS).reshape(4, -1))[0]

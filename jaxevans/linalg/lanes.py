@@ -17,9 +17,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def commutator(a: Array, b: Array) -> Array:
-    if a.shape[1] > SMALL:
-        return matmul(a, b) - matmul(b, a)
-    return (a[:, :, None] * b[None] - b[:, :, None] * a[None]).sum(1)
+    return matmul(a, b) - matmul(b, a)
 
 
 def stored(a: Array) -> Array:

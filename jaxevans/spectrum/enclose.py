@@ -13,7 +13,7 @@ from jaxevans.spectrum.contour import POINTS, Contours, Exhausted, Panel, Unreso
 from jaxevans.spectrum.essential import Cuts
 from jaxevans.spectrum.holomorphy import INSIDE, clear_of_poles, require_holomorphic, singularity
 from jaxevans.spectrum.regions import EDGES, Circle, Region
-from jaxevans.spectrum.sampler import Sampler
+from jaxevans.spectrum.sampler import Sampler, scale
 
 _LEVELS = (1e-7, 1e-10, 1e-13)  # the accuracies of the meshes that a count is tried on
 # Lengths in the region's unit. A root nearer the contour than the first is on it. The others are the moves that an
@@ -36,7 +36,7 @@ class SlopeContours(Contours):
     def noisy(self, panel: Panel) -> bool:
         length = abs(panel.weights).sum()
         shift = 1e-9 * length + 1e-15 * max(1, abs(panel.lam[0]))
-        change = abs(self.function(panel.lam + shift * (1 + 1j)) - panel.values)
+        change = abs(self.function(panel.lam[2::4] + shift * (1 + 1j)) - panel.values[2::4])
         return not np.median(change) * length < 5e-3
 
 
@@ -129,13 +129,21 @@ def _strays(sampler: Sampler, cuts: Cuts, region: Region, moved: Region, samples
         (moved._outside(guesses) > 0) & (region._outside(guesses) < 0.1 * distances) & (distances < 0.1 * region._unit)
     )
     likely &= region._outside(samples.lam) < -0.01 * distances
+    # Neighbouring samples point to one place only if the root is simple.
+    agree = abs(np.diff(guesses)) < 0.25 * abs(np.diff(samples.lam))
+    likely &= np.append(agree, False) | np.append(False, agree)
     roots: list[complex] = []
     for guess, distance in sorted(zip(guesses[likely], distances[likely]), key=lambda pair: pair[1])[:200]:
         if all(abs(guess - root) > distance / 2 for root in roots):
             (root,), (step,) = sampler.newton(np.array([guess]), distance / 2)
-            if step < 1e-5 * distance and moved._outside(root) > 0 and cuts.off_cuts(np.array([root]))[0]:
+            if step < 1e-5 * distance and moved._outside(root) > 0:
                 roots.append(root)
-    return np.array(roots, complex)
+    if not roots:
+        return np.zeros(0, complex)
+    # The mesh moves a root that is on a cut off it, and splits a multiple one. Those belong to the essential spectrum.
+    lam = np.array(roots)
+    doubts = 4 * abs(sampler.evaluate(lam, sampler.rough)[0]) + 1e-12 * scale(lam)
+    return lam[[doubt < region._unit and cuts.within(Circle(z, doubt)) is None for z, doubt in zip(lam, doubts)]]
 
 
 def _obstacle(system: System, cuts: Cuts, region: Region) -> str | None:

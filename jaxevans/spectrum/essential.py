@@ -99,10 +99,6 @@ class Cuts:
         distances = _across(far_rates(self.system, self.far, lam), self.system.form.k)
         return not (distances.max(axis=1) > 2.2 * distances.min(axis=1)).any()
 
-    def off_cuts(self, lam: np.ndarray) -> np.ndarray:
-        rates = far_rates(self.system, self.far, lam)
-        return (gap(rates, self.system.form.k) > 1e-8 * abs(rates).max(-1)).all(axis=0)
-
     def along_edges(self, region: Region) -> np.ndarray:
         """Which of the four edges a cut touches."""
         ends = [sorted(edge, key=lambda w: (w.real, w.imag)) for edge in EDGES]

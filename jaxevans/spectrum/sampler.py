@@ -9,7 +9,7 @@ from jaxevans.shooting.adaptive import adapted_mesh
 from jaxevans.shooting.grids import make_grid, rougher
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.sweep import Grid, newton_step
-from jaxevans.spectrum.contour import POINTS
+from jaxevans.threads import side_by_side
 
 
 def scale(lam: Any) -> Any:
@@ -41,9 +41,9 @@ class Sampler:
 
     def evaluate(self, lam: np.ndarray, grid: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Newton's step -D/D' and log |D| at each λ of a 1-d array."""
-        lanes = POINTS if self.system.form.n <= 16 else 2
+        lanes = {1: 8, 2: 8, 3: 8, 4: 4, 5: 4}.get(self.system.form.n, 2)  # few, so that a panel fills several cores
         chunks = np.resize(lam.astype(complex), (-(-len(lam) // lanes), lanes))
-        results = [newton_step(self.system, self.method, grid or self.grid, chunk) for chunk in chunks]
+        results = side_by_side(newton_step, [(self.system, self.method, grid or self.grid, chunk) for chunk in chunks])
         step, height = (np.concatenate(parts)[: len(lam)] for parts in zip(*results))
         if self.bar is not None:
             self.bar.update(len(lam))
