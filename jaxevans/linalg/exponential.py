@@ -60,4 +60,4 @@ def _squared(a: Array, times: Array) -> Array:
     def several(a: Array, done: Array) -> tuple[Array, None]:
         return lax.cond((done[0] < times).any(), lambda: lax.scan(once, a, done)[0], lambda: a), None
 
-    return lax.scan(several, a, np.arange(_MOST_SQUARINGS).reshape(4, -1))[0]
+    return lax.scan(several, a, jnp.arange(_MOST_SQUARINGS).reshape(4, -1))[0]

@@ -22,7 +22,7 @@ Projectors = Callable[[Array], Array]  # (lanes,) values of λ to (n, n, lanes)
 _DEEPEST = 44  # bisections of a path towards an end, which may lie very near a branch point
 _FINEST = 2.0**-11  # elsewhere, a piece this short beside its distance from the ends is taken to cross a cut
 _FINEST_HOP = 2.0**-4
-_LONGEST_CHAIN = 256
+_LONGEST_CHAIN = 512
 _RESOLVED = 3e-7  # of the last Legendre coefficient. The error of a piece is about its square.
 
 

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.lanes import SMALL, Scaled
+from jaxevans.linalg.lanes import Scaled
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, require_problem
 from jaxevans.shooting.adaptive import adapted_mesh
-from jaxevans.shooting.ends import End, end_subspaces
+from jaxevans.shooting.ends import end_subspaces
 from jaxevans.shooting.grids import given_nodes, make_grid, reaching, rougher
 from jaxevans.shooting.methods import Method, as_method
+from jaxevans.shooting.normalization import normalization
 from jaxevans.shooting.sweep import Grid, cuts_of, shoot
 from jaxevans.tracing import is_traced, known, under_jit
 
@@ -78,33 +79,25 @@ def _unless_unresolved(fine: Scaled, rough: Scaled, size: Array) -> Scaled:
     return fine._replace(mantissa=fine.mantissa * jnp.where(resolved, 1, jnp.nan))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _finished(d: Scaled, shape: tuple[int, ...], log: bool) -> Array:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _finished(d: Scaled, factor: Array, shape: tuple[int, ...], log: bool) -> Array:
+    d = d.times_exp(factor)
     return (d.logarithm() if log else d.value())[: int(np.prod(shape))].reshape(shape)
-
-
-def _transported_ends(system: System, cuts: Array, lanes: Array) -> tuple[End, End]:
-    """The transport is slow to compile, so known λ go through it in one of two batch sizes."""
-    form = system.form
-    if form.n > SMALL or not form.open_sides or is_traced((system, cuts, lanes)) or under_jit():
-        return end_subspaces(system, cuts, lanes, True)
-    size = 32 if len(lanes) <= 32 else 512
-    chunks = np.pad(lanes, (0, -len(lanes) % size), mode="edge").reshape(-1, size)
-    parts = [end_subspaces(system, cuts, chunk, True) for chunk in chunks]
-    xp: Any = jnp if is_traced(parts) else np  # the user's functions may close over traced values
-    return jax.tree.map(lambda *pieces: xp.concatenate(pieces, axis=-1)[..., : len(lanes)], *parts)
 
 
 def evans_on_grid(
     system: System, method: Method, grid: Grid, lanes: Array, checked: bool, log: bool, shape: tuple[int, ...]
 ) -> Array:
     """D or its logarithm at the leading lanes, in `shape`. If `checked`, it is NaN where the rougher grid disagrees."""
-    ends = _transported_ends(system, cuts_of(grid), lanes)
+    normalized = not method.representation.has_poles
+    ends = end_subspaces(system, cuts_of(grid), lanes, normalized)
+    traced = is_traced((system, grid, lanes, ends)) or under_jit()  # `ends` shows what the user's functions close over
+    factor = normalization(system, cuts_of(grid), lanes, traced) if normalized else lambda: np.complex128(0)
     d, size = shoot(system, method, grid, lanes, ends)
     if checked:
         rough = rougher(system.form, grid, shorter=system.form.settles)
         d = _unless_unresolved(d, shoot(system, method, rough, lanes, ends)[0], size)
-    return _finished(d, shape, log)
+    return _finished(d, factor(), shape, log)
 
 
 def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, match: Any, log: bool) -> Array:

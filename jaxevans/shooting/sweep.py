@@ -110,7 +110,6 @@ def _joined(
     if method.representation.has_poles:
         return angle, jnp.zeros(len(lam))
     growth = sum(ends[side].rate * (grid.match - grid.end(side)) for side in (LEFT, RIGHT))
-    # The ends' own factors come in last, so that the transport and the sweep can run side by side.
     scale = left.scale.times(right.scale).times(ends[LEFT].scale).times(ends[RIGHT].scale).times_exp(-growth)
     return angle.times(scale), scale.log.real
 
