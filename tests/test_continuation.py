@@ -45,14 +45,14 @@ def area(points):
 
 
 def interrupt_after(monkeypatch, calls):
-    evaluate, remaining = Family.evaluate, iter(range(calls))
+    evaluate, remaining = Family._probed, iter(range(calls))
 
     def interrupted(*args, **keywords):
         if next(remaining, None) is None:
             raise KeyboardInterrupt
         return evaluate(*args, **keywords)
 
-    monkeypatch.setattr(Family, "evaluate", interrupted)
+    monkeypatch.setattr(Family, "_probed", interrupted)
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-8])

@@ -35,6 +35,17 @@ def test_the_well_has_the_exact_function_in_katos_normalization():
     assert abs(ratio[0].imag) < 1e-14
 
 
+def test_a_pulse_needs_no_path_and_so_reaches_beyond_the_cuts():
+    def limit(lam, p):  # not the same function as the other end's, so both ends are transported
+        return WAVE._form.ends[0].limit(lam, p)
+
+    front = je.Problem(WAVE._form.matrix, (-8, 8), WAVE._form.ends[0], je.Decay(limit), WAVE.params)
+    lam = np.append(0.6 + 0.5 * CIRCLE[1:], -0.3)
+    pulse, transported = (je.evans(problem, lam, steps=64) for problem in (WAVE, front))
+    np.testing.assert_allclose(pulse[:-1], transported[:-1], rtol=1e-11)
+    assert np.isfinite(pulse[-1]) and np.isnan(transported[-1])
+
+
 def test_d_is_nan_on_a_cut_and_only_there():
     assert np.isnan(je.evans(well(), [4, 4 + 1e-6j, np.nan, -3], steps=256)).tolist() == [True, False, True, False]
 
@@ -48,7 +59,7 @@ def test_cauchys_formula_gives_d_and_its_autodiff_derivative(method):
     np.testing.assert_allclose((d[:-1] / (lam[:-1] - 0.3)).mean(), slope[-1], rtol=1e-10)
 
 
-def test_a_turning_far_field_gives_no_false_zero_or_pole():
+def test_a_turning_far_field_gives_no_false_zero_or_pole(optimized):
     problem = turning_well()
     box = je.Rectangle(-20 - 1j, -0.5 + 1j).boundary(401)[:-1]
     values = je.evans(problem, box, steps=400)

@@ -43,23 +43,26 @@ def assert_complete(spectrum, exact, known_to=0.0):
         (je.models.ekman, (-0.02 - 0.2j, 0.05 - 0.05j), [EKMAN], 1e-14),
     ],
 )
-def test_problems_that_users_bring(problem, box, exact, known_to):
+def test_problems_that_users_bring(problem, box, exact, known_to, request):
     problem = problem()
+    if problem._form.n > 3:
+        request.getfixturevalue("optimized")
     spectrum = je.eigenvalues(problem, Rectangle(*box))
     assert_complete(spectrum, exact, known_to)
     assert spectrum.converged.all() and not spectrum.resonances.any() and not spectrum.notes
     assert np.all(spectrum.errors <= 1e-10 * np.maximum(1, abs(spectrum.values)))
 
 
-def test_boussinesq_with_an_edge_along_the_essential_spectrum():
-    for c, region in [(0.4, je.HalfDisk(2, 0.01)), (0.2, Rectangle(-1j, 1 + 1j)), (0.6, je.HalfDisk(2, 0.01))]:
+def test_boussinesq_with_an_edge_along_the_essential_spectrum(optimized):
+    # The box has the double root 0 on its edge. The mesh splits that, and must not leave half of it inside.
+    for c, region in [(0.4, je.HalfDisk(2, 0.01)), (0.2, je.HalfDisk(1, 0.1)), (0.6, Rectangle(-2j, 2 + 2j))]:
         spectrum = je.eigenvalues(je.models.boussinesq(c), region)
         assert_complete(spectrum, [boussinesq_eigenvalue(c)] if c < 0.5 else [])
         assert 0 < spectrum.margin < 2e-3 and "margin" in repr(spectrum)
 
 
 @pytest.mark.parametrize("m", [8, 9])
-def test_the_autocatalytic_first_quadrant(m):
+def test_the_autocatalytic_first_quadrant(m, optimized):
     spectrum = je.eigenvalues(je.models.autocatalysis(m=m), Rectangle(0, 0.5 + 0.5j))
     assert_complete(spectrum, [0, AUTOCATALYSIS[9]] if m == 9 else [0], known_to=1e-9)
     assert spectrum.on_boundary.tolist() == [True] + [False] * (m == 9)
@@ -121,7 +124,7 @@ def test_multiple_roots_in_rounding_noise_get_a_fitting_error():
     np.testing.assert_allclose(spectrum.values, [-2, 0.3, 1], atol=1e-9)
 
 
-def test_the_fourfold_zero_of_the_nls_soliton():
+def test_the_fourfold_zero_of_the_nls_soliton(optimized):
     # Phase, translation, boost and scaling each give one zero, in two Jordan blocks that the mesh splits.
     def matrix(x, lam, p):
         bump = 2 / jnp.cosh(x) ** 2
@@ -160,6 +163,13 @@ def test_roots_on_an_edge_that_runs_on_into_a_cut():
     spectrum = je.eigenvalues(well(), Rectangle(-10, 5 + 5j))
     assert_complete(spectrum, [-9, -4, -1])
     assert spectrum.on_boundary.all() and spectrum.margin > 0
+
+
+def test_a_faint_narrow_bump_is_within_the_errors():
+    bumpy = on_0_1(lambda x, lam: 1e-5 * jnp.exp(-(((x - 0.35) / 2e-3) ** 2)) - lam)
+    k = np.pi * np.arange(1, 3)
+    first_order = k**2 + 2e-8 * np.pi**0.5 * (1 - np.cos(0.7 * k) * np.exp(-((2e-3 * k) ** 2)))
+    assert_complete(je.eigenvalues(bumpy, Rectangle(1 - 1j, 50 + 1j)), first_order)
 
 
 def test_a_tolerance_out_of_reach_is_said():

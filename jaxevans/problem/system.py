@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -63,12 +64,12 @@ def as_matrix(value: Any) -> Array:
     """A complex array from whatever a user's function returned."""
     if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
         return jnp.asarray(value, dtype=complex)
-    constant = np.array([[entry if _is_number(entry) else 0 for entry in row] for row in value], dtype=complex)
-    if len(value) <= _LARGEST_SPARSE:
-        return jnp.array([[_scalar(entry) for entry in row] for row in value], dtype=complex).reshape(constant.shape)
-    places = [(i, j) for i, row in enumerate(value) for j, entry in enumerate(row) if not _is_number(entry)]
-    rows, columns = np.array(places, dtype=int).reshape(-1, 2).T
-    return jnp.asarray(constant).at[rows, columns].set(jnp.array([_scalar(value[i][j]) for i, j in places], complex))
+    shape = np.array([[0] * len(row) for row in value]).shape
+    # Each run of literals is one constant, which is quicker to trace and to run than an operation for each.
+    parts: list[Any] = [np.zeros(0, complex)]
+    for literal, run in itertools.groupby(itertools.chain(*value), _is_number):
+        parts += [np.array(list(run), complex)] if literal else [_scalar(entry).astype(complex)[None] for entry in run]
+    return jnp.concatenate(parts).reshape(shape)
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["p"], meta_fields=["form"])

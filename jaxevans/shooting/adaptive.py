@@ -130,8 +130,10 @@ def balancing(a: np.ndarray) -> np.ndarray:
     return matrix_balance(abs(a).mean(axis=0), permute=False, separate=True)[1][0]
 
 
-def _parts(system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, lam: complex, tol: float) -> np.ndarray:
-    """Into how many parts each step should be divided, as a real number."""
+def _parts(
+    system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, lam: complex, sizes: np.ndarray, tol: float
+) -> np.ndarray:
+    """Into how many parts each step should be divided, as a real number. `sizes` are those of Y's components."""
     form = system.form
     a = _finite_samples(system, start + 0.4 * h, lam)
     rates = sorted_rates(a).real
@@ -139,7 +141,6 @@ def _parts(system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, l
     spread = np.max([np.ptp(group, axis=1) for group in np.split(rates, [form.k], axis=1) if group.size], axis=0)
     stiffness = h * np.maximum(spread / 8, abs(rates).max(axis=1) / 60)
     flows = host_propagators(system, stepper, np.r_[start, start, start + h / 2], np.r_[h, h / 2, h / 2], lam)
-    sizes = balancing(a)
     whole, first, second = np.split(flows * sizes / sizes[:, None], 3)
     error = abs(whole - second @ first).max(axis=(1, 2)) / abs(second @ first).max(axis=(1, 2))
     # Halving a step cannot bring the error below that of rounding.
@@ -177,11 +178,13 @@ def adapted_mesh(
         a, b = cut_interval(system, chosen, extremes, tol / (10 if roots_only else 3e3), roots_only)
         nodes = _resolving(system, a, b, extremes * (1 + 1e-7j), tol)
         for lam in chosen[:probes]:
+            # Taken on a tail alone, these would magnify the rounding of an entry that is all but zero there.
+            sizes = balancing(_finite_samples(system, nodes[:-1] + 0.4 * np.diff(nodes), lam))
             unchecked = np.ones(len(nodes) - 1, bool)
             while unchecked.any():
                 start, h = nodes[:-1][unchecked], np.diff(nodes)[unchecked]
                 parts = np.ones(len(unchecked), int)
-                parts[unchecked] = np.ceil(np.clip(_parts(system, stepper, start, h, lam, tol) - 0.05, 1, 1e6))
+                parts[unchecked] = np.ceil(np.clip(_parts(system, stepper, start, h, lam, sizes, tol) - 0.05, 1, 1e6))
                 if (tiny := (parts[unchecked] > 1) & (h < 1e-15 * (b - a) + 1e-14 * abs(start))).any():
                     raise _singular(start[tiny][0])
                 nodes, unchecked = _divided(nodes, parts), np.repeat(parts > 1, parts)

@@ -41,7 +41,9 @@ def _certain_radius(sampler: Sampler, cluster: Cluster, room: float) -> float:
     return room
 
 
-def _with_errors(sampler: Sampler, clusters: list[Cluster], others: list[Cluster], reach: float) -> list[Cluster]:
+def _with_errors(
+    sampler: Sampler, clusters: list[Cluster], others: list[Cluster], tol: float, reach: float
+) -> list[Cluster]:
     """The clusters, with radii that also cover the errors of the mesh, the cut-off and rounding."""
     room = np.minimum(separations(_centres(clusters + others))[: len(clusters)], reach)
     lam, simple = _centres(clusters), np.array([cluster.multiplicity == 1 for cluster in clusters])
@@ -54,6 +56,8 @@ def _with_errors(sampler: Sampler, clusters: list[Cluster], others: list[Cluster
         )
     for index in np.flatnonzero(~simple):
         radii[index] = _certain_radius(sampler, clusters[index], max(room[index] / 2, radii[index]))
+    if sampler.level > 3 * tol:  # a faint, narrow feature of A may lie between the samples of both meshes
+        radii = np.maximum(radii, np.minimum(sampler.level / 2 * scale(lam), reach))
     return [cluster._replace(radius=float(radius)) for cluster, radius in zip(clusters, radii)]
 
 
@@ -114,7 +118,7 @@ def certified(sampler: Sampler, clusters: list[Cluster], tol: float, reach: floa
 
     if not clusters:
         return [], sampler
-    clusters = _merged(sampler, _with_errors(sampler, clusters, [], reach), tol)
+    clusters = _merged(sampler, _with_errors(sampler, clusters, [], tol, reach), tol)
     lams, doubted = _centres(clusters), False
     while unfinished := [cluster for cluster in clusters if excess(cluster) > 1]:
         finished = [cluster for cluster in clusters if excess(cluster) <= 1]
@@ -137,6 +141,6 @@ def certified(sampler: Sampler, clusters: list[Cluster], tol: float, reach: floa
             wider = [cluster._replace(radius=min(30 * cluster.radius, reach)) for cluster in unfinished]
             clusters, doubted = _merged(sampler, finished + wider, tol), True
             continue
-        sampler, clusters = finer, _merged(finer, finished + _with_errors(finer, found, finished, reach), tol)
+        sampler, clusters = finer, _merged(finer, finished + _with_errors(finer, found, finished, tol, reach), tol)
     room = np.minimum(separations(_centres(clusters)), reach)
     return [_recentred(sampler, cluster, space) for cluster, space in zip(clusters, room)], sampler

@@ -68,13 +68,37 @@ def winding(samples: Panel) -> complex:
     return complex(samples.weights @ samples.values / (2j * np.pi))
 
 
-def confirm(sampler: Sampler, samples: Panel) -> None:
-    """Raises `Disagreement` if a root near this closed contour may truly lie on its other side."""
+def _panels(samples: Panel) -> list[Panel]:
+    return [Panel(*parts) for parts in zip(*(a.reshape(-1, POINTS) for a in samples))]
+
+
+def confirm(sampler: Sampler, samples: Panel) -> Panel:
+    """How D'/D changes on the rougher mesh. Raises `Disagreement` if a root comes near or crosses the contour."""
     change = samples._replace(values=sampler.log_slope(samples.lam, sampler.rough) - samples.values)
-    panels = [Panel(*parts) for parts in zip(*(a.reshape(-1, POINTS) for a in change))]
+    panels = _panels(change)
     roughness = np.nan_to_num([panel.roughness() for panel in panels], nan=np.inf)
     if roughness.max() > 0.02 or abs(winding(change)) > 0.1:
         raise Disagreement(panels[np.argmax(roughness)].lam.mean())
+    return change
+
+
+def _require_steady(sampler: Sampler, samples: Panel, change: Panel) -> None:
+    """Raises `Disagreement` if a root moves with the mesh by as much as its distance from the contour.
+
+    The mesh splits a multiple root, and both meshes may put a part of it on the same wrong side.
+    """
+    form = sampler.system.form
+
+    def unsteady(panel: Panel, change: np.ndarray) -> bool:
+        return bool(abs(panel.weights) @ abs(change) > 0.1 * max(1, abs(panel.weights) @ abs(panel.values)))
+
+    for panel, moved in zip(_panels(samples), _panels(change)):
+        # Where A does not settle, D'/D also changes with the cut-off, which moves no root.
+        if unsteady(panel, moved.values) and (
+            form.settles
+            or unsteady(panel, sampler.log_slope(panel.lam, rougher(form, sampler.grid, False)) - panel.values)
+        ):
+            raise Disagreement(panel.lam.mean())
 
 
 class Enclosure(NamedTuple):
@@ -125,12 +149,12 @@ def _strays(sampler: Sampler, cuts: Cuts, region: Region, moved: Region, samples
     """Roots in a margin. They were not counted, but D'/D on the contour beside them gives them away."""
     with np.errstate(all="ignore"):
         guesses, distances = samples.lam - 1 / samples.values, 1 / abs(samples.values)
+        # Neighbouring samples point to one place only if the root is simple.
+        agree = abs(np.diff(guesses)) < 0.25 * abs(np.diff(samples.lam))
     likely = (
         (moved._outside(guesses) > 0) & (region._outside(guesses) < 0.1 * distances) & (distances < 0.1 * region._unit)
     )
     likely &= region._outside(samples.lam) < -0.01 * distances
-    # Neighbouring samples point to one place only if the root is simple.
-    agree = abs(np.diff(guesses)) < 0.25 * abs(np.diff(samples.lam))
     likely &= np.append(agree, False) | np.append(False, agree)
     roots: list[complex] = []
     for guess, distance in sorted(zip(guesses[likely], distances[likely]), key=lambda pair: pair[1])[:200]:
@@ -186,11 +210,11 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
     points = _telling_points(cuts, region._moved(margins))
     sampler = _first_sampler(system, method, region._moved(margins), points, bar)
 
-    def moved_further(edge: int) -> np.ndarray | None:
+    def moved_further(edge: int, least: float) -> np.ndarray | None:
         edges = np.ones(4, bool) if isinstance(region, Circle) else np.arange(4) == edge
         for move in _MOVES[_MOVES.index(margins[edge]) + 1 if margins[edge] else 0 :]:
             trial = np.where(edges, move, margins)
-            if _obstacle(system, cuts, region._moved(trial)) is None:
+            if abs(move) > least and _obstacle(system, cuts, region._moved(trial)) is None:
                 return trial
         return None
 
@@ -202,7 +226,7 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
         contours = _Outline(sampler, cuts, moved, shortest, most_panels)
         try:
             samples = contours.round()
-            confirm(sampler, samples)
+            _require_steady(sampler, samples, confirm(sampler, samples))
             return Enclosure(
                 sampler, contours, _integer(winding(samples)), margins, _strays(sampler, cuts, region, moved, samples)
             )
@@ -212,11 +236,14 @@ def enclose(system: System, method: Method, region: Region, most_panels: int, ba
                 "eigenvalues lie close to it. Search a smaller region, or raise the limit `max_count`."
             ) from None
         except Unresolved as trouble:
-            place, finer = trouble.place, [level for level in _LEVELS if level < sampler.level]
+            place, edge = trouble.place, _nearest_edge(moved, trouble.place)
+            # Beside a cut, a wider margin costs far less than the finest mesh.
+            finer = [level for level in _LEVELS[: 2 if margins[edge] < 0 else None] if level < sampler.level]
             if isinstance(trouble, Disagreement) and finer:
                 sampler = sampler.remeshed(np.append(points, place), finer[0])
                 continue
-        if (further := moved_further(_nearest_edge(moved, place))) is None:
+            least = -10 * margins[edge] if isinstance(trouble, Disagreement) else 0.0
+        if (further := moved_further(edge, least)) is None:
             raise ConvergenceError(
                 f"D cannot be resolved on the boundary near λ = {format_complex(place)}: it is singular there, or "
                 "lost in rounding beside a multiple root. Move the boundary further from that point"
