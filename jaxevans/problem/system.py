@@ -67,8 +67,9 @@ def as_matrix(value: Any) -> Array:
     shape = np.array([[0] * len(row) for row in value]).shape
     # Each run of literals is one constant, which is quicker to trace and to run than an operation for each.
     parts: list[Any] = [np.zeros(0, complex)]
-    for literal, run in itertools.groupby(itertools.chain(*value), _is_number):
-        parts += [np.array(list(run), complex)] if literal else [_scalar(entry).astype(complex)[None] for entry in run]
+    for literal, group in itertools.groupby(itertools.chain(*value), _is_number):
+        run = list(group)
+        parts += [np.array(run, complex)] if literal else [_scalar(entry).astype(complex)[None] for entry in run]
     return jnp.concatenate(parts).reshape(shape)
 
 

@@ -90,7 +90,7 @@ def _require_steady(sampler: Sampler, samples: Panel, change: Panel) -> None:
     form = sampler.system.form
 
     def unsteady(panel: Panel, change: np.ndarray) -> bool:
-        return bool(abs(panel.weights) @ abs(change) > 0.1 * max(1, abs(panel.weights) @ abs(panel.values)))
+        return bool(abs(panel.weights) @ abs(change) > 0.1 * max(1.0, float(abs(panel.weights) @ abs(panel.values))))
 
     for panel, moved in zip(_panels(samples), _panels(change)):
         # Where A does not settle, D'/D also changes with the cut-off, which moves no root.
