@@ -19,30 +19,25 @@ import scipy.special
 import sympy as sp
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.symbolic import cuts
 
 # Every problem is rewritten in these two symbols. Parameters keep their names and lose their assumptions.
 X = sp.Symbol("<x>", real=True)
 LAM = sp.Symbol("<lam>")
 
-_NAMED = {name: name for name in ("sin", "cos", "tan", "tanh", "conjugate", "sign", "floor")}
-_NAMED |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-_NAMED |= {"Abs": "abs", "re": "real", "im": "imag", "arg": "angle"}
-_COMPOSED: dict[str, Callable[..., Any]] = {
+_NAMED = {name: name for name in ("sin", "cos", "tan", "tanh", "conjugate", "sign")}
+_NAMED |= {"Abs": "abs", "re": "real", "im": "imag"}
+_COMPOSED: dict[str, Callable[..., Any]] = cuts.FUNCTIONS | {
     "sinc": lambda xp, z: xp.sinc(z / np.pi),
-    "acot": lambda xp, z: xp.arctan(1 / z),
-    "asec": lambda xp, z: xp.arccos(1 / z),
-    "acsc": lambda xp, z: xp.arcsin(1 / z),
-    "acoth": lambda xp, z: xp.arctanh(1 / z),
-    "asech": lambda xp, z: xp.arccosh(1 / z),
-    "acsch": lambda xp, z: xp.arcsinh(1 / z),
     "coth": lambda xp, z: 1 / xp.tanh(z),
+    "floor": lambda xp, z: xp.floor(z.real) + 1j * xp.floor(z.imag) if xp.iscomplexobj(z) else xp.floor(z),
 }
 # These take real arguments only. The first argument holds the array module, the second its special functions.
 _REAL: dict[str, Callable[..., Any]] = {
     "erf": lambda xp, special, z: special.erf(z),
     "erfc": lambda xp, special, z: special.erfc(z),
     "gamma": lambda xp, special, z: special.gamma(z),
-    "atan2": lambda xp, special, y, x: xp.arctan2(y, x),
+    "atan2": lambda xp, special, y, x: cuts.arg(xp, x + 1j * y),
     "Heaviside": lambda xp, special, z, middle: xp.heaviside(z, middle),
     "Max": lambda xp, special, *z: functools.reduce(xp.maximum, z),
     "Min": lambda xp, special, *z: functools.reduce(xp.minimum, z),
@@ -115,19 +110,22 @@ class _Evaluator:
             return getattr(xp, type(expr).__name__)(z - shift), shift if isinstance(expr, sp.exp) else abs(shift)
         if isinstance(expr, sp.log):
             m, s = self.scaled(expr.args[0])
-            return xp.log(m if expr.args[0].is_nonnegative else m + 0j) + (0.0 if s is None else s), None
+            return (xp.log(m) if expr.args[0].is_nonnegative else cuts.log(xp, m)) + (0.0 if s is None else s), None
         return (self._choice(expr) if isinstance(expr, sp.Piecewise) else self._function(expr)), None
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> tuple[Any, Any]:
         m, s = self.scaled(base)
         if exponent.is_Integer:
             return m ** int(exponent), None if s is None else s * int(exponent)
-        m, power = m if base.is_nonnegative else m + 0j, self(exponent)
-        m = self.xp.sqrt(m) ** int(2 * exponent) if (2 * exponent).is_Integer else self.xp.power(m, power)
+        xp, power = self.xp, self(exponent)
+        if (2 * exponent).is_Integer:
+            m = (xp.sqrt(m) if base.is_nonnegative else cuts.sqrt(xp, m)) ** int(2 * exponent)
+        else:
+            m = xp.power(m, power) if base.is_nonnegative else cuts.power(xp, m, power)
         if s is None:
             return m, None
-        scale = s * self.frozen(self.xp.real(power))
-        return m * self.xp.exp(s * power - scale), scale
+        scale = s * self.frozen(xp.real(power))
+        return m * xp.exp(s * power - scale), scale
 
     def _choice(self, expr: sp.Piecewise) -> Any:
         result, open_ = np.nan, True

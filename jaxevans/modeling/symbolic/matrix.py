@@ -7,7 +7,7 @@ it had when the problem was stated.
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ import sympy as sp
 from jax import Array
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.symbolic.assumptions import Assumption, enforced
 from jaxevans.modeling.symbolic.formula import Formula, X, bind, gated, traced
 from jaxevans.modeling.symbolic.pieces import Piece, grid
 from jaxevans.tracing import known
@@ -26,30 +27,34 @@ _STRETCH = "<stretch>"
 
 @dataclass(frozen=True)
 class Layout:
-    """A `prepare` that finds the stretch of each piece, and checks that its branches still hold."""
+    """A `prepare` that finds the stretch of each piece, and checks that its branches and all assumptions still hold."""
 
     points: tuple[sp.Expr, ...]
     places: tuple[float, ...]
     signs: tuple[tuple[int, sp.Expr, int], ...]  # a piece, an expression, and the sign that it must have there
+    assumptions: tuple[Assumption, ...] = field(compare=False)  # they change no compiled code
 
     @classmethod
-    def of(cls, pieces: Sequence[Piece]) -> "Layout | None":
+    def of(cls, pieces: Sequence[Piece]) -> "Layout":
         points = (pieces[0].ends[0], *(piece.ends[1] for piece in pieces))
         places = (pieces[0].interval[0], *(piece.interval[1] for piece in pieces))
         signs = tuple(
             (i, e, s) for i, piece in enumerate(pieces) for e, s in piece.signs.items() if e.free_symbols - {X}
         )
-        return cls(points, places, signs) if signs or any(point.free_symbols for point in points) else None
+        return cls(points, places, signs, pieces[0].words.assumptions)
 
     def __call__(self, p: dict[str, Any]) -> dict[str, Array]:
-        stretch = _stretch(self, p)
+        guarded = enforced(self.assumptions, p)
+        if not self.signs and not any(point.free_symbols for point in self.points):
+            return guarded
+        stretch = _stretch(self, p | guarded)
         if (values := known(stretch)) is not None and np.isnan(values).any():
             names = {s.name for e in (*self.points, *(e for _, e, _ in self.signs)) for s in e.free_symbols - {X}}
             raise ProblemError(
                 f"At these values of {', '.join(sorted(names))}, the ends and break points are no longer in the order "
                 "that they had, or other branches hold between them. Call from_sympy again with the new values."
             )
-        return {_STRETCH: stretch}
+        return guarded | {_STRETCH: stretch}
 
 
 @functools.partial(jax.jit, static_argnums=0)

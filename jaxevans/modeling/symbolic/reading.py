@@ -1,7 +1,7 @@
 """Reading what the user typed into expressions in one set of symbols."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.symbolic.assumptions import Assumption, assumed, enforced
 from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, X, number, on_host
 from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
 from jaxevans.problem.statement import _parameter
@@ -87,10 +88,12 @@ class Vocabulary:
         a, b = self.interval = self.place(self.ends[0]), self.place(self.ends[1])
         if not a < b:
             raise ProblemError(f"The domain ({a:g}, {b:g}) is reversed or empty. Give it as (x, a, b) with a < b.")
-        if a < 0 and getattr(domain[0], "is_nonnegative", False):
+        x = domain[0]
+        if isinstance(x, sp.Symbol) and ((a < 0 and x.is_nonnegative) or (b > 0 and x.is_nonpositive)):
             warnings.warn(
-                f"{self.x} is declared positive, but the domain starts at {a:g}. SymPy may already have dropped an "
-                "Abs, a Heaviside or a branch of a Piecewise. Declare it with real=True.",
+                f"{self.x} is declared {'positive' if x.is_nonnegative else 'negative'}, but the domain is "
+                f"({a:g}, {b:g}). SymPy may already have dropped an Abs, a Heaviside or a branch of a Piecewise. "
+                "Declare it with real=True.",
                 stacklevel=4,
             )
 
@@ -98,6 +101,7 @@ class Vocabulary:
         if params is not None and not isinstance(params, Mapping):
             raise ProblemError("`params` must be a dict of symbols or names and their values, such as {'depth': 20}.")
         self.params: dict[str, Any] = {}
+        self.assumptions: tuple[Assumption, ...] = ()  # of every symbol for a parameter that has been read
         for key, value in (params or {}).items():
             name = _name(key, "A key of `params`")
             if name in self.params:
@@ -118,6 +122,12 @@ class Vocabulary:
                 "problem.with_params(...) inside them."
             )
         self.values = {name: np.asarray(value)[()] for name, value in values.items()}
+        self._assume(key for key in params or {} if isinstance(key, sp.Symbol))
+
+    def _assume(self, symbols: Iterable[sp.Symbol]) -> None:
+        new = assumed(symbol for symbol in symbols if symbol.name in self.params)
+        enforced(new, self.values)
+        self.assumptions = tuple(dict.fromkeys(self.assumptions + new))
 
     def _unknown(self, unknown: Any) -> str:
         if isinstance(unknown, UndefinedFunction):
@@ -147,6 +157,7 @@ class Vocabulary:
         own = {name: sp.Symbol(name) for name in self.params} | {self.x: X, self.lam: LAM}
         if missing := sorted({str(symbol) for symbol in expr.free_symbols if symbol.name not in own}):
             raise ProblemError(f"There is no value for {', '.join(missing)} in {label}. Add it to `params`.")
+        self._assume(expr.free_symbols)
         expr = expr.xreplace({symbol: own[symbol.name] for symbol in expr.free_symbols})
         whole = [f for f in expr.atoms(sp.Float) if f.is_zero or (1 <= abs(f) < 1e6 and float(f).is_integer())]
         expr = expr.xreplace({f: sp.Integer(int(f)) for f in whole})
