@@ -1,6 +1,7 @@
 """Tables and progress bars, for terminals and notebooks."""
 
 import html
+import math
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ import numpy as np
 from jaxevans.tracing import is_traced
 
 _MOST_ROWS = 40
+_FIGURES = 16  # all that a double holds
+_PLAIN = range(-4, 6)  # the powers of ten that are written out, as by "%g"
 
 
 class Table(NamedTuple):
@@ -52,14 +55,27 @@ class Printable:
 
 
 def format_complex(value: Any, error: Any = None) -> str:
-    """`a + bi` down to the first digit that `error` leaves in doubt, or to six figures without one."""
-    z = complex(value)
-    if error is None or not (np.isfinite(z) and 0 < error < np.inf):
-        form = ".6g"
-    else:
-        decimals = int(np.clip(np.ceil(-np.log10(float(error))), 1, 15))
-        z, form = complex(round(z.real, decimals), round(z.imag, decimals)), f".{decimals}f"
-    return f"{z.real + 0.0:{form}} {'-' if z.imag < 0 else '+'} {abs(z.imag):{form}}i"
+    """`a + bi` down to the first digit that `error` leaves in doubt, or to six figures without one.
+
+    It is `a` alone if b is within the error.
+    """
+    z, error = complex(value), np.nan if error is None else float(error)
+    known = np.isfinite(z) and 0 < error < np.inf
+    real, imag = (_digits(part, abs(z), error) if known else f"{part + 0.0:.6g}" for part in (z.real, abs(z.imag)))
+    if abs(z.imag) <= error < np.inf:
+        return real
+    return f"{real} {'-' if z.imag < 0 else '+'} {imag}i"
+
+
+def _digits(part: float, size: float, error: float) -> str:
+    """One part of a number of this size. Both parts get the same power of ten, so that their digits compare."""
+    first = math.floor(math.log10(max(size, error)))
+    last = max(math.floor(math.log10(error)), first - _FIGURES + 1)
+    # A zero has no size of its own, so its digits show its error for as long as they fit.
+    plain = first in _PLAIN if size > error else -_FIGURES < last < 0
+    power = 0 if plain else first
+    decimals = max(power - last, 0)
+    return f"{round(part / 10.0**power, decimals) + 0.0:.{decimals}f}" + ("" if plain else f"e{power:+03d}")
 
 
 def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "it") -> Any:
