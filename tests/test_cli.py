@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -21,7 +22,7 @@ def isolated(monkeypatch, tmp_path):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     monkeypatch.chdir(tmp_path)
     Path("well.py").write_text("import problems\nprint('hello')\nproblem = problems.well()\nguess = -15.9\n")
-    names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+    names = "jax_compilation_cache_dir", "jax_compilation_cache_max_size", "jax_persistent_cache_min_compile_time_secs"
     before = {name: getattr(jax.config, name) for name in names}
     yield
     for name, value in before.items():
@@ -119,6 +120,11 @@ def test_an_unmet_tolerance_prints_what_was_reached_and_fails(run):
         ("refine ekman --tol -1e-3", "", "between 0 and 1"),
         ("refine ekman --steps 0", "", "positive integer"),
         ("refine boussinesq --set c=2", "", "|c| < 1"),
+        ("refine boussinesq --set c=0,3", "", "'c' is one number"),
+        ("refine well.py --set depth=1,000", "", "thousands"),
+        ("refine ekman --guess 0,2", "", "with a point"),
+        ("refine ekman --tol 0,001", "", "with a point"),
+        ("spectrum ekman --box -0,5-i 0,5+i", "", "with a point"),
         ("spectrum ekman", "", "--box"),
         ("spectrum ekman --box 0 1", "", "some height"),
         ("spectrum ekman --box 0 1 2", "", "not a box"),
@@ -142,6 +148,7 @@ def test_an_unmet_tolerance_prints_what_was_reached_and_fails(run):
 )
 def test_errors_are_one_line(run, line, source, message):
     Path("user.py").write_text(source)
+    Path("well.py").write_text("import problems\nproblem = problems.well()")
     status, out, err = run(line + " --json")
     assert status in (1, 2) and out == ""
     assert err.startswith("jaxevans: error: ") and message in err and err.count("\n") == 1
@@ -161,6 +168,43 @@ def test_cache_directory(monkeypatch, tmp_path):
         assert jax.config.jax_compilation_cache_dir == expected
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_model_files_as_editors_save_them(encoding):
+    Path("WELL.PY").write_bytes("# Pöschl\r\nimport problems\r\nproblem = problems.well(6)\r\n".encode(encoding))
+    assert load("WELL.PY", {}).problem.params["depth"] == 6
+
+
+def test_a_code_page_is_not_guessed():
+    Path("user.py").write_bytes("import problems\nname = 'größe'\n".encode("cp1252"))
+    with pytest.raises(je.ProblemError, match="line 2.*UTF-8"):
+        load("user.py", {})
+
+
+def test_version(run):
+    assert run("--version") == (0, f"jaxevans {version('jaxevans')}\n", "")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="permissions")
+@pytest.mark.parametrize(("opened", "mode"), [("a/b", 0o777), ("a/b", 0o770), ("a", 0o777), ("a/b/f-cache", 0o666)])
+def test_a_cache_that_others_can_write_to_is_not_used(monkeypatch, capsys, opened, mode):
+    Path("a/b").mkdir(0o755, parents=True)
+    Path("a/b/f-cache").touch(0o644)
+    Path(opened).chmod(mode)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "a/b")
+    cli._use_cache()
+    assert jax.config.jax_compilation_cache_dir is None and "Other users" in capsys.readouterr().err
+
+
+def test_the_cache_is_trimmed_to_its_limit(tmp_path):
+    for age, name in enumerate("abc"):
+        (entry := Path(f"{name}-cache")).write_bytes(bytes(100))
+        os.utime(entry, (1e9 - age, 1e9 - age))
+    jax.config.update("jax_compilation_cache_max_size", 250)
+    with cli.cache.kept(tmp_path):
+        assert jax.config.jax_compilation_cache_max_size == -1  # or JAX would need filelock
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache", "well.py"]
+
+
 def test_a_second_process_compiles_nothing(tmp_path):
     Path("user.py").write_text(
         "import atexit, pathlib, jax, jaxevans as je\n"
@@ -172,7 +216,11 @@ def test_a_second_process_compiles_nothing(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     command = [sys.executable, "-m", "jaxevans", "refine", "user.py", "--guess=1.9", "--steps=8", "--json"]
     environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
-    for missed in (True, False):
+    environment["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**9)
+    for missed, damaged in ((True, False), (True, True), (False, False)):
+        if damaged:
+            entry = min((tmp_path / "cache" / "jaxevans").iterdir(), key=lambda path: path.stat().st_size)
+            entry.write_bytes(entry.read_bytes()[:100])
         done = subprocess.run(command, env=environment, capture_output=True)
         assert (done.returncode, done.stderr) == (0, b"")
         assert number(json.loads(done.stdout)["value"]) == pytest.approx(2, abs=1e-12)

@@ -4,13 +4,13 @@ import contextlib
 import json
 import os
 import sys
-import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
+from jaxevans.cli import cache
 from jaxevans.cli.arguments import parse
 from jaxevans.cli.commands import COMMANDS, check_plot, save_plot, to_json
 from jaxevans.cli.loading import explain, load
@@ -21,32 +21,17 @@ __all__ = ["main"]
 _FAILED, _FELL_SHORT, _INTERRUPTED = 1, 3, 130  # argparse takes 2
 
 
-def _cache_directory() -> str:
-    if (chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR")) is not None:
-        return chosen
-    home = os.environ.get("XDG_CACHE_HOME", "")
-    if not os.path.isabs(home):
-        usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-        home = str(Path.home() / usual)
-    return os.path.join(home, "jaxevans")
-
-
-def _use_cache() -> None:
-    """Keeps compiled code between runs, since compiling is most of a run's time."""
-    try:
-        directory = _cache_directory()
-        if directory and "://" not in directory:
-            os.makedirs(directory, mode=0o700, exist_ok=True)  # what is cached gets executed, so it is private
-            tempfile.TemporaryFile(dir=directory).close()
-    except (OSError, RuntimeError):
-        directory = ""
-    jax.config.update("jax_compilation_cache_dir", directory or None)
-    if directory and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _say(kind: str, message: object) -> None:
     print(f"jaxevans: {kind}: {str(message).replace('je.eigenvalues', '`jaxevans spectrum`')}", file=sys.stderr)
+
+
+def _use_cache() -> Path | None:
+    """Keeps compiled code between runs, since compiling is most of a run's time. Returns the folder, if local."""
+    directory = cache.usable_directory(lambda message: _say("warning", message))
+    jax.config.update("jax_compilation_cache_dir", directory)
+    if directory and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return Path(directory) if directory and "://" not in directory else None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,11 +41,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     jax.config.update("jax_enable_x64", True)
-    _use_cache()
     args.progress = None if sys.stdout.isatty() and not args.quiet else False
-    with warnings.catch_warnings(record=True) as caught:
+    caught: dict[str, type[Warning]] = {}
+    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("always", AccuracyWarning)
-        warnings.filterwarnings("ignore", ".*persistent compilation cache")  # a damaged entry is compiled afresh
+        warnings.showwarning = lambda message, category, *_, **__: caught.update({str(message): category})
+        stack.enter_context(cache.kept(_use_cache()))
         try:
             if args.plot is not None:
                 check_plot(args.plot)
@@ -81,6 +67,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as error:
             _say("error", explain(error, args.model))
             return _FAILED
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in caught:
         _say("warning", message)
-    return _FELL_SHORT if any(warning.category is AccuracyWarning for warning in caught) else 0
+    return _FELL_SHORT if AccuracyWarning in caught.values() else 0

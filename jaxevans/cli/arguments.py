@@ -4,6 +4,7 @@ import argparse
 import cmath
 import re
 from collections.abc import Sequence
+from importlib import metadata
 from typing import Any, NoReturn
 
 from jaxevans import models
@@ -29,9 +30,20 @@ def _numbers(text: str, join: bool = False) -> list[complex]:
     return numbers if all(map(cmath.isfinite, numbers)) else []
 
 
+def _comma_hint(text: str) -> str:
+    return " Write decimals with a point, not a comma." if re.search(r"\d,\d", text) else ""
+
+
+def _real(text: str) -> float:
+    try:
+        return float(text.translate(_DASHES))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a real number.{_comma_hint(text)}") from None
+
+
 def _guess(text: str) -> complex:
     if len(numbers := _numbers(text, join=True)) != 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not one complex number. Write it as -0.1+2i.")
+        raise argparse.ArgumentTypeError(f"{text!r} is not one complex number. Write it as -0.1+2i.{_comma_hint(text)}")
     return numbers[0]
 
 
@@ -44,6 +56,7 @@ def _box(text: str) -> Rectangle:
     else:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a box. Give two corners, as -1-2i 3+4i, or Re from, Re to, Im from, Im to, as -1 3 -2 4."
+            + _comma_hint(text)
         )
     if not (left < right and bottom < top):
         raise argparse.ArgumentTypeError(
@@ -67,7 +80,8 @@ def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
     try:
         low, high = (float(side) if side.strip() else None for side in re.split("[,:]", value))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not name=low,high, as in reynolds=50,400.") from None
+        hint = _comma_hint(text) if value.count(",") + value.count(":") > 1 else ""
+        raise argparse.ArgumentTypeError(f"{text!r} is not name=low,high, as in reynolds=50,400.{hint}") from None
     return name.strip(), (low, high)
 
 
@@ -76,8 +90,16 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxevans: error: {message.rstrip('.')}. See `{self.prog} --help`.\n")
 
 
+def _version() -> str:
+    try:
+        return metadata.version("jaxevans")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxevans", description="Eigenvalues and neutral curves by the Evans function.")
+    parser.add_argument("--version", action="version", version=f"jaxevans {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, example: str, tol: float = DEFAULT_TOL) -> argparse.ArgumentParser:
@@ -88,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
         add = sub.add_argument
         add("model", metavar="MODEL", help=f"{', '.join(models.__all__)}, or a .py file that defines `problem`")
         add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a parameter; repeatable")
-        add("--tol", type=float, default=tol, help="the error allowed in λ, relative to max(1, |λ|)")
+        add("--tol", type=_real, default=tol, help="the error allowed in λ, relative to max(1, |λ|)")
         add("--method", help=f"one of {', '.join(NAMED)}; by default GGEM with a sixth-order Magnus step")
         add("--json", action="store_true", help="print JSON in place of a table")
         add("--quiet", action="store_true", help="show no progress bar")
@@ -102,7 +124,7 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (spectrum, neutral):
         sub.add_argument("--plot", metavar="FILE", help="save a picture, as .png, .pdf or .svg")
     refine.add_argument("--steps", type=int, metavar="N", help="take N equal steps, in place of a chosen mesh")
-    refine.add_argument("--match", type=float, metavar="X", help="the matching point")
+    refine.add_argument("--match", type=_real, metavar="X", help="the matching point")
     spectrum.add_argument(
         "--box", type=_box, required=True, help="two corners, or four reals: Re from, Re to, Im from, Im to"
     )
