@@ -1,14 +1,13 @@
 """Letting an optax optimizer climb the growth of one branch."""
 
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxevans.continuation.approach import growth_gradient
 from jaxevans.continuation.arguments import Growth
@@ -21,18 +20,12 @@ _ENOUGH = 1e-2  # of the steepest slope so far. From there, Newton's method is q
 
 
 class _Loss:
-    """Minus the growth, as a function of x in these units. It is infinite out of reach.
-
-    A line search is compiled, and cannot call code that makes meshes and runs JAX. So it only looks values up here.
-    If one is missing, it is computed afterwards, and the search is run again.
-    """
+    """Minus the growth, as a function of x in these units. It is infinite out of reach."""
 
     def __init__(self, family: Family, node: Node, growth: Growth, units: np.ndarray, weight: float) -> None:
         self.family, self.growth, self.units, self.weight = family, growth, units, weight
         self.base, self.losses = node, 0
-        self.missing: list[np.ndarray] = []
         self._table: dict[bytes, tuple[Node | None, np.ndarray]] = {}
-        _LOSSES[id(self)] = self
 
     def stride(self, change: np.ndarray) -> float:
         """The length of a step, over the longest allowed."""
@@ -52,42 +45,27 @@ class _Loss:
                 self.losses += 1
         return self._table[key]
 
-    def look_up(self, y: np.ndarray) -> np.ndarray:
-        if y.tobytes() in self._table:
-            return self._table[y.tobytes()][1]
-        self.missing.append(y)
-        return np.append(np.inf, 0 * y)
+    def step(self, optimizer: Any, y: np.ndarray, state: Any) -> tuple[np.ndarray, Any]:
+        """The optimizer's change of y, and its next state."""
+        import optax
 
+        def flat(params: dict[str, Array]) -> Array:
+            return jnp.concatenate([params[name].ravel() for name in self.family.names])
 
-# Compiled code finds its loss by number, so that it serves one search after another.
-_LOSSES: weakref.WeakValueDictionary[int, _Loss] = weakref.WeakValueDictionary()
+        def both(y: Array) -> np.ndarray:
+            with jax.disable_jit(False):
+                return self.compute(np.asarray(y))[1]
 
-
-def _look_up(handle: Any, bits: Any) -> np.ndarray:
-    number = int(np.array(handle).view(np.uint64)[0])
-    return _LOSSES[number].look_up(np.array(bits).view(float).ravel()).view(np.uint32).reshape(-1, 2)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _update(
-    optimizer: Any, names: tuple[str, ...], handle: Array, params: Any, value: Array, grad: Any, state: Any
-) -> Any:
-    import optax
-
-    def flat(params: dict[str, Array]) -> Array:
-        return jnp.concatenate([params[name].ravel() for name in names])
-
-    def both(y: Array) -> Array:
-        # As bits, because the callback's thread does not see x64 if that was switched on by a context manager.
-        shape = jax.ShapeDtypeStruct((len(y) + 1, 2), np.uint32)
-        bits = jax.pure_callback(_look_up, shape, handle, lax.bitcast_convert_type(y, np.uint32))
-        return lax.bitcast_convert_type(bits, np.float64)
-
-    loss = jax.custom_jvp(lambda y: both(y)[0])
-    loss.defjvp(lambda y, dy: ((found := both(y[0]))[0], found[1:] @ dy[0]))
-    update = optax.with_extra_args_support(optimizer).update
-    updates, state = update(grad, state, params, value=value, grad=grad, value_fn=lambda params: loss(flat(params)))
-    return flat(updates), state
+        loss = jax.custom_jvp(lambda y: jnp.asarray(both(y)[0]))
+        loss.defjvp(lambda y, dy: (jnp.asarray((found := both(y[0]))[0]), found[1:] @ dy[0]))
+        values = self.compute(y)[1]
+        params, grad = jax.tree.map(jnp.asarray, (self.family.params(y), self.family.params(values[1:])))
+        # A line search asks for the loss at points of its own, which takes host code. So its loop runs in Python.
+        with jax.disable_jit():
+            updates, state = optax.with_extra_args_support(optimizer).update(
+                grad, state, params, value=values[0], grad=grad, value_fn=lambda params: loss(flat(params))
+            )
+        return np.asarray(flat(updates)), state
 
 
 @functools.cache
@@ -108,9 +86,8 @@ def ascend(family: Family, node: Node, growth: Growth, optimizer: Any, steps: in
         optimizer, loss = _default_optimizer(), _Loss(family, node, growth, family.scale, 0.1 / steepest)
     else:
         loss = _Loss(family, node, growth, np.ones(len(node.x)), 1.0)
-    y, handle = node.x / loss.units, np.array([id(loss)], np.uint64).view(np.uint32)
-    # Weak types in the first state would cost a second compilation.
-    state = jax.tree.map(np.asarray, optimizer.init(family.params(y)))
+    y = node.x / loss.units
+    state = optimizer.init(jax.tree.map(jnp.asarray, family.params(y)))
     for _ in range(steps):
         found, values = loss.compute(y)
         if found is None:
@@ -122,13 +99,7 @@ def ascend(family: Family, node: Node, growth: Growth, optimizer: Any, steps: in
         stalled = len(heights) > patience and heights[-1] <= 1.001 * heights[-1 - patience]
         if gone or stalled or (slope < _ENOUGH * steepest and best is found):
             break
-        arguments = optimizer, family.names, handle, family.params(y), values[0], family.params(values[1:]), state
-        while True:
-            loss.missing.clear()
-            change, state = jax.block_until_ready(_update(*arguments))
-            if not loss.missing:
-                break
-            loss.compute(loss.missing[0])
-        y = y + np.asarray(change) / max(loss.stride(np.asarray(change)), 1)
+        change, state = loss.step(optimizer, y, state)
+        y = y + change / max(loss.stride(change), 1)
         tick()
     return best
