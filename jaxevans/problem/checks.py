@@ -1,8 +1,10 @@
 """Finding a problem's dimensions, and refusing one that is ill-posed as stated."""
 
+import bisect
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,11 +12,16 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.problem.conditions import Decay, Wall
-from jaxevans.problem.system import LEFT, RIGHT, SIDES, Form, System
+from jaxevans.problem.conditions import Decay, Interface, Wall
+from jaxevans.problem.parameters import Params, unwrapped
+from jaxevans.problem.program import Program, of_lambda
+from jaxevans.problem.snapshot import Snapshot
+from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Form, System, transfer_name
 
-# Distances from the core at which an infinite end is inspected.
-REACH = 2.0 ** np.arange(-10, 26.1, 0.125)
+MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of D would take an hour
+# Distances from the core at which an infinite end is inspected, in units of `Form.length`.
+REACH = 2.0 ** np.arange(-10, 30.1, 0.125)
+_LENGTHS = 16.0 ** np.arange(-25, 26)  # every length in any units, from the proton's in parsecs
 # A has settled when no entry is further than this from its limit, relative to the entry's greatest size.
 SETTLED = 1e-12
 
@@ -25,10 +32,11 @@ class OutOfRange(ProblemError):
     """A table was asked for a value that it does not cover."""
 
 
-def _shape(name: str, function: Callable[..., Any], system: System) -> tuple[int, ...]:
-    """Traces a user's function, and turns JAX's complaints into advice."""
+@contextlib.contextmanager
+def _with_advice(name: str, params: list[str]) -> Iterator[None]:
+    """Turns JAX's complaints about a user's function into advice."""
     try:
-        return jax.eval_shape(function, system, np.float64(0), np.complex128(0)).shape
+        yield
     except ProblemError:
         raise
     except jax.errors.TracerBoolConversionError as error:
@@ -43,7 +51,7 @@ def _shape(name: str, function: Callable[..., Any], system: System) -> tuple[int
         ) from error
     except KeyError as error:
         raise ProblemError(
-            f"{name} reads the parameter {error}, but `params` has {sorted(system.p)}. Correct the name or add it."
+            f"{name} reads the parameter {error}, but `params` has {params}. Correct the name or add it."
         ) from error
     except (TypeError, ValueError) as error:
         hint = " Use jax.numpy, not NumPy, on traced values." if "array element" in str(error) else ""
@@ -53,32 +61,56 @@ def _shape(name: str, function: Callable[..., Any], system: System) -> tuple[int
         ) from error
 
 
+def _titles(ends: tuple[Decay | Wall, Decay | Wall], interfaces: tuple[Interface, ...]) -> dict[str, str]:
+    """How messages speak of each function."""
+    titles = {MATRIX: "matrix(x, lam, p)"}
+    for name, end in zip(SIDES, ends):
+        titles[name] = f"The {name} limit(lam, p)" if isinstance(end, Decay) else f"The {name} wall's rows(lam, p)"
+    return titles | {transfer_name(i): f"The transfer(lam, p) at x = {face.at:g}" for i, face in enumerate(interfaces)}
+
+
+def traced_program(
+    matrix: Callable[..., Any], ends: tuple[Decay | Wall, Decay | Wall], interfaces: tuple[Interface, ...], p: Params
+) -> tuple[Program, tuple[Any, ...]]:
+    """The functions as they are now, and the traced values that they close over."""
+    given = {name: end.limit if isinstance(end, Decay) else end.rows for name, end in zip(SIDES, ends)}
+    given |= {transfer_name(index): face.transfer for index, face in enumerate(interfaces)}
+    functions = {MATRIX: Snapshot(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
+    titles, names = _titles(ends, interfaces), sorted(name for name in p if not name.startswith("<"))
+    program = Program(functions, (matrix, ends, interfaces), lambda name: _with_advice(titles[name], names))
+    return program, program.freeze(p)
+
+
 def with_dimensions(system: System) -> Form:
     """The form with n filled in, and k if a wall fixes it (else -1). Needs shapes only."""
-    shape = _shape("matrix(x, lam, p)", System.matrix, system)
+    form, shapes = system.form, {name: function.template.shape for name, function in system.functions.items()}
+    shape, titles = shapes[MATRIX], _titles(form.ends, form.interfaces)
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ProblemError(f"matrix(x, lam, p) must return a square (n, n) matrix, but its shape is {shape}.")
     n, k = shape[0], -1
-    system = System(dataclasses.replace(system.form, n=n), system.p)
+    if n > MOST_ORDER:
+        raise ProblemError(f"The matrix has order {n}, and the limit is {MOST_ORDER}. Use a sparse eigensolver.")
+    form = dataclasses.replace(form, n=n)
 
-    def require_square(name: str, function: Callable[..., Any]) -> None:
-        if (found := _shape(name, function, system)) != shape:
-            raise ProblemError(f"{name} must have the shape of the matrix, {shape}, but has {found}.")
+    def require_square(name: str, constant: Any) -> None:
+        if (found := shapes.get(name, shape if constant is None else np.shape(constant))) != shape:
+            raise ProblemError(f"{titles[name]} must have the shape of the matrix, {shape}, but has {found}.")
 
-    for side, end in enumerate(system.form.ends):
+    for side, end in enumerate(form.ends):
         if isinstance(end, Decay):
-            require_square(f"The {SIDES[side]} limit(lam, p)", lambda s, x, lam, i=side: s.limit(i, x, lam))
+            require_square(SIDES[side], None)
             continue
-        rows = _shape(f"The {SIDES[side]} wall's rows(lam, p)", lambda s, x, lam, i=side: s.rows(i, lam), system)
+        rows = shapes[SIDES[side]] if callable(end.rows) else np.shape(end.rows)
+        rows = (1,) * (2 - len(rows)) + rows if math.prod(rows) else (0, n)
         if len(rows) != 2 or rows[1] != n or rows[0] > n:
             raise ProblemError(f"The {SIDES[side]} wall's rows must have shape (m, {n}) with m <= {n}, not {rows}.")
         mine = n - rows[0] if side == LEFT else rows[0]
         if k not in (-1, mine):
-            raise _unbalanced(system.form, [n - k, mine])
+            raise _unbalanced(form, [n - k, mine])
         k = mine
-    for index, face in enumerate(system.form.interfaces):
-        require_square(f"The transfer(lam, p) at x = {face.at:g}", lambda s, x, lam, i=index: s.transfer(i, lam))
-    return dataclasses.replace(system.form, k=k)
+    for index, face in enumerate(form.interfaces):
+        require_square(transfer_name(index), face.transfer)
+    return dataclasses.replace(form, k=k)
 
 
 def _unbalanced(form: Form, counts: list[int]) -> ProblemError:
@@ -96,7 +128,8 @@ def _unbalanced(form: Form, counts: list[int]) -> ProblemError:
 
 def with_split(system: System) -> Form:
     """The form with k counted at the anchor, after the checks that need the parameters' values."""
-    form, counts, settles = system.form, [], True
+    form, counts, settles = dataclasses.replace(system.form, length=_length(system)), [], True
+    system = System(form, system.p)
     for side, end in enumerate(form.ends):
         if math.isfinite(form.interval[side]):
             _require_regular(system, side)
@@ -116,8 +149,24 @@ def with_split(system: System) -> Form:
     return dataclasses.replace(form, k=counts[RIGHT], settles=settles)
 
 
+def _length(system: System) -> float:
+    """The length of a finite interval, or else the distance from the core over which solutions change by a factor e."""
+    form = system.form
+    a, b = form.interval
+    if math.isfinite(b - a):
+        return b - a
+    samples = system.sample(outwards(form, RIGHT if math.isinf(b) else LEFT, _LENGTHS), form.anchor)
+    finite = np.flatnonzero(np.isfinite(samples).all(axis=(1, 2)))
+
+    def beyond(index: int) -> bool:
+        return bool(_LENGTHS[index] * abs(np.linalg.eigvals(samples[index])).max() > 0.25)
+
+    place = bisect.bisect_left(finite.tolist(), True, key=beyond)
+    return float(_LENGTHS[finite[place]]) if 0 < place < len(finite) else 1.0
+
+
 def _generic_points(form: Form) -> np.ndarray:
-    return form.anchor + _GENERIC * np.array([1e-3, 1, -7j])
+    return form.anchor + _GENERIC * np.array([1e-3, 1, -7j]) * (abs(form.anchor) or 1)
 
 
 def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
@@ -134,8 +183,7 @@ def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
 
 
 def _require_regular(system: System, side: int) -> None:
-    a, b = system.form.interval
-    x, length = system.form.interval[side], (b - a if math.isfinite(b - a) else 1.0)
+    x, length = system.form.interval[side], system.form.length
     offsets = (-1 if side == RIGHT else 1) * np.array([0, 1e-13, 1e-8, 1e-3]) * length
     at, nearest, near, inside = abs(system.sample(x + offsets, _generic_points(system.form)[1]))
     if np.isnan(near).any():
@@ -159,7 +207,7 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
     form = system.form
     if math.isfinite(form.interval[side]):
         return form.interval[side], True
-    x = outwards(form, side, REACH[::4])
+    x = outwards(form, side, form.length * REACH[::4])
     a = system.sample(x, form.anchor)
     usable = int(np.cumprod(np.isfinite(a).all(axis=(1, 2))).sum())  # far out, formulas overflow harmlessly
     if usable < len(x):
@@ -170,17 +218,23 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
     away = (abs(a - system.sample_end(side, x[-1], form.anchor)) / np.maximum(abs(a).max(axis=0), 1e-300)).max((1, 2))
     nearly, fully = (np.flatnonzero(np.r_[True, away > level])[-1] for level in (1e-5, SETTLED))
     # Very far out, an algebraic tail would reach any level too, but over many octaves.
-    if fully < usable - 2 and (REACH[::4][fully] <= 2**14 or fully - nearly <= 4):
+    if fully < usable - 2 and (REACH[::4][fully] <= 2**16 or fully - nearly <= 4):
         return x[min(fully + 8, usable - 1)], True
-    size = abs(a).max(axis=(1, 2))
-    return x[size <= 1e8 * max(size[0], 1.0)][-1], False
+    return x[growth(a, REACH[::4][:usable]) <= 1e8][-1], False
+
+
+def growth(a: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """For samples of A at these multiples of `Form.length`, the greatest ratio of an entry to its size nearby."""
+    sizes = abs(a).reshape(len(a), -1)
+    near = np.fmax.reduce(sizes[distances <= 4], axis=0)
+    return (sizes / np.where(near > 0, near, np.inf)).max(axis=1, initial=0)
 
 
 def _require_covered(system: System, x: float) -> None:
     """A table gives NaN beyond its range when traced. Called with a known x, it names itself and its range."""
     try:
         with jax.disable_jit():
-            system.form.matrix(jax.numpy.asarray(x), jax.numpy.asarray(system.form.anchor), system.p)
+            system.form.matrix(jax.numpy.asarray(x), jax.numpy.asarray(system.form.anchor), unwrapped(system.p))
     except OutOfRange:
         raise
     except (ArithmeticError, TypeError, ValueError, IndexError):

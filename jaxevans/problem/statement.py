@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.display import Printable, Table, format_complex
-from jaxevans.errors import ProblemError
+from jaxevans.display import Printable, Table
+from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Decay, Interface, Wall
+from jaxevans.problem.parameters import Params, as_parameter, brief, unwrapped, with_fewest_integers
+from jaxevans.problem.program import CLOSURE, Kernels
+from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import SIDES, Form, System
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
@@ -23,20 +25,24 @@ class _Static:
     form: Form
     # The last known values. They guide the choice of a mesh while the parameters are traced, and decide nothing else.
     guide: System | None = dataclasses.field(compare=False)
+    closure: tuple[Any, ...] = dataclasses.field(compare=False)  # the traced values that the functions close over
+    kernels: Kernels = dataclasses.field(compare=False)  # held so that they live as long as the problem
 
 
 @jax.tree_util.register_pytree_node_class
 class Problem(Printable):
     """The eigenvalue problem `Y' = A(x; λ, p) Y` with a condition at each end.
 
-    An immutable pytree whose leaves are the parameters.
+    An immutable pytree whose leaves are the parameters. It means its functions as they are when it is built, so a
+    later change to a variable that they read does not reach it.
 
     Args:
         matrix: `matrix(x, lam, p)` for scalar x and λ: an (n, n) array or nested lists, written with `jax.numpy`
             and holomorphic in λ.
         interval: `(a, b)`. Either end may be infinite.
         left, right: a `Decay` or a `Wall`.
-        params: a dict of numbers or arrays, which the functions receive as `p`.
+        params: a dict of numbers, arrays or pytrees of them, which the functions receive as `p`. An integer becomes
+            a float, unless the functions need it as an index or a count.
         anchor: a λ off the essential spectrum. It fixes how many modes decay at each end, and D's normalization.
         interfaces: the `Interface`s, where A or Y jumps.
         prepare: `prepare(params)` returns a dict of further entries for `p`. It runs once for each set of
@@ -74,10 +80,24 @@ class Problem(Printable):
                 "`interval` and `anchor` must be fixed numbers. To vary a length, rescale x in the matrix."
             )
         span = _interval(interval)
-        form = Form(matrix, span, _ends(left, right, span), complex(anchor), _interfaces(interfaces, span), prepare)
-        values = {name: _parameter(name, value) for name, value in (params or {}).items()}
-        self._set(_Static(form, None), values)
-        self._check()
+        ends, faces = _ends(left, right, span), _interfaces(interfaces, span)
+        held = None if prepare is None else Snapshot(prepare)
+
+        def attempt(values: Params) -> tuple[_Static, Params, System]:
+            with eagerly():
+                try:
+                    p = _prepared(held, _standing_in(values))
+                except (ProblemError, ConvergenceError):
+                    if not is_traced(values):
+                        raise
+                    p = _prepared(held, values)
+            program, closure = checks.traced_program(matrix, ends, faces, p)
+            form = checks.with_dimensions(System(Form(matrix, span, ends, complex(anchor), faces, held, program), p))
+            return _Static(form, None, closure, program.kernels), values, System(form, p)
+
+        static, values, system = with_fewest_integers(params or {}, attempt)
+        self._set(static, values)
+        self._check(system.p)
 
     def _set(self, static: _Static, params: dict[str, Any], cached: System | None = None) -> None:
         vars(self).update(_static=static, _params=dict(sorted(params.items())), _cached=cached)
@@ -85,30 +105,31 @@ class Problem(Printable):
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Problem is immutable. Use problem.with_params(...), or state a new one.")
 
-    def _check(self) -> None:
-        form, guide = self._static.form, None
+    def _check(self, p: Params) -> None:
+        """Counts the modes at the parameters that `prepare` has made into `p`."""
+        static, closure = self._static, self._static.closure
         with eagerly():
-            values = known(self._params)
-            system = _prepared(form, self._params if values is None else values)
-            if not form.n:
-                form = checks.with_dimensions(system)
+            exact = known((self._params, closure, p)) is not None
+            system = System(static.form, _standing_in(p | ({CLOSURE: closure} if closure else {})))
             try:
-                if values is not None:
-                    form = checks.with_split(System(form, system.p))
-                    guide = System(form, system.p)
-            except jax.errors.TracerArrayConversionError:
-                pass  # the user's functions close over traced values, so shapes are all that can be checked
-        if form.k < 0:
+                guide = System(checks.with_split(system), system.p)
+            except ProblemError:
+                if exact:
+                    raise
+                guide = None
+        if guide is None and static.form.k < 0:
             raise ProblemError(
                 "The number of decaying modes cannot be found from traced values. State the problem outside the "
                 "transformation, with all that varies in `params`, and call problem.with_params(...) inside it."
             )
-        self._set(_Static(form, guide), self._params, None if is_traced(self._params) else guide)
+        form = static.form if guide is None else dataclasses.replace(guide.form, guessed=not exact)
+        static = dataclasses.replace(static, form=form, guide=guide and System(form, guide.p))
+        self._set(static, self._params, None if is_traced((self._params, closure, p)) else static.guide)
 
     @property
     def params(self) -> dict[str, Any]:
         """A copy of the parameters."""
-        return dict(self._params)
+        return unwrapped(self._params)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -122,9 +143,14 @@ class Problem(Printable):
             >>> je.models.ekman().with_params(reynolds=150)
         """
         self._require_names(changes)
-        changed = self._replacing({name: _parameter(name, value) for name, value in changes.items()})
+        changed = self._replacing({name: as_parameter(name, new, self._params[name]) for name, new in changes.items()})
         if not is_traced(changed._params):
-            changed._check()
+            with eagerly():
+                p = _prepared(self._form.prepare, changed._params)
+            if jax.tree.structure(changed._params) != jax.tree.structure(self._params):  # a count may set the order
+                form = checks.with_dimensions(System(self._form, p))
+                changed._set(dataclasses.replace(self._static, form=form), changed._params)
+            changed._check(p)
         return changed
 
     def _replacing(self, changes: Mapping[str, Any]) -> "Problem":
@@ -137,7 +163,7 @@ class Problem(Printable):
         """The same problem, with eigenfunctions that report only the leading components of Y."""
         form, guide = dataclasses.replace(self._form, shown=components), self._static.guide
         new = object.__new__(Problem)
-        new._set(_Static(form, guide and System(form, guide.p)), self._params)
+        new._set(dataclasses.replace(self._static, form=form, guide=guide and System(form, guide.p)), self._params)
         return new
 
     def _require_names(self, names: Iterable[str]) -> None:
@@ -156,20 +182,18 @@ class Problem(Printable):
         """What the solvers read. Traced if the parameters are."""
         if self._cached is not None:
             return self._cached
-        system = _prepared(self._form, self._params)
+        system = _system(self._form, self._params, self._static.closure)
         if not is_traced(system):
             vars(self)["_cached"] = system
         return system
 
     def _known_system(self) -> System | None:
         """The system without derivatives, or None under `jit` and `vmap` over the parameters."""
-        if self._static.guide is None and is_traced(self._params):
-            return None
         with eagerly():
+            if not is_traced(self._params):
+                return known(self._system)
             values = known(self._params)
-            if values is None or self._static.guide is None:
-                return None
-            return self._system if values is self._params else _prepared(self._form, values)
+            return None if values is None else known(_system(self._form, values, self._static.closure))
 
     def tree_flatten(self) -> tuple[tuple[dict[str, Any]], _Static]:
         return (self._params,), self._static
@@ -184,7 +208,7 @@ class Problem(Printable):
         form = self._form
         ends = " and ".join(type(end).__name__ for end in form.ends)
         title = f"Problem of order {form.n} on [{form.interval[0]:g}, {form.interval[1]:g}], with {ends}"
-        return Table(title, ["parameter", "value"], [[name, _brief(value)] for name, value in self._params.items()])
+        return Table(title, ["parameter", "value"], [[name, brief(value)] for name, value in self._params.items()])
 
 
 def require_problem(problem: Any) -> None:
@@ -197,7 +221,7 @@ def require_problem(problem: Any) -> None:
 def known_system(problem: Problem, caller: str) -> System:
     """The entry check of a driver, which runs in Python and needs values."""
     require_problem(problem)
-    system = None if is_traced(problem) else problem._known_system()
+    system = None if is_traced((problem, problem._static.closure)) else problem._known_system()
     if system is None:
         raise ProblemError(
             f"`{caller}` runs in Python and cannot be traced. Call it outside jit, vmap and grad, and use "
@@ -206,31 +230,21 @@ def known_system(problem: Problem, caller: str) -> System:
     return system
 
 
-def _prepared(form: Form, params: dict[str, Any]) -> System:
-    return System(form, {**params, **(form.prepare(dict(params)) if form.prepare else {})})
+def _prepared(prepare: Snapshot | None, params: Params) -> Params:
+    return {**params, **(prepare(unwrapped(params)) if prepare else {})}
 
 
-def _brief(value: Any) -> str:
-    if np.ndim(value):
-        return f"array of shape {np.shape(value)}"
-    return format_complex(value) if np.iscomplexobj(value) else f"{value:.12g}"
+def _system(form: Form, params: Params, closure: tuple[Any, ...]) -> System:
+    return System(form, _prepared(form.prepare, params) | ({CLOSURE: closure} if closure else {}))
 
 
-def _parameter(name: str, value: Any) -> Any:
-    """One strong dtype for all reals and one for complex numbers, so that 140 and 140.5 share compiled code."""
-    if is_traced(value):
-        value = jnp.asarray(value)
-        return jax.lax.convert_element_type(value, np.complex128 if jnp.iscomplexobj(value) else np.float64)
-    try:
-        if isinstance(value, str) or value is None:
-            raise TypeError
-        array = np.array(value, dtype=complex if np.iscomplexobj(value) else float)
-    except (TypeError, ValueError) as error:
-        raise ProblemError(f"The parameter {name!r} must be a number or an array of numbers, not {value!r}.") from error
-    if not np.isfinite(array).all():
-        raise ProblemError(f"The parameter {name!r} holds NaN or infinity.")
-    array.flags.writeable = False
-    return array[()]
+def _standing_in(tree: Any) -> Any:
+    """The values of `tree`, with ones for those that `jit` or `vmap` hides. What rests on them is checked later."""
+    with eagerly():
+        return jax.tree.map(lambda a: np.ones(a.shape, a.dtype) if (value := known(a)) is None else value, tree)
+
+
+_parameter, _brief = as_parameter, brief
 
 
 def _interval(interval: Any) -> tuple[float, float]:

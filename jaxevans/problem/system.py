@@ -2,25 +2,40 @@
 
 import dataclasses
 import functools
-import itertools
+import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.devices import batch_size
 from jaxevans.problem.conditions import Decay, Interface, Wall
+from jaxevans.problem.parameters import Params
+from jaxevans.problem.program import Program, Traced
+from jaxevans.problem.program import as_matrix as as_matrix
+from jaxevans.problem.snapshot import Snapshot
 
 LEFT, RIGHT = 0, 1
 SIDES = ("left", "right")
+MATRIX = "matrix"  # its name in a program. An end's is its side's, and a transfer's is from `transfer_name`.
+# Under this key `prepare` may return other entries for p that state a less accurate version of the problem, such as a
+# coarser profile. Errors are measured against that version, and so cover the model's own.
+ROUGH = "<rough>"
 
 # Beyond this order, code that names each entry of A takes too long to compile.
 _LARGEST_SPARSE = 10
+_CACHED_ENTRIES = 2**15  # of the samples that one call makes
 
 Entries = Array | list[list[Array | None]]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def transfer_name(index: int) -> str:
+    return f"transfer {index}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +47,14 @@ class Form:
     ends: tuple[Decay | Wall, Decay | Wall]
     anchor: complex
     interfaces: tuple[Interface, ...]
-    prepare: Callable[..., Any] | None = None
+    prepare: Snapshot | None
+    program: Program  # what the functions above computed when the problem was built
     n: int = 0
     k: int = 0  # the dimension of the subspace that meets the left condition
     settles: bool = True  # whether A reaches a limit quickly at each infinite end
     shown: int | None = None  # how many leading components of Y are the user's own, if not all
+    guessed: bool = False  # whether k was counted with stand-ins for traced values
+    length: float = dataclasses.field(default=1.0, compare=False)  # over which solutions change, within a factor of 16
 
     def width(self, side: int) -> int:
         return self.n - self.k if side == RIGHT else self.k
@@ -52,62 +70,63 @@ class Form:
         return (min(points), max(points)) if points else (0.0, 0.0)
 
 
-def _is_number(entry: Any) -> bool:
-    return isinstance(entry, int | float | complex | np.number)
-
-
-def _scalar(entry: Any) -> Array:
-    return jnp.asarray(entry).reshape(())
-
-
-def as_matrix(value: Any) -> Array:
-    """A complex array from whatever a user's function returned."""
-    if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
-        return jnp.asarray(value, dtype=complex)
-    shape = np.array([[0] * len(row) for row in value]).shape
-    # Each run of literals is one constant, which is quicker to trace and to run than an operation for each.
-    parts: list[Any] = [np.zeros(0, complex)]
-    for literal, group in itertools.groupby(itertools.chain(*value), _is_number):
-        run = list(group)
-        parts += [np.array(run, complex)] if literal else [_scalar(entry).astype(complex)[None] for entry in run]
-    return jnp.concatenate(parts).reshape(shape)
-
-
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["p"], meta_fields=["form"])
 @dataclasses.dataclass(frozen=True)
 class System:
     """`p` holds the parameters and what `prepare` made of them. The traced methods take scalars."""
 
     form: Form
-    p: dict[str, Any]
+    p: Params
+
+    @functools.cached_property
+    def functions(self) -> dict[str, Traced]:
+        """Those that the user gave as functions, by name."""
+        return self.form.program.functions(self.p)
+
+    @property
+    def rough(self) -> "System":
+        """The version that errors are measured against."""
+        return System(self.form, self.p | self.p[ROUGH]) if ROUGH in self.p else self
 
     def matrix(self, x: Array, lam: Array) -> Array:
-        return as_matrix(self.form.matrix(x, lam, self.p))
+        return self.functions[MATRIX](x, lam, self.p)
 
     def entries(self, x: Array, lam: Array) -> Entries:
         """A as nested lists with None for each literal zero, if it is small and was given as lists."""
-        value = self.form.matrix(x, lam, self.p)
-        if not isinstance(value, list | tuple) or len(value) > _LARGEST_SPARSE:
-            return as_matrix(value)
-        return [[None if _is_number(entry) and entry == 0 else _scalar(entry) for entry in row] for row in value]
+        function, n = self.functions[MATRIX], self.form.n
+        if len(function.slots) == n * n or n > _LARGEST_SPARSE:
+            return self.matrix(x, lam)
+        varying = dict(zip(function.slots, function.entries(x, lam, self.p)))
+        literals = [None if a == 0 else jnp.asarray(a if a.imag else a.real) for a in function.template.flat]
+        flat = [jnp.asarray(varying[i]) if i in varying else literal for i, literal in enumerate(literals)]
+        return [flat[i : i + n] for i in range(0, n * n, n)]
+
+    def _end_name(self, side: int) -> str:
+        """The function that gives an end's matrix, unless that is constant."""
+        own = SIDES[side] in self.functions or isinstance(self.form.ends[side], Wall)
+        return SIDES[side] if own else MATRIX
+
+    def _constant(self, name: str) -> np.ndarray:
+        n = self.form.n
+        if name in SIDES:
+            rows = cast(Wall, self.form.ends[SIDES.index(name)]).rows
+            return np.array(rows, complex) if rows else np.zeros((0, n), complex)
+        transfer = self.form.interfaces[int(name.split()[1])].transfer
+        return np.eye(n, dtype=complex) if transfer is None else np.array(transfer, complex)
+
+    def _traced(self, name: str, x: Any, lam: Array) -> Array:
+        return self.functions[name](x, lam, self.p) if name in self.functions else jnp.asarray(self._constant(name))
 
     def limit(self, side: int, x: Array, lam: Array) -> Array:
         """The far-field matrix of a `Decay` end that is cut at x."""
-        end = self.form.ends[side]
-        assert isinstance(end, Decay)
-        return self.matrix(x, lam) if end.limit is None else as_matrix(end.limit(lam, self.p))
+        return self._traced(self._end_name(side), x, lam)
 
     def rows(self, side: int, lam: Array) -> Array:
-        end = self.form.ends[side]
-        assert isinstance(end, Wall)
-        rows = as_matrix(end.rows(lam, self.p)) if callable(end.rows) else jnp.asarray(np.array(end.rows, complex))
+        rows = self._traced(SIDES[side], 0.0, lam)
         return jnp.atleast_2d(rows) if rows.size else jnp.zeros((0, self.form.n), complex)
 
     def transfer(self, index: int, lam: Array) -> Array:
-        transfer = self.form.interfaces[index].transfer
-        if transfer is None:
-            return jnp.eye(self.form.n, dtype=complex)
-        return as_matrix(transfer(lam, self.p)) if callable(transfer) else jnp.asarray(np.array(transfer, complex))
+        return self._traced(transfer_name(index), 0.0, lam)
 
     def position(self, x: Any) -> Any:
         """Where the user's x lies on the interval. A matrix may stretch x, so that a parameter can move an end."""
@@ -116,33 +135,64 @@ class System:
 
     def sample(self, x: Any, lam: Any) -> np.ndarray:
         """A on the host, with shape `broadcast(x, lam).shape + (n, n)`."""
-        return self._on_host("matrix", None, x, lam)
+        return self._on_host(MATRIX, x, lam)
+
+    def sample_entries(self, x: Any, lam: Any, name: str = MATRIX) -> np.ndarray:
+        """Just the entries that are not literal numbers, along one last axis."""
+        x, lam = np.broadcast_arrays(np.asarray(x, float), np.asarray(lam, complex))
+        form, count = self.form, len(self.functions[name].slots)
+        # One size, so one compilation. An end is sampled at far fewer points than A.
+        lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 4, 2048 if name == MATRIX else 64)))
+        xs, lams = (in_rows(a, lanes) for a in (x, lam))
+        compiled = form.program.kernels.get(
+            name, lambda p, x, lam: jax.vmap(System(form, p).functions[name].compact, (0, 0, None))(x, lam, p)
+        )
+        parts = [compiled(self.p, *pair) for pair in zip(xs, lams)]
+        values = np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])
+        return values[: x.size].reshape(*x.shape, count)
 
     def sample_end(self, side: int, x: Any, lam: Any) -> np.ndarray:
         """The far-field matrix or the wall's rows on the host, broadcast like `sample`."""
-        end = self.form.ends[side]
-        if isinstance(end, Decay):
-            return self.sample(x, lam) if end.limit is None else self._on_host("limit", side, x, lam)
-        return self._on_host("rows", side, x, lam)
+        return self._on_host(self._end_name(side), x, lam)
 
     def sample_transfer(self, index: int, lam: Any) -> np.ndarray:
-        return self._on_host("transfer", index, 0.0, lam)
+        return self._on_host(transfer_name(index), 0.0, lam)
 
-    def _on_host(self, name: str, index: int | None, x: Any, lam: Any) -> np.ndarray:
-        x, lam = np.broadcast_arrays(np.asarray(x, float), np.asarray(lam, complex))
-        lanes = int(np.clip(2**16 // self.form.n**2, 4, 1024))  # one size, so one compilation
-        xs, lams = (np.resize(a, (-(-x.size // lanes), lanes)) for a in (x, lam))
-        # The sampled functions do not depend on what the checks go on to find out.
-        system = System(dataclasses.replace(self.form, k=0, settles=True, shown=None), self.p)
-        values = np.concatenate([_evaluate(system, name, index, *pair) for pair in zip(xs, lams)])
-        return values[: x.size].reshape(x.shape + values.shape[1:])
+    def _on_host(self, name: str, x: Any, lam: Any) -> np.ndarray:
+        shape = np.broadcast_shapes(np.shape(x), np.shape(lam))
+        if name not in self.functions:
+            return np.tile(self._constant(name), (*shape, 1, 1))
+        function = self.functions[name]
+        values = np.require(function.expanded(self.sample_entries(x, lam, name)), requirements="W")
+        return values.reshape(*shape, function.template.size // self.form.n, self.form.n)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _evaluate(system: System, name: str, index: int | None, x: Array, lam: Array) -> Array:
-    def one(x: Array, lam: Array) -> Array:
-        if index is None:
-            return system.matrix(x, lam)
-        return system.limit(index, x, lam) if name == "limit" else getattr(system, name)(index, lam)
+def in_rows(a: np.ndarray, width: int) -> np.ndarray:
+    """The entries of `a` in at least one row of that width, padded with copies of the last."""
+    padded = np.empty(max(-(-a.size // width), 1) * width, a.dtype)
+    padded[: a.size].reshape(a.shape)[...] = a
+    padded[a.size :] = padded[a.size - 1] if a.size else 0
+    return padded.reshape(-1, width)
 
-    return jax.vmap(one)(x, lam)
+
+def kernel(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` for a function whose first argument is a `System`. Its code is freed with the problem's own."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def call(system: System, *args: Any, **kwargs: Any) -> Any:
+            bound = signature.bind(system, *args, **kwargs)
+            bound.apply_defaults()
+            arguments = dict(list(bound.arguments.items())[1:])
+            fixed, form = {name: arguments.pop(name) for name in static}, system.form
+            compiled = form.program.kernels.get(
+                (function, dataclasses.replace(form, prepare=None), *fixed.values()),
+                lambda p, arguments: function(System(form, p), **arguments, **fixed),
+            )
+            return compiled(system.p, arguments)
+
+        return cast(Function, call)
+
+    return decorate

@@ -14,7 +14,7 @@ from jaxevans.linalg.lanes import Scaled, identity, matmul, trace_of_product, tr
 from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.linalg.transport import gauge, gauged
 from jaxevans.problem import LEFT, RIGHT, Decay, System, Wall
-from jaxevans.problem.system import Form
+from jaxevans.problem.system import Form, kernel
 
 
 class End(NamedTuple):
@@ -63,7 +63,7 @@ def in_one_batch(limits: Callable[[Array], Array], lam: Array) -> Array:
     return a.reshape(*a.shape[:2], -1)
 
 
-@functools.partial(jax.jit, static_argnames="anchored")
+@kernel("anchored")
 def end_subspaces(system: System, cuts: Array, lam: Array, anchored: bool) -> tuple[End, End]:
     """Both ends, cut at `cuts`. Compiled apart from the sweep, so that it serves every method and mesh.
 

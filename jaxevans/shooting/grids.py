@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxevans.errors import ProblemError
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
-from jaxevans.problem.system import Form
+from jaxevans.problem.system import Form, kernel
 from jaxevans.shooting.blocks import BLOCK
 from jaxevans.shooting.cutoffs import DRAWN_IN
 from jaxevans.shooting.sweep import Grid
@@ -73,22 +73,22 @@ def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
             "Leave out `steps`, pass mesh=je.choose_mesh(problem, lam), or state a finite interval."
         )
     if (values := known(system)) is None:
-        span = _settled_span(lax.stop_gradient(system))
+        span = _settled_span(lax.stop_gradient(system), system.form.length)
     else:
         with eagerly():
-            span = _settled_span(values)
+            span = _settled_span(values, system.form.length)
     a, b = span if is_traced(span) else np.asarray(span)
     return (jnp if is_traced(span) else np).linspace(a, b, count + 1)
 
 
-@jax.jit
-def _settled_span(system: System) -> Array:
+@kernel()
+def _settled_span(system: System, length: float) -> Array:
     """The interval, with each infinite end cut where A at the anchor has reached its limit."""
     form = system.form
     anchor, span = jnp.asarray(form.anchor), list(map(jnp.asarray, form.interval))
     for side in (LEFT, RIGHT):
         if math.isinf(form.interval[side]):
-            x = jnp.asarray(outwards(form, side, REACH))
+            x = jnp.asarray(outwards(form, side, length * REACH))
             a = jax.vmap(system.matrix, (0, None))(x, anchor)
             usable = jnp.cumsum(~jnp.isfinite(a).all((1, 2))) == 0
             a = jnp.where(usable[:, None, None], a, 0)

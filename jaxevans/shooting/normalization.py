@@ -14,8 +14,8 @@ from jaxevans.linalg.elimination import inverse
 from jaxevans.linalg.lanes import SMALL, matmul, trace_of_product
 from jaxevans.linalg.transport import gauged, transport
 from jaxevans.problem import System
+from jaxevans.problem.system import kernel
 from jaxevans.shooting.ends import decaying, distinct_sides, in_one_batch, limits, spanning
-from jaxevans.threads import in_background
 from jaxevans.tracing import as_real_vector
 
 
@@ -29,11 +29,11 @@ def normalization(system: System, cuts: Array, lam: Array, traced: bool) -> Call
         return lambda: _factor(system, cuts, lam)
     size = 32 if len(lam) <= 32 else 512  # few sizes, because the transport is slow to compile
     chunks = np.pad(lam, (0, -len(lam) % size), mode="edge").reshape(-1, size)
-    parts = in_background(_factor, [(system, cuts, chunk) for chunk in chunks])
-    return lambda: np.concatenate(parts())[: len(lam)]
+    parts = [_factor(system, cuts, chunk) for chunk in chunks]
+    return lambda: np.concatenate(parts)[: len(lam)]
 
 
-@jax.jit
+@kernel()
 def _factor(system: System, cuts: Array, lam: Array) -> Array:
     """From the change in log det(G Y) in each far field, for the first open side's group of rates."""
     form = system.form

@@ -67,7 +67,7 @@ def with_derivatives(problem: Problem, method: Method, nodes: Any, match: Any, r
     factor = jnp.where(simple, 1.0, jnp.nan)
     varied = {name: value for name, value in problem.params.items() if is_traced(value)}
     theta, unflatten = as_real_vector(varied)
-    if problem._static.guide is None or len(theta) > _MOST_FORWARD:  # only custom_root sees into closures
+    if problem._static.closure or not varied or len(theta) > _MOST_FORWARD:  # only custom_root sees into closures
         return _by_custom_root(
             problem._system, method, make_grid(problem._form, nodes, match, reverse=True), root, factor
         )

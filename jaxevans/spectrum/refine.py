@@ -156,12 +156,12 @@ def refine(
     require_problem(problem)
     method, guess, tol = as_method(method), as_lambda(guess, "guess"), checked_tol(tol)
     values, form = problem._known_system(), problem._form
-    system = values or (lax.stop_gradient(problem) if is_traced(problem) else problem)._system
+    system = values or lax.stop_gradient((lax.stop_gradient(problem) if is_traced(problem) else problem)._system)
     nodes = given_nodes(system, steps, mesh)
     own_mesh, start, resonance = nodes is None, known(guess), None
     if not guess.size or (own_mesh and start is not None and not np.isfinite(start).all()):
         raise ProblemError("`guess` must hold at least one number, and no NaN or infinity.")
-    varies = is_traced(problem) or problem._static.guide is None
+    varies = is_traced(problem) or is_traced(problem._system)
 
     adaptive = own_mesh and values is not None and start is not None and not is_traced((tol, match))
     if adaptive:

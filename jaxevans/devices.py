@@ -1,0 +1,28 @@
+"""Which devices the user has chosen, and the batches that suit them."""
+
+from typing import Any
+
+import jax
+
+# A call to an accelerator costs about as much as this many CPU batches, and it has the threads to take them at once.
+_ACCELERATOR_BATCHES = 16
+
+
+def chosen_devices() -> list[Any]:
+    """Those of `jax.set_mesh`, else that of `jax.default_device`, else all."""
+    if not (mesh := jax.sharding.get_mesh()).empty:
+        return list(mesh.devices.flat)
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if default is None:
+        return jax.devices()
+    return jax.local_devices(backend=default)[:1] if isinstance(default, str) else [default]
+
+
+def on_accelerator() -> bool:
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(default, "platform", default or jax.default_backend()) != "cpu"
+
+
+def batch_size(on_cpu: int) -> int:
+    """The lanes of one call, given the number that stays in a CPU's cache."""
+    return on_cpu * _ACCELERATOR_BATCHES if on_accelerator() else on_cpu

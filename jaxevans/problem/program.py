@@ -1,0 +1,217 @@
+"""The user's functions, traced once when a problem is built, and the compiled code that belongs to them."""
+
+import collections
+import hashlib
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxevans.problem.parameters import Params, unwrapped
+from jaxevans.problem.snapshot import Snapshot
+from jaxevans.tracing import is_traced
+
+# The entry of p that holds the traced values which the functions close over, so that they act as parameters.
+CLOSURE = "<closure>"
+
+_RECENT_PROGRAMS = 10  # whose code outlives their problems, so that a function which states one need not recompile
+_MOST_KERNELS = 64  # for one program
+
+
+def is_number(entry: Any) -> bool:
+    return isinstance(entry, int | float | complex | np.number)
+
+
+def as_matrix(value: Any) -> Array:
+    """A complex array from whatever a user's function returned."""
+    template, slots, entries = _taken_apart(value)
+    return _assembled(template, slots, entries)
+
+
+def _taken_apart(value: Any) -> tuple[np.ndarray, np.ndarray, list[Array]]:
+    """The literal entries of nested lists, the flat places of the others, and those. An array is one such entry."""
+    if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
+        array = jnp.asarray(value, dtype=complex)
+        return np.zeros(array.shape, complex), np.arange(array.size), [array]
+    template = np.array([[entry if is_number(entry) else 0 for entry in row] for row in value], complex)
+    varying = {i: entry for i, entry in enumerate(itertools.chain(*value)) if not is_number(entry)}
+    return template, np.array(list(varying), int), [jnp.asarray(entry).reshape(()) for entry in varying.values()]
+
+
+def _assembled(template: np.ndarray, slots: np.ndarray, entries: list[Array]) -> Array:
+    if len(entries) == 1 and entries[0].ndim:
+        return entries[0]
+    # Each run of literals is one constant, which is quicker to trace and to run than an operation for each.
+    parts: list[Any] = [np.zeros(0, complex)]
+    for start, slot, entry in zip(np.r_[0, slots + 1], slots, entries):
+        parts += [template.flat[start:slot], entry.astype(complex)[None]]
+    parts.append(template.flat[slots.max(initial=-1) + 1 :])
+    return jnp.concatenate([part for part in parts if len(part)] or parts).reshape(template.shape)
+
+
+class Traced(NamedTuple):
+    """One matrix-valued function of (x, λ, p)."""
+
+    jaxpr: Jaxpr
+    constants: tuple[Any, ...]  # arrays, or the places in p[CLOSURE] of those that are traced
+    template: np.ndarray  # its literal entries, with zeros for the others
+    slots: np.ndarray  # the flat places of the others
+
+    def entries(self, x: Any, lam: Any, p: Params) -> list[Array]:
+        constants = [p[CLOSURE][c] if isinstance(c, int) else c for c in self.constants]
+        leaves = [x, lam, *jax.tree.leaves(_stated(p))]
+        arguments = [jax.lax.convert_element_type(a, v.aval.dtype) for a, v in zip(leaves, self.jaxpr.invars)]
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
+
+    def __call__(self, x: Any, lam: Any, p: Params) -> Array:
+        return _assembled(self.template, self.slots, [jnp.asarray(entry) for entry in self.entries(x, lam, p)])
+
+    def compact(self, x: Any, lam: Any, p: Params) -> Array:
+        """The entries that are not literal, as a vector."""
+        parts = [jnp.asarray(entry, complex).ravel() for entry in self.entries(x, lam, p)]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0, complex)
+
+    def expanded(self, compact: np.ndarray, literals: bool = True) -> np.ndarray:
+        """Whole matrices from (..., entries) values on the host. A derivative has no `literals`."""
+        shape = compact.shape[:-1] + self.template.shape
+        if len(self.slots) == self.template.size:
+            return compact.reshape(shape)
+        whole = np.empty((*compact.shape[:-1], self.template.size), complex)
+        whole[...] = self.template.ravel() if literals else 0
+        whole[..., self.slots] = compact
+        return whole.reshape(shape)
+
+
+def _stated(p: Params) -> Params:
+    return {name: value for name, value in p.items() if name != CLOSURE}
+
+
+def _signature(p: Params) -> Hashable:
+    leaves, structure = jax.tree.flatten(_stated(p))
+    return structure, *((np.shape(a), np.dtype(getattr(a, "dtype", type(a)))) for a in leaves)
+
+
+def _words(item: Any) -> Iterator[bytes]:
+    """All that a jaxpr computes, as bytes. Printing it would round its constants."""
+    if isinstance(item, ClosedJaxpr) and not isinstance(item, Jaxpr):
+        yield from _words((item.jaxpr, item.consts))
+    elif isinstance(item, Jaxpr):
+        places = {
+            v: i for i, v in enumerate(itertools.chain(item.constvars, item.invars, *(e.outvars for e in item.eqns)))
+        }
+        for name, inputs, options in [
+            *((e.primitive.name, e.invars, e.params) for e in item.eqns),
+            ("", item.outvars, {}),
+        ]:
+            operands = [np.asarray(v.val) if isinstance(v, Literal) else places[v] for v in inputs]
+            yield from _words((name, operands, list(options.items())))
+    elif isinstance(item, list | tuple):
+        for part in item:
+            yield from _words(part)
+    elif isinstance(item, np.ndarray | jax.Array) and not is_traced(item):
+        yield np.asarray(item).tobytes()
+    elif isinstance(item, int | float | complex | str | np.dtype):
+        yield repr(item).encode()
+
+
+class Kernels:
+    """The compiled code of one program.
+
+    JAX keeps code for as long as the function that it was compiled from lives. Only problems and the list of recent
+    programs hold this object, and nothing that JAX holds leads back to it, so the code goes when they do.
+    """
+
+    def __init__(self) -> None:
+        self._functions: dict[Hashable, Callable[..., Any]] = {}
+
+    def get(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`jax.jit(function)`, or what was made for `key` before."""
+        if key not in self._functions:
+            if len(self._functions) >= _MOST_KERNELS:
+                del self._functions[next(iter(self._functions))]
+            self._functions[key] = jax.jit(function)
+        return self._functions[key]
+
+
+_living: weakref.WeakValueDictionary[Hashable, Kernels] = weakref.WeakValueDictionary()
+_recent: collections.deque[Kernels] = collections.deque(maxlen=_RECENT_PROGRAMS)
+
+Guard = Callable[[str], Any]  # a context for tracing the named function
+
+
+class Program:
+    """Named functions of (x, λ, p) as they are now. Equal to another if it has the same functions and meaning."""
+
+    def __init__(self, functions: Mapping[str, Callable[..., Any]], identity: Hashable, guard: Guard) -> None:
+        self._functions, self._identity, self._guard = dict(functions), identity, guard
+        self._versions: dict[Hashable, dict[str, Traced]] = {}
+        self._kernels: Callable[[], Kernels | None] = lambda: None
+        self._key: Hashable = None
+
+    def freeze(self, p: Params) -> tuple[Any, ...]:
+        """Traces the functions for parameters like these. Returns the traced values that they close over."""
+        closure = self._trace(p)
+        traced = self._versions[_signature(p)].values()
+        digest = hashlib.sha256(b" ".join(_words([tuple(function) for function in traced]))).digest()
+        self._key = self._identity, digest
+        return closure
+
+    def _trace(self, p: Params) -> tuple[Any, ...]:
+        closure: list[Any] = []
+
+        def held(constant: Any) -> Any:
+            if not is_traced(constant):
+                return constant if isinstance(constant, jax.Array) else np.array(constant)
+            closure.append(constant)
+            return len(closure) - 1
+
+        def traced(function: Callable[..., Any]) -> Traced:
+            layout: list[np.ndarray] = []
+
+            def entries(x: Array, lam: Array, p: Params) -> list[Array]:
+                *layout[:], varying = _taken_apart(function(x, lam, unwrapped(p)))
+                return varying
+
+            shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), _stated(p))
+            closed = jax.make_jaxpr(entries)(np.float64(0), np.complex128(0), shapes)
+            return Traced(closed.jaxpr, tuple(map(held, closed.consts)), *layout)
+
+        version = {}
+        for name, function in self._functions.items():
+            with self._guard(name):
+                version[name] = traced(function)
+        self._versions[_signature(p)] = version
+        return tuple(closure)
+
+    def functions(self, p: Params) -> dict[str, Traced]:
+        if (signature := _signature(p)) not in self._versions:
+            self._trace(p)
+        return self._versions[signature]
+
+    @property
+    def kernels(self) -> Kernels:
+        if (kernels := self._kernels()) is None:
+            kernels = _living.setdefault(self._key, Kernels())
+            self._kernels = weakref.ref(kernels)
+            if kernels in _recent:
+                _recent.remove(kernels)
+            _recent.append(kernels)
+        return kernels
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+def of_lambda(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A snapshot of a function of (λ, p), as one of (x, λ, p)."""
+    held = Snapshot(function)
+    return lambda x, lam, p: held(lam, p)

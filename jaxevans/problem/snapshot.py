@@ -1,0 +1,79 @@
+"""A Python function with the variables that it reads held at their present values.
+
+Tracing freezes a function exactly, but `prepare` may not be traceable, and a new shape of parameter needs a new trace.
+"""
+
+import dis
+import functools
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
+
+
+@functools.lru_cache(maxsize=256)
+def _variables(code: types.CodeType) -> tuple[frozenset[str], bool]:
+    """The globals that the code reads, and whether it assigns to any variable outside itself."""
+    steps = list(_instructions(code))
+    assigns = any(
+        s.opname == "STORE_GLOBAL" or (s.opname == "STORE_DEREF" and s.argval in code.co_freevars) for s in steps
+    )
+    return frozenset(step.argval for step in steps if step.opname == "LOAD_GLOBAL"), assigns
+
+
+class Snapshot:
+    """Calls as `function` did when this was made. Equal to another if it has the same function and the same values."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.original, self._values, self._copies = function, list[Any](), dict[int, Any]()
+        self._function = self._copied(function, None)
+
+    def _copied(self, value: Any, namespace: dict[str, Any] | None) -> Any:
+        if isinstance(value, np.ndarray):
+            self._values.append((value.shape, value.tobytes()))
+            return value.copy()
+        if type(value) is functools.partial:
+            return functools.partial(self._copied(value.func, namespace), *value.args, **value.keywords)
+        # Only the user's own module is followed. A function that keeps state must go on sharing it.
+        own = isinstance(value, types.FunctionType) and (namespace is None or value.__globals__ is namespace)
+        if not own or _variables(value.__code__)[1]:
+            self._values.append(value if isinstance(value, int | float | complex | str) else id(value))
+            return value
+        if id(value) not in self._copies:
+            self._copy_function(value)
+        return self._copies[id(value)]
+
+    def _copy_function(self, function: types.FunctionType) -> None:
+        source, cells = function.__globals__, function.__closure__ or ()
+        namespace = {name: source[name] for name in ("__builtins__", "__name__", "__package__") if name in source}
+        closure = [types.CellType() for _ in cells]
+        names = sorted(_variables(function.__code__)[0] & source.keys())
+        for index, cell in enumerate(cells):
+            if cell == types.CellType():  # not yet assigned
+                closure[index] = cell
+        copy = types.FunctionType(
+            function.__code__, namespace, function.__name__, function.__defaults__, tuple(closure)
+        )
+        copy.__kwdefaults__ = function.__kwdefaults__
+        self._copies[id(function)] = copy
+        namespace.update({name: self._copied(source[name], source) for name in names})
+        for new, old in zip(closure, cells):
+            if new is not old:
+                new.cell_contents = self._copied(old.cell_contents, source)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and (self.original, self._values) == (other.original, other._values)
+
+    def __hash__(self) -> int:
+        return hash(self.original)
