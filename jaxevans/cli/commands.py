@@ -15,6 +15,7 @@ from jaxevans.continuation.arguments import one_guess
 from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.display import format_complex
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.plot.axes import library
 from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 
@@ -82,7 +83,7 @@ def to_json(value: Any) -> Any:
 
 def check_plot(name: str) -> None:
     """Finds, before any long computation, what would keep its picture from being saved."""
-    plot._matplotlib()
+    library()
     from matplotlib.backend_bases import FigureCanvasBase
 
     path = Path(name).expanduser()

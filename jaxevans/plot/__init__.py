@@ -1,0 +1,19 @@
+"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from jaxevans.plot.evans import contour_image, modulus, phase_portrait, winding, zero_lines
+from jaxevans.plot.modes import eigenfunction, profile
+from jaxevans.plot.parameters import neutral_curve, track
+from jaxevans.plot.spectra import spectrum
+
+__all__ = [
+    "contour_image",
+    "eigenfunction",
+    "modulus",
+    "neutral_curve",
+    "phase_portrait",
+    "profile",
+    "spectrum",
+    "track",
+    "winding",
+    "zero_lines",
+]
