@@ -21,6 +21,7 @@ from jaxevans.spectrum.maps import evans_map
 from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.regions import Circle, HalfDisk, Rectangle
 from jaxevans.spectrum.search import count, eigenvalues
+from jaxevans.spectrum.stability import stability
 from jaxevans.spectrum.sweeps import sweep
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "plot",
     "qoge",
     "refine",
+    "stability",
     "sweep",
     "tabulated",
     "track",

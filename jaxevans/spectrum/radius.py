@@ -1,0 +1,220 @@
+"""A radius beyond which no eigenvalue is unstable.
+
+Take the unstable side between two circles. If on its edge the layers' rates stay in two groups, every loop gain is
+below 1 and log F is continuous, then by the maximum principle the same holds inside, and F has no zero. The zeros of
+the walls and interfaces are counted by their winding. So only two rays and two arcs need be sampled.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxevans.shooting.cutoffs import sorted_rates
+from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.layers import GENERIC, SCALES, SMALL_ORDER, Layers, Passage
+from jaxevans.spectrum.poles import poles
+
+# The most that log F may change in an octave of |λ|. A zero near 0, which the layers could misplace, changes it by
+# log 2, or by half that beside a branch point.
+_STEADY = 0.25
+_ANGLE = 0.4  # likewise for the angle between two rates. A branch point near the edge turns it by π/4 or more.
+_TURN = 0.8  # the most that a mode at a wall may turn in a step. One zero on the far side turns it by 0.35 an octave.
+_BELOW_ONE = 1 - 1e-5  # a gain that differs from 1 by more than the jitter
+_ARC_STEP = np.pi / 8
+_MOST_HALVINGS = 5  # of that, for a wall that holds a high power of λ
+_RATE_GROWTH = 1e9  # from their own size to the outer circle. Much further, rounding would hide any damping.
+_RATE_SPREAD = 1e7  # of the fastest rate over the gap between the slowest, beyond which those are lost in rounding
+_NOISE = 1e-4  # the angle by which rounding may turn a mode
+_LEAST_OCTAVES = 12  # between the circles, for the behaviour to count as that at infinity
+
+_RATES = "the rates of A do not stay in two groups as λ grows, as in a problem that is ill posed"
+_GAIN = "waves of high frequency come back from the ends undamped, so eigenvalues may go on along the edge for ever"
+_WALLS = "a wall or an interface does not stay transversal to the modes as λ grows"
+
+
+class Radius(NamedTuple):
+    radius: float  # infinite if there is none
+    horizon: float  # as far as the reason was checked
+    obstacle: str = ""
+
+
+def unstable_arcs(growth: Growth, radii: np.ndarray) -> np.ndarray:
+    """For each radius, the first and the last angle of an arc that covers all growth, as (radii, 2)."""
+    count = 64
+    step = 2 * np.pi / count
+    angles = step * (np.arange(count) + 0.5)
+    values = np.nan_to_num(growth.linearized(radii[:, None] * np.exp(1j * angles))[0], nan=-np.inf)
+    grows, least = values > 0, np.argmin(values, axis=1)
+    # From the most stable direction, each way round to the first that grows.
+    turned = np.take_along_axis(grows, (least[:, None] + np.arange(count)) % count, axis=1)
+    places = np.c_[np.argmax(turned, axis=1), count - 1 - np.argmax(turned[:, ::-1], axis=1)]
+    inside = angles[least, None] + step * places
+    outside = inside + step * np.array([-1, 1])
+    for _ in range(np.finfo(float).nmant):
+        middle = (inside + outside) / 2
+        within = growth.linearized(radii[:, None] * np.exp(1j * middle))[0] > 0
+        inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
+    inside = np.where(grows.all(axis=1)[:, None], angles[least, None] + np.array([0, 2 * np.pi]), inside)
+    return np.where(grows.any(axis=1)[:, None], inside, angles[np.argmax(values, axis=1), None])
+
+
+class _Ladder:
+    """The edge of the unstable side, at radii an octave apart."""
+
+    def __init__(self, layers: Layers, growth: Growth, scale: float) -> None:
+        self.layers, self.growth = layers, growth
+        self.radii = scale * 2.0 ** np.arange(max(int(math.log2(SCALES[-1] / scale)), 1))
+        self.arcs = unstable_arcs(growth, self.radii)
+        self.rays = self.radii[:, None] * np.exp(1j * self.arcs)
+        self._passages: dict[int, Passage] = {}
+
+    def inwards(self, lams: np.ndarray) -> np.ndarray:
+        return np.exp(-1j * np.angle(np.nan_to_num(self.growth.linearized(lams)[1])))
+
+    def arc(self, rung: int, step: float = _ARC_STEP) -> np.ndarray:
+        first, last = self.arcs[rung]
+        return self.radii[rung] * np.exp(1j * np.linspace(first, last, max(round((last - first) / step), 1) + 1))
+
+    def top(self) -> int:
+        """The last rung at which rounding leaves the modes alone."""
+        layers, form = self.layers, self.layers.system.form
+        probes = np.array([0, len(layers.points) // 2, len(layers.points) - 1])
+        rungs = np.arange(0, len(self.radii), 4)
+
+        def rates(rung: int) -> np.ndarray:
+            return sorted_rates(layers.to_split(GENERIC * self.radii[[rung]], probes))[0]
+
+        def sound(rung: int) -> bool:
+            lams, found = self.arc(rung), rates(rung)
+            given = [layers.system.sample_end(side, layers.points[-side], lams) for side in (0, 1)]
+            given += [layers.system.sample_transfer(index, lams) for index in range(len(form.interfaces))]
+            gaps = abs(found[:, : form.k, None] - found[:, None, form.k :]).min(axis=(1, 2), initial=np.inf)
+            in_range = (abs(found).max(axis=1) <= np.minimum(limit, _RATE_SPREAD * gaps)).all()
+            if not (in_range and all(np.isfinite(abs(a) ** 2).all() for a in given)):
+                return False
+            # Two jitters round differently.
+            some = lams[[0, len(lams) // 3, -1]]
+            one, other = (layers.modes(some, self.inwards(some), probes, seed) for seed in (0, 1))
+            noise = np.subtract(*(layers.joints(lams[:3], self.inwards(lams[:3]), seed)[0] for seed in (0, 1)))
+            return bool((abs(one.overlap(other) - 1) < _NOISE**2).all() and (abs(noise) < _NOISE).all())
+
+        limit = _RATE_GROWTH * max(abs(rates(0)).max(), 1 / layers.lengths.sum())
+        low, high = 0, len(rungs)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if sound(rungs[middle]) else (low, middle)
+        return int(rungs[low])
+
+    def _passage(self, rung: int) -> Passage:
+        if rung not in self._passages:
+            lams = self.rays[rung]
+            self._passages[rung] = self.layers.cross(lams, self.layers.modes(lams, self.inwards(lams)))
+        return self._passages[rung]
+
+    def _steady(self, low: int, high: int) -> bool:
+        a, b = self._passage(low), self._passage(high)
+        changes = np.r_[abs(a.log - b.log), abs(np.log((1 - a.echo) / (1 - b.echo)))]
+        return bool(
+            (np.maximum(a.gain, a.echo) < _BELOW_ONE).all()
+            and (changes < _STEADY).all()
+            and (abs(a.angles - b.angles) < _ANGLE).all()
+        )
+
+    def steady_from(self, top: int) -> int:
+        """The lowest rung above which nothing happens along the rays. Strides shorten where anything changes."""
+        rung, longest = top, 4 if self.layers.system.form.n <= SMALL_ORDER else 8
+        stride = longest
+        while rung and stride:
+            if self._steady(lower := max(rung - stride, 0), rung):
+                rung, stride = lower, min(2 * stride, longest) if rung % (2 * stride) == stride else stride
+            else:
+                stride //= 2
+        return rung
+
+    def obstacle(self, rung: int) -> str:
+        """What keeps an arc from closing the region, if anything does."""
+        lams = self.arc(rung)
+        modes = self.layers.modes(lams, self.inwards(lams))
+        if not (modes.at(slice(-1)).overlap(modes.at(slice(1, None))).real > 0.5).all():
+            return _RATES
+        passage = self.layers.cross(lams, modes)
+        if not (np.maximum(passage.gain, passage.echo) < _BELOW_ONE).all():
+            return _GAIN if np.isfinite(passage.log).all() else _RATES
+        return "" if (abs(np.diff(passage.log)) < _STEADY).all() else _RATES
+
+    def _winding(self, rung: int) -> np.ndarray:
+        """The change of the joints' arguments along an arc, or NaN if it cannot be followed."""
+        for halvings in range(_MOST_HALVINGS):
+            lams = self.arc(rung, _ARC_STEP / 2**halvings)
+            changes, largest = self.layers.joints(lams, self.inwards(lams))
+            if (largest < _TURN).all():
+                return changes.sum(axis=1)
+        return np.full(len(changes), np.nan)
+
+    def transversal_from(self, bottom: int, top: int) -> int:
+        """The lowest rung, from `bottom` up, above which no wall or interface has a zero."""
+        first, last = (self.layers.joints(ray, self.inwards(ray)) for ray in self.rays[bottom : top + 1].T)
+        if not len(first[0]):
+            return bottom
+        rough = np.flatnonzero(~(np.maximum(first[1], last[1]) < _TURN))
+        low, high, outer = bottom + int(rough.max(initial=-1)) + 1, top, self._winding(top)
+
+        def clear(rung: int) -> bool:
+            turned = outer - self._winding(rung) + (first[0] - last[0])[:, rung - bottom :].sum(axis=1)
+            return bool((abs(turned) < np.pi).all())
+
+        if clear(low):
+            return low
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if clear(middle) else (middle, high)
+        return high
+
+    def beyond_poles(self, bottom: int, top: int) -> int:
+        """The lowest rung, from `bottom` up, above which all is holomorphic. A pole could hide a zero beside it."""
+        layers, system, span = self.layers, self.layers.system, 6
+        chosen = np.arange(0, len(layers.points), 1 if system.form.n <= SMALL_ORDER else 8)
+        mixture = np.random.default_rng(0).uniform(1, 2, len(chosen))
+
+        def entries(lams: np.ndarray) -> np.ndarray:
+            parts = [
+                np.concatenate(
+                    [
+                        np.einsum("l,mlij->mij", mixture, layers.matrices(part, chosen))
+                        for part in np.array_split(lams, 1 + len(lams) // 64)
+                    ]
+                )
+            ]
+            parts += [system.sample_end(side, layers.points[-side], lams) for side in (0, 1)]
+            parts += [system.sample_transfer(index, lams) for index in range(len(layers.faces))]
+            return np.concatenate([part.reshape(len(lams), -1) for part in parts], axis=1)
+
+        rungs = np.minimum(np.arange(bottom, top, span)[:, None] + np.arange(span + 1), len(self.radii) - 1)
+        shares = np.linspace(0, 1, 5)
+        angles = self.arcs[rungs, :1] * (1 - shares) + self.arcs[rungs, 1:] * shares
+        found = poles(entries, (self.radii[rungs, None] * np.exp(1j * angles)).reshape(len(rungs), -1))
+        near = found[self.growth.linearized(found + abs(found) / 4 * self.inwards(found))[0] > 0]
+        return max(bottom, int(np.searchsorted(self.radii, 2 * abs(near).max(initial=0))))
+
+
+def unstable_radius(layers: Layers, growth: Growth, scale: float) -> Radius:
+    """A radius of at least `scale`, beyond which the problem has no eigenvalue that grows or is neutral."""
+    with np.errstate(all="ignore"):
+        ladder = _Ladder(layers, growth, scale)
+        top = ladder.top()
+        horizon, highest = float(ladder.radii[top]), top - _LEAST_OCTAVES
+        if obstacle := _RATES if highest < 0 else ladder.obstacle(top):
+            return Radius(math.inf, horizon, obstacle)
+        rung, obstacle, stride = ladder.steady_from(top), _GAIN, 1
+        if rung <= highest:
+            rung = ladder.beyond_poles(rung, top)
+        while rung <= highest:
+            if obstacle := ladder.obstacle(rung):
+                rung, stride = rung + stride, stride + 1
+            elif (clear := ladder.transversal_from(rung, top)) > rung:
+                rung, obstacle = clear, _WALLS
+            else:
+                # The layers are only near to the problem, so their zeros are given an octave to be wrong by.
+                return Radius(2 * float(ladder.radii[rung]), horizon)
+        return Radius(math.inf, horizon, obstacle)
