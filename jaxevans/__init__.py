@@ -8,6 +8,7 @@ from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.linalg.elimination import qoge
 from jaxevans.modeling.coupling import coupled, periodic
 from jaxevans.modeling.fronts.statement import travelling_wave, wave_profile
+from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
 from jaxevans.problem import Decay, Interface, Problem, Wall
@@ -56,6 +57,7 @@ __all__ = [
     "qoge",
     "refine",
     "stability",
+    "strip",
     "sweep",
     "tabulated",
     "track",

@@ -9,6 +9,7 @@ from jaxevans.models.gkdv import gkdv
 from jaxevans.models.nagumo import nagumo
 from jaxevans.models.poiseuille import poiseuille
 from jaxevans.models.rayleigh_benard import rayleigh_benard
+from jaxevans.models.wrinkled_front import wrinkled_front
 
 __all__ = [
     "autocatalysis",
@@ -20,4 +21,5 @@ __all__ = [
     "nagumo",
     "poiseuille",
     "rayleigh_benard",
+    "wrinkled_front",
 ]

@@ -17,6 +17,7 @@ from jaxevans.modeling.fronts.collocation import Wave
 from jaxevans.modeling.fronts.equations import Equations, Params
 from jaxevans.modeling.fronts.solver import Effort, Outcome, Status, follow, profile
 from jaxevans.modeling.fronts.start import fastest_rate, first_wave, kinetics
+from jaxevans.modeling.strips.nonplanar import nonplanar_wave
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.statement import _parameter, require_problem
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
@@ -106,6 +107,8 @@ def travelling_wave(
     interval: tuple[float, float] = (-np.inf, np.inf),
     anchor: complex | None = None,
     elements: int = 64,
+    width: float | None = None,
+    modes: int | None = None,
 ) -> Problem:
     """The stability problem of a front or pulse u(x - ct) of `u_t = D Δu + reaction(u, p)`.
 
@@ -125,6 +128,10 @@ def travelling_wave(
         interval: truncates the eigenvalue problem. The wave is still that of the whole line, centred on x = 0.
         anchor: as for `Problem`. By default, a real λ to the right of the essential spectrum.
         elements: the size of the profile's adaptive mesh.
+        width: seek a front u(x - ct, y) that is not planar, with this period in y. It grows from the planar front
+            where that is unstable, or is found from a `guess(x, y)`. The problem is then as from `strip`, with the
+            parameters `width` and `phase` in place of `wavenumber`.
+        modes: with `width`, how many transverse modes a perturbation has. By default, as many as the front needs.
 
     Raises:
         ConvergenceError: if no wave is found, here or in `with_params`. Under `jit` and `vmap` it is NaN instead.
@@ -135,6 +142,14 @@ def travelling_wave(
     """
     require_x64()
     checks.require_arguments(reaction, params, guess, speed, fixed_speed, elements)
+    if width is not None or modes is not None:
+        given = diffusivities, left_state, right_state
+        options: dict[str, Any] = {"speed": speed, "fixed_speed": fixed_speed, "interval": interval, "anchor": anchor}
+
+        def planar(guess: Any) -> Any:
+            return wave_profile(travelling_wave(reaction, *given, params, guess=guess, elements=elements, **options))
+
+        return nonplanar_wave(planar, reaction, given, params, width=width, modes=modes, guess=guess, **options)
     params = {"wavenumber": 0.0, **(params or {}), **({"speed": speed} if fixed_speed and speed is not None else {})}
     params = {name: _parameter(name, value) for name, value in params.items()}
     with eagerly():
@@ -163,6 +178,8 @@ def wave_profile(problem: Problem) -> WaveProfile:
     """
     require_problem(problem)
     p = problem._system.p
+    if own := getattr(problem._form.matrix, "profile", None):
+        return own(p)
     if _ENTRIES[0] not in p:
         raise ProblemError("This problem holds no computed wave. `wave_profile` needs one made by `travelling_wave`.")
     return WaveProfile(*(jnp.asarray(p[name]) for name in _ENTRIES))

@@ -1,0 +1,1 @@
+"""Problems on a channel, projected on transverse modes, and fronts that are not planar."""

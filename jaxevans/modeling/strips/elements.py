@@ -1,0 +1,117 @@
+"""Piecewise polynomials along x, on a mesh that adapts to them.
+
+A function is held by its values at the Lobatto points of each element, with shared ends: (elements·DEGREE + 1, ...).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev, legendre
+
+from jaxevans.modeling.strips.bases import chebyshev_row, namespace
+
+DEGREE = 13  # odd, or d/dx would be singular on an element's inner points
+
+_LEGENDRE = legendre.Legendre.basis(DEGREE)
+_POINTS = np.r_[-1, np.sort(_LEGENDRE.deriv().roots().real), 1]
+WEIGHTS = 2 / (DEGREE * (DEGREE + 1) * _LEGENDRE(_POINTS) ** 2)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
+SLOPE = chebyshev.chebvander(_POINTS, DEGREE - 1) @ chebyshev.chebder(_TO_SERIES)
+STIFFNESS = SLOPE.T * WEIGHTS @ SLOPE
+
+# Relative to a function of size 1.
+_AT_REST = 1e-11  # a tail ends here, a little above the noise of Newton's method
+_NOISE = 1e-15
+
+_MONITORED = DEGREE - 3  # the mesh follows this derivative, as a higher one is lost in rounding where the mesh is fine
+_GRADING = 3.0  # bounds how fast the length scale grows with distance, so that neighbouring elements are of like size
+_MARGIN = 1.4  # the mesh reaches this much further than the tails, which lengthen as parameters change
+
+
+def nodes(edges: np.ndarray) -> np.ndarray:
+    return np.append(edges[:-1, None] + np.diff(edges)[:, None] * (_POINTS[:-1] + 1) / 2, edges[-1])
+
+
+def split(values: Any) -> Any:
+    """(elements, DEGREE + 1, ...)."""
+    return values[np.arange(0, len(values) - 1, DEGREE)[:, None] + np.arange(DEGREE + 1)]
+
+
+def assembled(parts: Array) -> Array:
+    """The transpose of `split`: shared ends add up."""
+    rest = ((0, 0),) * (parts.ndim - 2)
+    ends = jnp.pad(parts[:, -1:], ((0, 0), (DEGREE - 1, 0), *rest)).reshape(-1, *parts.shape[2:])
+    return jnp.pad(parts[:, :-1].reshape(ends.shape), ((0, 1), *rest)) + jnp.pad(ends, ((1, 0), *rest))
+
+
+def applied(matrix: np.ndarray, parts: Any) -> Any:
+    """`matrix` on each element's change from its first value, which keeps rounding small."""
+    return namespace(parts).einsum("qr,er...->eq...", matrix, parts - parts[:, :1])
+
+
+def series(values: Any) -> Any:
+    """(elements, DEGREE + 1, ...): Chebyshev coefficients."""
+    parts = split(values)
+    changes = applied(_TO_SERIES, parts)
+    return namespace(values).concatenate([changes[:, :1] + parts[:, :1], changes[:, 1:]], axis=1)
+
+
+def evaluate(edges: Any, coefficients: Any, x: Any) -> Any:
+    """The function with this `series` at the (points,) x. It is constant beyond the mesh."""
+    xp = namespace(edges, coefficients, x)
+    edges, coefficients = xp.asarray(edges), xp.asarray(coefficients)
+    x = xp.where(x < edges[0], edges[0], xp.where(x > edges[-1], edges[-1], x))
+    element = (x[:, None] > edges[None, 1:-1]).sum(axis=1)
+    a, b = edges[element], edges[element + 1]
+    return xp.einsum("iq,iq...->i...", chebyshev_row((2 * x - a - b) / (b - a), DEGREE + 1), coefficients[element])
+
+
+def defect(values: Any) -> Any:
+    """How badly the mesh suits a function: its last coefficients, or its change over an outermost element."""
+    outermost = values[np.array([DEGREE, -1 - DEGREE])] - values[np.array([0, -1])]
+    return namespace(values).maximum(abs(series(values)[:, -1]).max(), abs(outermost).max())
+
+
+def centroid(edges: Any, values: Any) -> Any:
+    """The centre of |u_x|², which marks the place of fronts and pulses alike."""
+    half = (edges[1:] - edges[:-1])[:, None] / 2
+    slopes = applied(SLOPE, split(values)).reshape(len(half), DEGREE + 1, -1)
+    weights = (slopes**2).sum(axis=2) * WEIGHTS[None, :] / half
+    return (weights * (edges[:-1, None] + half * (_POINTS[None, :] + 1))).sum() / weights.sum()
+
+
+def _span(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    x, flat, centre = nodes(edges), values.reshape(len(values), -1), centroid(edges, values)
+    first, last = (np.flatnonzero(abs(flat - flat[end]).max(axis=1) > _AT_REST)[end] for end in (0, -1))
+    reach, ends = x[[first, last]] - centre, edges[[0, -1]] - centre
+    # A tail that runs to the end of the mesh may be far longer.
+    return centre + np.where(reach / ends > 0.9, 3 * ends, _MARGIN * reach)
+
+
+def adapted(edges: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The edges of `count` elements that span the tails, spread so that each has a like error."""
+    roughness = abs(series(values)[:, _MONITORED:]).sum(axis=1).reshape(len(edges) - 1, -1).max(axis=1)
+    lengths = np.diff(edges) / (roughness + _NOISE) ** (1 / _MONITORED)
+    span = _span(edges, values)
+    x = np.r_[np.linspace(span[0], edges[0], 33), nodes(edges), np.linspace(edges[-1], span[1], 33)]
+    x = np.unique(np.clip(x, *span))
+    middles = (x[1:] + x[:-1])[:, None] / 2
+    length = (lengths + _GRADING * np.maximum(np.maximum(edges[:-1] - middles, middles - edges[1:]), 0)).min(axis=1)
+    total = np.append(0, np.cumsum(np.diff(x) / length))
+    return np.interp(np.linspace(0, total[-1], count + 1), total, x)
+
+
+def octaves(length: float) -> np.ndarray:
+    """Edges on which to look at a function whose scale is within a factor of a million of `length`."""
+    distances = length * 2.0 ** np.arange(-20, 21)
+    return np.r_[-distances[::-1], 0, distances]
+
+
+def fitted(function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, count: int) -> np.ndarray:
+    """The edges of `count` elements for a function of size 1, starting from any that show its features."""
+    for _ in range(3):
+        edges = adapted(edges, function(nodes(edges)), count)
+    return edges

@@ -1,0 +1,49 @@
+"""A reaction–diffusion system as the user stated it, in units of each component's amplitude."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevans.modeling.strips.arguments import value_of
+from jaxevans.modeling.strips.bases import namespace
+from jaxevans.modeling.strips.steady import Front, Layout, Terms
+from jaxevans.problem.parameters import Params
+
+
+class Kinetics:
+    """It owns the code that is compiled for the reaction, which is so freed with the problem."""
+
+    def __init__(self, reaction: Callable[..., Any], given: tuple[Any, ...], scales: np.ndarray) -> None:
+        self.given, self.scales = given, scales
+
+        def source(u: Array, p: Params) -> Array:
+            value = reaction(u * scales, p)
+            parts = value if isinstance(value, list | tuple) else [value]
+            return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts]) / scales
+
+        self.jacobian = jax.vmap(jax.jacfwd(source), (0, None))  # at (points, m) states
+        both = jax.vmap(lambda u, p: (source(u, p), jax.jacfwd(source)(u, p)), (0, None))
+        self.sampled = jax.jit(jax.vmap(both, (0, None)))  # at (nodes, points, m) states
+
+    def _vector(self, index: int, p: Params) -> Any:
+        value = value_of(self.given[index], p)
+        return namespace(value).broadcast_to(1.0 * value.ravel(), self.scales.shape)
+
+    def diffusivities(self, p: Params) -> Any:
+        return self._vector(0, p)
+
+    def states(self, p: Params) -> Any:
+        """(2, m): U at the left and at the right."""
+        left, right = self._vector(1, p), self._vector(2, p)
+        return namespace(left, right).stack([left / self.scales, right / self.scales])
+
+    def terms(self, layout: Layout, front: Front, p: Params, wrinkles: int) -> Terms:
+        table = layout.harmonics.values(layout.harmonics.nodes)
+        u = namespace(front.values).einsum("yi,nia->nya", table, front.values)
+        speed = front.free[0] if layout.invaded is None else p["speed"]
+        source, jacobian = self.sampled(u, p)
+        return Terms(source, jacobian, self.diffusivities(p), self.states(p), p["width"] / wrinkles, speed)

@@ -1,0 +1,105 @@
+"""The first-order system for the transverse modes of `λu = DΔu + speed u_x + drift u_y + J(x, y) u`."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevans.modeling.strips.bases import Basis, Fourier, namespace
+from jaxevans.problem.parameters import Params
+from jaxevans.problem.system import ROUGH
+
+# The rough problem, against which errors are measured, differs in three ways. Each lowers the eigenvalues of a
+# self-adjoint problem or changes them at random, so they do not cancel.
+# 1. The last modes, one of each parity, are made stiffer by this fraction. That tells how much they hold, and marks
+#    the eigenvalues that belong to them.
+LAST_MODES, _STIFFENING = 2, 0.25
+# 2. The modes left out act on the others to second order, with the sign reversed and this factor of safety. That sees
+#    a coupling which skips the last modes.
+_SAFETY = 4.0
+# 3. Its quadrature has this fraction of the nodes.
+_FEWER_NODES = 0.75
+
+
+class Medium(NamedTuple):
+    """The constant coefficients."""
+
+    diffusivities: Any  # (m,)
+    speed: Any
+    width: Any
+    phase: Any = 0.0
+    drift: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Projection:
+    """Y holds the components of each mode in turn, and then the x-derivatives of those that diffuse."""
+
+    basis: Basis
+    diffuses: tuple[bool, ...]
+    bandwidth: int  # how far along the basis J couples a mode
+
+    @property
+    def _extended(self) -> Basis:
+        return self.basis.resized(self.basis.count + max(self.bandwidth, LAST_MODES))
+
+    def entries(self) -> Params:
+        """What `nodes` and `matrix` read from p."""
+        # Enough for the rough rule too to integrate J times a mode that is kept and one that is not.
+        points = int(2 * (self._extended.count + 4) / _FEWER_NODES)
+        t, table = self._extended.rule(points)
+        few_t, few_table = self._extended.rule(int(_FEWER_NODES * points))
+        unused = points - len(few_t)
+        rough = {
+            "_strip_nodes": np.pad(few_t, (0, unused), "edge"),
+            "_strip_table": np.pad(few_table, ((0, unused), (0, 0))),
+            "_strip_rough": np.float64(1),
+        }
+        return {"_strip_nodes": t, "_strip_table": table, "_strip_rough": np.float64(0), ROUGH: rough}
+
+    @staticmethod
+    def nodes(p: Params) -> Array:
+        """The y / width at which `matrix` wants J."""
+        return p["_strip_nodes"]
+
+    def _coupling(self, samples: Array, medium: Medium, p: Params) -> Array:
+        m, count = len(self.diffuses), self.basis.count
+        # A J that does not depend on y then gives a matrix that is block diagonal, without rounding.
+        uniform = jnp.kron(np.eye(count), samples[0])
+        if len(samples) == 1:
+            return uniform
+        extended, kept = self._extended, count * m
+        j = extended.project(p["_strip_table"], samples - samples[:1]).reshape(extended.count * m, -1)
+        squares = jnp.diag(extended.stiffness(medium.phase))[count:] / medium.width**2
+        d = medium.diffusivities
+        damping = jnp.kron(squares, jnp.where(np.array(self.diffuses), d, d[np.flatnonzero(self.diffuses)].min()))
+        left_out = j[:kept, kept:] @ (j[kept:, :kept] / damping[:, None])
+        return uniform + j[:kept, :kept] - _SAFETY * p["_strip_rough"] * left_out
+
+    def matrix(self, samples: Array, lam: Array, medium: Medium, p: Params) -> Array:
+        """A, from the (nodes, m, m) samples of J, or from one sample if J is uniform."""
+        count, mobile = self.basis.count, np.tile(self.diffuses, self.basis.count)
+        last = np.diag(np.arange(count) >= max(count - LAST_MODES, 1))
+        stiffness = self.basis.stiffness(medium.phase) * (1 + _STIFFENING * p["_strip_rough"] * last)
+        rest = jnp.kron(stiffness / medium.width**2, jnp.diag(medium.diffusivities))
+        rest -= self._coupling(samples, medium, p)
+        if medium.drift is not None:
+            assert isinstance(self.basis, Fourier)
+            k = self.basis.wavenumbers(medium.phase) / medium.width
+            rest -= jnp.diag(jnp.repeat(1j * medium.drift * k, len(self.diffuses)))
+        leading = jnp.where(mobile, jnp.tile(medium.diffusivities, count), medium.speed)
+        rows = (rest + lam * np.eye(len(mobile))) / leading[:, None]
+        upper = jnp.hstack([jnp.where(mobile[:, None], 0, rows), np.eye(len(mobile))[:, mobile]])
+        return jnp.vstack([upper, jnp.hstack([rows[mobile], jnp.diag(-medium.speed / leading[mobile])])])
+
+    def field(self, y_values: Any, y: Any, width: Any, phase: Any) -> Any:
+        """u of shape (..., m) from Y (..., n) and y (...), which broadcast against each other."""
+        m, count = len(self.diffuses), self.basis.count
+        amplitudes = y_values[..., : count * m].reshape(*y_values.shape[:-1], count, m)
+        u = (self.basis.values(y / width, phase)[..., None] * amplitudes).sum(axis=-2)
+        if isinstance(self.basis, Fourier):
+            return u
+        inside = abs(y / width - 0.5) < 0.5 + 1e-12
+        return namespace(u).where(inside[..., None], u, np.nan)
