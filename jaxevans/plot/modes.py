@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.strips.profile import NonplanarProfile
+from jaxevans.plot import strips
 from jaxevans.plot.axes import new_axes, require
 from jaxevans.spectrum.eigenfunction import Eigenfunction
 
@@ -49,12 +51,18 @@ def eigenfunction(
     return ax
 
 
-def profile(wave: Any, x: Any = None, *, labels: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
+def profile(
+    wave: Any, x: Any = None, *, labels: Sequence[str] | None = None, component: int = 0, ax: "Axes | None" = None
+) -> "Axes":
     """Each component of a `wave_profile`, over its front by default, or of any function of the (m,) points `x`.
+
+    A front that is not planar is drawn over (x, y), with one `component` as colour.
 
     Example:
         >>> je.plot.profile(je.wave_profile(je.models.autocatalysis()), labels=("u", "v"))
     """
+    if isinstance(wave, NonplanarProfile):
+        return strips.front(wave, x, component, labels, ax)
     if not callable(wave) or (x is None and not hasattr(wave, "_edges")):
         raise ProblemError("This plot takes the result of je.wave_profile, or a function and the points `x`.")
     x = _where_it_varies(wave, np.asarray(wave._edges)) if x is None else np.asarray(x, float)

@@ -1,0 +1,56 @@
+"""Pictures over (x, y), which `profile` and `eigenfunction` draw for a strip."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxevans.errors import ProblemError
+from jaxevans.plot.axes import new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Field = Callable[[np.ndarray, np.ndarray], Any]  # from x and y to (..., components)
+
+_POINTS = 257  # along each axis
+_VISIBLE = 0.02  # of a field's range: what differs less from its limit is left out of the view
+
+
+def _grid(field: Field, mesh: np.ndarray, width: float, x: Any, component: Any) -> tuple[np.ndarray, ...]:
+    """x, y and the component's values as (y, x)."""
+    y = np.linspace(0, width, _POINTS)
+    wide = np.interp(np.linspace(0, len(mesh) - 1, 2 * _POINTS), np.arange(len(mesh)), mesh)
+    u = np.asarray(field(wide[:, None], y[::4]))
+    if np.ndim(component) or component not in range(u.shape[-1]):
+        raise ProblemError(
+            f"A picture over (x, y) shows one of the components 0 to {u.shape[-1] - 1}, not {component}."
+        )
+    if x is None:
+        away = abs(u[None, ..., component] - u[[0, -1], None, :, component]).max(axis=2)
+        left, right = (np.flatnonzero(one >= _VISIBLE * one.max()) for one in away)
+        x = np.linspace(wide[max(left[0] - 1, 0)], wide[min(right[-1] + 1, len(wide) - 1)], _POINTS)
+    x = np.asarray(x, float)
+    return x, y, np.asarray(field(x[:, None], y))[..., component].T
+
+
+def _draw(ax: "Axes | None", x: np.ndarray, y: np.ndarray, u: np.ndarray, label: str, **style: Any) -> "Axes":
+    ax = new_axes(ax, "x", "y")
+    ax.figure.colorbar(ax.contourf(x, y, u, **style), ax=ax, label=label)
+    return ax
+
+
+def front(wave: Any, x: Any, component: int, labels: Sequence[str] | None, ax: "Axes | None") -> "Axes":
+    x, y, u = _grid(wave, np.asarray(wave.mesh), float(wave.width), x, component)
+    return _draw(
+        ax, x, y, u, labels[component] if labels and component < len(labels) else f"$u_{{{component}}}$", levels=20
+    )
+
+
+def mode(field: Any, x: Any, component: Any, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+    x, y, u = _grid(field, np.asarray(field.mesh), field.width, x, component)
+    u = u / (u.flat[abs(u).argmax()] or 1)
+    label = ("Re " if abs(u.imag).max() > 1e-6 else "") + f"$u_{{{component}}}$"
+    # No level lies at 0, where rounding would draw patterns.
+    style = {"levels": np.linspace(-1.05, 1.05, 22), "cmap": "RdBu_r", **style}
+    return _draw(ax, x, y, u.real, style.pop("label", label), **style)
