@@ -11,7 +11,7 @@ from jaxevans.modeling.fronts.statement import travelling_wave, wave_profile
 from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
-from jaxevans.problem import Decay, Interface, Problem, Wall
+from jaxevans.problem import Decay, Interface, Problem, Regular, Wall
 from jaxevans.shooting import methods
 from jaxevans.shooting.evans import choose_mesh, evans, log_evans
 from jaxevans.shooting.methods import Method
@@ -35,6 +35,7 @@ __all__ = [
     "Method",
     "Problem",
     "ProblemError",
+    "Regular",
     "Rectangle",
     "Wall",
     "choose_mesh",

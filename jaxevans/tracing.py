@@ -50,3 +50,9 @@ def as_real_vector(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
         return jax.tree.unflatten(structure, [jax.lax.complex(*z) if z[1:] else z[0] for z in unravel(vector)])
 
     return vector.astype(float), rebuild
+
+
+def standing_in(tree: Any) -> Any:
+    """The values of `tree`, with ones for those that `jit` or `vmap` hides. What rests on them is checked later."""
+    with eagerly():
+        return jax.tree.map(lambda a: np.ones(a.shape, a.dtype) if (value := known(a)) is None else value, tree)

@@ -6,7 +6,9 @@ from jaxevans.models.boussinesq import boussinesq
 from jaxevans.models.burgers import burgers
 from jaxevans.models.ekman import ekman
 from jaxevans.models.gkdv import gkdv
+from jaxevans.models.mixing_layer import mixing_layer
 from jaxevans.models.nagumo import nagumo
+from jaxevans.models.pipe import pipe
 from jaxevans.models.poiseuille import poiseuille
 from jaxevans.models.rayleigh_benard import rayleigh_benard
 from jaxevans.models.wrinkled_front import wrinkled_front
@@ -18,7 +20,9 @@ __all__ = [
     "burgers",
     "ekman",
     "gkdv",
+    "mixing_layer",
     "nagumo",
+    "pipe",
     "poiseuille",
     "rayleigh_benard",
     "wrinkled_front",

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.problem.conditions import Decay, Interface, Wall
+from jaxevans.problem.conditions import Decay, End, Interface, Regular, Wall, Weighted
 from jaxevans.problem.parameters import Params, unwrapped
 from jaxevans.problem.program import Program, of_lambda
 from jaxevans.problem.snapshot import Snapshot
@@ -61,21 +61,23 @@ def _with_advice(name: str, params: list[str]) -> Iterator[None]:
         ) from error
 
 
-def _titles(ends: tuple[Decay | Wall, Decay | Wall], interfaces: tuple[Interface, ...]) -> dict[str, str]:
+def _titles(ends: tuple[End, End], interfaces: tuple[Interface, ...]) -> dict[str, str]:
     """How messages speak of each function."""
     titles = {MATRIX: "matrix(x, lam, p)"}
     for name, end in zip(SIDES, ends):
-        titles[name] = f"The {name} limit(lam, p)" if isinstance(end, Decay) else f"The {name} wall's rows(lam, p)"
+        owner = "wall" if isinstance(end, Wall) else "end"
+        titles[name] = f"The {name} limit(lam, p)" if isinstance(end, Decay) else f"The {name} {owner}'s rows(lam, p)"
     return titles | {transfer_name(i): f"The transfer(lam, p) at x = {face.at:g}" for i, face in enumerate(interfaces)}
 
 
 def traced_program(
-    matrix: Callable[..., Any], ends: tuple[Decay | Wall, Decay | Wall], interfaces: tuple[Interface, ...], p: Params
+    matrix: Callable[..., Any], ends: tuple[End, End], interfaces: tuple[Interface, ...], p: Params
 ) -> tuple[Program, tuple[Any, ...]]:
     """The functions as they are now, and the traced values that they close over."""
     given = {name: end.limit if isinstance(end, Decay) else end.rows for name, end in zip(SIDES, ends)}
     given |= {transfer_name(index): face.transfer for index, face in enumerate(interfaces)}
     functions = {MATRIX: Snapshot(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
+    functions |= {name: end.rows for name, end in zip(SIDES, ends) if isinstance(end, Weighted)}
     titles, names = _titles(ends, interfaces), sorted(name for name in p if not name.startswith("<"))
     program = Program(functions, (matrix, ends, interfaces), lambda name: _with_advice(titles[name], names))
     return program, program.freeze(p)
@@ -103,53 +105,64 @@ def with_dimensions(system: System) -> Form:
         rows = shapes[SIDES[side]] if callable(end.rows) else np.shape(end.rows)
         rows = (1,) * (2 - len(rows)) + rows if math.prod(rows) else (0, n)
         if len(rows) != 2 or rows[1] != n or rows[0] > n:
-            raise ProblemError(f"The {SIDES[side]} wall's rows must have shape (m, {n}) with m <= {n}, not {rows}.")
+            owner = f"{SIDES[side]} {'wall' if isinstance(end, Wall) else 'end'}"
+            raise ProblemError(f"The {owner}'s rows must have shape (m, {n}) with m <= {n}, not {rows}.")
+        if isinstance(end, Regular):
+            continue
         mine = n - rows[0] if side == LEFT else rows[0]
         if k not in (-1, mine):
-            raise _unbalanced(form, [n - k, mine])
+            raise unbalanced(form, [n - k, mine])
         k = mine
     for index, face in enumerate(form.interfaces):
         require_square(transfer_name(index), face.transfer)
     return dataclasses.replace(form, k=k)
 
 
-def _unbalanced(form: Form, counts: list[int]) -> ProblemError:
+def unbalanced(form: Form, counts: list[int]) -> ProblemError:
     advice = "Add or remove rows of a wall."
     if form.open_sides:
         advice = (
             f"A Decay end gives one for each mode that grows towards it at the anchor λ = {format_complex(form.anchor)}"
             ". Check any wall's rows, and put `anchor` on the side of the essential spectrum that you want to search."
         )
+    if any(isinstance(end, Regular) for end in (form.stated or form).ends):
+        advice += " A Regular end gives one for each solution that it leaves out."
     return ProblemError(
         f"The end conditions must add up to n = {form.n}, but the left end gives {counts[LEFT]} and the right end "
         f"{counts[RIGHT]}. {advice}"
     )
 
 
+def conditions_at(system: System, side: int) -> tuple[int, bool]:
+    """How many an end gives, and whether A has settled there."""
+    form = system.form
+    if math.isfinite(form.interval[side]):
+        _require_regular(system, side)
+    if isinstance(form.ends[side], Wall):
+        rows = system.sample_end(side, 0.0, generic_points(form.anchor))
+        _require_full_rank(rows, f"The rows of the {SIDES[side]} wall", "Each must be a different condition.")
+        return rows.shape[1], True
+    x, settled = far_point(system, side)
+    return _growing_modes(system, side, x), settled
+
+
 def with_split(system: System) -> Form:
     """The form with k counted at the anchor, after the checks that need the parameters' values."""
-    form, counts, settles = dataclasses.replace(system.form, length=_length(system)), [], True
+    form, counts, settles = dataclasses.replace(system.form, length=length_of(system)), [], True
     system = System(form, system.p)
-    for side, end in enumerate(form.ends):
-        if math.isfinite(form.interval[side]):
-            _require_regular(system, side)
-        if isinstance(end, Wall):
-            rows = system.sample_end(side, 0.0, _generic_points(form))
-            _require_full_rank(rows, f"The rows of the {SIDES[side]} wall", "Each must be a different condition.")
-            counts.append(rows.shape[1])
-        else:
-            x, settled = far_point(system, side)
-            settles &= settled
-            counts.append(_growing_modes(system, side, x))
+    for side in (LEFT, RIGHT):
+        count, settled = conditions_at(system, side)
+        counts.append(count)
+        settles &= settled
     if sum(counts) != form.n:
-        raise _unbalanced(form, counts)
+        raise unbalanced(form, counts)
     for index, face in enumerate(form.interfaces):
-        transfer = system.sample_transfer(index, _generic_points(form))
+        transfer = system.sample_transfer(index, generic_points(form.anchor))
         _require_full_rank(transfer, f"The rows of the transfer matrix at x = {face.at:g}", "It must be invertible.")
     return dataclasses.replace(form, k=counts[RIGHT], settles=settles)
 
 
-def _length(system: System) -> float:
+def length_of(system: System) -> float:
     """The length of a finite interval, or else the distance from the core over which solutions change by a factor e."""
     form = system.form
     a, b = form.interval
@@ -165,8 +178,8 @@ def _length(system: System) -> float:
     return float(_LENGTHS[finite[place]]) if 0 < place < len(finite) else 1.0
 
 
-def _generic_points(form: Form) -> np.ndarray:
-    return form.anchor + _GENERIC * np.array([1e-3, 1, -7j]) * (abs(form.anchor) or 1)
+def generic_points(anchor: complex) -> np.ndarray:
+    return anchor + _GENERIC * np.array([1e-3, 1, -7j]) * (abs(anchor) or 1)
 
 
 def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
@@ -185,16 +198,15 @@ def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
 def _require_regular(system: System, side: int) -> None:
     x, length = system.form.interval[side], system.form.length
     offsets = (-1 if side == RIGHT else 1) * np.array([0, 1e-13, 1e-8, 1e-3]) * length
-    at, nearest, near, inside = abs(system.sample(x + offsets, _generic_points(system.form)[1]))
+    at, nearest, near, inside = abs(system.sample(x + offsets, generic_points(system.form.anchor)[1]))
     if np.isnan(near).any():
         _require_covered(system, x)
     # An entry may be 0/0 at the end itself, which is never sampled, as long as it stays bounded.
     blows_up = (nearest > 1.5 * near) & (near > 1.5 * inside) & ~(at < 1.01 * nearest)
     if blows_up.any() or (np.isinf(at).any() and np.isfinite(inside).all()):
         raise ProblemError(
-            f"A coefficient is singular at the {SIDES[side]} end, x = {x:g}. Either move that end inwards by a small ε "
-            "and state the regular solution's behaviour there as a Wall, or send it to infinity with "
-            f"x = {x:g} {'-' if side == RIGHT else '+'} exp(s) and use Decay."
+            f"A coefficient is singular at the {SIDES[side]} end, x = {x:g}. Use je.Regular() there, with any "
+            "conditions as its rows. To state something else, move that end inwards."
         )
 
 

@@ -62,6 +62,36 @@ class Wall:
 
 
 @dataclass(frozen=True)
+class Regular:
+    """A finite end at which A is singular, such as the axis of a pipe. It keeps the principal solutions.
+
+    These are the solutions Y that stay bounded or, where that does not settle it, the smallest, as many as the other
+    end leaves room for. For a second-order equation it is the one with the smaller u.
+
+    Args:
+        rows: further conditions `lim rows @ Y = 0`, as an (m, n) array or a function `rows(lam, p)`. They may repeat
+            what the principal solutions meet anyway.
+
+    Example:
+        >>> def drum(r, lam, p):                    # u'' + u'/r - m²u/r² = -λu
+        ...     return [[0, 1], [p["m"] ** 2 / r**2 - lam, -1 / r]]
+        >>> je.Problem(drum, (0, 1), je.Regular(), je.Wall([[1, 0]]), {"m": 0})
+    """
+
+    rows: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", () if self.rows is None else _hashable(self.rows, "rows of a Regular end"))
+
+
+class Weighted(Regular):
+    """A `Regular` end whose `rows(x, lam, p)` may themselves vanish or blow up there, as p does in the flux pu′."""
+
+
+End = Decay | Wall | Regular
+
+
+@dataclass(frozen=True)
 class Interface:
     """A mesh point where A may jump, and where `Y(at+) = transfer @ Y(at-)`.
 

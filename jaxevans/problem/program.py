@@ -63,14 +63,17 @@ class Traced(NamedTuple):
     template: np.ndarray  # its literal entries, with zeros for the others
     slots: np.ndarray  # the flat places of the others
 
-    def entries(self, x: Any, lam: Any, p: Params) -> list[Array]:
+    def entries(self, x: Any, lam: Any, p: Params, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
         constants = [p[CLOSURE][c] if isinstance(c, int) else c for c in self.constants]
         leaves = [x, lam, *jax.tree.leaves(_stated(p))]
         arguments = [jax.lax.convert_element_type(a, v.aval.dtype) for a, v in zip(leaves, self.jaxpr.invars)]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
+        return evaluate(self.jaxpr, constants, *arguments)
+
+    def assembled(self, entries: list[Array]) -> Array:
+        return _assembled(self.template, self.slots, [jnp.asarray(entry) for entry in entries])
 
     def __call__(self, x: Any, lam: Any, p: Params) -> Array:
-        return _assembled(self.template, self.slots, [jnp.asarray(entry) for entry in self.entries(x, lam, p)])
+        return self.assembled(self.entries(x, lam, p))
 
     def compact(self, x: Any, lam: Any, p: Params) -> Array:
         """The entries that are not literal, as a vector."""

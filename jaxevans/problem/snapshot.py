@@ -45,7 +45,8 @@ class Snapshot:
         # Only the user's own module is followed. A function that keeps state must go on sharing it.
         own = isinstance(value, types.FunctionType) and (namespace is None or value.__globals__ is namespace)
         if not own or _variables(value.__code__)[1]:
-            self._values.append(value if isinstance(value, int | float | complex | str) else id(value))
+            if value is not self.original:  # which is compared by its own equality
+                self._values.append(value if isinstance(value, int | float | complex | str) else id(value))
             return value
         if id(value) not in self._copies:
             self._copy_function(value)

@@ -7,17 +7,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import checks
-from jaxevans.problem.conditions import Decay, Interface, Wall
+from jaxevans.problem.conditions import End, Interface, Regular, Wall
 from jaxevans.problem.parameters import Params, as_parameter, brief, unwrapped, with_fewest_integers
 from jaxevans.problem.program import CLOSURE, Kernels
+from jaxevans.problem.singular.restatement import restated
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import SIDES, Form, System
-from jaxevans.tracing import eagerly, is_traced, known, require_x64
+from jaxevans.tracing import eagerly, is_traced, known, require_x64, standing_in
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Problem(Printable):
         matrix: `matrix(x, lam, p)` for scalar x and λ: an (n, n) array or nested lists, written with `jax.numpy`
             and holomorphic in λ.
         interval: `(a, b)`. Either end may be infinite.
-        left, right: a `Decay` or a `Wall`.
+        left, right: a `Decay`, a `Wall`, or `Regular` where A is singular.
         params: a dict of numbers, arrays or pytrees of them, which the functions receive as `p`. An integer becomes
             a float, unless the functions need it as an index or a count.
         anchor: a λ off the essential spectrum. It fixes how many modes decay at each end, and D's normalization.
@@ -62,8 +62,8 @@ class Problem(Printable):
         self,
         matrix: Callable[..., Any],
         interval: tuple[float, float],
-        left: Decay | Wall,
-        right: Decay | Wall,
+        left: End,
+        right: End,
         params: Mapping[str, Any] | None = None,
         anchor: complex = 1.0,
         interfaces: Sequence[Interface] = (),
@@ -83,17 +83,26 @@ class Problem(Printable):
         ends, faces = _ends(left, right, span), _interfaces(interfaces, span)
         held = None if prepare is None else Snapshot(prepare)
 
+        def traced(matrix: Any, ends: Any, faces: Any, held: Any, p: Params) -> tuple[Form, tuple[Any, ...]]:
+            program, closure = checks.traced_program(matrix, ends, faces, p)
+            form = Form(matrix, span, ends, complex(anchor), faces, held, program)
+            return checks.with_dimensions(System(form, p)), closure
+
         def attempt(values: Params) -> tuple[_Static, Params, System]:
             with eagerly():
                 try:
-                    p = _prepared(held, _standing_in(values))
+                    p = _prepared(held, standing_in(values))
                 except (ProblemError, ConvergenceError):
                     if not is_traced(values):
                         raise
                     p = _prepared(held, values)
-            program, closure = checks.traced_program(matrix, ends, faces, p)
-            form = checks.with_dimensions(System(Form(matrix, span, ends, complex(anchor), faces, held, program), p))
-            return _Static(form, None, closure, program.kernels), values, System(form, p)
+            form, closure = traced(matrix, ends, faces, held, p)
+            if any(isinstance(end, Regular) for end in ends):
+                with eagerly():
+                    parts, p = restated(System(form, p), closure)
+                stated, (form, closure) = form, traced(*parts, p)
+                form = dataclasses.replace(form, stated=stated)
+            return _Static(form, None, closure, form.program.kernels), values, System(form, p)
 
         static, values, system = with_fewest_integers(params or {}, attempt)
         self._set(static, values)
@@ -110,7 +119,7 @@ class Problem(Printable):
         static, closure = self._static, self._static.closure
         with eagerly():
             exact = known((self._params, closure, p)) is not None
-            system = System(static.form, _standing_in(p | ({CLOSURE: closure} if closure else {})))
+            system = System(static.form, standing_in(p | ({CLOSURE: closure} if closure else {})))
             try:
                 guide = System(checks.with_split(system), system.p)
             except ProblemError:
@@ -206,7 +215,7 @@ class Problem(Printable):
 
     def _table(self) -> Table:
         form = self._form
-        ends = " and ".join(type(end).__name__ for end in form.ends)
+        ends = " and ".join(type(end).__name__ for end in (form.stated or form).ends)
         title = f"Problem of order {form.n} on [{form.interval[0]:g}, {form.interval[1]:g}], with {ends}"
         return Table(title, ["parameter", "value"], [[name, brief(value)] for name, value in self._params.items()])
 
@@ -238,12 +247,6 @@ def _system(form: Form, params: Params, closure: tuple[Any, ...]) -> System:
     return System(form, _prepared(form.prepare, params) | ({CLOSURE: closure} if closure else {}))
 
 
-def _standing_in(tree: Any) -> Any:
-    """The values of `tree`, with ones for those that `jit` or `vmap` hides. What rests on them is checked later."""
-    with eagerly():
-        return jax.tree.map(lambda a: np.ones(a.shape, a.dtype) if (value := known(a)) is None else value, tree)
-
-
 _parameter, _brief = as_parameter, brief
 
 
@@ -257,12 +260,13 @@ def _interval(interval: Any) -> tuple[float, float]:
     return a, b
 
 
-def _ends(left: Any, right: Any, interval: tuple[float, float]) -> tuple[Decay | Wall, Decay | Wall]:
+def _ends(left: Any, right: Any, interval: tuple[float, float]) -> tuple[End, End]:
     for name, end, x in zip(SIDES, (left, right), interval):
-        if not isinstance(end, Decay | Wall):
-            raise ProblemError(f"`{name}` must be je.Decay() or je.Wall(rows), not {end!r}.")
-        if isinstance(end, Wall) and math.isinf(x):
-            raise ProblemError(f"A Wall cannot stand at the infinite {name} end. Use Decay(), or a finite interval.")
+        if not isinstance(end, End):
+            raise ProblemError(f"`{name}` must be je.Decay() or je.Wall(rows), or je.Regular(), not {end!r}.")
+        if isinstance(end, Wall | Regular) and math.isinf(x):
+            kind = "A Wall" if isinstance(end, Wall) else "Regular"
+            raise ProblemError(f"{kind} cannot stand at the infinite {name} end. Use Decay(), or a finite interval.")
     return left, right
 
 

@@ -44,7 +44,7 @@ class Form:
 
     matrix: Callable[..., Any]
     interval: tuple[float, float]
-    ends: tuple[Decay | Wall, Decay | Wall]
+    ends: tuple[Decay | Wall, Decay | Wall]  # Regular too, but only in a form that is `stated`
     anchor: complex
     interfaces: tuple[Interface, ...]
     prepare: Snapshot | None
@@ -55,6 +55,7 @@ class Form:
     shown: int | None = None  # how many leading components of Y are the user's own, if not all
     guessed: bool = False  # whether k was counted with stand-ins for traced values
     length: float = dataclasses.field(default=1.0, compare=False)  # over which solutions change, within a factor of 16
+    stated: "Form | None" = dataclasses.field(default=None, compare=False)  # the user's own, if this restates it
 
     def width(self, side: int) -> int:
         return self.n - self.k if side == RIGHT else self.k

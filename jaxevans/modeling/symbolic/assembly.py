@@ -12,11 +12,12 @@ from jaxevans.modeling.coupling import coupled
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X, number, on_host
 from jaxevans.modeling.symbolic.jumps import Break, vanishes
 from jaxevans.modeling.symbolic.linear import Linear, Reduction, combine, pivots, same, table
-from jaxevans.modeling.symbolic.matrix import Layout, Matrix
+from jaxevans.modeling.symbolic.matrix import Layout, Matrix, Rows
 from jaxevans.modeling.symbolic.pieces import Piece, coincide, split
-from jaxevans.modeling.symbolic.poles import require_regular
+from jaxevans.modeling.symbolic.poles import is_singular, require_regular
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
-from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Wall
+from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Regular, Wall
+from jaxevans.problem.conditions import Weighted
 from jaxevans.problem.statement import _interfaces
 
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
@@ -36,7 +37,9 @@ def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, in
     reductions = [_reduction(piece, equations) for piece in pieces]
     _require_one_order(pieces, reductions)
     formulas = tuple(reduction.formula() for reduction in reductions)
-    removable = [x for part in zip(pieces, reductions, formulas) for x in require_regular(*part)]
+    singular = [is_singular(pieces[-side], formulas[-side], side) for side in (LEFT, RIGHT)]
+    spared = [end for end, chosen in zip(words.interval, singular) if chosen]
+    removable = [x for part in zip(pieces, reductions, formulas) for x in require_regular(*part, spared)]
 
     breaks = tuple(piece.interval[1] for piece in pieces[:-1])
     faces = []
@@ -51,12 +54,17 @@ def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, in
 
     ends = [(pieces[0], reductions[0]), (pieces[-1], reductions[-1])]
     stated = residuals(conditions, "condition")
-    rows = {label: row for label, expr in stated if (row := _condition(words, ends, expr, label))}
+    rows = {label: row for label, expr in stated if (row := _condition(words, ends, singular, expr, label))}
+    if any(singular) and any(len({side for side, _ in row}) > 1 for row in rows.values()):
+        for side in (LEFT, RIGHT):
+            require_regular(*ends[side], formulas[-side], ())
+        singular = [False, False]
+        rows = {label: row for label, expr in stated if (row := _condition(words, ends, singular, expr, label))}
     mentions = any(symbol.name == words.lam for _, expr in stated for symbol in expr.free_symbols)
     if not (mentions or declared or any(equation.has(LAM) for _, equation in equations)):
         raise ProblemError(f"The eigenvalue {words.lam} appears in no equation or condition. Check `eigenvalue`.")
     options = {"anchor": anchor, "interfaces": faces, "prepare": Layout.of(pieces)}
-    return _problem(words, Matrix(formulas, breaks), reductions[0], rows, options)
+    return _problem(words, Matrix(formulas, breaks), reductions[0], rows, singular, options)
 
 
 def _require_switches_in_x(words: Vocabulary, expr: sp.Expr, label: str) -> None:
@@ -113,8 +121,10 @@ def _lowered(reduction: Reduction) -> str:
     return f" The highest derivatives cannot all be solved for, so {labels} lowers the order."
 
 
-def _condition(words: Vocabulary, ends: Sequence[tuple[Piece, Reduction]], expr: sp.Expr, label: str) -> Linear:
-    """The coefficients by (side, component of Y). Empty if the condition only restates decay."""
+def _condition(
+    words: Vocabulary, ends: Sequence[tuple[Piece, Reduction]], singular: Sequence[bool], expr: sp.Expr, label: str
+) -> Linear:
+    """The coefficients by (side, component of Y), still in x at a singular end. Empty if they only restate decay."""
     parts: dict[sp.Expr, tuple[sp.Expr, sp.Expr]] = {}  # a stand-in for each value: what is evaluated, and where
     x = sp.Symbol(words.x)
 
@@ -142,7 +152,8 @@ def _condition(words: Vocabulary, ends: Sequence[tuple[Piece, Reduction]], expr:
         u = f"{words.names[0]}({words.x})"
         raise ProblemError(
             f"{sentence(label)} must hold values of the unknowns at the ends, and no free {words.x}. Write them as "
-            f"{u}.subs({words.x}, a) and {u}.diff({words.x}).subs({words.x}, a)."
+            f"{u}.subs({words.x}, a) and {u}.diff({words.x}).subs({words.x}, a). Where a factor vanishes at the "
+            f"end, keep it from SymPy's sight with Limit(..., {words.x}, a)."
         )
     terms, decays = [], False
     for stand_in, factor in words.homogeneous(outer, label, {part: part for part in parts}).items():
@@ -156,7 +167,8 @@ def _condition(words: Vocabulary, ends: Sequence[tuple[Piece, Reduction]], expr:
             decays = True
             continue
         form = words.homogeneous(piece.resolve_at_end(inner, side), label)
-        values = {(side, key): value.subs(X, words.ends[side]) for key, value in reduction.reduce(form).items()}
+        at = X if singular[side] else words.ends[side]
+        values = {(side, key): value.subs(X, at) for key, value in reduction.reduce(form).items()}
         terms.append((words.read(factor, label), values))
     row = combine(*terms)
     if any(value.has(*_UNDEFINED) for value in row.values()):
@@ -186,7 +198,12 @@ def _simplest(formula: Formula | None) -> Any:
 
 
 def _problem(
-    words: Vocabulary, matrix: Matrix, reduction: Reduction, rows: dict[str, Linear], options: dict[str, Any]
+    words: Vocabulary,
+    matrix: Matrix,
+    reduction: Reduction,
+    rows: dict[str, Linear],
+    singular: Sequence[bool],
+    options: dict[str, Any],
 ) -> Problem:
     n, forms = len(reduction.components), list(rows.values())
     keys = [[(side, key) for key in reduction.components] for side in (LEFT, RIGHT)]
@@ -194,7 +211,7 @@ def _problem(
     order += _lowered(reduction)
     listing = f" Given: {'; '.join(rows)}." if rows else ""
     finite = [math.isfinite(end) for end in words.interval]
-    if len(forms) > n or (all(finite) and len(forms) < n):
+    if not any(singular) and (len(forms) > n or (all(finite) and len(forms) < n)):
         raise ProblemError(
             f"There are too {'few' if len(forms) < n else 'many'} conditions: {len(forms)}, where "
             f"{'' if all(finite) else 'at most '}{n} are needed. {order}{listing}"
@@ -209,9 +226,16 @@ def _problem(
     at = [[form for form in forms if any(key[0] == side for key in form)] for side in (LEFT, RIGHT)]
     if len(at[LEFT]) + len(at[RIGHT]) > len(forms):
         return coupled(matrix, words.interval, block(LEFT, forms), block(RIGHT, forms), words.params, **options)
-    left, right = (Wall(block(side, at[side])) if finite[side] else Decay() for side in (LEFT, RIGHT))
+
+    def end(side: int) -> Decay | Wall | Regular:
+        if not singular[side]:
+            return Wall(block(side, at[side])) if finite[side] else Decay()
+        if any(value.has(X) for form in at[side] for value in form.values()):
+            return Weighted(Rows(Formula(table(at[side], keys[side])), -side))
+        return Regular(block(side, at[side]))
+
     try:
-        return Problem(matrix, words.interval, left, right, words.params, **options)
+        return Problem(matrix, words.interval, end(LEFT), end(RIGHT), words.params, **options)
     except ProblemError as error:
         if "must add up" not in str(error):
             raise

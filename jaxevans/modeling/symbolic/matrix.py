@@ -75,6 +75,18 @@ def _stretch(layout: Layout, p: dict[str, Any]) -> Array:
 
 
 @dataclass(frozen=True)
+class Rows:
+    """`rows(x, lam, p)` on one piece."""
+
+    formula: Formula
+    piece: int
+
+    def __call__(self, x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+        offset, slope = p[_STRETCH][self.piece] if _STRETCH in p else (0.0, 1.0)
+        return self.formula.evaluate(jnp, bind(p, offset + slope * x, lam))
+
+
+@dataclass(frozen=True)
 class Matrix:
     """`matrix(x, lam, p)`, as nested lists with a literal 0 wherever every piece has one."""
 

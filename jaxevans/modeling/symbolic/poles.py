@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
@@ -16,8 +16,8 @@ from jaxevans.modeling.symbolic.pieces import Piece
 _GENERIC = 0.7313 + 0.4127j
 
 
-def require_regular(piece: Piece, reduction: Reduction, formula: Formula) -> list[float]:
-    """Refuses a pole of A on the piece. Returns the points inside it where A is merely 0/0."""
+def require_regular(piece: Piece, reduction: Reduction, formula: Formula, spared: Sequence[float]) -> list[float]:
+    """Refuses a pole of A on the piece, except at `spared`. Returns the points inside it where A is merely 0/0."""
     words = piece.words
 
     def mass(x: np.ndarray) -> np.ndarray:
@@ -35,14 +35,47 @@ def require_regular(piece: Piece, reduction: Reduction, formula: Formula) -> lis
     inside = sorted({zero for function in functions for zero in _zeros(function, piece.grid)})
 
     a, b = piece.interval
-    length = b - a if math.isfinite(b - a) else 1.0
-    ends = [(x, sign * length * np.array([0, 1e-13, 1e-8, 1e-3])) for x, sign in ((a, 1), (b, -1)) if math.isfinite(x)]
+    ends = [(x, _offsets(piece, side)) for side, x in enumerate((a, b)) if math.isfinite(x) and x not in spared]
     # A double zero is located only to the square root of rounding.
-    for x, offsets in ends + [(x, min(length, b - x) * np.array([0, 1e-7, 1e-5, 1e-3])) for x in inside]:
-        at, nearest, near, far = (abs(formula.on_host(words.values, x + offset, _GENERIC)) for offset in offsets)
-        if (~(nearest <= 1.5 * near) & ~(near <= 1.5 * far) & np.isfinite(far) & ~(at < 1.01 * nearest)).any():
+    for x, offsets in ends + [(x, min(_length(piece), b - x) * np.array([0, 1e-7, 1e-5, 1e-3])) for x in inside]:
+        if _blows_up(np.array([formula.on_host(words.values, x + offset, _GENERIC) for offset in offsets])):
             raise _singular(piece, reduction, x, offsets, abs(determinant(x + offsets)))
     return [x for x in inside if not np.isfinite(formula.on_host(words.values, x, _GENERIC)).all()]
+
+
+def _length(piece: Piece) -> float:
+    a, b = piece.interval
+    return b - a if math.isfinite(b - a) else 1.0
+
+
+def _offsets(piece: Piece, side: int) -> np.ndarray:
+    return (-1 if side else 1) * _length(piece) * np.array([0, 1e-13, 1e-8, 1e-3])
+
+
+def _blows_up(samples: np.ndarray) -> bool:
+    """From A at a point, and at three distances from it."""
+    at, nearest, near, far = abs(samples)
+    return bool((~(nearest <= 1.5 * near) & ~(near <= 1.5 * far) & np.isfinite(far) & ~(at < 1.01 * nearest)).any())
+
+
+def is_singular(piece: Piece, formula: Formula, side: int) -> bool:
+    """Whether A has no limit at an end, here or for parameters nearby, as l(l + 1)/x² has none but for l = 0."""
+    words, x = piece.words, piece.interval[side]
+    if math.isinf(x):
+        return False
+    fixed = {symbol.name for symbol in piece.ends[side].free_symbols}
+    nearby = {
+        name: value if name in fixed else value + 0.0137 * (abs(value) or 1) for name, value in words.values.items()
+    }
+    for values in (words.values, nearby):
+        samples = np.array([formula.on_host(values, x + offset, _GENERIC) for offset in _offsets(piece, side)])
+        with np.errstate(invalid="ignore"):
+            at, nearest, near, far = samples
+            # A logarithm beside a large constant hardly grows, but its steps do not shrink.
+            drifts = ~np.isfinite(at) & (abs(nearest - near) > abs(near - far) / 2 + 1e-13 * abs(far))
+        if _blows_up(samples) or drifts.any():
+            return True
+    return False
 
 
 def _require_solvable(mass: np.ndarray, reduction: Reduction) -> None:
@@ -106,8 +139,5 @@ def _singular(piece: Piece, reduction: Reduction, x: float, offsets: np.ndarray,
         cause += "cannot be solved for,"
     if x not in words.interval:
         return ProblemError(f"{cause} at {place}, inside the domain. State the problem on one side of that point.")
-    side, sign = ("left", "+") if x == words.interval[0] else ("right", "-")
-    return ProblemError(
-        f"{cause} at the {side} end, {place}. Either move that end inwards by a small ε and state the regular "
-        f"solution's behaviour there as a condition, or send it to infinity with {place} {sign} exp(s)."
-    )
+    side = "left" if x == words.interval[0] else "right"
+    return ProblemError(f"{cause} at the {side} end, {place}, so no condition can tie that end to the other.")

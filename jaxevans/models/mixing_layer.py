@@ -1,0 +1,36 @@
+"""The inviscid mixing layer."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevans.problem import Decay, Problem
+
+GUESS = 0.4j
+GROWTH = "imag"
+
+
+def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
+    flow = jnp.tanh(y)
+    return [[0, 1], [p["alpha"] ** 2 - 2 * flow / jnp.cosh(y) ** 2 / (flow - c), 0]]
+
+
+def _limit(c: Array, p: dict[str, Array]) -> list[list[Any]]:
+    return [[0, 1], [p["alpha"] ** 2, 0]]
+
+
+def mixing_layer(alpha: Any = 0.4446) -> Problem:
+    """Rayleigh's equation (U - c)(v″ - α²v) = U″v for U = tanh y, and the phase speed c.
+
+    A mode grows at the rate α Im c, and there is one for each α < 1. Y = (v, v′). For c in [-1, 1] the equation is
+    singular at a critical layer, so that segment is a cut.
+
+    Args:
+        alpha: the streamwise wavenumber α. The default is the one that grows fastest.
+
+    Example:
+        >>> je.refine(je.models.mixing_layer(), 0.4j).value       # 0.42668022i
+    """
+    return Problem(_matrix, (-math.inf, math.inf), Decay(_limit), Decay(_limit), {"alpha": alpha}, anchor=1j)

@@ -1,0 +1,1 @@
+"""`Regular` ends. Each is restated as a regular one, in variables that stretch its neighbourhood."""

@@ -1,0 +1,207 @@
+"""Evaluating a user's function at x = end + offset, where the offset may be far below the rounding of x.
+
+1 - x² near 1 and 1 - exp(-x) near 0 lose all their digits. So each value is also followed as its value at the end plus
+a change, which has a formula free of cancellation. Where the value at the end is zero, the change stands for the value.
+Only what leads to such a place is followed, so most functions are evaluated just as they were written.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+_CANCELLED = 8 * np.finfo(float).eps  # relative to its terms, a result that is zero but for a few roundings
+_ZEROS = ("add", "sub", "sin", "cos", "log")  # the operations that can give such a result
+_NEED_A_BASE = ("log", "pow", "sqrt", "rsqrt", "cbrt")  # whose formulas divide by the argument at the end
+_LINEAR = {"add", "sub", "neg", "real", "imag", "complex", "conj", "copy", "convert_element_type", "stop_gradient"}
+_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice", "gather", "concatenate"}
+_LINEAR |= {"stack", "select_n", "reduce_sum"}
+
+
+class Marks(NamedTuple):
+    """The operations, by their order of execution, that need care at one end."""
+
+    cancelling: frozenset[int] = frozenset()
+    singular: frozenset[int] = frozenset()  # these have no value at the end to measure a change from
+
+
+class _Parts(NamedTuple):
+    value: Any
+    base: Any
+    change: Any  # value - base
+
+
+class _Value(NamedTuple):
+    value: Any
+    parts: tuple[Callable[[], _Parts], ...] = ()  # for each end, computed when asked. Empty unless it varies with x
+
+
+def _power(out: Any, u: _Parts, exponent: Any) -> Any:
+    return out * jnp.expm1(exponent * jnp.log1p(u.change / u.base))
+
+
+def _integer_power(value: Any, base: Any, u: _Parts, y: int) -> Any:
+    change = u.change * sum(u.value**j * u.base ** (abs(y) - 1 - j) for j in range(abs(y)))
+    return change if y >= 0 else -change * value * base
+
+
+def _middle(function: Callable[..., Any], half: Callable[..., Any], u: _Parts) -> Any:
+    return 2 * function(u.base + u.change / 2) * half(u.change / 2)
+
+
+# The change in a result, from its value, its base and the parts of the arguments.
+_CHANGES: dict[str, Callable[..., Any]] = {
+    "mul": lambda value, base, u, v: u.change * v.value + u.base * v.change,
+    "div": lambda value, base, u, v: (u.change - base * v.change) / v.value,
+    "square": lambda value, base, u: u.change * (u.value + u.base),
+    "sqrt": lambda value, base, u: u.change / (value + base),
+    "rsqrt": lambda value, base, u: _power(base, u, -1 / 2),
+    "cbrt": lambda value, base, u: _power(base, u, 1 / 3),
+    "exp": lambda value, base, u: base * jnp.expm1(u.change),
+    "expm1": lambda value, base, u: (base + 1) * jnp.expm1(u.change),
+    "log": lambda value, base, u: jnp.log1p(u.change / u.base),
+    "sin": lambda value, base, u: _middle(jnp.cos, jnp.sin, u),
+    "cos": lambda value, base, u: -_middle(jnp.sin, jnp.sin, u),
+    "sinh": lambda value, base, u: _middle(jnp.cosh, jnp.sinh, u),
+    "cosh": lambda value, base, u: _middle(jnp.sinh, jnp.sinh, u),
+    "tanh": lambda value, base, u: jnp.tanh(u.change) * (1 - value * base),
+    "atan": lambda value, base, u: jnp.arctan(u.change / (1 + u.value * u.base)),
+}
+# Real functions in terms of those above, so that their poles and kinks are followed too.
+_REWRITTEN: dict[str, Callable[..., Any]] = {
+    "tan": lambda u: jnp.sin(u) / jnp.cos(u),
+    "abs": lambda u: jnp.where(u < 0, -u, u),
+    "max": lambda u, v: jnp.where(u < v, v, u),
+    "min": lambda u, v: jnp.where(u > v, v, u),
+}
+
+
+def _applied(eqn: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
+    bound: Any = eqn.primitive.get_bind_params(eqn.params)
+    functions, options = bound if isinstance(bound, tuple) else ((), bound)  # it differs between releases of JAX
+    result = eqn.primitive.bind(*functions, *arguments, **options)
+    return result if eqn.primitive.multiple_results else [result]
+
+
+def _is_inexact(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
+
+
+def _split(operand: _Value, end: int) -> _Parts:
+    if operand.parts:
+        return operand.parts[end]()
+    value = operand.value
+    return _Parts(value, value, jnp.zeros_like(value) if _is_inexact(value) else value)
+
+
+def _change(eqn: JaxprEqn, value: Any, base: Any, operands: list[_Parts]) -> Any:
+    name = eqn.primitive.name
+    if name in _LINEAR:
+        return _applied(eqn, [operand.change for operand in operands])[0]
+    if name == "integer_pow":
+        return _integer_power(value, base, operands[0], eqn.params["y"])
+    if name == "pow":
+        u, v = operands
+        moved = jnp.log(u.base) * v.change if _is_inexact(v.value) else 0
+        return base * jnp.expm1(v.value * jnp.log1p(u.change / u.base) + moved)
+    return _CHANGES[name](value, base, *operands) if name in _CHANGES else value - base
+
+
+def _vanishes(name: str, base: Any, operands: list[_Parts]) -> tuple[Any, Any]:
+    """Where the base is zero but for rounding, and the size of what cancelled."""
+    size = 1.0 if name == "log" else sum(abs(jax.lax.stop_gradient(operand.base)) for operand in operands)
+    return abs(jax.lax.stop_gradient(base)) <= _CANCELLED * size, size
+
+
+class _Interpreter:
+    """`near` tells for each end whether x is close to it. Without `marks`, values are known, and it finds them."""
+
+    def __init__(self, near: Sequence[Any], marks: Sequence[Marks] | None) -> None:
+        self.near, self.searching, self.count = near, marks is None, itertools.count()
+        self.marks = list(marks or [Marks()] * len(near))
+
+    def run(self, jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[_Value]) -> list[_Value]:
+        values = dict(zip(jaxpr.constvars, map(_Value, constants))) | dict(zip(jaxpr.invars, arguments))
+
+        def read(atom: Any) -> _Value:
+            return _Value(atom.val) if isinstance(atom, Literal) else values[atom]
+
+        for eqn in jaxpr.eqns:
+            values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars])))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        name, plain = eqn.primitive.name, [operand.value for operand in operands]
+        if not any(operand.parts for operand in operands):
+            return [_Value(value) for value in _applied(eqn, plain)]
+        if name in ("jit", "pjit"):
+            return self.run(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, operands)
+        if name in _REWRITTEN and not jnp.iscomplexobj(plain[0]):
+            closed = jax.make_jaxpr(_REWRITTEN[name])(*plain)
+            return self.run(closed.jaxpr, closed.consts, operands)
+        results = enumerate(_applied(eqn, plain))
+        return [
+            self._followed(eqn, operands, *result) if _is_inexact(result[1]) else _Value(result[1])
+            for result in results
+        ]
+
+    def _followed(self, eqn: JaxprEqn, operands: list[_Value], output: int, plain: Any) -> _Value:
+        index, name, ends = next(self.count), eqn.primitive.name, range(len(self.near))
+
+        def based(end: int) -> tuple[Any, list[_Parts]]:
+            inputs = [_split(operand, end) for operand in operands]
+            return _applied(eqn, [part.base for part in inputs])[output], inputs
+
+        value = plain
+        for end in ends:
+            if self.searching:
+                self._mark(end, index, name, plain, *based(end))
+            if index in self.marks[end].cancelling:
+                base, inputs = based(end)
+                chosen = self.near[end] & _vanishes(name, base, inputs)[0]
+                value = jnp.where(chosen, _change(eqn, plain, base, inputs), value)
+
+        @functools.cache
+        def parts(end: int) -> _Parts:
+            if any(index in marked for marked in self.marks[end]):
+                return _Parts(value, jnp.zeros_like(value), value)
+            base, inputs = based(end)
+            return _Parts(value, base, _change(eqn, value, base, inputs))
+
+        return _Value(value, tuple(functools.partial(parts, end) for end in ends))
+
+    def _mark(self, end: int, index: int, name: str, value: Any, base: Any, inputs: list[_Parts]) -> None:
+        marks = self.marks[end]
+        if not np.isfinite(base).all() or (name in _NEED_A_BASE and not np.all(inputs[0].base)):
+            self.marks[end] = marks._replace(singular=marks.singular | {index})
+        elif name in _ZEROS:
+            zero, size = _vanishes(name, np.asarray(base), inputs)
+            if np.any(zero & (size > 0) & ~(np.abs(value) > size / 2)):
+                self.marks[end] = marks._replace(cancelling=marks.cancelling | {index})
+
+
+def _position(x: Any, ends: Sequence[float], offsets: Sequence[Any]) -> _Value:
+    return _Value(x, tuple(functools.partial(_Parts, x, np.float64(end), offset) for end, offset in zip(ends, offsets)))
+
+
+def marked(end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Any], _: Any, *others: Any) -> Marks:
+    """The marks of a function of (x, *others) at one end. `offset` is small, but x can show it."""
+    search = _Interpreter([True], None)
+    search.run(jaxpr, constants, [_position(np.float64(end + offset), [end], [offset]), *map(_Value, others)])
+    return search.marks[0] if search.marks[0].cancelling else Marks()
+
+
+def evaluated(
+    ends: Sequence[tuple[float, Marks, Any, Any]], jaxpr: Jaxpr, constants: Sequence[Any], x: Any, *others: Any
+) -> list[Any]:
+    """As `eval_jaxpr`. Each of `ends` is its place, its marks, whether x is close to it, and x less the place."""
+    if not (ends := [end for end in ends if end[1].cancelling]):
+        return jax.core.eval_jaxpr(jaxpr, constants, x, *others)
+    places, marks, near, offsets = zip(*ends)
+    position = _position(x, places, [jnp.where(close, offset, 0.0) for close, offset in zip(near, offsets)])
+    return [out.value for out in _Interpreter(near, marks).run(jaxpr, constants, [position, *map(_Value, others)])]
