@@ -12,18 +12,18 @@ from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
 from jaxevans.problem import Decay, Interface, Problem, Regular, Wall
+from jaxevans.roots.regions import Circle, HalfDisk, Rectangle
 from jaxevans.shooting import methods
-from jaxevans.shooting.evans import choose_mesh, evans, log_evans
 from jaxevans.shooting.methods import Method
-from jaxevans.shooting.trajectory import trajectory
 from jaxevans.spectrum.eigenfunction import eigenfunction
 from jaxevans.spectrum.essential import essential_spectrum
 from jaxevans.spectrum.maps import evans_map
 from jaxevans.spectrum.refine import refine
-from jaxevans.spectrum.regions import Circle, HalfDisk, Rectangle
 from jaxevans.spectrum.search import count, eigenvalues
 from jaxevans.spectrum.stability import stability
 from jaxevans.spectrum.sweeps import sweep
+from jaxevans.spectrum.trajectory import trajectory
+from jaxevans.spectrum.values import choose_mesh, evans, log_evans
 
 __all__ = [
     "AccuracyWarning",

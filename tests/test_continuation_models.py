@@ -27,7 +27,7 @@ def afresh(problem, curve, count):
     ("reynolds", "area", "extents"),
     [(70, 0.1316, [[-0.666, 0.161], [-0.058, 0.449]]), (140, 0.5814, [[-0.873, 0.065], [0.476, 0.771]])],
 )
-def test_ekman_curves_close(reynolds, area, extents, optimized):
+def test_ekman_curves_close(reynolds, area, extents):
     problem = EKMAN.with_params(reynolds=reynolds, epsilon=-0.407, gamma=0.316)
     curve = je.neutral_curve(problem, -0.18j, ("epsilon", "gamma"))
     x, y = curve.points.T

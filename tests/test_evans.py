@@ -59,7 +59,7 @@ def test_cauchys_formula_gives_d_and_its_autodiff_derivative(method):
     np.testing.assert_allclose((d[:-1] / (lam[:-1] - 0.3)).mean(), slope[-1], rtol=1e-10)
 
 
-def test_a_turning_far_field_gives_no_false_zero_or_pole(optimized):
+def test_a_turning_far_field_gives_no_false_zero_or_pole():
     problem = turning_well()
     box = je.Rectangle(-20 - 1j, -0.5 + 1j).boundary(401)[:-1]
     values = je.evans(problem, box, steps=400)

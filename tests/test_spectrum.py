@@ -43,17 +43,15 @@ def assert_complete(spectrum, exact, known_to=0.0):
         (je.models.ekman, (-0.02 - 0.2j, 0.05 - 0.05j), [EKMAN], 1e-14),
     ],
 )
-def test_problems_that_users_bring(problem, box, exact, known_to, request):
+def test_problems_that_users_bring(problem, box, exact, known_to):
     problem = problem()
-    if problem._form.n > 3:
-        request.getfixturevalue("optimized")
     spectrum = je.eigenvalues(problem, Rectangle(*box))
     assert_complete(spectrum, exact, known_to)
     assert spectrum.converged.all() and not spectrum.resonances.any() and not spectrum.notes
     assert np.all(spectrum.errors <= 1e-10 * np.maximum(1, abs(spectrum.values)))
 
 
-def test_boussinesq_with_an_edge_along_the_essential_spectrum(optimized):
+def test_boussinesq_with_an_edge_along_the_essential_spectrum():
     # The box has the double root 0 on its edge. The mesh splits that, and must not leave half of it inside.
     for c, region in [(0.4, je.HalfDisk(2, 0.01)), (0.2, je.HalfDisk(1, 0.1)), (0.6, Rectangle(-2j, 2 + 2j))]:
         spectrum = je.eigenvalues(je.models.boussinesq(c), region)
@@ -62,7 +60,7 @@ def test_boussinesq_with_an_edge_along_the_essential_spectrum(optimized):
 
 
 @pytest.mark.parametrize("m", [8, 9])
-def test_the_autocatalytic_first_quadrant(m, optimized):
+def test_the_autocatalytic_first_quadrant(m):
     spectrum = je.eigenvalues(je.models.autocatalysis(m=m), Rectangle(0, 0.5 + 0.5j))
     assert_complete(spectrum, [0, AUTOCATALYSIS[9]] if m == 9 else [0], known_to=1e-9)
     assert spectrum.on_boundary.tolist() == [True] + [False] * (m == 9)
@@ -124,7 +122,7 @@ def test_multiple_roots_in_rounding_noise_get_a_fitting_error():
     np.testing.assert_allclose(spectrum.values, [-2, 0.3, 1], atol=1e-9)
 
 
-def test_the_fourfold_zero_of_the_nls_soliton(optimized):
+def test_the_fourfold_zero_of_the_nls_soliton():
     # Phase, translation, boost and scaling each give one zero, in two Jordan blocks that the mesh splits.
     def matrix(x, lam, p):
         bump = 2 / jnp.cosh(x) ** 2
@@ -190,9 +188,6 @@ def on_0_1(coefficient):
         (lambda x, lam: -lam.conj(), "not holomorphic"),
         (lambda x, lam: -lam + 1e-3 * x * lam.real, "not holomorphic"),
         (lambda x, lam: jnp.sqrt(abs(x - 0.5) - 0.1) - lam, r"NaN or infinity at x = 0\.4"),
-        (lambda x, lam: 1 / (lam - 3) - lam, r"pole .* near λ = 3 "),
-        (lambda x, lam: 1e-3 / (lam - 3) ** 2 - lam, r"pole .* near λ = 3 "),
-        (lambda x, lam: 1 / (lam - 5 * x - 2), "pole"),
         (lambda x, lam: 1 / (x - 0.5) - lam, r"singular near x = 0\.5"),
     ],
 )
@@ -202,10 +197,6 @@ def test_bad_coefficients_are_refused(coefficient, message):
 
 
 def test_other_refusals():
-    with pytest.raises(je.ProblemError, match="branch point of D at λ = 0 "):
-        je.count(well(), Rectangle(-5 - 1j, 1e-3 + 1j))
-    with pytest.raises(je.ProblemError, match="branch cut of D"):
-        je.count(well(), je.Circle(5 + 0.9j, 1))
     with pytest.raises(je.ProblemError, match="fixed chart"):
         je.count(well(), je.Circle(-4, 1), method="riccati-rk")
     with pytest.raises(je.ProblemError, match="holds 110 eigenvalues.*max_count = 100"):

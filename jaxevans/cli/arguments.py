@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 
 from jaxevans import models
 from jaxevans.continuation.neutral import CURVE_TOL
-from jaxevans.shooting.evans import DEFAULT_TOL
+from jaxevans.roots.regions import Rectangle
+from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import NAMED
-from jaxevans.spectrum.regions import Rectangle
 
 _DASHES = str.maketrans("−–", "--")
 _NUMERIC = re.compile(r"(?!--)[-+\d.,eij()*\s]+", re.IGNORECASE)

@@ -73,13 +73,13 @@ class Tracer:
         tangent = np.array([normal[1], -normal[0]])
         self.start = Point(headed(family, start, tangent), slopes, normal, tangent, family.mesh).heading(family.scale)
         self._reach = _REACH * np.maximum(np.maximum(scale, abs(start.x)), 1)
-        self._most_nodes = max(10 * len(family.mesh.nodes), 4096)
+        self._most_nodes = max(10 * len(family.mesh.nodes), 4096 if family.method else 400)
 
     def _corrected(self, across: np.ndarray, room: float, x: np.ndarray, lam: complex) -> Root:
         """Newton's method for D = 0 and zero growth, with x on the line along `across`."""
         family, last = self.family, np.inf
         for _ in range(10):
-            step = family.step(x, lam, across[None])
+            step = family.step(x, lam, True)
             if not abs(step) < size(lam):
                 break
             rate = family.slopes(x, lam, across[None])[0]
@@ -146,7 +146,7 @@ class Tracer:
 
         solve = functools.partial(self._corrected, across, old.node.room)
         root = solve(x, z[2] + old.slopes @ (x - z[:2].real))
-        root = self.family.certified(root, old.node.room, solve, np.eye(2))
+        root = self.family.certified(root, old.node.room, solve)
         new = self._point(old, root, sense).heading(scale)
         bend = _turn(old, new, scale) / _STRIDE
         if not bend <= 1:

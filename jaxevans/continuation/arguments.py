@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
-from jaxevans.shooting.evans import as_lambda
 from jaxevans.spectrum.growth import Growth as Growth
 from jaxevans.spectrum.growth import GrowthRule as GrowthRule
+from jaxevans.spectrum.values import as_lambda
 from jaxevans.tracing import is_traced
 
 Names = str | Sequence[str]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxevans.continuation.family import Family, Lost, Root, size
 from jaxevans.display import format_complex
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
-from jaxevans.spectrum.newton import towards_pole
+from jaxevans.roots.newton import towards_pole
 
 ESSENTIAL = "the eigenvalue reaches the essential spectrum"
 COLLISION = "the eigenvalue is in collision with another"
@@ -58,36 +58,11 @@ def hermite(a: Any, da: Any, b: Any, db: Any, length: float, t: Any) -> tuple[An
     return a + length * t * (da + t * (square + t * cube)), da + t * (2 * square + 3 * t * cube)
 
 
-def _searched(family: Family, x: np.ndarray, guess: complex) -> tuple[complex, float]:
-    """A root by damped Newton iteration, or NaN, and the length of the first step."""
-    point, trial, step, height, refusals, first = guess, guess, complex(np.nan), np.inf, 0, np.inf
-    for _ in range(70):
-        d, slope, log = family.evaluate(x, trial)
-        if np.isfinite(d) and np.isnan(slope) and family.hold_the_rest():
-            continue
-        if d == 0:
-            return trial, first
-        new, level = -d / slope, np.log(abs(d)) + log.real
-        # The local basis changes |D| by a bounded factor from point to point, hence the slack.
-        if np.isfinite(new) and (level < height + 1 or refusals >= 5 or abs(new) < abs(step) / 4):
-            first = abs(new) if np.isnan(step) else first
-            point, step, height, refusals = trial, new, level, 0
-            if abs(step) <= 1e-13 * size(point):
-                break
-        elif (refusals := refusals + 1) > 10:
-            break
-        turn = np.exp(0.5j * max(refusals - 1, 0) * (-1) ** refusals)  # off the real axis, if stuck on it
-        move = step * min(1, size(point) / abs(step)) * 0.4**refusals * turn
-        trial = point + (move if np.isfinite(move) else (1e-9 + 1e-10j) * size(point) * 10**refusals)
-    return complex(point + step if abs(step) < 1e-5 * size(point) else np.nan), first
-
-
 def _pole(family: Family, x: np.ndarray, guess: complex, step: float) -> complex:
     """Roughly the nearest root, or NaN, however strong D's exponential trend."""
 
     def logarithmic(lam: complex) -> Any:
-        d, slope, _ = family.evaluate(x, lam)
-        return slope / d
+        return -1 / np.complex128(family.step(x, lam))
 
     z = list(guess + min(step / 8, 0.01 * size(guess)) * np.exp([1.1j, 3.2j, 5.3j]))
     f = [logarithmic(lam) for lam in z]
@@ -104,10 +79,10 @@ def _pole(family: Family, x: np.ndarray, guess: complex, step: float) -> complex
 
 def _nearest(family: Family, x: np.ndarray, guess: complex) -> complex:
     """The root that the guess points to, or NaN."""
-    lam, step = _searched(family, x, guess)
+    lam, step = family.search(x, guess), abs(family.step(x, guess))
     if not abs(abs(lam - guess) / step - 1) < 0.1 and 1e-9 * size(guess) < step < np.inf:
         other = _pole(family, x, guess, step)
-        other = _searched(family, x, other)[0] if np.isfinite(other) else other
+        other = family.search(x, other) if np.isfinite(other) else other
         lam = other if np.isnan(lam) or abs(other - guess) < 0.99 * abs(lam - guess) else lam
     # After a long walk in short steps, Newton's method ends at a root that has nothing to do with the guess.
     return lam if abs(lam - guess) <= max(size(guess) / 2, 4 * step) else complex(np.nan)
@@ -125,21 +100,22 @@ def first_node(family: Family, x: np.ndarray, guess: complex) -> Node:
     """The simple eigenvalue that `guess` is near."""
     family.remesh(x, guess)
     if np.isnan(lam := _nearest(family, x, guess)):
-        d, slope, _ = family.evaluate(x, guess)
-        if np.isfinite(d) and np.isnan(slope):
-            raise ProblemError(
-                f"The problem has no finite derivative at {family.place(x)}, as √p has none at p = 0. "
-                "Start a little way off, or state it in a parameter in which it is smooth."
-            )
         raise ConvergenceError(
             f"There is no eigenvalue near the guess {format_complex(guess)} at {family.place(x)}. Start nearer to "
             "one, away from the essential spectrum, or search a region with je.eigenvalues."
         )
     root = Root(x, lam, 0.0)
     try:
+        family.slopes(x, lam)
+    except Lost:
+        raise ProblemError(
+            f"The problem has no finite derivative at {family.place(x)}, as √p has none at p = 0. "
+            "Start a little way off, or state it in a parameter in which it is smooth."
+        ) from None
+    try:
         if abs(lam - guess) > 0.05 * size(lam):
             family.remesh(x, lam)
-            root = Root(x, _searched(family, x, lam)[0], 0.0)
+            root = Root(x, family.search(x, lam), 0.0)
         room = _room(family, root)
         root = family.certified(family.newton(x, root.lam, room), room)
         node = Node(*root, _room(family, root), family.is_resonance(root))

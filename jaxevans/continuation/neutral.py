@@ -20,8 +20,8 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.evans import checked_tol
 from jaxevans.shooting.methods import Method, as_method
+from jaxevans.spectrum.values import checked_tol
 
 CURVE_TOL = 1e-8  # a curve is for drawing, and 1e-10 takes twice as long
 

@@ -17,8 +17,9 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import _brief, known_system
-from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
+from jaxevans.spectrum.values import checked_tol
 
 _MOST_ITERATIONS = 60
 

@@ -56,7 +56,7 @@ class Path:
         root = family.newton(x, lam, old.room)
         if abs(root.lam - lam) > size(old.lam):
             raise Lost()
-        root = family.certified(root, old.room, directions=self.direction[None])
+        root = family.certified(root, old.room)
         found = complex(family.slopes(x, root.lam, self.direction[None])[0])
         # By chance a prediction may hit a neighbour. The error in the rate still shows how far off it can be.
         doubt = max(abs(root.lam - lam), length * abs(found - rate))

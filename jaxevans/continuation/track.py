@@ -16,8 +16,9 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
+from jaxevans.spectrum.values import checked_tol
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

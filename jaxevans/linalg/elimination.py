@@ -88,14 +88,21 @@ def null_space(rows: Array) -> tuple[Array, Scaled]:
     return basis, factor.signed(jnp.where(bound, 0, rank).sum(0))
 
 
-def inverse(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log |det|, by partial pivoting in place."""
+def inverse(matrix: Array, largest: int = SMALL) -> tuple[Array, Array]:
+    """The inverse and log |det|, by partial pivoting in place, or beyond the order `largest` by the library's LU."""
     n, _, lanes = matrix.shape
-    if n > SMALL:
-        stack = jnp.moveaxis(matrix, 2, 0)
-        lu, pivots = jax.vmap(jax.scipy.linalg.lu_factor)(stack)
-        result = jax.vmap(lambda *factors: jax.scipy.linalg.lu_solve(factors, jnp.eye(n, dtype=lu.dtype)))(lu, pivots)
-        return jnp.moveaxis(result, 0, 2), jnp.log(abs(jnp.diagonal(lu, axis1=1, axis2=2))).sum(1)
+    if n > largest:
+
+        def one(a: Array) -> tuple[Array, Array]:
+            factors = jax.scipy.linalg.lu_factor(a)
+            return jax.scipy.linalg.lu_solve(factors, jnp.eye(n, dtype=a.dtype)), jnp.log(
+                abs(factors[0].diagonal())
+            ).sum()
+
+        result, log = lax.map(
+            one, jnp.moveaxis(matrix, 2, 0)
+        )  # two batched LAPACK calls at once can deadlock XLA's pool
+        return jnp.moveaxis(result, 0, 2), log
 
     def body(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         a, used_at = carry
@@ -110,6 +117,14 @@ def inverse(matrix: Array) -> tuple[Array, Array]:
 
     (a, used_at), (order, sizes) = lax.scan(body, (matrix, jnp.full((n, lanes), -1)), jnp.arange(n))
     return columns(transpose(columns(transpose(a), order)), used_at % n), jnp.log(sizes).sum(0) / 2
+
+
+def solve(matrices: Array, right: Array) -> Array:
+    """For (lanes, n, n) and (lanes, n, m) stacks. Derivatives of every order reuse the one inverse."""
+    inverses = jnp.moveaxis(inverse(jnp.moveaxis(lax.stop_gradient(matrices), 0, 2), 2 * SMALL)[0], 2, 0)
+    return lax.custom_linear_solve(
+        lambda x: matrices @ x, right, lambda _, b: inverses @ b, lambda _, b: inverses.swapaxes(1, 2) @ b
+    )
 
 
 class Decomposition(NamedTuple):

@@ -120,6 +120,11 @@ def projector(a: Array, k: int) -> Array:
     return _projector(a, k)[0]
 
 
+def growing_count(a: Array) -> Array:
+    """The number of eigenvalues of positive real part, or NaN if one has none."""
+    return jnp.round((len(a) + jnp.trace(_newton(a)[0]).real) / 2)
+
+
 def factor_projector(p: Array, k: int) -> tuple[Array, Array]:
     """V (n, k) and U (k, n) with `P = V U` and `U V = I`, as constants of differentiation."""
     p = lax.stop_gradient(p)

@@ -6,7 +6,7 @@ determinant one. Its logarithm adds up over the pieces of a path, so pieces are 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,7 @@ _DEEPEST = 44  # bisections of a path towards an end, which may lie very near a 
 _FINEST = 2.0**-11  # elsewhere, a piece this short beside its distance from the ends is taken to cross a cut
 _FINEST_HOP = 2.0**-4
 _LONGEST_CHAIN = 512
+_PATHS = 5
 _RESOLVED = 3e-7  # of the last Legendre coefficient. The error of a piece is about its square.
 
 
@@ -39,7 +40,7 @@ def gauged(basis: Array) -> Array:
 
 
 @functools.cache
-def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def lobatto(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes on [0, 1], the form B with ∫ f dg = f·Bg, and the rows that give the last two Legendre coefficients."""
     last = legendre.Legendre.basis(count - 1)
     t = np.concatenate([[-1], last.deriv().roots().real, [1]])
@@ -51,7 +52,7 @@ def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _pieces(projectors: Projectors, k: int, a: Array, b: Array, count: int) -> tuple[Array, Array, Array]:
     """The change in log det(G Y) from each a to each b, whether it is resolved, and whether P exists there."""
-    t, form, to_tail = _lobatto(count)
+    t, form, to_tail = lobatto(count)
     lanes = len(a)
     p = projectors(((1 - t)[:, None] * a[None] + t[:, None] * b[None]).ravel())
     n = p.shape[0]
@@ -67,7 +68,7 @@ def _pieces(projectors: Projectors, k: int, a: Array, b: Array, count: int) -> t
     def resolved(values: Array) -> Array:
         values = lax.stop_gradient(values)
         tail = square(combined(to_tail, values)).max(0) / square(values[..., :lanes]).max((0, 1))[None]
-        return (tail[1] < _RESOLVED**2) & (tail[0] < _RESOLVED ** (2 * (count - 2) / (count - 1)))
+        return is_resolved(tail, count)
 
     twist = trace_of_product(left, combined(form, z).reshape(z.shape)).reshape(count, lanes).sum(0)
     ends = determinant(gauged(jnp.concatenate([z[..., :lanes], z[..., -lanes:]], axis=2))).logarithm()
@@ -75,87 +76,120 @@ def _pieces(projectors: Projectors, k: int, a: Array, b: Array, count: int) -> t
     return ends[lanes:] - ends[:lanes] - twist, resolved(z) & resolved(left), exists
 
 
-class _Stack(NamedTuple):
-    start: Array
-    end: Array
-    owner: Array
-    shortest: Array  # below this length a piece is not divided
+class Pieces(NamedTuple):
+    start: Any
+    end: Any
+    owner: Any
+    shortest: Any  # below this length a piece is not divided
+
+    def divisible(self, ends: Any) -> Any:
+        length, middle = abs(self.end - self.start), (self.start + self.end) / 2
+        return (length > self.shortest) & (length > _FINEST * abs(ends[:, self.owner] - middle[None]).min(0))
 
 
-def _integrate(projectors: Projectors, k: int, jobs: _Stack, wanted: Array, ends: Array, width: int) -> Array:
+def _by_parts(scatter: Callable[[Array, Array], Array], old: Array, new: Array) -> Array:
+    """A GPU scatters complex128 serially, so real and imaginary parts go separately."""
+    if not jnp.iscomplexobj(old):
+        return scatter(old, new)
+    return lax.complex(scatter(old.real, new.real), scatter(old.imag, new.imag))
+
+
+def is_resolved(tail: Any, count: int) -> Any:
+    """From the squares of the last two Legendre coefficients on `count` points, relative to that of the values."""
+    return (tail[1] < _RESOLVED**2) & (tail[0] < _RESOLVED ** (2 * (count - 2) / (count - 1)))
+
+
+def _integrate(projectors: Projectors, k: int, width: int, jobs: Pieces, wanted: Array, ends: Array) -> Array:
     """For each owner, the sum over its wanted pieces, bisected until resolved, or else NaN. `ends` is (2, owners)."""
     owners = ends.shape[1]
     capacity = len(wanted) + width * (_DEEPEST + 2)
 
-    def push(stack: _Stack, height: Array, new: _Stack, keep: Array) -> tuple[_Stack, Array]:
+    def push(stack: Pieces, height: Array, new: Pieces, keep: Array) -> tuple[Pieces, Array]:
         places = jnp.where(keep, height + jnp.cumsum(keep) - 1, capacity)
-        return _Stack(*(old.at[places].set(part, mode="drop") for old, part in zip(stack, new))), height + keep.sum()
+        parts = (_by_parts(lambda old, new: old.at[places].set(new, mode="drop"), *pair) for pair in zip(stack, new))
+        return Pieces(*parts), height + keep.sum()
 
-    def body(state: tuple[_Stack, Array, Array]) -> tuple[_Stack, Array, Array]:
+    def body(state: tuple[Pieces, Array, Array]) -> tuple[Pieces, Array, Array]:
         stack, height, sums = state
         base = jnp.maximum(height - width, 0)
-        top = _Stack(*(lax.dynamic_slice_in_dim(part, base, width) for part in stack))
+        top = Pieces(*(lax.dynamic_slice_in_dim(part, base, width) for part in stack))
         live = (base + jnp.arange(width) < height) & jnp.isfinite(sums[top.owner])
         a, b = (jnp.where(live, points, points[0]) for points in (top.start, top.end))
         change, resolved, exists = _pieces(projectors, k, a, b, 5 if owners > 128 else 9)
         middle = (a + b) / 2
-        shortest = jnp.maximum(top.shortest, _FINEST * abs(ends[:, top.owner] - middle[None]).min(0))
-        split = live & ~resolved & exists & (abs(b - a) > shortest)
-        sums = sums.at[top.owner].add(jnp.where(live & ~split, jnp.where(resolved, change, jnp.nan), 0))
+        split = live & ~resolved & exists & top._replace(start=a, end=b).divisible(ends)
+        change = jnp.where(live & ~split, jnp.where(resolved, change, jnp.nan), 0)
+        sums = _by_parts(lambda old, new: old.at[top.owner].add(new), sums, change)
         pairs = [(a, middle), (middle, b), (top.owner,) * 2, (top.shortest,) * 2]
-        halves = _Stack(*(jnp.stack(pair, axis=1).ravel() for pair in pairs))
+        halves = Pieces(*(jnp.stack(pair, axis=1).ravel() for pair in pairs))
         return *push(stack, base, halves, jnp.repeat(split, 2)), sums
 
-    empty = _Stack(*(jnp.zeros(capacity, part.dtype) for part in jobs))
-    start = (*push(empty, jnp.array(0), jobs, wanted & (jobs.start != jobs.end)), jnp.zeros(owners, complex))
+    empty = Pieces(*(jnp.zeros(capacity, part.dtype) for part in jobs))
+    start = (*push(empty, jnp.array(0), jobs, wanted), jnp.zeros(owners, complex))
     return lax.while_loop(lambda state: state[1] > 0, body, start)[2]
 
 
-def _corners(anchor: complex, lam: Array) -> Array:
+def corners(xp: Any, anchor: complex, lam: Any) -> Any:
     """The paths to try, each by its one corner: the straight one, then four that may go round a cut."""
     middle, across = (anchor + lam) / 2, 0.5j * (lam - anchor)
-    return jnp.stack([lam, anchor.real + 1j * lam.imag, lam.real + 1j * anchor.imag, middle + across, middle - across])
+    return xp.stack([lam, anchor.real + 1j * lam.imag, lam.real + 1j * anchor.imag, middle + across, middle - across])
+
+
+class Progress(NamedTuple):
+    """What is known of the change from the anchor to each of a batch of λ, in NumPy or in JAX.
+
+    Neighbours in a batch are usually close, and a hop from one to the next costs far less than a path. So only some
+    points get paths. The hops between two such points are used if they close the loop, which shows that they agree
+    with the paths they replace: no value depends on the rest of the batch.
+    """
+
+    direct: Any  # along a path, or NaN
+    hops: Any  # hop i leads from point i - 1 to point i
+    tries: Any  # how many paths have been tried
+
+    @classmethod
+    def start(cls, xp: Any, count: int) -> "Progress":
+        return cls(xp.full(count, np.nan, complex), xp.zeros(count, complex), xp.zeros(count, int))
+
+    def assess(self, xp: Any) -> tuple[Any, Any]:
+        """The changes that are known, and which points should get a path next."""
+        count, direct, broken = len(self.hops), self.direct, ~xp.isfinite(self.hops)
+        index, running = xp.arange(count), np.maximum.accumulate if xp is np else lax.cummax
+        seed = (index % _LONGEST_CHAIN == 0) | (index == count - 1) | broken | xp.roll(broken, -1)
+        before, after = running(xp.where(seed, index, 0)), -running(xp.where(seed, -index, -count)[::-1])[::-1]
+        travelled = xp.cumsum(xp.where(broken, 0, self.hops))
+        offset = xp.where(xp.isfinite(direct), direct - travelled, np.nan)
+        closes = ~seed & (abs(xp.exp(offset[before] - offset[after]) - 1) < 1e-9)
+        values = xp.where(closes, offset[before] + travelled, direct)
+        # Between two points that no path reaches, with no cut between them, there is no use in trying.
+        hopeful = seed | xp.isfinite(direct[before]) | xp.isfinite(direct[after])
+        missing = ~xp.isfinite(values) & hopeful & (self.tries < _PATHS)
+        return values, missing & (seed | ~(missing & seed).any())
+
+    def advanced(self, xp: Any, anchor: complex, lam: Any, todo: Any, integrate: Callable[..., Any]) -> "Progress":
+        """After one more path to each point in `todo`. `integrate(pieces, wanted, ends)` sums them by owner."""
+        count, first = len(lam), (self.tries == 0).all()
+        index, anchors = xp.arange(count), xp.full(count, anchor, complex)
+        corner = corners(xp, anchor, lam)[self.tries % _PATHS, index]
+        start, end = xp.concatenate([xp.roll(lam, 1), anchors, corner]), xp.concatenate([lam, corner, lam])
+        shortest = abs(end - start) * np.repeat([_FINEST_HOP, 2.0**-_DEEPEST, 2.0**-_DEEPEST], count)
+        pieces = Pieces(start, end, np.r_[count : 2 * count, :count, :count], shortest)
+        wanted = xp.concatenate([first & (index > 0), todo, todo]) & (start != end)
+        sums = integrate(pieces, wanted, xp.tile(xp.stack([anchors, lam]), (1, 2)))
+        return Progress(
+            xp.where(todo, sums[:count], self.direct), xp.where(first, sums[count:], self.hops), self.tries + todo
+        )
 
 
 def transport(projectors: Projectors, k: int, anchor: complex, lam: Array, width: int) -> Array:
     """The change in log det(G Y) from the anchor to each λ, or NaN where no path was found.
 
-    Neighbours in a batch are usually close, and a hop from one to the next costs far less than a path. So only some
-    points get paths. The hops between two such points are used if they close the loop, which shows that they agree
-    with the paths they replace: no value depends on the rest of the batch. `width` pieces are integrated at a time.
+    `width` pieces are integrated at a time.
     """
-    count = len(lam)
-    index, corners = jnp.arange(count), _corners(anchor, lam)
-    anchors = jnp.full(count, anchor, complex)
-    ends = jnp.tile(jnp.stack([anchors, lam]), (1, 2))
 
-    def chained(direct: Array, hops: Array) -> tuple[Array, Array, Array]:
-        broken = ~jnp.isfinite(hops)  # hop i leads from point i - 1 to point i
-        seed = (index % _LONGEST_CHAIN == 0) | (index == count - 1) | broken | jnp.roll(broken, -1)
-        before, after = lax.cummax(jnp.where(seed, index, 0)), lax.cummin(jnp.where(seed, index, count), reverse=True)
-        travelled = jnp.cumsum(jnp.where(broken, 0, hops))
-        offset = jnp.where(jnp.isfinite(direct), direct - travelled, jnp.nan)
-        closes = ~seed & (abs(jnp.exp(offset[before] - offset[after]) - 1) < 1e-9)
-        # Between two points that no path reaches, with no cut between them, there is no use in trying.
-        hopeful = seed | jnp.isfinite(direct[before]) | jnp.isfinite(direct[after])
-        return jnp.where(closes, offset[before] + travelled, direct), seed, hopeful
+    def body(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
+        state = carry[0].advanced(jnp, anchor, lam, carry[2], functools.partial(_integrate, projectors, k, width))
+        return state, *state.assess(jnp)
 
-    def pending(state: tuple[Array, Array, Array]) -> Array:
-        direct, hops, tries = state
-        values, seed, hopeful = chained(direct, hops)
-        missing = ~jnp.isfinite(values) & hopeful & (tries < len(corners))
-        return missing & (seed | ~(missing & seed).any())
-
-    def body(carry: tuple[tuple[Array, Array, Array], Array]) -> tuple[tuple[Array, Array, Array], Array]:
-        (direct, hops, tries), todo = carry
-        first, corner = (tries == 0).all(), corners[tries % len(corners), index]
-        start, end = jnp.concatenate([jnp.roll(lam, 1), anchors, corner]), jnp.concatenate([lam, corner, lam])
-        shortest = abs(end - start) * np.repeat([_FINEST_HOP, 2.0**-_DEEPEST, 2.0**-_DEEPEST], count)
-        jobs = _Stack(start, end, np.r_[count : 2 * count, :count, :count], shortest)
-        sums = _integrate(projectors, k, jobs, jnp.concatenate([first & (index > 0), todo, todo]), ends, width)
-        state = jnp.where(todo, sums[:count], direct), jnp.where(first, sums[count:], hops), tries + todo
-        return state, pending(state)
-
-    state = jnp.full(count, jnp.nan, complex), jnp.zeros(count, complex), jnp.zeros(count, int)
-    (direct, hops, _), _ = lax.while_loop(lambda carry: carry[1].any(), body, (state, pending(state)))
-    return chained(direct, hops)[0]
+    start = Progress.start(jnp, len(lam))
+    return lax.while_loop(lambda carry: carry[2].any(), body, (start, *start.assess(jnp)))[1]

@@ -35,7 +35,7 @@ def eigenfunction(
     """
     require(mode, Eigenfunction, "eigenfunction")
     if x is None:
-        infinite = np.isinf(mode._solution.system.form.interval)
+        infinite = np.isinf(mode._solution.interval)
         a, b = np.where(infinite, _where_it_varies(mode, mode.mesh)[[0, -1]], mode.mesh[[0, -1]])
         x = np.linspace(a, b, 1024)
     y, chosen = mode(x), np.atleast_1d(components)

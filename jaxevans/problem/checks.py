@@ -21,7 +21,7 @@ from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Form, System, tr
 MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of D would take an hour
 # Distances from the core at which an infinite end is inspected, in units of `Form.length`.
 REACH = 2.0 ** np.arange(-10, 30.1, 0.125)
-_LENGTHS = 16.0 ** np.arange(-25, 26)  # every length in any units, from the proton's in parsecs
+_LENGTHS = 2.0 ** np.arange(-110, 111)  # every length in any units, from the proton's in parsecs
 # A has settled when no entry is further than this from its limit, relative to the entry's greatest size.
 SETTLED = 1e-12
 
@@ -172,7 +172,7 @@ def length_of(system: System) -> float:
     finite = np.flatnonzero(np.isfinite(samples).all(axis=(1, 2)))
 
     def beyond(index: int) -> bool:
-        return bool(_LENGTHS[index] * abs(np.linalg.eigvals(samples[index])).max() > 0.25)
+        return bool(_LENGTHS[index] * abs(np.linalg.eigvals(samples[index])).max() > 1)
 
     place = bisect.bisect_left(finite.tolist(), True, key=beyond)
     return float(_LENGTHS[finite[place]]) if 0 < place < len(finite) else 1.0

@@ -77,7 +77,7 @@ def as_parameter(name: str, value: Any, like: Any = None) -> Any:
     """Floats for all real numbers, so that 140 and 140.5 share compiled code, except where `like` has integers."""
     leaves, structure = jax.tree.flatten(_arrays(name, value))
     old, old_structure = jax.tree.flatten(like, is_leaf=_is_fixed)
-    models = old if structure == old_structure else [0.0] * len(leaves)
+    models = old if len({structure, old_structure}) == 1 else [0.0] * len(leaves)
     return jax.tree.unflatten(structure, [_converted(name, leaf, model) for leaf, model in zip(leaves, models)])
 
 

@@ -65,8 +65,9 @@ class Traced(NamedTuple):
 
     def entries(self, x: Any, lam: Any, p: Params, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
         constants = [p[CLOSURE][c] if isinstance(c, int) else c for c in self.constants]
+        inputs: list[Any] = self.jaxpr.invars
         leaves = [x, lam, *jax.tree.leaves(_stated(p))]
-        arguments = [jax.lax.convert_element_type(a, v.aval.dtype) for a, v in zip(leaves, self.jaxpr.invars)]
+        arguments = [jax.lax.convert_element_type(a, v.aval.dtype) for a, v in zip(leaves, inputs)]
         return evaluate(self.jaxpr, constants, *arguments)
 
     def assembled(self, entries: list[Array]) -> Array:

@@ -54,7 +54,7 @@ class Snapshot:
 
     def _copy_function(self, function: types.FunctionType) -> None:
         source, cells = function.__globals__, function.__closure__ or ()
-        namespace = {name: source[name] for name in ("__builtins__", "__name__", "__package__") if name in source}
+        namespace = {name: value for name, value in source.items() if name.startswith("__")}
         closure = [types.CellType() for _ in cells]
         names = sorted(_variables(function.__code__)[0] & source.keys())
         for index, cell in enumerate(cells):

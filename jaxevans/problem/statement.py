@@ -1,10 +1,11 @@
 """The `Problem` class."""
 
+import contextlib
 import dataclasses
 import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -156,7 +157,7 @@ class Problem(Printable):
         if not is_traced(changed._params):
             with eagerly():
                 p = _prepared(self._form.prepare, changed._params)
-            if jax.tree.structure(changed._params) != jax.tree.structure(self._params):  # a count may set the order
+            if len({jax.tree.structure(q._params) for q in (self, changed)}) > 1:  # a count may set the order
                 form = checks.with_dimensions(System(self._form, p))
                 changed._set(dataclasses.replace(self._static, form=form), changed._params)
             changed._check(p)
@@ -225,6 +226,43 @@ def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         hint = " Call it first, as in je.models.ekman()." if callable(problem) else ""
         raise ProblemError(f"The first argument must be a Problem, not a {type(problem).__name__}.{hint}")
+
+
+class Views(NamedTuple):
+    """A problem as a traceable function sees it."""
+
+    system: System  # with its derivatives
+    values: System | None  # without them, or None under `jit` and `vmap`
+    guide: System | None  # the same, or else the last values that were known, to choose a mesh by
+
+    @property
+    def constant(self) -> System:
+        return self.values or jax.lax.stop_gradient(self.system)
+
+
+def views(problem: Problem) -> Views:
+    require_problem(problem)
+    # Under `jit`, `prepare` would be traced even though the parameters are known.
+    with contextlib.nullcontext() if is_traced(problem) else eagerly():
+        system = problem._system
+    with eagerly():
+        values = known(system)
+    return Views(system, values, values or problem._static.guide)
+
+
+def system_at(problem: Problem, changes: Mapping[str, Any]) -> System:
+    """The system at other parameters, without the checks of `with_params`, for inner loops."""
+    return problem._replacing(
+        {name: as_parameter(name, new, problem._params[name]) for name, new in changes.items()}
+    )._system
+
+
+def prepared_system(form: Form, params: Params) -> System:
+    return _system(form, params, ())
+
+
+def require_names(problem: Problem, names: Iterable[str]) -> None:
+    problem._require_names(names)
 
 
 def known_system(problem: Problem, caller: str) -> System:

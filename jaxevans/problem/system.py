@@ -54,7 +54,7 @@ class Form:
     settles: bool = True  # whether A reaches a limit quickly at each infinite end
     shown: int | None = None  # how many leading components of Y are the user's own, if not all
     guessed: bool = False  # whether k was counted with stand-ins for traced values
-    length: float = dataclasses.field(default=1.0, compare=False)  # over which solutions change, within a factor of 16
+    length: float = dataclasses.field(default=1.0, compare=False)  # over which solutions change, within a factor of 2
     stated: "Form | None" = dataclasses.field(default=None, compare=False)  # the user's own, if this restates it
 
     def width(self, side: int) -> int:
@@ -84,6 +84,11 @@ class System:
         """Those that the user gave as functions, by name."""
         return self.form.program.functions(self.p)
 
+    @functools.cached_property
+    def memo(self) -> dict[Any, Any]:
+        """For what the host has found out about this system, and need not find again."""
+        return {}
+
     @property
     def rough(self) -> "System":
         """The version that errors are measured against."""
@@ -102,12 +107,13 @@ class System:
         flat = [jnp.asarray(varying[i]) if i in varying else literal for i, literal in enumerate(literals)]
         return [flat[i : i + n] for i in range(0, n * n, n)]
 
-    def _end_name(self, side: int) -> str:
+    def end_name(self, side: int) -> str:
         """The function that gives an end's matrix, unless that is constant."""
         own = SIDES[side] in self.functions or isinstance(self.form.ends[side], Wall)
         return SIDES[side] if own else MATRIX
 
-    def _constant(self, name: str) -> np.ndarray:
+    def constant(self, name: str) -> np.ndarray:
+        """A wall's rows or a transfer matrix that was given as numbers."""
         n = self.form.n
         if name in SIDES:
             rows = cast(Wall, self.form.ends[SIDES.index(name)]).rows
@@ -116,11 +122,11 @@ class System:
         return np.eye(n, dtype=complex) if transfer is None else np.array(transfer, complex)
 
     def _traced(self, name: str, x: Any, lam: Array) -> Array:
-        return self.functions[name](x, lam, self.p) if name in self.functions else jnp.asarray(self._constant(name))
+        return self.functions[name](x, lam, self.p) if name in self.functions else jnp.asarray(self.constant(name))
 
     def limit(self, side: int, x: Array, lam: Array) -> Array:
         """The far-field matrix of a `Decay` end that is cut at x."""
-        return self._traced(self._end_name(side), x, lam)
+        return self._traced(self.end_name(side), x, lam)
 
     def rows(self, side: int, lam: Array) -> Array:
         rows = self._traced(SIDES[side], 0.0, lam)
@@ -154,7 +160,7 @@ class System:
 
     def sample_end(self, side: int, x: Any, lam: Any) -> np.ndarray:
         """The far-field matrix or the wall's rows on the host, broadcast like `sample`."""
-        return self._on_host(self._end_name(side), x, lam)
+        return self._on_host(self.end_name(side), x, lam)
 
     def sample_transfer(self, index: int, lam: Any) -> np.ndarray:
         return self._on_host(transfer_name(index), 0.0, lam)
@@ -162,7 +168,7 @@ class System:
     def _on_host(self, name: str, x: Any, lam: Any) -> np.ndarray:
         shape = np.broadcast_shapes(np.shape(x), np.shape(lam))
         if name not in self.functions:
-            return np.tile(self._constant(name), (*shape, 1, 1))
+            return np.tile(self.constant(name), (*shape, 1, 1))
         function = self.functions[name]
         values = np.require(function.expanded(self.sample_entries(x, lam, name)), requirements="W")
         return values.reshape(*shape, function.template.size // self.form.n, self.form.n)

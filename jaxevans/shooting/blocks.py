@@ -13,24 +13,13 @@ from jaxevans.linalg.series import Disk
 from jaxevans.problem import System
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.representations import Frame, Pivoted, Plucker, Projected
-from jaxevans.shooting.steppers import RungeKutta, Stepper
+from jaxevans.shooting.steppers import RungeKutta, borrowing, inside
 
 BLOCK = 16  # steps that are prepared together, and skipped together if they all have length zero
 NARROW = 32  # up to this many λ, the steps of a block serve as further lanes
 _SERIES_TERMS = 15
 
 Step = tuple[Array, Array]  # where it samples A, and its length
-
-
-def positions(stepper: Stepper, start: Array, h: Array) -> Array:
-    """Where each step samples A, as (steps, nodes)."""
-    # Steps of length zero borrow another's points, lest A be 0/0 just where they stand.
-    longest = jnp.argmax(abs(h))
-    start, h = (jnp.where(h == 0, a[longest], a)[:, None] for a in (start, h))
-    fractions = np.array(stepper.nodes)[None]
-    # A may jump at a node, so a sample there is taken just inside the step.
-    inwards = (fractions == 0).astype(float) - (fractions == 1)
-    return start + fractions * h + inwards * jnp.sign(h) * 1e-15 * (abs(start) + abs(h))
 
 
 def _sparse_product(a: list[list[Array | None]], rows: list[Array]) -> list[Array]:
@@ -54,7 +43,7 @@ class Block:
     def advance(self, record: bool, frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
         """The frame after the steps between `nodes`, and with `record` the frame after each."""
         h = jnp.diff(nodes)
-        steps = positions(self.stepper, nodes[:-1], h), h
+        steps = inside(*borrowing(nodes[:-1], h), np.array(self.stepper.nodes)), h
 
         def stepwise(step: Callable[[Frame, Any], Frame], items: Any) -> tuple[Frame, Frame | None]:
             return lax.scan(lambda old, item: ((new := step(old, item)), new if record else None), frame, items)

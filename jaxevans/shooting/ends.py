@@ -102,7 +102,11 @@ def _anchored_scales(bases: list[Array], lanes: int) -> list[Array]:
     if len(bases) == 2:
         blocks.append(jnp.concatenate(bases, axis=1))
     size = max(map(len, blocks))
-    padded = [identity(size, block.shape[2]).at[: len(block), : len(block)].set(block) for block in blocks]
+    spares = [size - len(block) for block in blocks]
+    padded = [
+        jnp.pad(block, ((0, spare), (0, spare), (0, 0))) + np.diag(np.arange(size) >= size - spare)[..., None]
+        for block, spare in zip(blocks, spares)
+    ]
     flat = determinant(jnp.concatenate(padded, axis=2)).logarithm()
     logs = [
         part.reshape(bases[0].shape[2] // lanes, -1)

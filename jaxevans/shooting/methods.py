@@ -12,7 +12,9 @@ __all__ = ["RK4", "FixedChart", "Magnus4", "Magnus6", "Orthonormal", "Pivoted", 
 
 @dataclass(frozen=True)
 class Method:
-    """A representation and a stepper from `je.methods`, in any combination. `Method()` is the default method.
+    """A representation and a stepper from `je.methods`, in any combination.
+
+    `Method()` is what `steps=`, or a mesh of your own, uses by default.
 
     Example:
         >>> je.Method(je.methods.Swapping(threshold=3.0), je.methods.Magnus6())
@@ -37,9 +39,10 @@ NAMED = {
 }
 
 
-def as_method(method: Method | str | None) -> Method:
+def as_method(method: Method | str | None) -> Method | None:
+    """None stands for the default: long steps on a mesh that was made for them, and `Method()` on any other."""
     if method is None or isinstance(method, Method):
-        return method or Method()
+        return method
     if isinstance(method, str) and method in NAMED:
         return NAMED[method]
     close = difflib.get_close_matches(str(method).lower(), NAMED, n=1)

@@ -14,23 +14,19 @@ from jaxevans.linalg.elimination import inverse
 from jaxevans.linalg.lanes import SMALL, matmul, trace_of_product
 from jaxevans.linalg.transport import gauged, transport
 from jaxevans.problem import System
-from jaxevans.problem.system import kernel
+from jaxevans.problem.system import Form, kernel
 from jaxevans.shooting.ends import decaying, distinct_sides, in_one_batch, limits, spanning
 from jaxevans.tracing import as_real_vector
 
 
-def normalization(system: System, cuts: Array, lam: Array, traced: bool) -> Callable[[], Any]:
-    """Starts on the logarithm of the factor at (lanes,) λ, and returns a function that waits for it."""
-    form = system.form
-    # The factors of a pulse's two ends cancel.
-    if not form.open_sides or distinct_sides(form) != form.open_sides or form.k in (0, form.n):
-        return lambda: np.zeros(len(lam), complex)
-    if traced or form.n > SMALL:
-        return lambda: _factor(system, cuts, lam)
-    size = 32 if len(lam) <= 32 else 512  # few sizes, because the transport is slow to compile
-    chunks = np.pad(lam, (0, -len(lam) % size), mode="edge").reshape(-1, size)
-    parts = [_factor(system, cuts, chunk) for chunk in chunks]
-    return lambda: np.concatenate(parts)[: len(lam)]
+def needs_a_path(form: Form) -> bool:
+    """Not without two groups of rates, nor for a pulse, whose two ends' factors cancel."""
+    return bool(form.open_sides) and distinct_sides(form) == form.open_sides and 0 < form.k < form.n
+
+
+def normalization(system: System, cuts: Array, lam: Array) -> Any:
+    """The logarithm of the factor at (lanes,) λ."""
+    return _factor(system, cuts, lam) if needs_a_path(system.form) else np.zeros(len(lam), complex)
 
 
 @kernel()

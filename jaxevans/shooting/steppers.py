@@ -8,10 +8,23 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevans.linalg.exponential import expm, expm_times
 from jaxevans.linalg.lanes import commutator, identity, matmul, scaled, stored
+
+
+def inside(start: Any, h: Any, fractions: np.ndarray) -> Any:
+    """(steps, fractions) points of each step. A may jump at a node, so those at its ends are moved just inside."""
+    start, h, inwards = start[:, None], h[:, None], (fractions == 0).astype(float) - (fractions == 1)
+    return start + h * fractions[None] + inwards[None] * (1e-15 * (abs(start) + abs(h)) * (2.0 * (h > 0) - 1))
+
+
+def borrowing(start: Array, h: Array) -> tuple[Array, Array]:
+    """Steps of length zero take another's place, lest A be 0/0 just where they stand."""
+    longest = jnp.argmax(abs(h))
+    return jnp.where(h == 0, start[longest], start), jnp.where(h == 0, h[longest], h)
 
 
 class Stepper(abc.ABC):

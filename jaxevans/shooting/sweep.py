@@ -13,8 +13,9 @@ from jax import Array, lax
 from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import Scaled, identity
 from jaxevans.problem import LEFT, RIGHT, System
+from jaxevans.problem.system import kernel
 from jaxevans.shooting.blocks import BLOCK, NARROW, Block
-from jaxevans.shooting.ends import End, end_subspaces
+from jaxevans.shooting.ends import End
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.representations import Frame
 
@@ -114,7 +115,7 @@ def _joined(
     return angle.times(scale), scale.log.real
 
 
-def _in_chunks(function: Callable[..., Any], most: int, *args: Any) -> Any:
+def in_chunks(function: Callable[..., Any], most: int, *args: Any) -> Any:
     """`function` over the last axis of its arguments, at most `most` lanes at a time."""
     lanes = jax.tree.leaves(args)[0].shape[-1]
     count = -(-lanes // most)
@@ -125,33 +126,17 @@ def _in_chunks(function: Callable[..., Any], most: int, *args: Any) -> Any:
     return jax.tree.map(lambda a: a.ravel()[:lanes], results)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "mode"))
+@kernel("method", "mode")
 def shoot(
     system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End], mode: Mode = "reverse"
 ) -> tuple[Scaled, Array]:
     """D at the (lanes,) values of λ, and the logarithm of the size that it would have for well-separated subspaces."""
     chex.assert_rank([lam, grid.nodes, grid.match], [1, 1, 0])
     most = max(1, min(_WIDE, 2**15 // system.form.n**2) if len(lam) > NARROW else _CACHED // system.form.n**2)
-    return _in_chunks(functools.partial(_joined, system, method, mode, grid), most, lam, ends)
+    return in_chunks(functools.partial(_joined, system, method, mode, grid), most, lam, ends)
 
 
-def cuts_of(grid: Grid) -> Array:
-    return grid.nodes[:: len(grid.nodes) - 1]
-
-
-def local_evans(system: System, method: Method, grid: Grid, lam: Array, mode: Mode = "forward") -> Scaled:
-    """D up to a constant at each λ: enough for D'/D, for zeros, and for their derivatives. It needs no path."""
-    return shoot(system, method, grid, lam, end_subspaces(system, cuts_of(grid), lam, False), mode)[0]
-
-
-@functools.partial(jax.jit, static_argnames="method")
-def newton_step(system: System, method: Method, grid: Grid, lam: Array) -> tuple[Array, Array]:
-    """-D/D', which is zero on a simple root, and log |D| in the local basis."""
-    d, slope = jax.jvp(functools.partial(local_evans, system, method, grid), (lam,), (jnp.ones_like(lam),))
-    return -d.mantissa / (slope.mantissa + d.mantissa * slope.log), jnp.log(abs(d.mantissa)) + d.log.real
-
-
-@functools.partial(jax.jit, static_argnames=("method", "side"))
+@kernel("method", "side")
 def recorded(system: System, method: Method, side: int, grid: Grid, lam: Array, end: End) -> tuple[Array, Frame, Frame]:
     """One side's (pieces, nodes) positions, its first frame, and its frame after every step."""
     leg = _leg(system, method, side, end, lam, grid)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.discretization.far_field import sorted_rates
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.problem import LEFT, RIGHT, SIDES, System
 from jaxevans.problem.checks import far_point, outwards
-from jaxevans.shooting.cutoffs import sorted_rates
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.layers import GENERIC, SMALL_ORDER, Layers
 from jaxevans.spectrum.peak import peak

@@ -1,57 +1,53 @@
-"""Eigenfunctions, from orthonormal frames carried across the whole mesh from both ends."""
+"""Eigenfunctions and their adjoints, from orthonormal frames carried across the whole mesh from both ends."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.discretization.choice import Request, tolerance_for
+from jaxevans.discretization.directions import ALONG_LAMBDA, sample_changes
+from jaxevans.discretization.ends import Ends, end_data
+from jaxevans.discretization.features import divided
+from jaxevans.discretization.long_steps import LongSteps
+from jaxevans.discretization.propagators import AtPoints, on_steps
+from jaxevans.discretization.scales import component_sizes
+from jaxevans.discretization.solutions import Piecewise, far_matrix, joined, null_basis
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
-from jaxevans.linalg.lanes import matmul
-from jaxevans.problem import LEFT, RIGHT, Problem, System, Wall
+from jaxevans.problem import LEFT, RIGHT, Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.adaptive import balancing, host_propagators
-from jaxevans.shooting.blocks import positions
-from jaxevans.shooting.cutoffs import sorted_rates
-from jaxevans.shooting.evans import as_lambda
-from jaxevans.shooting.methods import Method
-from jaxevans.spectrum.sampler import Sampler, scale
+from jaxevans.problem.system import MATRIX
+from jaxevans.roots.newton import polish
+from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.shooting.collocation import STAGES, gauss
+from jaxevans.spectrum.values import as_lambda
 from jaxevans.tracing import eagerly, is_traced
 
-_METHOD = Method()
-_LANES = 256
+_REACH = 0.02  # how far from an eigenvalue a given λ may be, relative to its size
+_WORST_ANGLE = 1e-4  # between the subspaces from the two ends, at a true eigenvalue
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Solution:
-    """Cell j lies between nodes j - 1 and j, so the first and the last are the tails."""
+class _Solution(NamedTuple):
+    system: System | None  # None once it has been pickled without its functions
+    interval: tuple[float, float]  # where it is defined
+    shown: int
+    mode: Piecewise
+    adjoint: Piecewise | None
 
-    system: System
-    lam: Any
-    nodes: Any
-    origins: Any  # (cells,): the end of each cell from which the solution is integrated stably
-    values: Any  # (n, multiplicity, cells): the solution there
-    tails: Any  # (n, n, 2): constant matrices that continue it beyond the mesh
-
-
-@jax.jit
-def _evaluate(s: _Solution, x: Array) -> Array:
-    cell = jnp.where(x == s.nodes[-1], len(s.nodes) - 1, jnp.searchsorted(s.nodes, x, side="right"))
-    beyond, tail = (cell == 0) | (cell == len(s.nodes)), s.tails[..., jnp.minimum(cell, 1)]
-    reach = 1e5 / (abs(s.tails).max() + 1e-300)  # by then the tail has underflowed
-    h = jnp.where(beyond, jnp.clip(x - s.origins[cell], -reach, reach), x - s.origins[cell])
-    points = positions(_METHOD.stepper, s.origins[cell], jnp.where(beyond, 0, h))
-    samples = jax.vmap(jax.vmap(s.system.matrix, (0, None), 2), (1, None))(points, s.lam)
-    samples = jnp.where(
-        beyond[None, None, None], tail[None], jnp.where((h == 0)[None, None, None], jnp.nan_to_num(samples), samples)
-    )
-    y = matmul(_METHOD.stepper.propagator(list(samples), h), s.values[..., cell])[: s.system.form.shown]
-    return jnp.moveaxis(y, 2, 0)
+    def at(self, function: Piecewise, x: Any) -> Any:
+        """(..., shown, multiplicity) values at the user's x."""
+        (a, b), slack = self.interval, 1e-12 * np.ptp(function.nodes)
+        with eagerly():
+            flat = x.ravel().astype(float) if is_traced(x) else np.asarray(x, float).ravel()
+            flat = flat if self.system is None else self.system.position(flat)
+            flat = flat if is_traced(flat) else np.asarray(flat)
+        inside = (a - slack <= flat) & (flat <= b + slack)
+        if not is_traced(inside) and not inside.all():
+            raise ProblemError("The eigenfunction is defined only on the problem's interval; some x lie outside it.")
+        values = function(flat, inside)[:, : self.shown]
+        return values.reshape(np.shape(x) + values.shape[1:])
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -76,124 +72,122 @@ class Eigenfunction(Printable):
 
     def basis(self, x: Any) -> Any:
         """Independent eigenfunctions at x, of shape (..., n, multiplicity)."""
-        form = self._solution.system.form
-        a, b = (form.interval[side] if side not in form.open_sides else (-math.inf, math.inf)[side] for side in (0, 1))
-        shape = (*np.shape(x), form.shown or form.n, self.multiplicity)
-        slack = 1e-12 * np.ptp(self.mesh)
-        if is_traced(x):
-            flat = self._solution.system.position(jnp.ravel(x).astype(float))
-            inside = jnp.where((a - slack <= flat) & (flat <= b + slack), 1, jnp.nan)
-            return (_evaluate(self._solution, flat) * inside[:, None, None]).reshape(shape)
-        with eagerly():
-            flat = np.asarray(self._solution.system.position(np.asarray(x, float).ravel()))
-            if not ((a - slack <= flat) & (flat <= b + slack)).all():
-                raise ProblemError(
-                    "The eigenfunction is defined only on the problem's interval; some x lie outside it."
-                )
-            chunks = np.resize(np.clip(flat, a, b), (max(-(-len(flat) // _LANES), 1), _LANES))
-            return np.concatenate([_evaluate(self._solution, chunk) for chunk in chunks])[: len(flat)].reshape(shape)
+        return self._solution.at(self._solution.mode, x)
+
+    def adjoint(self, x: Any) -> Any:
+        """The adjoint mode Z at x, of shape (..., n). A change δA moves the eigenvalue by ∫ Z δA Y dx.
+
+        Example:
+            >>> mode = je.eigenfunction(je.models.boussinesq(), 0.1559)
+            >>> mode.adjoint(0.5)[3] * mode(0.5)[0]      # the sensitivity to the entry (3, 0) of A there
+        """
+        if self._solution.adjoint is None:
+            raise ProblemError(
+                f"The eigenvalue {format_complex(self.eigenvalue)} is multiple, so no one adjoint tells how it moves."
+            )
+        return self._solution.at(self._solution.adjoint, x)[..., 0]
 
     def _table(self) -> Table:
-        row = [format_complex(self.eigenvalue, 1e-10), str(self.multiplicity), f"{self.residual:.1e}"]
+        row = [
+            format_complex(self.eigenvalue, 1e-10 * abs(self.eigenvalue)),
+            str(self.multiplicity),
+            f"{self.residual:.1e}",
+        ]
         return Table("Eigenfunction: call it at x", ["λ", "independent", "residual angle"], [row])
 
 
 def _polished(system: System, guess: complex) -> tuple[complex, int, np.ndarray]:
     """The eigenvalue that `guess` stands for, its algebraic multiplicity, and a mesh that is accurate in the tails."""
-    sampler = Sampler(system, _METHOD, np.array([guess]), 1e-11, roots_only=False)
+    tolerance = tolerance_for(system, DEFAULT_TOL, guess)
+    d, size = Request(system, None, tolerance, roots_only=False).discretized(np.array([guess])), tolerance.size(guess)
+    reach = _REACH * max(size, tolerance.scale(guess))
     # In the middle of a multiple root D' vanishes, so a second start is made beside it.
-    for start in guess + np.array([0, 1e-4 + 1e-4j]) * scale(guess):
-        lam, size = sampler.newton(np.array([start]), 0.02 * scale(guess), iterations=50)
-        if size[0] < 1e-5 * scale(guess):
+    for start in guess + np.array([[0], [1e-4 + 1e-4j]]) * size:
+        lam, remaining, _ = polish(lambda lam, _: -1 / d.slope(lam), start, reach, tolerance.rounding(guess) / 16, 50)
+        if remaining[0] < 1e-5 * size:
             break
     else:
         raise ConvergenceError(
             f"λ = {format_complex(guess)} is not near an eigenvalue. Find one first, with je.refine or je.eigenvalues."
         )
-    distance = max(1e-8 * scale(guess), 30 * size[0])
-    back = sampler.evaluate(lam + distance)[0][0]
-    return complex(lam[0]), int(np.clip(np.nan_to_num(np.round(distance / abs(back))), 1, 50)), sampler.nodes
+    if not isinstance(d, LongSteps):
+        raise ConvergenceError(f"The mode at λ = {format_complex(guess)} oscillates or decays too fast to be held.")
+    distance = max(1e-8 * size, 30 * remaining[0])
+    multiplicity = np.nan_to_num(np.round(distance * abs(d.slope(lam + distance)[0])))
+    return complex(lam[0]), int(np.clip(multiplicity, 1, 50)), d.mesh(lam)
 
 
-def _end(system: System, side: int, x: float, lam: complex, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis at one end, in balanced units, and the matrix that continues its solutions beyond it."""
-    from scipy.linalg import schur
-
-    form, a = system.form, system.sample_end(side, x, lam) * sizes
-    n, width = form.n, form.width(side)
-    if isinstance(form.ends[side], Wall):
-        return np.linalg.svd(a)[2][len(a) :].conj().T if len(a) else np.eye(n), np.zeros((n, n))
-    a, outwards = a / sizes[:, None], 1 if side == RIGHT else -1
-    rates = np.sort(outwards * sorted_rates(a).real)
-    divide = np.mean(np.r_[-np.inf, rates, np.inf][width : width + 2])
-    basis = schur(a, output="complex", sort=lambda rate: outwards * rate.real < divide)[1][:, :width]
-    inside = basis @ basis.conj().T
-    # What rounding leaves outside the subspace is made to decay as fast as anything in it.
-    return basis, (a @ inside + outwards * min(rates[0], 0) * (np.eye(n) - inside)) * sizes[:, None] / sizes
-
-
-def _frames(basis: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    frames, triangles = [basis], []
-    for matrix in maps:
-        q, r = np.linalg.qr(matrix @ frames[-1])
-        frames.append(q)
-        triangles.append(r)
-    return np.array(frames), triangles
-
-
-def _unwound(frames: np.ndarray, triangles: list[np.ndarray], c: np.ndarray) -> np.ndarray:
-    """The solution `frames[-1] @ c` at every frame. Undoing the triangles in turn is stable, as integrating is not."""
-    coordinates = [c]
-    for triangle in triangles[::-1]:
-        coordinates.append(np.linalg.solve(triangle, coordinates[-1]))
-    return frames @ np.array(coordinates[::-1])
+def _pairing(system: System, lam: complex, sizes: np.ndarray, ends: Ends, y: Piecewise, z: Piecewise) -> complex:
+    """The change in the mismatch of the two ends, seen by Z, for a unit change of λ. All is in balanced units."""
+    rule, start, h = gauss(STAGES), y.nodes[:-1], np.diff(y.nodes)
+    x = (start[:, None] + h[:, None] * rule.points).ravel()
+    changes = sample_changes(system, MATRIX, x, lam, ALONG_LAMBDA, 512)[1]
+    changes = system.functions[MATRIX].expanded(changes, literals=False) * sizes / sizes[:, None]
+    total = np.einsum(
+        "x,xi,xij,xj", (h[:, None] * rule.weights).ravel(), z(x)[..., 0], changes, y(x)[..., 0], optimize=True
+    )
+    (ya, yb), (za, zb) = (f.limits[..., 0] for f in (y, z))
+    columns, rows = ends.columns[:, 0], ends.rows[:, 0]
+    total += za[0] @ columns[1] @ np.linalg.lstsq(columns[0], ya[0])[0]
+    total += np.linalg.lstsq(rows[0].T, zb[-1])[0] @ rows[1] @ yb[-1]
+    faces = [face.at for face in system.form.interfaces if face.transfer is not None]
+    for step, transfer in zip(np.searchsorted(start, faces), ends.transfers):
+        total += za[step] @ transfer[1, 0] @ yb[step - 1]
+    return complex(total)
 
 
 def _solve(system: System, lam: complex, most: int, mesh: np.ndarray) -> Eigenfunction:
-    form = system.form
-    # Each interface is one more step, of length zero.
-    places = [face.at for face in form.interfaces]
-    nodes = np.sort(np.r_[mesh, places])
-    h, jumps = np.diff(nodes), np.searchsorted(nodes, places)
-    sizes = balancing(system.sample(mesh[:-1] + 0.4 * np.diff(mesh), lam))
-    maps = np.zeros((2, len(h), form.n, form.n), complex)
-    for side, starts, sign in ((LEFT, nodes[:-1], 1), (RIGHT, nodes[1:], -1)):
-        maps[side, h > 0] = host_propagators(system, _METHOD.stepper, starts[h > 0], sign * h[h > 0], lam)
-        for index, step in enumerate(jumps):
-            maps[side, step] = np.linalg.matrix_power(system.sample_transfer(index, lam), sign)
-    maps *= sizes / sizes[:, None]
-    bases, tails = zip(*(_end(system, side, nodes[-side], lam, sizes) for side in (LEFT, RIGHT)))
-    (left, ahead), (right, behind) = _frames(bases[LEFT], maps[LEFT]), _frames(bases[RIGHT], maps[RIGHT, ::-1])
+    # Between its nodes a step has only half its order.
+    form, nodes, lams = system.form, divided(np.unique(mesh[:: STAGES + 1]), 2), np.array([lam])
+    sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), lams)
+    ends, ratios = end_data(system, nodes[[0, -1]], nodes[0], sizes, lams, ALONG_LAMBDA), sizes / sizes[:, None]
+    if not np.isfinite(ends.log[0, 0].real) and form.open_sides:
+        raise ConvergenceError(f"λ = {format_complex(lam)} is on a cut of D, where no mode decays.")
+    # Each transfer matrix is one more step, of length zero.
+    jumps = np.searchsorted(nodes, [face.at for face in form.interfaces if face.transfer is not None])
+    flows = on_steps(AtPoints(system, sizes, nodes[0], lams, None), STAGES, nodes).terms[..., 0]
+    maps = np.insert(flows, jumps, np.reshape([t[0, 0] for t in ends.transfers], (-1, form.n, form.n)), axis=0)
+    steps = np.flatnonzero(np.insert(np.ones(len(flows), bool), jumps, False))
+    a = system.sample(nodes[:-1, None] + np.diff(nodes)[:, None] * gauss(STAGES).points, lam) * ratios
+    far = [
+        system.sample_end(side, nodes[-side], lam) * ratios if side in form.open_sides else None
+        for side in (LEFT, RIGHT)
+    ]
+    columns, rows = ends.columns[0, 0], ends.rows[0, 0]
 
-    # The subspaces are joined where they agree best, so that the kink is least. The singular values are √2 sin(θ/2).
-    _, gaps, directions = np.linalg.svd(np.concatenate([left, -right[::-1]], axis=2))
-    meeting = np.minimum(np.sum(gaps < 1e-6, axis=1), most)
-    count = max(int(meeting.max()), 1)
-    j = int(np.argmin(gaps[:, -count]))
-    residual, rest = 2 * math.asin(gaps[j, -1] / math.sqrt(2)), len(h) - j
-    if residual > 1e-4:
-        raise ConvergenceError(
-            f"D vanishes at λ = {format_complex(lam)}, but no solution meets both end conditions there. "
-            "A wall's rows or a transfer matrix may lose rank at this λ: divide out their common factor."
+    def solved(maps: np.ndarray, bases: tuple[np.ndarray, np.ndarray], adjoint: bool) -> tuple[Piecewise, float]:
+        values, angle = joined(*bases, maps, most)
+        if not angle < _WORST_ANGLE:
+            raise ConvergenceError(
+                f"D vanishes at λ = {format_complex(lam)}, but no solution meets both end conditions there. "
+                "A wall's rows or a transfer matrix may lose rank at this λ: divide out their common factor."
+            )
+        tails = [
+            far_matrix(None if m is None else -m.T if adjoint else m, basis, side)
+            for side, (m, basis) in enumerate(zip(far, bases))
+        ]
+        return Piecewise.of(nodes, -a.swapaxes(2, 3) if adjoint else a, values[steps], values[steps + 1], tails), angle
+
+    y, angle = solved(maps, (columns, null_basis(rows)), False)
+    shown, adjoint = form.shown or form.n, None
+    for column in range(y.limits.shape[-1]):
+        values = y(np.unique(mesh))[:, :shown, column]
+        peaks = abs(values).max(axis=0)
+        first = np.argmax(peaks > 1e-6 * peaks.max())
+        y = y.times(
+            np.where(
+                np.arange(y.limits.shape[-1]) == column,
+                1 / (sizes[first] * values[np.argmax(abs(values[:, first])), first]),
+                1,
+            )
         )
-    c = directions[j, ::-1][:count].conj().T
-    halves = (
-        _unwound(left[: j + 1], ahead[:j], c[: form.k]),
-        _unwound(right[: rest + 1], behind[:rest], c[form.k :])[::-1],
+    if most == 1:
+        z = solved(np.linalg.inv(maps).swapaxes(1, 2), (null_basis(columns.T), rows.T), True)[0]
+        adjoint = z.times(-1 / _pairing(system, lam, sizes, ends, y, z)).in_units(1 / sizes)
+    a, b = (form.interval[side] if side not in form.open_sides else (-math.inf, math.inf)[side] for side in (0, 1))
+    return Eigenfunction(
+        lam, y.limits.shape[-1], angle, mesh, _Solution(system, (a, b), shown, y.in_units(sizes), adjoint)
     )
-    values = (
-        np.concatenate([halves[LEFT][:1], halves[LEFT][:-1], halves[RIGHT][1:], halves[RIGHT][-1:]]) * sizes[:, None]
-    )
-    origins = np.r_[nodes[0], nodes[:j], nodes[j + 1 :], nodes[-1]]
-
-    for column in np.moveaxis(values, 2, 0):
-        peaks = abs(column[:, : form.shown] / sizes[: form.shown]).max(axis=0)
-        component = column[:, np.argmax(peaks > 1e-6 * peaks.max())]
-        column /= component[np.argmax(abs(component))]
-    # Padding at the front keeps the number of compiled sizes small.
-    pad = np.maximum(np.arange(-(-len(nodes) % 1024), len(origins)), 0)
-    solution = _Solution(system, lam, nodes[pad[:-1]], origins[pad], np.moveaxis(values[pad], 0, 2), np.stack(tails, 2))
-    return Eigenfunction(lam, count, residual, mesh, solution)
 
 
 def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
@@ -206,7 +200,7 @@ def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
         lam: an eigenvalue, or a value within 2% of one, which is refined first.
 
     Returns:
-        An `Eigenfunction`, which maps x of any shape to Y of shape (..., n).
+        An `Eigenfunction`, which maps x of any shape to Y of shape (..., n), and has the `.adjoint`.
 
     Example:
         >>> mode = je.eigenfunction(je.models.boussinesq(), 0.1559)
@@ -215,5 +209,5 @@ def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
     system, guess = known_system(problem, "eigenfunction"), as_lambda(getattr(lam, "value", lam))
     if is_traced(guess) or guess.size != 1 or not np.isfinite(guess).all():
         raise ProblemError("`eigenfunction` takes one known, finite eigenvalue, such as spectrum.values[0].")
-    with eagerly():
+    with eagerly(), np.errstate(all="ignore"):
         return _solve(system, *_polished(system, guess.item()))

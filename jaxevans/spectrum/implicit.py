@@ -1,84 +1,116 @@
 """A root of D as a differentiable function of the parameters, by the implicit function theorem: dλ = -D_p dp / D_λ."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxevans.problem import Problem, System
-from jaxevans.shooting.grids import make_grid
+from jaxevans.discretization.base import Discretized
+from jaxevans.discretization.directions import Directions
+from jaxevans.problem import System
+from jaxevans.problem.system import kernel
+from jaxevans.shooting.local import AnyGrid, local_evans
+from jaxevans.shooting.long_sweep import LongGrid, Samples, gradient, layout, samples
 from jaxevans.shooting.methods import Method
-from jaxevans.shooting.sweep import Grid, Mode, local_evans
-from jaxevans.tracing import as_real_vector, is_traced
+from jaxevans.tracing import eagerly, is_traced, known
 
-# A reverse sweep takes three times as long to compile as a forward one, and pays only beyond this many parameters.
-_MOST_FORWARD = 8
+# Up to this many numbers, forward differentiation on the host is quicker than compiling a reverse sweep.
+_MOST_ON_THE_HOST = 16
 
-
-def _residual(mode: Mode, method: Method, grid: Grid, system: System, lam: Array) -> Array:
-    d = local_evans(system, method, grid, lam, mode)
-    return d.times_exp(-lax.stop_gradient(d.log)).value()
+Moved = dict[int, Array]  # by the place of a leaf in the system
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _by_custom_root(system: System, method: Method, grid: Grid, root: Array, factor: Array) -> Array:
-    def divide(linear: Callable[[Array], Array], value: Array) -> Array:
-        return value * (factor / linear(jnp.ones_like(root)))
-
-    return lax.custom_root(
-        functools.partial(_residual, "reverse", method, grid, system), root, lambda _, root: root, divide
-    )
+def _with_leaves(system: System, moved: Moved) -> System:
+    leaves, structure = jax.tree.flatten(system)
+    return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _slopes(system: System, method: Method, grid: Grid, root: Array, changes: System) -> Array:
-    """dλ for each of the stacked changes of the system, after a first one that is zero."""
-
-    def along(direction: tuple[System, Array]) -> Array:
-        tangents = direction[0], jnp.broadcast_to(direction[1], root.shape)
-        return jax.jvp(functools.partial(_residual, "forward", method, grid), (system, root), tangents)[1]
-
-    # One loop serves λ and the parameters, so all its passes choose the same local basis.
-    count = len(jax.tree.leaves(changes)[0])
-    slopes = lax.map(along, (changes, (jnp.arange(count) == 0).astype(complex)))
-    return -slopes[1:] / slopes[:1]
+def _ratio(function: Any, system: System, root: Array, tangents: Moved) -> Array:
+    """-D_p dp / D_λ, where D is `function(system, λ)`."""
+    primals = {i: jax.tree.leaves(system)[i] for i in tangents}
+    slope = jax.jvp(lambda lam: function(system, lam), (root,), (jnp.ones_like(root),))[1]
+    return -jax.jvp(lambda moved: function(_with_leaves(system, moved), root), (primals,), (tangents,))[1] / slope
 
 
-def _with_jacobian(function: Callable[..., Array], jacobian: Callable[..., Array]) -> Callable[..., Array]:
-    """`function(theta, constants)`, whose derivatives of every order, reverse ones too, are computed forwards."""
-    wrapped = jax.custom_jvp(function)
-
-    def higher(theta: Array, constants: Any) -> Array:
-        return jnp.moveaxis(jax.jacfwd(jacobian)(theta, constants), -1, 0)
-
-    def rule(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-        slopes = _with_jacobian(jacobian, higher)(*primals)
-        return wrapped(*primals), jnp.tensordot(tangents[0].astype(complex), slopes, 1)
-
-    wrapped.defjvp(rule)
-    return wrapped
+_samples = kernel()(samples)
 
 
-def with_derivatives(problem: Problem, method: Method, nodes: Any, match: Any, root: Array, simple: Array) -> Array:
-    """`root`, as the function of the traced parameters that D = 0 defines, with NaN slopes unless `simple`."""
-    factor = jnp.where(simple, 1.0, jnp.nan)
-    varied = {name: value for name, value in problem.params.items() if is_traced(value)}
-    theta, unflatten = as_real_vector(varied)
-    if problem._static.closure or not varied or len(theta) > _MOST_FORWARD:  # only custom_root sees into closures
-        return _by_custom_root(
-            problem._system, method, make_grid(problem._form, nodes, match, reverse=True), root, factor
-        )
-    fixed = problem._replacing(dict.fromkeys(varied))
+@kernel()
+def _by_weights(system: System, grid: LongGrid, root: Array, weights: Samples, tangents: Moved) -> Array:
+    def linear(system: System, lam: Array) -> Array:
+        terms = jax.tree.map(lambda w, a: (w * a).reshape(-1, len(lam)).sum(0), weights, samples(system, grid, lam))
+        return jax.tree.reduce(jnp.add, terms)
 
-    def jacobian(theta: Array, constants: tuple[Grid, Array, Array]) -> Array:
-        def change(direction: Array) -> tuple[System, System]:
-            return jax.jvp(lambda theta: fixed._replacing(unflatten(theta))._system, (theta,), (direction,))
+    return _ratio(linear, system, root, tangents)
 
-        system, changes = jax.vmap(change, out_axes=(None, 0))(jnp.eye(len(theta) + 1, len(theta), -1))
-        return _slopes(system, method, constants[0], value(theta, constants), changes) * constants[2][None]
 
-    value = _with_jacobian(lambda theta, constants: constants[1], jacobian)
-    return value(theta, (make_grid(problem._form, nodes, match), root, factor))
+@kernel("method")
+def _by_sweeps(system: System, method: Method | None, grid: AnyGrid, root: Array, tangents: Moved) -> Array:
+    def residual(moved: Moved, lam: Array) -> Array:
+        d = local_evans(_with_leaves(system, moved), method, grid, lam, "reverse")
+        return d.times_exp(-lax.stop_gradient(d.log)).value()
+
+    # One linearization serves λ and the parameters, so both see the same local basis.
+    linear = jax.linearize(residual, {i: jax.tree.leaves(system)[i] for i in tangents}, root)[1]
+    return -linear(tangents, jnp.zeros_like(root)) / linear(jax.tree.map(jnp.zeros_like, tangents), jnp.ones_like(root))
+
+
+def _traced_change(system: System, method: Method | None, grid: AnyGrid, root: Array, tangents: Moved) -> Array:
+    if not isinstance(grid, LongGrid):
+        return _by_sweeps(system, method, grid, root, tangents)
+    # D's gradient in its samples is the adjoint times the mode. The user's functions then meet only a weighted sum.
+    return _by_weights(system, grid, root, gradient(*layout(system), grid, _samples(system, grid, root)), tangents)
+
+
+@jax.jit
+def _combined(slopes: Array, tangents: list[Array]) -> Array:
+    parts = [part.ravel() for t in tangents for part in ((t.real, t.imag) if jnp.iscomplexobj(t) else (t,))]
+    return jnp.concatenate(parts).astype(complex) @ slopes
+
+
+def _host_change(d: Discretized, root: np.ndarray, tangents: Moved) -> Array:
+    units = {
+        i: np.kron([[1], [1j]] if jnp.iscomplexobj(t) else [[1.0]], np.eye(t.size)).reshape(-1, *t.shape)
+        for i, t in tangents.items()
+    }
+    edges = np.cumsum([1, *map(len, units.values())])
+    p = {
+        i: np.pad(u, [(a, edges[-1] - b), *[(0, 0)] * (u.ndim - 1)])
+        for (i, u), a, b in zip(units.items(), edges, edges[1:])
+    }
+    with eagerly():
+        changes = d.changes(root, Directions(np.eye(edges[-1], dtype=complex)[0], p))
+    return _combined(-changes[2:] / changes[1], list(tangents.values()))
+
+
+def with_derivatives(
+    system: System, method: Method | None, grid: AnyGrid, d: Discretized | None, root: Any, simple: Any
+) -> Array:
+    """(lanes,) roots, as the function of the traced values that D = 0 defines. Slopes are NaN unless `simple`.
+
+    `d` is the same discretization on the host, if the values are known.
+    """
+    traced = {i: leaf for i, leaf in enumerate(jax.tree.leaves(system)) if is_traced(leaf)}
+    rest = _with_leaves(system, dict.fromkeys(traced, 0.0))  # type: ignore[arg-type]
+
+    @jax.custom_jvp
+    def value(moved: Moved, constants: tuple[AnyGrid, Array, Array]) -> Array:
+        return constants[1]
+
+    def rule(primals: tuple[Moved, Any], tangents: tuple[Moved, Any]) -> tuple[Array, Array]:
+        (moved, (grid, _, factor)), lam = primals, value(*primals)
+        # A value that is not varied has no derivative taken, and so cannot make one NaN.
+        varied = {i: t for i, t in tangents[0].items() if not isinstance(t, SymbolicZero) and t.dtype != jax.float0}
+        if not varied:
+            return lam, jnp.zeros_like(lam)
+        if d is not None and not is_traced((moved, root)) and sum(t.size for t in varied.values()) <= _MOST_ON_THE_HOST:
+            change = _host_change(d, np.asarray(root), varied)
+        else:
+            change = _traced_change(_with_leaves(rest, moved), method, grid, lam, varied)
+        return lam, change if (sure := known(simple)) is not None and np.all(sure) else change * factor
+
+    value.defjvp(rule, symbolic_zeros=True)
+    return value(traced, (grid, root, (jnp if is_traced(simple) else np).where(simple, 1.0, np.nan)))

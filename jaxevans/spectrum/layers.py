@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.discretization.far_field import sorted_rates
 from jaxevans.problem import LEFT, RIGHT, Problem, System, Wall
 from jaxevans.problem.checks import far_point, outwards
-from jaxevans.shooting.cutoffs import sorted_rates
-from jaxevans.shooting.evans import choose_mesh
+from jaxevans.spectrum.values import choose_mesh
 
 GENERIC = np.exp(0.7j)  # a direction in which no problem has anything special
 SCALES = 100.0 ** np.arange(-20, 31)  # every size of λ, in any units

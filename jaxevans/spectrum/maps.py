@@ -5,6 +5,7 @@ is seen to be small, and the rest is divided, or at last computed point by point
 """
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,17 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxevans.devices import batch_size, chosen_devices
+from jaxevans.discretization.grids import given_nodes, is_packed, make_grid
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.adaptive import adapted_mesh
-from jaxevans.shooting.evans import VALUE_LEVEL, evans_on_grid
-from jaxevans.shooting.grids import given_nodes, make_grid, reaching
+from jaxevans.problem.system import Form
+from jaxevans.roots.regions import Cell, Rectangle
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.sweep import Grid
-from jaxevans.spectrum.devices import over_devices
-from jaxevans.spectrum.regions import Rectangle
+from jaxevans.spectrum.sharding import over_devices
+from jaxevans.spectrum.values import MOST_VALUES, VALUE_LEVEL, evans_on_grid, long_steps_for, value_request
 from jaxevans.tracing import eagerly
 
 _RING, _SPOTS = 60, 4  # samples on a tile's circle, and points within it that test the series
@@ -134,8 +136,31 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
     return logs, evaluations + len(points)
 
 
-def _logs(method: Method, checked: bool, shared: tuple[System, Grid], lam: Array) -> Array:
-    return evans_on_grid(shared[0], method, shared[1], lam, checked, log=True, shape=lam.shape)
+def _logs(form: Form, method: Method, checked: bool, shared: tuple[Any, Grid], lam: Array) -> Array:
+    return evans_on_grid(System(form, shared[0]), method, shared[1], lam, checked, log=True, shape=lam.shape)
+
+
+def _shooter(
+    system: System, method: Method | None, nodes: Any, match: Any, probes: np.ndarray
+) -> Callable[[np.ndarray, Any], np.ndarray]:
+    """A function from λ and a progress bar to log D. Long steps are prepared on the host, and so use one device."""
+    alone = len(chosen_devices()) == 1 or (nodes is not None and is_packed(nodes))
+    if method is None and alone and (d := long_steps_for(system, nodes, probes, match)) is not None:
+
+        def by_long_steps(lam: np.ndarray, bar: Any) -> np.ndarray:
+            d.bar = bar
+            return np.concatenate([d.log_values(part) for part in np.array_split(lam, -(-len(lam) // _SLICE))])
+
+        return by_long_steps
+    method = method or Method()
+    if checked := nodes is None:
+        nodes = value_request(system, method, probes, match).discretized(probes, VALUE_LEVEL).nodes
+    shared, lanes = (
+        (system.p, make_grid(system.form, nodes, match, reverse=True)),
+        batch_size(256 if system.form.n <= 16 else 8),
+    )
+    function = functools.partial(_logs, system.form, method, checked)
+    return lambda lam, bar: over_devices(system, (_logs, method, checked), function, shared, lam, lanes, bar)
 
 
 def _shape(shape: Any) -> tuple[int, int]:
@@ -145,6 +170,10 @@ def _shape(shape: Any) -> tuple[int, int]:
         rows = columns = 0
     if min(rows, columns) < 1:
         raise ProblemError(f"`shape` must be two positive integers, (points in Im λ, points in Re λ), not {shape!r}.")
+    if rows * columns > MOST_VALUES:
+        raise ProblemError(
+            f"A map of shape {(rows, columns)} is beyond the limit of {MOST_VALUES} points, or 8192 × 8192."
+        )
     return rows, columns
 
 
@@ -179,16 +208,9 @@ def evans_map(
         raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
     low, high = rectangle.lower_left, rectangle.upper_right
     lams = np.linspace(low.real, high.real, columns) + 1j * np.linspace(low.imag, high.imag, rows)[:, None]
-    with eagerly(), progress_bar(progress, "evans_map", lams.size, "λ") as bar:
-        nodes = given_nodes(system, steps, mesh)
-        if checked := nodes is None:
-            # Probes are kept off the lines of symmetry, where poles of A tend to be.
-            probes = rectangle._moved(np.array([1, 2, 3, 4]) * -1e-3).boundary()
-            nodes = reaching(adapted_mesh(system, method.stepper, probes, VALUE_LEVEL, False), system.form, match)
-        shared, lanes = (system, make_grid(system.form, nodes, match, reverse=True)), 256 if system.form.n <= 16 else 8
-
-        def direct(lam: np.ndarray, bar: Any) -> np.ndarray:
-            return over_devices(_logs, (method, checked), shared, lam, lanes, bar)
-
+    # Probes are kept off the lines of symmetry, where poles of A tend to be.
+    probes = rectangle.chart(Cell(4e-3 + 1e-3j, 0.998 + 0.997j).rim(32))[0]
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "evans_map", lams.size, "λ") as bar:
+        direct = _shooter(system, method, given_nodes(system, steps, mesh), match, probes)
         logs, evaluations = _mapped(direct, lams.ravel(), bar)
     return EvansMap(lams, logs.reshape(lams.shape), evaluations)

@@ -1,26 +1,32 @@
 """One eigenvalue from a guess, on a given mesh or on one chosen for it."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevans.discretization.audit import is_sound
+from jaxevans.discretization.base import Discretized
+from jaxevans.discretization.choice import Request, tolerance_for
+from jaxevans.discretization.far_field import is_resonance
+from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid
+from jaxevans.discretization.holomorphy import require_holomorphic
+from jaxevans.discretization.short_steps import ShortSteps, compiled_search, in_lanes
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import require_problem
-from jaxevans.shooting.adaptive import adapted_mesh
-from jaxevans.shooting.evans import DEFAULT_TOL, as_lambda, checked_tol, guide, in_lanes
-from jaxevans.shooting.grids import given_nodes, make_grid, reaching
+from jaxevans.problem.statement import Views, views
+from jaxevans.roots.newton import Roots
+from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
+from jaxevans.shooting.local import AnyGrid
 from jaxevans.shooting.methods import Method, as_method
-from jaxevans.spectrum.essential import RESONANCE_NOTE, is_resonance
-from jaxevans.spectrum.holomorphy import require_holomorphic
+from jaxevans.spectrum.essential import RESONANCE_NOTE
 from jaxevans.spectrum.implicit import with_derivatives
-from jaxevans.spectrum.newton import ROUNDING, Roots, newton
+from jaxevans.spectrum.values import as_lambda, blind_mesh, checked_tol
 from jaxevans.tracing import eagerly, is_traced, known
 
 
@@ -57,52 +63,40 @@ class Eigenvalue(Printable):
         return Table("Newton's method", ["λ", "error", "converged"], rows, notes)
 
 
-def tightened(level: float, excess: float) -> float:
-    """The accuracy to ask of the next mesh, after one made for `level` gave `excess` times the error allowed."""
-    return max(level / float(np.clip(5 * excess, 30, 1e4)), 1e-15)
+def refined(request: Request, guess: np.ndarray) -> tuple[Roots, Discretized]:
+    """Newton's method from a 1-d array of guesses, on better and better meshes until the errors are met."""
+    tolerance, best = request.tolerance, False
+    size = float(tolerance.size(guess[0]))
+    require_holomorphic(request.system, guess[0] + 1e-3 * size * np.array([1 + 2j, -2 + 1j, 1 - 3j]), 1e-5 * size)
 
-
-def _adaptively(system: System, method: Method, guess: np.ndarray, tol: float, match: Any) -> tuple[Roots, np.ndarray]:
-    """Newton's method on better and better meshes, until the errors meet `tol` or stop falling."""
-    size = max(1, abs(guess[0]))
-    require_holomorphic(system, guess[0] + 1e-3 * size * np.array([1 + 2j, -2 + 1j, 1 - 3j]), 1e-5 * size)
-    level, tried = max(tol, 1e-14), list[tuple[float, Roots, np.ndarray]]()
-    for _ in range(8):
-        try:
-            nodes = reaching(adapted_mesh(system, method.stepper, guess, level), system.form, match)
-        except ConvergenceError:
-            if not tried:
-                raise
-            break
-        roots = jax.device_get(newton(system, method, make_grid(system.form, nodes, match), guess, tol, np.True_))
+    def measure(d: Discretized) -> tuple[float, np.ndarray, Roots]:
+        nonlocal guess, best
+        roots, start = d.search(guess, True), guess
         found = np.isfinite(roots.value)
-        value, error, start = roots.value[found], roots.error[found], guess[found]
         guess = np.where(found, roots.value, guess)
         # A mesh made for the guess may be cut too short for a root far from it, in a way that no check on it shows.
-        if (abs(value - start) > 0.1 * abs(value) + 1e-6).any():
-            continue
-        excess = np.max(error / np.maximum(1, abs(value)), initial=0) / max(tol, 2 * ROUNDING)
-        if found.any() or not tried:
-            tried.append((excess, roots, nodes))
-        if excess <= 1 or level <= 1e-15 or (len(tried) > 2 and excess > tried[-3][0] / 2):
-            break
-        level = tightened(level, excess)
-    if not tried:
-        raise ConvergenceError("The root moves each time that the mesh is remade for it, so it is no eigenvalue.")
-    return min(tried, key=lambda attempt: attempt[0])[1:]
+        if (abs(guess - start) > 0.1 * abs(guess) + 1e-6 * tolerance.unit).any():
+            return np.nan, guess, roots
+        excess = np.max(tolerance.excess(roots.error, roots.value), initial=0, where=found)
+        excess, best = np.inf if best and not found.any() else excess, best or found.any()
+        return float(excess), guess, roots
+
+    with np.errstate(all="ignore"):
+        return request.tightened(request.discretized(guess), measure)
 
 
-def _report(roots: Roots, guess: np.ndarray, tol: float) -> None:
-    value, error, converged = (a[: guess.size] for a in roots[:3])
-    if np.isnan(value).all():
+def _report(roots: Roots, guess: np.ndarray, tol: float, d: Discretized) -> None:
+    if np.isnan(roots.value).all():
+        if isinstance(d.failure, ProblemError) and np.isnan(d.slope(guess[:1])).all():
+            raise d.failure
         raise ConvergenceError(
-            f"Newton's method found no eigenvalue from the guess {format_complex(guess.flat[0])}. Start nearer to one, "
+            f"Newton's method found no eigenvalue from the guess {format_complex(guess[0])}. Start nearer to one, "
             "away from the essential spectrum, or search a region with je.eigenvalues."
         )
-    if not converged.all():
+    if not roots.converged.all():
         message = (
-            f"{np.sum(~converged)} of {guess.size} eigenvalues did not reach tol = {tol:g}: errors up to "
-            f"{error.max():.1e}. See `.error` and `.converged`."
+            f"{np.sum(~roots.converged)} of {guess.size} eigenvalues did not reach tol = {tol:g}: errors up to "
+            f"{roots.error.max():.1e}. See `.error` and `.converged`."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=3)
 
@@ -115,9 +109,40 @@ def _require_simple(roots: Roots) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _shaped(fields: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[Array, ...]:
-    return tuple(a[: int(np.prod(shape))].reshape(shape) for a in fields)
+def audited_search(
+    system: System, method: Method | None, grid: AnyGrid, guess: Array, tolerance: Tolerance, probe: bool
+) -> Roots:
+    """`compiled_search` at traced parameters, which may have moved a feature of A to where the mesh misses it."""
+    roots, sound = (
+        compiled_search(system, method, grid, guess, tolerance, np.bool_(probe)),
+        is_sound(system, grid, guess[0]),
+    )
+    return roots._replace(error=jnp.where(sound, roots.error, jnp.inf), converged=roots.converged & sound)
+
+
+def _traced(seen: Views, request: Request, nodes: Any, guess: Any, probe: bool) -> Roots:
+    """The roots where something is hidden by `jit` or `vmap`."""
+    system, method, lanes = seen.system, request.method, in_lanes(guess)
+
+    def on(grid: AnyGrid) -> Roots:
+        if seen.values is None:
+            roots = audited_search(seen.constant, method, grid, lanes, request.tolerance, probe)
+        else:
+            roots = compiled_search(seen.values, method, grid, lanes, request.tolerance, np.bool_(probe))
+        if is_traced(system):
+            roots = roots._replace(
+                value=with_derivatives(system, method, grid, None, roots.value, roots.multiplicity == 1)
+            )
+        return Roots(*(part[: guess.size] for part in roots))
+
+    def long() -> Roots:
+        return on(make_long_grid(system.form, seen.guide, nodes, request.match, guess))
+
+    def short() -> Roots:
+        return on(make_grid(system.form, nodes, request.match, reverse=is_traced(system)))
+
+    packed = method is None and is_packed(nodes)
+    return lax.cond(packed, long, short) if is_traced(packed) else long() if packed else short()
 
 
 def refine(
@@ -139,7 +164,7 @@ def refine(
     Args:
         problem: the problem.
         guess: starting values of λ, of any shape.
-        tol: the error allowed in λ, relative to max(1, |λ|).
+        tol: the error allowed in λ, as for `eigenvalues`.
         method, steps, mesh, match: as for `evans`.
 
     Returns:
@@ -153,36 +178,41 @@ def refine(
         >>> wave = je.models.boussinesq()
         >>> jax.grad(lambda c: je.refine(wave.with_params(c=c), 0.15).value.real)(0.4)     # -2√3 c
     """
-    require_problem(problem)
+    seen = views(problem)
     method, guess, tol = as_method(method), as_lambda(guess, "guess"), checked_tol(tol)
-    values, form = problem._known_system(), problem._form
-    system = values or lax.stop_gradient((lax.stop_gradient(problem) if is_traced(problem) else problem)._system)
-    nodes = given_nodes(system, steps, mesh)
-    own_mesh, start, resonance = nodes is None, known(guess), None
+    form, nodes, start = seen.system.form, given_nodes(seen.constant, steps, mesh), known(guess)
+    own_mesh, varies, resonance = nodes is None, is_traced(seen.system), None
     if not guess.size or (own_mesh and start is not None and not np.isfinite(start).all()):
         raise ProblemError("`guess` must hold at least one number, and no NaN or infinity.")
-    varies = is_traced(problem) or is_traced(problem._system)
+    with eagerly():
+        start = None if start is None else np.asarray(start).ravel()
+        tolerance = tolerance_for(seen.guide, tol, form.anchor if start is None else start)
+    request = Request(seen.values or seen.constant, method, tolerance, match=match)
 
-    adaptive = own_mesh and values is not None and start is not None and not is_traced((tol, match))
-    if adaptive:
+    if seen.values is None or start is None or is_traced((tol, match, nodes)):
+        if own_mesh:
+            nodes = blind_mesh(seen, method, start, match)
+        roots = _traced(seen, request, nodes, guess if start is None else start, varies or own_mesh)
+        if own_mesh:
+            roots = roots._replace(converged=roots.error <= tolerance.allowed(lax.stop_gradient(roots.value)))
+        fields = [part.reshape(guess.shape) for part in roots]
+    else:
         with eagerly():
-            roots, nodes = _adaptively(system, method, in_lanes(np.asarray(start)), tol, match)
-            resonance = is_resonance(system, nodes, roots.value)[: guess.size].reshape(guess.shape)
-    elif own_mesh:
-        near = form.anchor + np.array([0, 10, 10j, -10j]) if start is None else start
-        nodes = reaching(adapted_mesh(guide(problem), method.stepper, near, DEFAULT_TOL / 300, False), form, match)
-    if not adaptive:
-        roots = newton(
-            system, method, make_grid(form, nodes, match), in_lanes(guess), tol, np.bool_(varies or own_mesh)
-        )
-    if own_mesh:
-        roots = roots._replace(converged=(roots.error <= tol) | (roots.error <= tol * abs(roots.value)))
-    if adaptive:
-        _report(roots, np.asarray(start), tol)
-
-    value = roots.value
-    if varies:
-        _require_simple(roots)
-        value = with_derivatives(problem, method, nodes, match, value, roots.multiplicity == 1)
-    value, error, converged, iterations = _shaped((value, roots.error, roots.converged, roots.iterations), guess.shape)
-    return Eigenvalue(value, error, converged, iterations, nodes, resonance)
+            if own_mesh:
+                roots, d = refined(request, start)
+                roots = roots._replace(converged=roots.error <= tolerance.allowed(roots.value))
+                _report(roots, start, tol, d)
+                nodes, slack = d.mesh(roots.value), 1e-9 * tolerance.size(roots.value)
+                resonance = is_resonance(d.system, d.nodes, roots.value, slack).reshape(guess.shape)
+            else:
+                roots = (d := request.on_mesh(nodes, start)).search(start, varies)
+        fields = jax.device_put([part.reshape(guess.shape) for part in roots])
+        if varies:
+            _require_simple(roots)
+            short = isinstance(d, ShortSteps)
+            grid = (
+                make_grid(form, nodes, match, True) if short else make_long_grid(form, seen.values, nodes, match, start)
+            )
+            value = with_derivatives(seen.system, d.method, grid, d, roots.value, roots.multiplicity == 1)
+            fields[0] = value.reshape(guess.shape)
+    return Eigenvalue(*fields[:3], fields[4], nodes, resonance)  # type: ignore[call-arg]

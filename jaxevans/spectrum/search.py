@@ -1,24 +1,32 @@
 """Every eigenvalue in a region."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxevans.discretization.cutoffs import OCTAVES
+from jaxevans.discretization.far_field import far_points, growing_modes, is_resonance
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import AccuracyWarning, ProblemError
-from jaxevans.problem import Problem
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.roots.certify import centres
+from jaxevans.roots.regions import Circle, Rectangle, Region, require_region
+from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
-from jaxevans.spectrum.certify import certified
-from jaxevans.spectrum.enclose import Enclosure, enclose
-from jaxevans.spectrum.essential import RESONANCE_NOTE, is_resonance
-from jaxevans.spectrum.locate import Cluster, Locator
-from jaxevans.spectrum.regions import Region, require_region
-from jaxevans.spectrum.sampler import scale
+from jaxevans.spectrum.essential import RESONANCE_NOTE
+from jaxevans.spectrum.sheet import Sheet
+from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
+
+MOST_COUNT = 100_000  # eigenvalues in one search
+_INDEX_POINTS = (
+    96,
+    6,
+)  # on the boundary, and along each side of a lattice inside, where the far field's modes are counted
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -32,10 +40,12 @@ class Spectrum(Printable):
         converged: whether each error meets `tol`.
         resonances: whether each lies beyond the essential spectrum, so that its mode grows at infinity.
         on_boundary: whether each is within its error of the region's boundary. These are included.
-        margin: the width of the strip that was left out along a cut of D, or 0.
+        margin: the greatest width that was left out beside a cut or a pole of D, or 0.
         notes: in words, whatever the reader should know of the above.
         mesh: nodes that resolve these eigenvalues, to pass as `mesh=`.
         region, problem: what was searched.
+        excluded: the `Rectangle`s round what was left out. An eigenvalue in one of them may be missing.
+        scanned: how far out A was scanned at an infinite end, or 0 if there is none.
     """
 
     values: np.ndarray
@@ -49,6 +59,8 @@ class Spectrum(Printable):
     mesh: np.ndarray
     region: Region
     problem: Problem
+    excluded: tuple[Rectangle, ...] = ()
+    scanned: float = 0.0
 
     def __len__(self) -> int:
         return len(self.values)
@@ -58,7 +70,7 @@ class Spectrum(Printable):
         tidy = self.errors.max(initial=0, where=self.converged)  # so that the digits line up
         rows = [
             [
-                format_complex(z, max(error, tidy)),
+                format_complex(z, max(error, min(tidy, 100 * error))),
                 f"{error:.1e}",
                 str(m),
                 ", ".join(name for name in flags if flags[name][i]),
@@ -67,53 +79,91 @@ class Spectrum(Printable):
         ]
         total = int(self.multiplicities.sum())
         title = f"{total or 'No'} eigenvalue{'' if total == 1 else 's'} in {self.region}"
-        return Table(title, ["λ", "error", "multiplicity", ""], rows, self.notes)
+        scan = f"A was scanned out to |x| = {self.scanned:.0e}. Put an Interface at any feature that is far and narrow."
+        return Table(title, ["λ", "error", "multiplicity", ""], rows, [*self.notes, *[scan] * (self.scanned > 0)])
 
 
-def _moves(region: Region, searched: Region) -> tuple[float, float]:
-    """How far inwards and how far outwards the boundary was moved."""
-    before, after = region.boundary(), searched.boundary()
-    return max(0.0, searched._outside(before).max()), max(0.0, region._outside(after).max())
+def _exclusion_note(excluded: tuple[Rectangle, ...], margin: float) -> str:
+    def place(box: Rectangle) -> str:
+        grain = 10 ** np.ceil(np.log10(margin) + 0.5)
+        low, high = (format_complex(np.round(z / grain) * grain) for z in (box.lower_left, box.upper_right))
+        return f"at {low}" if low == high else f"from {low} to {high}"
 
-
-def _margin_note(margin: float) -> str:
+    places = " and ".join(map(place, excluded)) if len(excluded) <= 3 else f"in {len(excluded)} boxes"
     return (
-        f"An edge touches a cut of D, so the count keeps a margin of {margin:.1e} there. A root in it may be missing."
+        f"D has a cut or a pole, so a margin of {margin:.1e} is left out {places}. An eigenvalue there may be missing, "
+        "and so may any number that accumulate there. See `.excluded`."
     )
 
 
-def _located(problem: Problem, region: Region, found: Enclosure, tol: float, bar: Any) -> Spectrum:
-    clusters = [Cluster(complex(stray), 1, 0.0) for stray in found.strays]
-    for cluster in Locator(found.sampler, tol).roots(found.contours):
-        clusters.append(cluster)
-        bar.set_postfix_str(f"{sum(c.multiplicity for c in clusters)} of {found.total} located", refresh=False)
-    clusters, sampler = certified(found.sampler, clusters, tol, float(np.ptp(region.boundary().real)) + region._width)
-    assert sum(cluster.multiplicity for cluster in clusters) == found.total + len(found.strays)
+class _Search:
+    """D's own sheet, and one more for each other number of decaying modes at which the conditions add up."""
 
-    # Rounding the real parts keeps a conjugate pair in one order.
-    clusters.sort(key=lambda c: (round(c.centre.real / max(tol, 1e-12) / 1e3), c.centre.imag))
-    values, errors = np.array([c.centre for c in clusters], complex), np.array([c.radius for c in clusters], float)
-    counts = np.array([c.multiplicity for c in clusters], int)
-    outside = region._outside(values)
-    values, counts, errors, outside = (a[outside <= errors] for a in (values, counts, errors, outside))
-    converged, on_boundary = errors <= tol * scale(values), outside >= -errors
-    resonances = is_resonance(sampler.system, sampler.nodes, values, errors)
-    inwards, outwards = _moves(region, found.contours.region)
-    margin = inwards if (found.margins < 0).any() else 0.0
+    def __init__(self, system: System, region: Region, tol: float, method: Method | None, most: int, bar: Any) -> None:
+        if method is not None and method.representation.has_poles:
+            raise ProblemError(
+                "With a fixed chart D has poles, which the argument principle would subtract from the count. "
+                'Use the default method, "ggem-lg" or "ggem-rk".'
+            )
+        form, self.system, self.region = system.form, system, region
+        self.sheets, self.essential = [Sheet(system, region, tol, method, most, bar)], False
+        if not form.open_sides:
+            return
+        t = (np.arange(_INDEX_POINTS[1]) + 0.43) / _INDEX_POINTS[1]
+        lam = np.append(region.boundary(_INDEX_POINTS[0] + 1), region.chart(t + 1j * t[:, None])[0])
+        counts = growing_modes(system, far_points(system), lam[:: 1 + form.n // 16])
+        self.essential = bool((counts != form.k).any()) or self.sheets[0].meets_a_cut()
+        if len(counts) == 2:
+            for k in set(counts[0][counts[0] == counts[1]].tolist()) - {-1, 0, form.k, form.n}:
+                other = System(dataclasses.replace(form, k=k), system.p)
+                self.sheets.append(Sheet(other, region, tol, method, most, bar, true_only=True))
 
-    notes = {
-        _margin_note(margin): margin > 0,
-        f"A root lies on or near the boundary, so the contour was moved outwards by {outwards:.1e}. Roots within their "
-        "error of the boundary are included, and those beyond it are not.": (found.margins > 0).any(),
-        RESONANCE_NOTE: resonances.any(),
-        "A multiple eigenvalue stands for that many zeros within its error, which rounding cannot tell apart. "
-        "Its value is their mean.": (counts > 1).any(),
-        f"tol = {tol:g} could not be met for every eigenvalue; the errors are those reached.": not converged.all(),
-    }
-    said = tuple(note for note, applies in notes.items() if applies)
-    return Spectrum(
-        values, counts, errors, converged, resonances, on_boundary, margin, said, sampler.nodes, region, problem
-    )
+    def exclusions(self) -> tuple[tuple[Rectangle, ...], float]:
+        boxes = [box for sheet in self.sheets for box in sheet.excluded()]
+        return tuple(dict.fromkeys(box for box, _ in boxes)), max((width for _, width in boxes), default=0.0)
+
+    def spectrum(self, problem: Problem) -> Spectrum:
+        clusters, flags, lost, form = [], [], list[Circle](), self.system.form
+        for sheet in self.sheets:
+            own, missed = sheet.clusters()
+            slack = np.array([cluster.radius for cluster in own]) + 1e-9 * sheet.tolerance.size(centres(own))
+            beyond = is_resonance(sheet.system, sheet.d.nodes, centres(own), slack)
+            clusters += [cluster for cluster, false in zip(own, beyond) if not (false and sheet.true_only)]
+            flags += [false for false in beyond if not (false and sheet.true_only)]
+            lost += missed
+        tolerance = self.sheets[0].tolerance
+        values, errors = centres(clusters), np.array([c.radius for c in clusters], float)
+        counts, resonances = np.array([c.multiplicity for c in clusters], int), np.array(flags, bool)
+        # Rounding the real parts keeps a conjugate pair in one order.
+        grain = 1e3 * max(tolerance.tol, 1e-12) * tolerance.scale(abs(values).min(initial=np.inf) if clusters else 0)
+        order = np.lexsort((values.imag, np.round(values.real / grain)))
+        order = order[(self.region.outside(values) <= errors)[order]]
+        values, counts, errors, resonances = (a[order] for a in (values, counts, errors, resonances))
+        converged, on_boundary = errors <= tolerance.allowed(values), self.region.outside(values) >= -errors
+        excluded, margin = self.exclusions()
+        notes = {
+            _exclusion_note(excluded, margin): margin > 0,
+            "The region meets the essential spectrum, which je.essential_spectrum gives.": self.essential,
+            "A root within its error of the boundary is included, as if that were moved outwards.": on_boundary.any(),
+            RESONANCE_NOTE: resonances.any(),
+            "A multiple eigenvalue stands for that many zeros within its error, which rounding cannot tell apart. "
+            "Its value is their mean.": (counts > 1).any(),
+            f"tol = {tolerance.tol:g} could not be met for all; the errors are those reached.": not converged.all(),
+        }
+        said = tuple(note for note, applies in notes.items() if applies)
+        scanned = 0.0 if math.isfinite(form.interval[1] - form.interval[0]) else form.length * 2.0 ** OCTAVES[1]
+        mesh = self.sheets[0].mesh(values)
+        found = values, counts, errors, converged, resonances, on_boundary, margin, said, mesh, self.region, problem
+        spectrum = Spectrum(*found, excluded, scanned)
+        if lost:
+            where = " and ".join(map(str, lost[:3]))
+            incomplete = dataclasses.replace(spectrum, notes=(f"This list is incomplete in {where}.", *said))
+            raise ConvergenceError(
+                f"The zeros of D in {where} do not add up to their count: D has a pole or a branch point there, or is "
+                f"lost in rounding. Search a region that leaves it out. Its `.found` has the rest:\n{incomplete}",
+                incomplete,
+            )
+        return spectrum
 
 
 def eigenvalues(
@@ -127,10 +177,13 @@ def eigenvalues(
 ) -> Spectrum:
     """Every eigenvalue in a region, each with its multiplicity and its error.
 
+    The region may hold cuts and poles of D. A thin margin round them is left out, and is given in `.excluded`.
+
     Args:
         problem: the problem.
         region: a `Rectangle`, `Circle` or `HalfDisk`, with its boundary.
-        tol: the error allowed in λ, relative to max(1, |λ|). If it cannot be met, the result says so.
+        tol: the error allowed in λ, relative to |λ| or, near 0, to the problem's own size of λ, which is taken as at
+            most 1. If it cannot be met, the result says so.
         method: as for `evans`, but not a fixed chart.
         max_count: the most eigenvalues to locate. A region that holds more is refused.
         progress: whether to show a progress bar. By default, on long searches in a terminal or a notebook.
@@ -139,22 +192,17 @@ def eigenvalues(
         A `Spectrum`, with 1-d arrays `.values`, `.multiplicities` and `.errors`.
 
     Raises:
-        ProblemError: if D is not holomorphic in the region, or is identically zero.
-        ConvergenceError: if the count or the roots cannot be trusted.
+        ProblemError: if the problem is not holomorphic in λ, or D is identically zero.
+        ConvergenceError: if the count or the roots cannot be trusted. If only a part of the region failed, the
+            error's `.found` is the `Spectrum` of the rest.
 
     Example:
         >>> je.eigenvalues(je.models.boussinesq(), je.HalfDisk(1.0, 0.02))        # 0.1558845727
     """
     system, tol = known_system(problem, "eigenvalues"), float(checked_tol(tol))
     require_region(region)
-    with eagerly(), progress_bar(progress, "eigenvalues", unit="λ") as bar:
-        found = enclose(system, as_method(method), region, 2000 + 60 * max_count, bar)
-        if found.total > max_count:
-            raise ProblemError(
-                f"The region holds {found.total} eigenvalues, more than the limit max_count = {max_count}. "
-                "Raise `max_count`, or search a smaller region."
-            )
-        spectrum = _located(problem, region, found, tol, bar)
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "eigenvalues", unit="λ") as bar:
+        spectrum = _Search(system, region, tol, as_method(method), min(max_count, MOST_COUNT), bar).spectrum(problem)
     if (missed := ~spectrum.converged & (spectrum.multiplicities == 1)).any():
         message = f"tol = {tol:g} could not be met: errors reach {spectrum.errors[missed].max():.1e}. See `.errors`."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
@@ -165,22 +213,22 @@ def count(problem: Problem, region: Region, *, method: Method | str | None = Non
     """The number of eigenvalues in a region, with multiplicity, by the argument principle.
 
     It counts what `eigenvalues` would list: resonances too, and roots on the boundary. An `AccuracyWarning` tells of
-    a root on the boundary, or of a margin kept along a cut.
+    a root on the boundary, or of a margin kept round a cut or a pole.
 
     Example:
         >>> je.count(je.models.boussinesq(), je.Circle(0.15, 0.1))        # 1
     """
     system = known_system(problem, "count")
     require_region(region)
-    with eagerly(), progress_bar(progress, "count", unit="λ") as bar:
-        found = enclose(system, as_method(method), region, 50_000, bar)
-        total = found.total
-        if (found.margins > 0).any() or len(found.strays):
-            spectrum = _located(problem, region, found, DEFAULT_TOL, bar)
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "count", unit="λ") as bar:
+        search = _Search(system, region, DEFAULT_TOL, as_method(method), MOST_COUNT, bar)
+        if len(search.sheets) > 1 or (total := search.sheets[0].plain_count()) is None:
+            spectrum = search.spectrum(problem)
             total = int(spectrum.multiplicities.sum())
-            for value in spectrum.values[spectrum.on_boundary]:
-                message = f"The eigenvalue {format_complex(value, 1e-9)} lies on the boundary, and is counted."
+            for value, error in zip(spectrum.values[spectrum.on_boundary], spectrum.errors[spectrum.on_boundary]):
+                message = f"The eigenvalue {format_complex(value, error)} lies on the boundary, and is counted."
                 warnings.warn(message, AccuracyWarning, stacklevel=2)
-    if (found.margins < 0).any():
-        warnings.warn(_margin_note(_moves(region, found.contours.region)[0]), AccuracyWarning, stacklevel=2)
+        excluded, margin = search.exclusions()
+    if excluded:
+        warnings.warn(_exclusion_note(excluded, margin), AccuracyWarning, stacklevel=2)
     return total

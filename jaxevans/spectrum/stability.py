@@ -12,11 +12,12 @@ from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.evans import DEFAULT_TOL, checked_tol
+from jaxevans.roots.regions import Rectangle
+from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.growth import Growth, GrowthRule
-from jaxevans.spectrum.regions import Rectangle
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 from jaxevans.spectrum.survey import Survey, unstable_box
+from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
 MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.

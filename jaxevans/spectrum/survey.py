@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.problem import Problem, System
+from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.dispersion import Essential, essential_growth
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.layers import Layers, layered
 from jaxevans.spectrum.radius import Radius, unstable_arcs, unstable_radius
-from jaxevans.spectrum.regions import Rectangle
 
 # Without a radius, the search goes as far as adds this many radians to the solutions: some 50 eigenvalues.
 _BLIND_PHASE = 150

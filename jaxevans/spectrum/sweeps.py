@@ -1,42 +1,115 @@
 """One eigenvalue at many values of the parameters, on all devices."""
 
+import dataclasses
 import functools
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.display import progress_bar
-from jaxevans.errors import ProblemError
-from jaxevans.problem import Problem
-from jaxevans.problem.statement import known_system
-from jaxevans.shooting.adaptive import adapted_mesh
-from jaxevans.shooting.evans import DEFAULT_TOL, as_lambda, checked_tol
-from jaxevans.shooting.grids import given_nodes, make_grid
+from jaxevans.devices import batch_size, chosen_devices, on_accelerator
+from jaxevans.discretization.choice import Request, tolerance_for
+from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid
+from jaxevans.display import Table, progress_bar
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.problem import Problem, System
+from jaxevans.problem.statement import known_system, prepared_system, require_names, system_at
+from jaxevans.problem.system import Form
+from jaxevans.roots.newton import Roots
+from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
+from jaxevans.shooting.local import AnyGrid
 from jaxevans.shooting.methods import Method, as_method
-from jaxevans.shooting.sweep import Grid
-from jaxevans.spectrum.devices import over_devices
-from jaxevans.spectrum.newton import Roots, newton
-from jaxevans.spectrum.refine import Eigenvalue
-from jaxevans.spectrum.sampler import scale
+from jaxevans.spectrum.refine import Eigenvalue, audited_search, refined
+from jaxevans.spectrum.sharding import over_devices
+from jaxevans.spectrum.switches import mode_switches
+from jaxevans.spectrum.values import as_lambda, checked_tol, roomy_mesh
 from jaxevans.tracing import eagerly
 
-_MOST_MESHES = 12
+MOST_POINTS = 10**7
+_MOST_ON_THE_HOST = 256  # points, which take about as long there as compiling the loop over them would
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _roots(method: Method, together: bool, shared: tuple[Problem, Grid, Array], items: Any) -> Roots:
-    problem, grid, tol = shared
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Eigenvalue):
+    """The result of `sweep`: an `Eigenvalue` at each point.
+
+    Attributes:
+        params: the values of the parameters that were varied, each of the shape of `value`.
+        switches: whether each point is on another mode than the one before it, along any axis.
+    """
+
+    params: dict[str, Any] = dataclasses.field(default_factory=dict)
+    switches: Any = False
+
+    def _table(self) -> Table:
+        table, switches = super()._table(), np.ravel(self.switches)
+        places = zip(*(np.ravel(a) for a in self.params.values())) if self.params else [()] * len(table.rows)
+        rows = [
+            [*(f"{value:.8g}" for value in place), *row, "another mode" * bool(switch)]
+            for place, row, switch in zip(places, table.rows, switches)
+        ]
+        return Table(
+            table.title, [*self.params, *table.header, ""], rows, [*table.notes, *[_SWITCH] * bool(switches.any())]
+        )
+
+
+_SWITCH = "Neighbouring points are on different modes, where `.switches` is set. To follow one mode, use je.track."
+
+
+def _on_devices(
+    form: Form, method: Method | None, together: bool, shared: tuple[Any, AnyGrid, Tolerance], items: Any
+) -> Roots:
+    params, grid, tolerance = shared
 
     def one(item: tuple[Array, dict[str, Array]]) -> Roots:
         guess, changes = item
-        roots = newton(problem._replacing(changes)._system, method, grid, guess[None], tol, np.True_)
+        roots = audited_search(prepared_system(form, params | changes), method, grid, guess[None], tolerance, True)
         return jax.tree.map(lambda a: a[0], roots)
 
     # Taken in turn, each point stops when it has converged, which suits a CPU. A GPU needs them all at once.
     return jax.vmap(one)(items) if together else lax.map(one, items)
+
+
+def _compiled(problem: Problem, request: Request, nodes: np.ndarray, items: Any, bar: Any) -> Roots:
+    system, method, together = request.system, request.method, on_accelerator()
+    long = method is None and is_packed(nodes)
+    grid = make_long_grid(system.form, system, nodes, None, items[0]) if long else make_grid(system.form, nodes)
+    function = functools.partial(_on_devices, system.form, method, together)
+    shared = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, dict))[0], grid, request.tolerance
+    return over_devices(
+        system, (sweep, method, together), function, shared, items, batch_size(16) if together else 4, bar
+    )
+
+
+def _one_by_one(
+    request: Request, at: Callable[[int], System], nodes: Any, guesses: np.ndarray, roots: Roots, points: Any, bar: Any
+) -> Any:
+    """Improves `roots` at these points, each on a mesh of its own unless one is given. Returns the last mesh."""
+    last = None
+    for index in points:
+        guess = np.where(np.isfinite(roots.value[index]), roots.value[index], guesses[index])[None]
+        try:
+            there = request._replace(
+                system=(system := at(index)), tolerance=tolerance_for(system, request.tolerance.tol, guess)
+            )
+            found, d = (
+                refined(there, guess) if nodes is None else ((d := there.on_mesh(nodes, guess)).search(guess, True), d)
+            )
+        except (ConvergenceError, ProblemError):
+            continue
+        finally:
+            bar.update(1)
+        if nodes is None:
+            found = found._replace(converged=found.error <= there.tolerance.allowed(found.value))
+        if not found.error[0] >= roots.error[index] or np.isnan(roots.value[index]):
+            last = d, found.value
+            for old, new in zip(roots, found):
+                old[index] = new[0]
+    return last and last[0].mesh(last[1])
 
 
 def sweep(
@@ -49,60 +122,68 @@ def sweep(
     steps: int | None = None,
     mesh: Any = None,
     progress: bool | None = None,
-) -> Eigenvalue:
+) -> Sweep:
     """`refine` at many values of scalar parameters, spread over all devices.
 
-    The points are independent, so each needs a guess near its own eigenvalue. To follow one mode, use `track`.
+    The points are independent, so each needs a guess near its own eigenvalue. It warns where neighbouring points are
+    on different modes. To follow one mode, use `track`.
 
     Args:
         problem: the problem.
         guess: starting values of λ.
         params: names of parameters, and arrays of their values that broadcast with each other and with `guess`.
-        tol, method, steps, mesh: as for `refine`. Without `steps` or `mesh`, further meshes are made for points
-            that miss `tol`.
+        tol, method, steps, mesh: as for `refine`. Without `steps` or `mesh`, a point that misses `tol` gets a mesh
+            of its own.
         progress: whether to show a progress bar. By default, on long runs in a terminal or a notebook.
 
     Returns:
-        An `Eigenvalue` whose fields have the broadcast shape. Failures are reported in `.converged`.
+        An `Eigenvalue` whose fields have the broadcast shape, with `.params` and `.switches` too. Failures are
+        reported in `.converged`.
 
     Example:
         >>> je.sweep(je.models.ekman(), 0.002 - 0.117j, {"reynolds": np.linspace(120, 160, 41)}).value
     """
     system, method, tol = known_system(problem, "sweep"), as_method(method), checked_tol(tol)
-    problem._require_names(params)
-    if any(np.ndim(problem.params[name]) for name in params):
+    require_names(problem, params)
+    if any(not np.isscalar(problem.params[name]) and getattr(problem.params[name], "ndim", 1) for name in params):
         raise ProblemError("`sweep` varies scalar parameters. For arrays, use jax.vmap over problem.with_params.")
     try:
         arrays = np.broadcast_arrays(as_lambda(guess, "guess"), *(np.asarray(a) + 0.0 for a in params.values()))
     except ValueError as error:
         raise ProblemError(f"The guess and the parameters' values must broadcast together: {error}") from error
+    shape, count = arrays[0].shape, arrays[0].size
+    if not 0 < count <= MOST_POINTS:
+        raise ProblemError(f"There are {count} points to sweep. There must be one, and the limit is {MOST_POINTS}.")
     guesses, values = arrays[0].ravel(), {name: a.ravel() for name, a in zip(params, arrays[1:])}
-    if not guesses.size:
-        raise ProblemError("There is nothing to sweep: the arrays are empty.")
-    together = jax.default_backend() != "cpu"
 
-    def solve(nodes: np.ndarray, start: np.ndarray, points: np.ndarray, bar: Any) -> Roots:
-        items = start[points], {name: a[points] for name, a in values.items()}
-        shared = problem, make_grid(system.form, nodes), tol
-        return over_devices(_roots, (method, together), shared, items, 256 if together else 4, bar)
+    def at(index: int) -> System:
+        return system_at(problem, {name: a[index] for name, a in values.items()})
 
-    with eagerly(), progress_bar(progress, "sweep", guesses.size, "points") as bar:
-        nodes = given_nodes(system, steps, mesh)
-        if not (given := nodes is not None):
-            nodes = adapted_mesh(system, method.stepper, guesses, tol / 10, False)
-        roots = solve(nodes, guesses, np.arange(guesses.size), bar)
-        served = np.full(guesses.size, given)
-        for _ in range(_MOST_MESHES):
-            excess = np.where(served | np.isnan(roots.value), 0, roots.error / (tol * scale(roots.value)))
-            if excess.max() <= 1:
-                break
-            worst, points = int(np.argmax(excess)), np.flatnonzero(excess > 1)
-            there = problem._replacing({name: a[worst] for name, a in values.items()})._system
-            nodes, served[worst] = adapted_mesh(there, method.stepper, roots.value[[worst]], tol / 30, False), True
-            again = solve(nodes, roots.value, points, None)
-            better = again.error < roots.error[points]
-            for old, new in zip(roots, again):
-                old[points[better]] = new[better]
-    converged = roots.converged if given else roots.error <= tol * scale(roots.value)
-    roots = jax.tree.map(lambda a: a.reshape(arrays[0].shape), roots._replace(converged=converged))
-    return Eigenvalue(roots.value, roots.error, roots.converged, roots.iterations, nodes)
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "sweep", count, "points") as bar:
+        request = Request(system, method, tolerance_for(system, tol, guesses))
+        nodes = given = given_nodes(system, steps, mesh)
+        whole = any(isinstance(problem.params[name], int | np.integer) for name in params)
+        if whole or (count <= _MOST_ON_THE_HOST and len(chosen_devices()) == 1 and not on_accelerator()):
+            roots = Roots(
+                np.full(count, np.nan, complex),
+                np.full(count, np.inf),
+                np.zeros(count, bool),
+                *np.zeros((2, count), int),
+            )
+            missed = np.arange(count)
+        else:
+            nodes = roomy_mesh(request, guesses) if given is None else given
+            roots = _compiled(problem, request, nodes, (guesses, values), bar)
+            if given is None:
+                roots = roots._replace(converged=roots.error <= request.tolerance.allowed(roots.value))
+            missed = np.flatnonzero(~roots.converged & (given is None))
+        last = _one_by_one(request, at, given, guesses, roots, missed, bar)
+        switches = mode_switches(problem, request, values, roots.value.reshape(shape))
+    if switches.any():
+        first = ", ".join(f"{name} = {a[switches.ravel()][0]:.8g}" for name, a in values.items())
+        warnings.warn(f"{_SWITCH} The first is at {first}.", AccuracyWarning, stacklevel=2)
+    value, errors, converged, _, iterations = (part.reshape(shape) for part in roots)
+    nodes = last if nodes is None else nodes
+    return Sweep(
+        value, errors, converged, iterations, nodes, None, {n: a.reshape(shape) for n, a in values.items()}, switches
+    )

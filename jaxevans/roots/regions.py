@@ -2,18 +2,15 @@
 
 import abc
 import cmath
+import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
-
-# The edges of the unit square u + iv, anticlockwise from the bottom.
-CORNERS = (0j, 1 + 0j, 1 + 1j, 1j)
-EDGES = tuple(zip(CORNERS, CORNERS[1:] + CORNERS[:1]))
 
 
 def _number(owner: Any, name: str, kind: type) -> Any:
@@ -28,38 +25,89 @@ def _number(owner: Any, name: str, kind: type) -> Any:
     return number
 
 
+class Cell(NamedTuple):
+    """A box of a region's chart, by two corners u + iv."""
+
+    low: complex
+    high: complex
+
+    @property
+    def middle(self) -> complex:
+        return (self.low + self.high) / 2
+
+    @property
+    def edges(self) -> list[tuple[complex, complex]]:
+        """Anticlockwise from the bottom."""
+        low, high = self
+        return list(itertools.pairwise([low, complex(high.real, low.imag), high, complex(low.real, high.imag), low]))
+
+    def rim(self, points: int) -> np.ndarray:
+        """That many points along each edge, in order."""
+        return np.concatenate([np.linspace(a, b, points) for a, b in self.edges])
+
+    def padded(self, margin: complex) -> "Cell":
+        return Cell(self.low - margin, self.high + margin)
+
+    def overlap(self, other: "Cell") -> "Cell | None":
+        low = complex(max(self.low.real, other.low.real), max(self.low.imag, other.low.imag))
+        high = complex(min(self.high.real, other.high.real), min(self.high.imag, other.high.imag))
+        return Cell(low, high) if low.real < high.real and low.imag < high.imag else None
+
+    def holds(self, w: Any) -> Any:
+        return (
+            (self.low.real <= w.real)
+            & (w.real < self.high.real)
+            & (self.low.imag <= w.imag)
+            & (w.imag < self.high.imag)
+        )
+
+
+def bounding(points: Any) -> Cell:
+    w = np.asarray(points)
+    return Cell(complex(w.real.min(), w.imag.min()), complex(w.real.max(), w.imag.max()))
+
+
+WHOLE = Cell(0j, 1 + 1j)
+
+
 class Region(abc.ABC):
     @abc.abstractmethod
-    def _chart(self, w: Any) -> tuple[Any, Any, Any]:
+    def chart(self, w: Any) -> tuple[Any, Any, Any]:
         """λ at w = u + iv, and its derivatives in u and v."""
 
     @abc.abstractmethod
-    def _outside(self, lam: Any) -> Any:
+    def outside(self, lam: Any) -> Any:
         """The distance outside the boundary, negative inside. Exact close to an edge."""
 
     @abc.abstractmethod
-    def _moved(self, margins: np.ndarray) -> "Region":
-        """With each of the four edges moved outwards by that fraction of `_unit`."""
-
-    @property
-    @abc.abstractmethod
-    def _width(self) -> float:
-        """The extent in the narrowest direction."""
-
-    @property
-    def _unit(self) -> float:
-        """The length that margins are measured in: small beside the region, and beside the λ on its boundary."""
-        return min(self._width, max(1.0, abs(float(self._outside(np.complex128(0))))))
+    def straightened(self) -> "Straight":
+        """This region, or one round it, whose chart keeps the axes straight and goes on beyond its edges."""
 
     def boundary(self, points: int = 257) -> np.ndarray:
         """`points` values of λ that go once round the boundary, anticlockwise. The last repeats the first."""
         edge, t = np.divmod(np.linspace(0, 4, max(points, 2)), 1)
-        start, end = np.array(EDGES)[edge.astype(int) % 4].T
-        return self._chart(start + t * (end - start))[0]
+        start, end = np.array(WHOLE.edges)[edge.astype(int) % 4].T
+        return self.chart(start + t * (end - start))[0]
 
     def contains(self, lam: Any) -> np.ndarray:
         """Whether each λ is inside or on the boundary."""
-        return self._outside(np.asarray(lam, complex)) <= 0
+        return self.outside(np.asarray(lam, complex)) <= 0
+
+
+class Straight(Region):
+    @abc.abstractmethod
+    def coordinates(self, lam: Any) -> Any:
+        """The inverse of `chart`."""
+
+    @abc.abstractmethod
+    def yardstick(self, unit: float) -> complex:
+        """The extent in u and in v of what margins are measured in: no more than the region, or than the λ at its edge.
+
+        `unit` is the size below which λ counts as zero.
+        """
+
+    def straightened(self) -> "Straight":
+        return self
 
 
 def require_region(region: Any) -> None:
@@ -71,7 +119,7 @@ def require_region(region: Any) -> None:
 
 
 @dataclass(frozen=True)
-class Rectangle(Region):
+class Rectangle(Straight):
     """The box with these two corners.
 
     Example:
@@ -92,23 +140,23 @@ class Rectangle(Region):
     def __str__(self) -> str:
         return f"the box from {format_complex(self.lower_left)} to {format_complex(self.upper_right)}"
 
-    def _chart(self, w: Any) -> tuple[Any, Any, Any]:
+    def chart(self, w: Any) -> tuple[Any, Any, Any]:
         low, high = self.lower_left, self.upper_right
         lam = (1 - w.real) * low.real + w.real * high.real + 1j * ((1 - w.imag) * low.imag + w.imag * high.imag)
         return lam, (high - low).real, 1j * (high - low).imag
 
-    def _outside(self, lam: Any) -> Any:
+    def outside(self, lam: Any) -> Any:
         below, above = self.lower_left - lam, lam - self.upper_right
         return np.max([below.real, below.imag, above.real, above.imag], axis=0)
 
-    def _moved(self, margins: np.ndarray) -> "Rectangle":
-        bottom, right, top, left = margins * self._unit
-        return Rectangle(self.lower_left - complex(left, bottom), self.upper_right + complex(right, top))
+    def coordinates(self, lam: Any) -> Any:
+        offset, diagonal = lam - self.lower_left, self.upper_right - self.lower_left
+        return offset.real / diagonal.real + 1j * offset.imag / diagonal.imag
 
-    @property
-    def _width(self) -> float:
+    def yardstick(self, unit: float) -> complex:
         diagonal = self.upper_right - self.lower_left
-        return min(diagonal.real, diagonal.imag)
+        length = min(diagonal.real, diagonal.imag, max(unit, abs(float(self.outside(np.complex128(0))))))
+        return complex(length / diagonal.real, length / diagonal.imag)
 
 
 @dataclass(frozen=True)
@@ -130,65 +178,22 @@ class Circle(Region):
     def __str__(self) -> str:
         return f"the disk of radius {self.radius:g} round {format_complex(self.center)}"
 
-    def _chart(self, w: Any) -> tuple[Any, Any, Any]:
+    def chart(self, w: Any) -> tuple[Any, Any, Any]:
         # Unlike polar coordinates, this puts no edge through the center, where users tend to put a root.
         s, t, r = 2 * w.real - 1, 2 * w.imag - 1, self.radius
         p, q = np.sqrt(1 - t * t / 2), np.sqrt(1 - s * s / 2)
         return self.center + r * (s * p + 1j * t * q), r * (2 * p - 1j * s * t / q), r * (2j * q - s * t / p)
 
-    def _outside(self, lam: Any) -> Any:
+    def outside(self, lam: Any) -> Any:
         return abs(lam - self.center) - self.radius
 
-    def _moved(self, margins: np.ndarray) -> "Circle":
-        return Circle(self.center, self.radius + self._unit * margins.min())
-
-    @property
-    def _width(self) -> float:
-        return self.radius
-
-
-class _Polar(Region):
-    """Part of an annulus round 0."""
-
-    @property
-    @abc.abstractmethod
-    def _bounds(self) -> tuple[float, float, float, float]:
-        """The inner and outer radii, and the first and last angles."""
-
-    def _chart(self, w: Any) -> tuple[Any, Any, Any]:
-        inner, outer, first, last = self._bounds
-        lam = inner * np.exp(w.real * math.log(outer / inner) + 1j * (first + w.imag * (last - first)))
-        return lam, lam * math.log(outer / inner), 1j * lam * (last - first)
-
-    def _outside(self, lam: Any) -> Any:
-        inner, outer, first, last = self._bounds
-        r, angle = abs(lam), np.angle(lam)
-        return np.max([inner - r, r - outer, r * (first - angle), r * (angle - last)], axis=0)
-
-    def _moved(self, margins: np.ndarray) -> "_Sector":
-        inner, outer, first, last = self._bounds
-        below, beyond, above, within = margins * min(1.0, math.log(outer / inner))
-        return _Sector(inner * (1 - within), outer * (1 + beyond), first - below, last + above)
-
-    @property
-    def _width(self) -> float:
-        return min(self._bounds[0], self._bounds[1] - self._bounds[0])
+    def straightened(self) -> Straight:
+        # Uneven, so that no edge or line of division falls on a round number.
+        return Rectangle(self.center - self.radius * (1.0137 + 1.0171j), self.center + self.radius * (1.0113 + 1.0193j))
 
 
 @dataclass(frozen=True)
-class _Sector(_Polar):
-    inner: float
-    outer: float
-    first: float
-    last: float
-
-    @property
-    def _bounds(self) -> tuple[float, float, float, float]:
-        return self.inner, self.outer, self.first, self.last
-
-
-@dataclass(frozen=True)
-class HalfDisk(_Polar):
+class HalfDisk(Straight):
     """Re λ > 0 and `indent` < |λ| < `radius`: the unstable half-plane, without the translation eigenvalue at 0.
 
     Example:
@@ -209,5 +214,19 @@ class HalfDisk(_Polar):
         return f"the right half-plane with {self.indent:g} < |λ| < {self.radius:g}"
 
     @property
-    def _bounds(self) -> tuple[float, float, float, float]:
-        return self.indent, self.radius, -math.pi / 2, math.pi / 2
+    def _depth(self) -> float:
+        return math.log(self.radius / self.indent)
+
+    def chart(self, w: Any) -> tuple[Any, Any, Any]:
+        lam = self.indent * np.exp(w.real * self._depth + 1j * math.pi * (w.imag - 0.5))
+        return lam, lam * self._depth, 1j * math.pi * lam
+
+    def outside(self, lam: Any) -> Any:
+        r = abs(lam)
+        return np.max([self.indent - r, r - self.radius, r * (abs(np.angle(lam)) - math.pi / 2)], axis=0)
+
+    def coordinates(self, lam: Any) -> Any:
+        return np.log(abs(lam) / self.indent + 1e-300) / self._depth + 1j * (np.angle(lam) / math.pi + 0.5)
+
+    def yardstick(self, unit: float) -> complex:
+        return min(1.0, self._depth) * complex(1 / self._depth, 1 / math.pi)

@@ -8,21 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevans.discretization.audit import is_sound
+from jaxevans.discretization.choice import Request, tolerance_for
+from jaxevans.discretization.features import divided
+from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid, packed, rougher
+from jaxevans.discretization.long_steps import LongSteps
+from jaxevans.discretization.short_steps import in_lanes
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.lanes import Scaled
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import known_system, require_problem
-from jaxevans.shooting.adaptive import adapted_mesh
+from jaxevans.problem.statement import Views, known_system, views
+from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.shooting.collocation import STIFFEST_GIVEN
 from jaxevans.shooting.ends import end_subspaces
-from jaxevans.shooting.grids import given_nodes, make_grid, reaching, rougher
+from jaxevans.shooting.local import cuts_of
+from jaxevans.shooting.long_sweep import shoot_long, stiffness
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.normalization import normalization
-from jaxevans.shooting.sweep import Grid, cuts_of, shoot
-from jaxevans.tracing import is_traced, known, under_jit
+from jaxevans.shooting.sweep import Grid, shoot
+from jaxevans.tracing import eagerly, is_traced, known
 
-DEFAULT_TOL = 1e-10
 # For D itself no root tells how accurate the mesh is, so room is left for a badly conditioned one.
 VALUE_LEVEL = DEFAULT_TOL / 100
+MOST_VALUES = 2**26  # of λ in one call or map: a gigabyte for each complex array
 
 
 def as_lambda(lam: Any, name: str = "lam") -> Any:
@@ -43,33 +51,33 @@ def checked_tol(tol: Any) -> Any:
     return tol if is_traced(tol) else np.float64(tol)
 
 
-def in_lanes(lam: Any) -> Any:
-    """λ in a flat array, padded to one of a few sizes so that batches of like size share compiled code."""
-    lanes = lam.size if lam.size < 2 else 8 if lam.size <= 8 else 32 if lam.size <= 32 else -(-lam.size // 16) * 16
-    return lam.ravel() if lanes == lam.size else lam.ravel()[np.minimum(np.arange(lanes), lam.size - 1)]
+def value_request(
+    system: System, method: Method | None, lam: Any, match: Any = None, tol: Any = DEFAULT_TOL
+) -> Request:
+    return Request(system, method, tolerance_for(system, tol, lam), roots_only=False, match=match)
 
 
-def guide(problem: Problem) -> System:
-    """The system to choose a mesh for: this one, or while its parameters are traced, the last that was known."""
-    system = problem._known_system() or problem._static.guide
-    if system is None:
+def roomy_mesh(request: Request, lams: np.ndarray) -> np.ndarray:
+    """A mesh that serves these λ and has room for other parameters, in which no tail is cut short."""
+    d = request._replace(roots_only=False).discretized(lams, VALUE_LEVEL)
+    return packed(divided(d.steps(lams), 2)) if isinstance(d, LongSteps) else d.nodes
+
+
+def blind_mesh(seen: Views, method: Method | None, lams: Any, match: Any) -> np.ndarray:
+    """A mesh for the last known parameters, and round the anchor if λ is not known. Its user must check it."""
+    if seen.guide is None:
         raise ProblemError(
             "A mesh cannot be chosen from traced values. Pass `steps` or `mesh`, or state the problem outside the "
             "transformation, with all that varies in `params`, and call problem.with_params(...) inside it."
         )
-    return system
-
-
-def _own_mesh(problem: Problem, method: Method, lam: Any) -> np.ndarray:
-    form, lams = problem._form, known(lam)
-    if not form.settles and (lams is None or problem._known_system() is None):
-        raise ProblemError(
-            "Where to cut this problem depends on λ and the parameters, which are traced here. "
-            "Pass mesh=je.choose_mesh(problem, lam), chosen outside jit and vmap."
+    with eagerly():
+        anchor = seen.guide.form.anchor
+        request = value_request(
+            seen.guide, method, anchor if lams is None else lams, None if is_traced(match) else match
         )
-    if lams is None:
-        lams = form.anchor + max(1.0, abs(form.anchor)) * np.array([0, 10, -10 + 1j, 10j, -10j])
-    return adapted_mesh(guide(problem), method.stepper, lams, VALUE_LEVEL, roots_only=False)
+        if lams is None:
+            lams = anchor + request.tolerance.size(anchor) * np.array([0, 10, -10 + 1j, 10j, -10j])
+        return roomy_mesh(request, np.ravel(lams))
 
 
 @jax.jit
@@ -91,25 +99,66 @@ def evans_on_grid(
     """D or its logarithm at the leading lanes, in `shape`. If `checked`, it is NaN where the rougher grid disagrees."""
     normalized = not method.representation.has_poles
     ends = end_subspaces(system, cuts_of(grid), lanes, normalized)
-    traced = is_traced((system, grid, lanes, ends)) or under_jit()  # `ends` shows what the user's functions close over
-    factor = normalization(system, cuts_of(grid), lanes, traced) if normalized else lambda: np.complex128(0)
+    factor = normalization(system, cuts_of(grid), lanes) if normalized else np.complex128(0)
     d, size = shoot(system, method, grid, lanes, ends)
     if checked:
         rough = rougher(system.form, grid, shorter=system.form.settles)
         d = _unless_unresolved(d, shoot(system, method, rough, lanes, ends)[0], size)
-    return _finished(d, factor(), shape, log)
+    return _finished(d, factor, shape, log)
+
+
+def _on_a_packed_mesh(seen: Views, nodes: Any, match: Any, lam: Any, log: bool) -> Array:
+    """By long steps, unless they are too long for this λ or the mesh turns out to be the user's own."""
+    system, lanes = seen.system, in_lanes(lam)
+    grid = make_long_grid(system.form, seen.guide, nodes, match, lam)
+    ends = end_subspaces(system, cuts_of(grid), lanes, True)
+
+    def short() -> Scaled:
+        return shoot(system, Method(), make_grid(system.form, nodes, match, reverse=True), lanes, ends)[0]
+
+    def long() -> Scaled:
+        return shoot_long(system, grid, lanes, ends)
+
+    suits = is_packed(nodes) & ~(stiffness(system, grid, lanes) > STIFFEST_GIVEN)
+    d = lax.cond(suits, long, short) if is_traced(suits) else long() if suits else short()
+    return _finished(d, normalization(system, cuts_of(grid), lanes), lam.shape, log)
+
+
+def long_steps_for(system: System, nodes: Any, lams: np.ndarray, match: Any) -> LongSteps | None:
+    """The default discretization on the host for values of D, unless it is one of short steps."""
+    if nodes is not None and not is_packed(nodes):
+        return None
+    request = value_request(system, None, lams, match)
+    d = request.discretized(lams, VALUE_LEVEL) if nodes is None else request.on_mesh(nodes, lams)
+    return d if isinstance(d, LongSteps) else None
 
 
 def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, match: Any, log: bool) -> Array:
-    require_problem(problem)
-    system, method, lam = problem._system, as_method(method), as_lambda(lam)
-    nodes = given_nodes(system, steps, mesh)
+    seen, method, lam = views(problem), as_method(method), as_lambda(lam)
+    system, nodes = seen.system, given_nodes(seen.constant, steps, mesh)
+    if lam.size > MOST_VALUES:
+        raise ProblemError(f"`lam` has {lam.size} values, and the limit for one call is {MOST_VALUES}.")
     if not lam.size:
         return jnp.zeros(lam.shape, complex)
+    if method is None and not is_traced((system, lam, nodes, match)):
+        with eagerly(), np.errstate(all="ignore"):
+            if (d := long_steps_for(system, nodes, lam.ravel(), match)) is not None:
+                logs = d.log_values(lam.ravel()).reshape(lam.shape)
+                return jax.device_put(logs if log else np.exp(logs))
+    if method is None and nodes is not None and (is_traced(suits := is_packed(nodes)) or suits):
+        return _on_a_packed_mesh(seen, nodes, match, lam, log)
     if checked := nodes is None:
-        nodes = reaching(_own_mesh(problem, method, lam), system.form, match)
-    return evans_on_grid(
-        system, method, make_grid(system.form, nodes, match, reverse=True), in_lanes(lam), checked, log, lam.shape
+        if not system.form.settles and (known(lam) is None or seen.values is None):
+            raise ProblemError(
+                "Where to cut this problem depends on λ and the parameters, which are traced here. "
+                "Pass mesh=je.choose_mesh(problem, lam), chosen outside jit and vmap."
+            )
+        # Magnus steps, because they go wrong gently at a λ that they were not made for.
+        nodes = blind_mesh(seen, method or Method(), known(lam), match)
+    grid, lanes = make_grid(system.form, nodes, match, reverse=True), in_lanes(lam)
+    values = evans_on_grid(system, method or Method(), grid, lanes, checked, log, lam.shape)
+    return (
+        values * jnp.where(is_sound(system, grid, lanes[0]), 1, jnp.nan) if checked and seen.values is None else values
     )
 
 
@@ -131,7 +180,8 @@ def evans(
         problem: the problem.
         lam: λ, of any shape.
         method: a `Method`, or one of the paper's schemes: "ggem-lg", "ggem-rk", "riccati-rk", "mobius-magnus",
-            "riccati-qoge", "co-rk", "compound". The default is GGEM with a sixth-order Magnus step.
+            "riccati-qoge", "co-rk", "compound". The default is GGEM with long collocation steps, or with
+            sixth-order Magnus steps on a mesh of your own.
         steps: that many equal steps over the interval. An infinite end is cut where A has reached its limit.
         mesh: increasing nodes, as from `choose_mesh`. Without `steps` or `mesh`, a mesh is chosen and checked, and
             D is NaN where the check fails, as it may far from the anchor when λ is traced.
@@ -187,4 +237,7 @@ def choose_mesh(
     """
     system = known_system(problem, "choose_mesh")
     lams = as_lambda(lam.boundary() if hasattr(lam, "boundary") else lam)
-    return adapted_mesh(system, as_method(method).stepper, lams, checked_tol(tol), roots_only=False)
+    lams, tol = lams.ravel(), checked_tol(tol)
+    with eagerly():
+        request = value_request(system, as_method(method), lams, None, tol)
+        return request.discretized(lams, tol if request.method else max(tol / 10, 1e-15)).mesh(lams)

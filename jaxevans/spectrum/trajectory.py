@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxevans.discretization.grids import given_nodes, make_grid
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.problem import LEFT, RIGHT, SIDES, Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.shooting.adaptive import adapted_mesh
 from jaxevans.shooting.ends import end_subspaces
-from jaxevans.shooting.evans import DEFAULT_TOL, as_lambda
-from jaxevans.shooting.grids import given_nodes, make_grid, reaching
+from jaxevans.shooting.local import cuts_of
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.representations import Pivoted
-from jaxevans.shooting.sweep import Grid, cuts_of, recorded
+from jaxevans.shooting.sweep import Grid, recorded
+from jaxevans.spectrum.values import as_lambda, value_request
 from jaxevans.tracing import eagerly, is_traced
 
 
@@ -54,11 +54,11 @@ class Trajectory(Printable):
         )
 
 
-def _path(system: System, method: Method, side: int, grid: Grid, lam: np.ndarray) -> Path:
-    nodes, first, later = recorded(
+def _path(system: System, method: Method, side: int, grid: Grid, lam: Any) -> Path:
+    pieces, first, later = recorded(
         system, method, side, grid, lam, end_subspaces(system, cuts_of(grid), lam, False)[side]
     )
-    nodes, frames, charts = np.asarray(nodes), np.asarray(first.y)[None, ..., 0], np.asarray(first.chart).T
+    nodes, frames, charts = np.asarray(pieces), np.asarray(first.y)[None, ..., 0], np.asarray(first.chart).T
     moved = np.diff(nodes).ravel() != 0 if later else np.zeros(nodes[:, 1:].size, bool)
     if later:
         frames, charts = (
@@ -89,12 +89,12 @@ def trajectory(
         >>> wave = je.models.boussinesq(interval=(-8, 8))
         >>> je.trajectory(wave, 0.15543141, method="riccati-qoge", steps=512, match=8).patch_changes
     """
-    system, method, value = known_system(problem, "trajectory"), as_method(method), as_lambda(lam)
+    system, method, value = known_system(problem, "trajectory"), as_method(method) or Method(), as_lambda(lam)
     if is_traced(value) or value.size != 1:
         raise ProblemError("`trajectory` takes one known value of λ.")
     with eagerly():
         nodes = given_nodes(system, steps, mesh)
         if nodes is None:
-            nodes = reaching(adapted_mesh(system, method.stepper, value, DEFAULT_TOL), system.form, match)
+            nodes = value_request(system, method, value, match)._replace(roots_only=True).discretized(value).nodes
         grid = make_grid(system.form, nodes, match, reverse=True)
         return Trajectory(value.item(), *(_path(system, method, side, grid, value.ravel()) for side in (LEFT, RIGHT)))

@@ -1,4 +1,8 @@
-"""Turning `steps`, `mesh` and `match` into a grid."""
+"""Turning `steps`, `mesh` and `match` into a grid.
+
+A mesh for long steps is given to users with its collocation points among its nodes. So it is a plain array that tells
+what it is for, and it still serves a classical method.
+"""
 
 import math
 import operator
@@ -9,14 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevans.discretization.cutoffs import drawn_in
+from jaxevans.discretization.scales import component_sizes
 from jaxevans.errors import ProblemError
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
 from jaxevans.problem.system import Form, kernel
 from jaxevans.shooting.blocks import BLOCK
-from jaxevans.shooting.cutoffs import DRAWN_IN
+from jaxevans.shooting.collocation import CHECK_STAGES, STAGES, gauss
+from jaxevans.shooting.long_sweep import LongGrid
 from jaxevans.shooting.sweep import Grid
 from jaxevans.tracing import eagerly, is_traced, known
+
+MOST_GIVEN_STEPS = 2**22  # a minute for each value of D, with rounding far above the error of the steps
 
 
 def _default_match(form: Form, a: Any, b: Any) -> Any:
@@ -28,15 +37,8 @@ def _default_match(form: Form, a: Any, b: Any) -> Any:
     return (jnp if is_traced((a, b)) else np).clip(sum(form.core) / 2, a, b)
 
 
-def make_grid(form: Form, nodes: Any, match: Any = None, reverse: bool = False) -> Grid:
-    """Pads known nodes to one of a few sizes, to be compiled seldom. Padding costs time only in `reverse` sweeps."""
-    steps, capacity = len(nodes) - 1, 1024 if reverse else 8192
-    while capacity < steps:
-        capacity *= 8
-    if is_traced(nodes):
-        nodes = jnp.pad(lax.stop_gradient(nodes), (0, -steps % BLOCK), mode="edge")
-    else:
-        nodes = np.asarray(nodes)[np.minimum(np.arange(capacity + 1), steps)]
+def matching_point(form: Form, nodes: Any, match: Any) -> Any:
+    """`match` or its default. If it is off the mesh, an error, or NaN under a transformation."""
     if match is None:
         match = _default_match(form, nodes[0], nodes[-1])
     elif not is_traced(match):
@@ -46,9 +48,48 @@ def make_grid(form: Form, nodes: Any, match: Any = None, reverse: bool = False) 
         if not (a <= match <= b and math.isfinite(match)):
             raise ProblemError(f"The matching point {match:g} lies outside [{a:g}, {b:g}]. Choose `match` within it.")
     if not is_traced((nodes, match)):
-        return Grid(nodes, np.float64(match))  # type: ignore[arg-type]
+        return np.float64(match)
     match = lax.stop_gradient(jnp.asarray(match, float))
-    return Grid(nodes, jnp.where((nodes[0] <= match) & (match <= nodes[-1]), match, jnp.nan))
+    return jnp.where((nodes[0] <= match) & (match <= nodes[-1]), match, jnp.nan)
+
+
+def _padded(nodes: Any, capacity: int) -> Any:
+    if is_traced(nodes):
+        return jnp.pad(lax.stop_gradient(nodes), (0, -(len(nodes) - 1) % BLOCK), mode="edge")
+    return np.asarray(nodes)[np.minimum(np.arange(capacity + 1), len(nodes) - 1)]
+
+
+def make_grid(form: Form, nodes: Any, match: Any = None, reverse: bool = False) -> Grid:
+    """Pads known nodes to one of a few sizes, to be compiled seldom. Padding costs time only in `reverse` sweeps."""
+    capacity = 1024 if reverse else 8192
+    while capacity < len(nodes) - 1:
+        capacity *= 8
+    return Grid(_padded(nodes, capacity), matching_point(form, nodes, match))
+
+
+def make_long_grid(form: Form, guide: System | None, nodes: Any, match: Any, lam: Any) -> LongGrid:
+    """From a mesh that `packed` made. The units are those that suit the `guide` at λ, or if traced, at the anchor."""
+    nodes, sizes = nodes[:: STAGES + 1], np.ones(form.n)
+    if guide is not None and not is_traced(nodes):
+        with eagerly():
+            near = np.ravel(form.anchor if known(lam) is None else known(lam))[:1]
+            sizes = component_sizes(guide, nodes[:-1] + 0.4 * np.diff(nodes), near)
+    capacity = max(BLOCK, 2 ** math.ceil(math.log2(len(nodes) - 1)))
+    return LongGrid(_padded(nodes, capacity), matching_point(form, nodes, match), sizes, gauss(STAGES))
+
+
+def packed(nodes: Any) -> Any:
+    """Long steps, each with its collocation points."""
+    xp: Any = jnp if is_traced(nodes) else np
+    points = nodes[:-1, None] + xp.diff(nodes)[:, None] * np.append(0, gauss(STAGES).points)[None]
+    return xp.append(points.ravel(), nodes[-1])
+
+
+def is_packed(mesh: Any) -> Any:
+    """Whether `packed` made this mesh, even if it has since been written out to twelve figures. Traced if it is."""
+    if (len(mesh) - 1) % (STAGES + 1):
+        return False
+    return (abs(packed(mesh[:: STAGES + 1]) - mesh) <= 1e-11 * abs(mesh).max()).all()
 
 
 def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
@@ -65,6 +106,10 @@ def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
         count = 0
     if count < 1:
         raise ProblemError(f"`steps` must be a fixed positive integer, not {steps!r}.")
+    if count > MOST_GIVEN_STEPS:
+        raise ProblemError(
+            f"`steps` is {count}, and the limit is {MOST_GIVEN_STEPS}. Leave it out to have a mesh chosen."
+        )
     if all(map(math.isfinite, system.form.interval)):
         return np.linspace(*system.form.interval, count + 1)
     if not system.form.settles:
@@ -101,6 +146,8 @@ def _settled_span(system: System, length: float) -> Array:
 def _checked_mesh(form: Form, mesh: Any) -> Any:
     if np.ndim(mesh) != 1 or len(mesh) < 2 or np.iscomplexobj(mesh):
         raise ProblemError("`mesh` must be a 1-d array of at least two real nodes. For a number of steps use `steps`.")
+    if len(mesh) > MOST_GIVEN_STEPS + 1:
+        raise ProblemError(f"`mesh` has {len(mesh) - 1} steps, and the limit is {MOST_GIVEN_STEPS}.")
     nodes = jnp.asarray(mesh, float) if is_traced(mesh) else np.array(mesh, float)
     slack = [1e-12 * (nodes[-1] - nodes[0]) if math.isfinite(x) else math.inf for x in form.interval]
     spans = [abs(nodes[-side] - form.interval[side]) <= slack[side] for side in (LEFT, RIGHT)]
@@ -132,12 +179,14 @@ def reaching(nodes: np.ndarray, form: Form, match: Any) -> np.ndarray:
     return nodes
 
 
-def rougher(form: Form, grid: Grid, shorter: bool = True) -> Grid:
-    """The grid that errors are measured against: every other node, and each infinite end drawn in."""
+def rougher(form: Form, grid: Any, shorter: bool = True) -> Any:
+    """The grid that errors are measured against: a lower order or every other node, and each infinite end drawn in."""
     xp: Any = jnp if is_traced(grid) else np
-    nodes = grid.nodes[np.minimum(2 * np.arange(len(grid.nodes)), len(grid.nodes) - 1)]
-    for side, inner, outer in ((LEFT, xp.maximum, xp.minimum), (RIGHT, xp.minimum, xp.maximum)):
-        if shorter and math.isinf(form.interval[side]):
-            core = xp.clip(form.core[side], grid.nodes[0], grid.nodes[-1])
-            nodes = inner(nodes, outer(core + DRAWN_IN * (grid.end(side) - core), grid.match))
-    return Grid(nodes, grid.match)
+    if isinstance(grid, LongGrid):
+        rough = grid._replace(rule=gauss(CHECK_STAGES, STAGES))
+    else:
+        rough = grid._replace(nodes=grid.nodes[np.minimum(2 * np.arange(len(grid.nodes)), len(grid.nodes) - 1)])
+    if not shorter:
+        return rough
+    a, b = drawn_in(xp, form, grid.nodes[0], grid.nodes[-1])
+    return rough._replace(nodes=xp.clip(rough.nodes, xp.minimum(a, grid.match), xp.maximum(b, grid.match)))

@@ -1,0 +1,1 @@
+"""On the host: scales, cut-offs and meshes, and D on them with its error."""

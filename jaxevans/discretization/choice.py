@@ -1,0 +1,113 @@
+"""Choosing a discretization, and the one loop that tightens it until an error is met."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxevans.discretization.base import Discretized
+from jaxevans.discretization.features import TooStiff
+from jaxevans.discretization.grids import is_packed, reaching
+from jaxevans.discretization.long_steps import LongSteps
+from jaxevans.discretization.meshes import probes, short_mesh, skeleton
+from jaxevans.discretization.scales import lambda_unit
+from jaxevans.discretization.short_steps import ShortSteps
+from jaxevans.errors import ConvergenceError
+from jaxevans.problem import System
+from jaxevans.roots.tolerance import Tolerance
+from jaxevans.shooting.collocation import CHECK_STAGES, STAGES
+from jaxevans.shooting.methods import Method
+
+T = TypeVar("T")
+
+MOST_LONG_STEPS = 20_000  # some 20,000 wavelengths, and seconds for each thousand λ
+_MOST_ENTRIES = 2**23  # of the propagators of one mesh, for each term of their series
+_MOST_MAGNUS_STEPS = 2048  # with which a region is searched when long steps would be too many
+FINEST_LEVEL = 1e-15
+_MOST_MESHES = 8
+
+
+def tolerance_for(system: System | None, tol: Any, near: Any) -> Tolerance:
+    """`tol` in the units of a system, if one is known, for λ like those `near`."""
+    return Tolerance(tol, np.float64(1 if system is None else lambda_unit(system, np.asarray(near, complex))))
+
+
+class Request(NamedTuple):
+    """What a mesh is wanted for."""
+
+    system: System
+    method: Method | None
+    tolerance: Tolerance
+    roots_only: bool = True  # or else values of D too, which need longer tails
+    match: Any = None
+    most: int = MOST_LONG_STEPS
+
+    @property
+    def first_level(self) -> float:
+        """The accuracy that usually suffices. For long steps, further digits cost next to nothing."""
+        tol = float(self.tolerance.tol)
+        return max(tol if self.method else min(tol, 1e-8) / 10, 1e-14)
+
+    def discretized(self, lams: np.ndarray, level: float | None = None) -> Discretized:
+        """D with errors of about `level` in each step, at these λ and round them."""
+        system, lams, level = self.system, np.asarray(lams, complex).ravel(), level or self.first_level
+        if self.method is None:
+            with np.errstate(all="ignore"):
+                nodes = skeleton(system, probes(system, lams), level, self.roots_only, CHECK_STAGES)
+                nodes, most = (
+                    reaching(nodes, system.form, self.match),
+                    min(self.most, _MOST_ENTRIES // system.form.n**2),
+                )
+                d = LongSteps(system, nodes, self.match, lams, self.tolerance, level, most)
+                try:
+                    d.prepare(lams)
+                    if not isinstance(d.failure, TooStiff):
+                        return d
+                except TooStiff:
+                    pass
+                if self.most < MOST_LONG_STEPS:
+                    raise d.failure or AssertionError()
+        # A Magnus step is exact at any length where A is constant, so it may still serve.
+        method = self.method or Method()
+        nodes = reaching(short_mesh(system, method.stepper, lams, level, self.roots_only), system.form, self.match)
+        if self.method is None and len(lams) > 32 and len(nodes) > _MOST_MAGNUS_STEPS:
+            raise d.failure or AssertionError()
+        return ShortSteps(system, method, nodes, self.match, self.tolerance, level)
+
+    def on_mesh(self, mesh: np.ndarray, lams: np.ndarray) -> Discretized:
+        """D on a mesh that was given."""
+        if self.method is None and is_packed(mesh):
+            with np.errstate(all="ignore"):
+                d = LongSteps(self.system, mesh[:: STAGES + 1], self.match, lams, self.tolerance, None)
+                finite = lams[np.isfinite(lams)]
+                if not len(finite) or not d.too_stiff(finite if len(finite) < 8 else probes(self.system, finite)):
+                    return d
+        return ShortSteps(self.system, self.method or Method(), mesh, self.match, self.tolerance, None)
+
+    def tightened(
+        self, d: Discretized, measure: Callable[[Discretized], tuple[float, np.ndarray, T]]
+    ) -> tuple[T, Discretized]:
+        """The best result of `measure` on `d` and on finer meshes, until its errors are met or stop falling.
+
+        `measure` gives the error over that allowed, the λ that the next mesh must serve, and its result. An excess of
+        NaN asks for a mesh of the same accuracy that is made for those λ.
+        """
+        tried: list[tuple[float, T, Discretized]] = []
+        for _ in range(_MOST_MESHES):
+            excess, lams, result = measure(d)
+            level = d.level or self.first_level
+            if not np.isnan(excess):
+                tried.append((excess, result, d))
+                if excess <= 1 or level <= FINEST_LEVEL or (len(tried) > 2 and excess > tried[-3][0] / 2):
+                    break
+                level = max(level / float(np.clip(5 * excess, 30, 1e4)), FINEST_LEVEL)
+            try:
+                bar, d = d.bar, self.discretized(lams, level)
+                d.bar = bar
+            except ConvergenceError:
+                if not tried:
+                    raise
+                break  # the errors so far stand
+        if not tried:
+            raise ConvergenceError("The root moves each time that the mesh is remade for it, so it is no eigenvalue.")
+        return min(tried, key=lambda attempt: attempt[0])[1:]

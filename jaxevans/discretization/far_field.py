@@ -1,0 +1,123 @@
+"""The modes of the far field on the host: their two groups, how those turn with λ, and which of them decay."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxevans.problem import System
+from jaxevans.problem.checks import far_point
+
+# Eigenvectors are quick, but lose this many digits as rates within a group collide. Beyond it, Schur's form is used.
+_WORST_CONDITION = 1e3
+_NO_GAP = 1e-13  # relative to the spread of the rates, a gap that rounding could close
+_NEUTRAL = 1e-9  # the same, for the real part of a rate that neither grows nor decays
+
+
+def sorted_rates(a: np.ndarray) -> np.ndarray:
+    """The eigenvalues of (..., n, n) matrices by falling real part, and NaN for a matrix that is not finite."""
+    finite = np.isfinite(a).all(axis=(-1, -2))
+    rates = np.linalg.eigvals(np.where(finite[..., None, None], a, 0))
+    return np.where(finite[..., None], -np.sort(-rates, axis=-1), np.nan)
+
+
+def gap(rates: np.ndarray, k: int) -> np.ndarray:
+    """By how much the k greatest real parts exceed the rest."""
+    return (rates[..., k - 1] - rates[..., k]).real if 0 < k < rates.shape[-1] else np.full(rates.shape[:-1], np.inf)
+
+
+class Split(NamedTuple):
+    """(m, n, n) matrices as `basis @ diag(T₁, T₂) @ dual`, where T₁ has the k rates of greatest real part."""
+
+    k: int
+    rates: np.ndarray  # (m, n). NaN where no gap separates the groups.
+    basis: np.ndarray
+    dual: np.ndarray  # the inverse of `basis`
+    triangles: dict[int, np.ndarray]  # diag(T₁, T₂) for the matrices where it is not diagonal
+
+    def turned(self, changes: np.ndarray, rows: bool) -> tuple[np.ndarray, np.ndarray]:
+        """For (d, m, n, n) changes of the matrices, the change of the first group's basis, or of its `rows`.
+
+        They follow Kato's transport. The second result is the change in the sum of that group's rates.
+        """
+        from scipy.linalg.lapack import ztrsyl
+
+        k, b = self.k, self.dual @ changes @ self.basis
+        differences = self.rates[:, :k, None] - self.rates[:, None, k:]
+        x = b[..., :k, k:] / differences if rows else b[..., k:, :k] / differences.swapaxes(1, 2)
+        for index, t in self.triangles.items():
+            for d, own in enumerate(b[:, index]):
+                if rows:
+                    x[d, index] = ztrsyl(t[:k, :k], t[k:, k:], own[:k, k:], isgn=-1)[0]
+                else:
+                    x[d, index] = -ztrsyl(t[k:, k:], t[:k, :k], own[k:, :k], isgn=-1)[0]
+        return x @ self.dual[:, k:] if rows else self.basis[:, :, k:] @ x, b[..., :k, :k].trace(axis1=-2, axis2=-1)
+
+
+def split(a: np.ndarray, k: int) -> Split:
+    m, n, _ = a.shape
+    finite = np.isfinite(a).all(axis=(1, 2))
+    if k in (0, n):
+        eye = np.tile(np.eye(n, dtype=complex), (m, 1, 1))
+        return Split(k, np.diagonal(a, axis1=1, axis2=2), eye, eye, {})
+    rates, basis = np.linalg.eig(np.where(finite[:, None, None], a, 0))
+    order = np.argsort(-rates.real, axis=1)
+    rates, basis = np.take_along_axis(rates, order, 1), np.take_along_axis(basis, order[:, None], 2)
+    apart = finite & (gap(rates, k) > _NO_GAP * abs(rates).max(axis=1))
+    singular = ~apart | (np.linalg.slogdet(basis)[0] == 0)
+    dual = np.linalg.inv(np.where(singular[:, None, None], np.eye(n), basis))
+    result = Split(k, np.where(apart[:, None], rates, np.nan), basis, dual, {})
+    if n > 2:
+        for index in np.flatnonzero(apart & (singular | ~(abs(dual).max(axis=(1, 2)) < _WORST_CONDITION))).tolist():
+            basis[index], dual[index], result.triangles[index] = _by_schur(a[index], k)
+    return result
+
+
+def _by_schur(a: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    from scipy.linalg.lapack import zgees, ztrsen, ztrsyl
+
+    t, _, rates, q, *_ = zgees(lambda _: False, a)
+    t, q, *_ = ztrsen(np.argsort(np.argsort(-rates.real)) < k, t, q, job="N")
+    x = ztrsyl(t[:k, :k], t[k:, k:], -t[:k, k:], isgn=-1)[0]
+    basis, dual = q.copy(), q.conj().T
+    basis[:, k:] += q[:, :k] @ x
+    dual[:k] -= x @ dual[k:]
+    return basis, dual, t
+
+
+def _far(system: System) -> list[tuple[float, bool]]:
+    if "far" not in system.memo:
+        system.memo["far"] = [far_point(system, side) for side in (0, 1)]
+    return system.memo["far"]
+
+
+def far_points(system: System) -> np.ndarray:
+    """An x that stands for each end."""
+    return np.array([x for x, _ in _far(system)])
+
+
+def settles(system: System, side: int) -> bool:
+    """Whether A reaches a limit quickly at this end."""
+    return system.form.settles or _far(system)[side][1]
+
+
+def far_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
+    """The rates at each Decay end of a mesh by falling real part, as (ends, *lam.shape, n)."""
+    rates = [sorted_rates(system.sample_end(side, nodes[-side], lam)) for side in system.form.open_sides]
+    return np.reshape(rates, (len(rates), *np.shape(lam), system.form.n))
+
+
+def growing_modes(system: System, nodes: Any, lam: np.ndarray, slack: float = _NEUTRAL) -> np.ndarray:
+    """How many modes grow with x at each Decay end, as (ends, *lam.shape), or -1 on the essential spectrum."""
+    rates = far_rates(system, nodes, lam)
+    neutral = (abs(rates.real) <= slack * abs(rates) + _NO_GAP * abs(rates).max(-1, keepdims=True)).any(-1)
+    return np.where(neutral, -1, (rates.real > 0).sum(-1))
+
+
+def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: Any) -> np.ndarray:
+    """Whether D at λ is built from a mode that grows at infinity, and would be anywhere within `slack` of λ."""
+    form = system.form
+    nearby = lam + slack * np.array([1, 1j, -1, -1j])[:, None]
+    beyond = np.zeros(nearby.shape, bool)
+    for side, rates in zip(form.open_sides, far_rates(system, nodes, nearby).real if lam.size else ()):
+        beyond |= (rates[..., form.k :] > 0).any(-1) if side else (rates[..., : form.k] < 0).any(-1)
+    return np.asarray(beyond.all(axis=0))

@@ -1,0 +1,86 @@
+"""D's normalization on the host: far-field bases that Kato's transport brings from orthonormal ones at the anchor."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxevans.discretization.far_field import Split, split
+from jaxevans.linalg.transport import Pieces, Progress, gauge, is_resolved, lobatto
+from jaxevans.problem import LEFT, System
+from jaxevans.shooting.normalization import needs_a_path
+
+Modes = Callable[[np.ndarray], Split]
+
+
+def _log_det(a: np.ndarray) -> np.ndarray:
+    sign, log = np.linalg.slogdet(a)
+    return np.log(sign) + log
+
+
+def _gauged(basis: np.ndarray, k: int) -> np.ndarray:
+    return _log_det(gauge(k, basis.shape[-2])[..., 0] @ basis[..., :k])
+
+
+def _changes(modes: Modes, a: np.ndarray, b: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The change in log det(G Y) from each a to each b, whether it is resolved, and whether Y exists there."""
+    t, form, to_tail = lobatto(count)
+    lam, places = np.unique((1 - t)[:, None] * a + t[:, None] * b, return_inverse=True)
+    s, places = modes(lam), places.reshape(count, -1)
+    y, w, exists = s.basis[places, :, : s.k], s.dual[places, : s.k], np.isfinite(s.rates[places, 0]).all(axis=0)
+    # Z spans the subspace in the chart of the starting point, and LZ = I. Then Y = Z C with (log det C)' = -tr LZ'.
+    overlap = w[0] @ y
+    regular = exists & np.isfinite(_log_det(overlap)).all(axis=0)
+    overlap[:, ~regular] = np.eye(s.k)
+    z, left = y @ np.linalg.inv(overlap), overlap @ w
+
+    def resolved(values: np.ndarray) -> np.ndarray:
+        tail = abs(np.tensordot(to_tail, values - values[0], 1)).max(axis=(2, 3)) / abs(values[0]).max(axis=(1, 2))
+        return is_resolved(tail**2, count)
+
+    twist = (left.swapaxes(2, 3) * np.tensordot(form, z - z[0], 1)).sum(axis=(0, 2, 3))
+    return _gauged(z[-1], s.k) - _gauged(z[0], s.k) - twist, regular & resolved(z) & resolved(left), exists
+
+
+def _transported(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray:
+    def integrate(pieces: Pieces, wanted: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        sums = np.zeros(ends.shape[1], complex)
+        while wanted.any():
+            pieces = Pieces(*(part[wanted] for part in pieces))
+            change, resolved, exists = _changes(modes, pieces.start, pieces.end, 5 if len(pieces.end) > 128 else 9)
+            divide = ~resolved & exists & pieces.divisible(ends)
+            np.add.at(sums, pieces.owner[~divide], np.where(resolved, change, np.nan)[~divide])
+            middle, wanted = (pieces.start + pieces.end) / 2, np.tile(divide & np.isfinite(sums[pieces.owner]), 2)
+            pieces = Pieces(*map(np.append, pieces._replace(end=middle), pieces._replace(start=middle)))
+        return sums
+
+    state = Progress.start(np, len(lam))
+    while (known := state.assess(np))[1].any():
+        state = state.advanced(np, anchor, lam, known[1], integrate)
+    return known[0]
+
+
+def log_factor(
+    system: System, cuts: np.ndarray, sizes: np.ndarray, lam: np.ndarray, bases: dict[int, np.ndarray]
+) -> np.ndarray:
+    """What turns the local D, made from these (λ, n, n) modes in balanced units, into the normalized one."""
+    form, k, total = system.form, system.form.k, np.zeros(len(lam), complex)
+    for side, basis in bases.items():
+
+        def modes(lam: np.ndarray, side: int = side) -> Split:
+            return split(system.sample_end(side, cuts[side], lam) * sizes / sizes[:, None], k)
+
+        first = modes(np.array([form.anchor])).basis[0]
+        own = sizes[:, None] * (first[:, :k] if side == LEFT else first[:, k:])
+        if 0 < k < form.n:
+            # Rows in order of size keep the factorization accurate in any units. A real functional fixes the phase,
+            # so that D is real on the real axis if the problem is.
+            volume = np.log(abs(np.linalg.qr(own[np.argsort(-sizes)])[1].diagonal())).sum()
+            total -= volume + 1j * _log_det(gauge(own.shape[1], form.n)[..., 0].real @ own).imag
+        else:
+            total -= _log_det(own) if own.size else 0
+        moved = (
+            _gauged(first, k) - _gauged(basis, k) + _transported(modes, form.anchor, lam) if needs_a_path(form) else 0
+        )
+        # The transport keeps the determinant of two complementary bases constant.
+        total += moved if side == LEFT else _log_det(first) - _log_det(basis) - moved
+    return total

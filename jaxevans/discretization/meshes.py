@@ -1,0 +1,104 @@
+"""Choosing meshes: the skeleton that every method starts from, and short steps for the classical ones."""
+
+import functools
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxevans.discretization.cutoffs import cut_interval, drawn_in
+from jaxevans.discretization.far_field import far_points, far_rates, gap, sorted_rates
+from jaxevans.discretization.features import SCAN_POINTS, divided, resolving, singular_near
+from jaxevans.discretization.scales import component_sizes
+from jaxevans.problem import System
+from jaxevans.problem.checks import not_finite
+from jaxevans.shooting.steppers import Stepper, inside
+
+_PROBES = 8  # values of λ that a mesh is tried at
+_GAP_SAMPLES = 2**11  # entries of far-field matrices, among which the slowest tail is sought
+
+
+def probes(system: System, lams: np.ndarray) -> np.ndarray:
+    """The greatest λ, the least, the one with the slowest tails, and then each time the furthest from those taken."""
+    lams = np.asarray(lams, complex).ravel()
+    lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([system.form.anchor])
+    form, chosen = system.form, [lams[np.argmax(abs(lams))], lams[np.argmin(abs(lams))]]
+    if len(lams) > 1 and form.open_sides:
+        some = lams[:: 1 + len(lams) * form.n // _GAP_SAMPLES]
+        gaps = np.nan_to_num(gap(far_rates(system, far_points(system), some), form.k), nan=np.inf)
+        chosen += list(some[np.argmin(gaps, axis=1)])
+    chosen = list(dict.fromkeys(chosen))
+    distance = abs(lams[:, None] - chosen).min(axis=1)
+    while len(chosen) < (_PROBES if form.n <= 16 else 2) and distance.max() > 0:
+        chosen.append(lams[np.argmax(distance)])
+        distance = np.minimum(distance, abs(lams - chosen[-1]))
+    return np.array(chosen)
+
+
+def skeleton(system: System, chosen: np.ndarray, level: float, roots_only: bool, points: int) -> np.ndarray:
+    """Nodes from cut-off to cut-off, on which a rule of that many points resolves A at the `probes` chosen."""
+    form = system.form
+    # Beside a large λ, a feature of A can look negligible that matters to a small one.
+    extremes = chosen[: 2 if abs(chosen[0]) > 10 * abs(chosen[:2][-1]) else 1]
+    a, b, peaks = cut_interval(system, chosen, extremes, level / (10 if roots_only else 3e3), roots_only)
+    landmarks = np.r_[peaks, drawn_in(np, form, a, b), [face.at for face in form.interfaces]]
+    return resolving(system, a, b, landmarks, extremes * (1 + 1e-7j), level, points)
+
+
+def _finite_samples(system: System, x: np.ndarray, lam: complex) -> np.ndarray:
+    a = system.sample(x, lam)
+    if (bad := ~np.isfinite(a).all(axis=(-1, -2))).any():
+        raise not_finite(x[bad][0], lam)
+    return a
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _propagators(stepper: Stepper, samples: Array, h: Array) -> Array:
+    return stepper.propagator(list(samples), h)
+
+
+def _flows(system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, lam: complex) -> np.ndarray:
+    """The (steps, n, n) flow over each step. Compiled once for all problems of the same order."""
+    lanes = int(np.clip(2**12 // system.form.n**2, 1, 256))
+    order = np.resize(np.arange(len(h)), (-(-len(h) // lanes), lanes))
+    samples = np.moveaxis(_finite_samples(system, inside(start, h, np.array(stepper.nodes)), lam), 0, -1)
+    flows = np.concatenate([_propagators(stepper, samples[..., chunk], h[chunk]) for chunk in order], axis=2)
+    return np.moveaxis(flows, 2, 0)[: len(h)]
+
+
+def _parts(
+    system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, lam: complex, sizes: np.ndarray, tol: float
+) -> np.ndarray:
+    """Into how many parts each step should be divided, as a real number. `sizes` are those of Y's components."""
+    form = system.form
+    a = _finite_samples(system, start + 0.4 * h, lam)
+    rates = sorted_rates(a).real
+    # Within one step a frame's weakest column loses exp(spread) to rounding, and its strongest must not overflow.
+    spread = np.max([np.ptp(group, axis=1) for group in np.split(rates, [form.k], axis=1) if group.size], axis=0)
+    stiffness = h * np.maximum(spread / 8, abs(rates).max(axis=1) / 60)
+    flows = _flows(system, stepper, np.r_[start, start, start + h / 2], np.r_[h, h / 2, h / 2], lam)
+    whole, first, second = np.split(flows * sizes / sizes[:, None], 3)
+    error = abs(whole - second @ first).max(axis=(1, 2)) / abs(second @ first).max(axis=(1, 2))
+    # Halving a step cannot bring the error below that of rounding.
+    floor = 2e-15 * (5 + 4 * h * abs(a * sizes / sizes[:, None]).sum(axis=2).max(axis=1))
+    excess = np.nan_to_num(error / np.maximum(tol, np.minimum(floor, 1e-9)), nan=np.inf)
+    return np.maximum(stiffness, np.minimum(excess ** (1 / (stepper.order + 1)), 4))
+
+
+def short_mesh(system: System, stepper: Stepper, lams: np.ndarray, tol: float, roots_only: bool = True) -> np.ndarray:
+    """Nodes for which even `grids.rougher` has errors of about `tol` at these λ. Callers measure it."""
+    with np.errstate(all="ignore"):
+        chosen = probes(system, lams)
+        nodes = skeleton(system, chosen, tol, roots_only, SCAN_POINTS)
+        for lam in chosen:
+            # Taken on a tail alone, these would magnify the rounding of an entry that is all but zero there.
+            sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), lam)
+            unchecked = np.ones(len(nodes) - 1, bool)
+            while unchecked.any():
+                start, h = nodes[:-1][unchecked], np.diff(nodes)[unchecked]
+                parts = np.ones(len(unchecked), int)
+                parts[unchecked] = np.ceil(np.clip(_parts(system, stepper, start, h, lam, sizes, tol) - 0.05, 1, 1e6))
+                if (tiny := (parts[unchecked] > 1) & (h < 1e-15 * np.ptp(nodes) + 1e-14 * abs(start))).any():
+                    raise singular_near(start[tiny][0])
+                nodes, unchecked = divided(nodes, parts), np.repeat(parts > 1, parts)
+    return divided(nodes, 2)

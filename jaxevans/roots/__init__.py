@@ -1,0 +1,1 @@
+"""Zeros of any holomorphic function, given its logarithmic derivative. Knows nothing of ODEs."""

@@ -1,0 +1,115 @@
+"""Giving located zeros their errors, and finding them again on a better version of the function."""
+
+import numpy as np
+
+from jaxevans.roots.counting import Function, SimpleRoots, mean_root, round_circle
+from jaxevans.roots.locate import Cluster, Locator
+from jaxevans.roots.newton import mesh_error, polish
+from jaxevans.roots.regions import WHOLE, Circle
+
+_COMPASS = np.exp(1j * (0.7 + 2 * np.pi / 3 * np.arange(3))) * [1, 0.83, 1.19]
+_APART = 4  # clusters count as distinct when this many times their radii fit between them
+
+
+def centres(clusters: list[Cluster]) -> np.ndarray:
+    return np.array([cluster.centre for cluster in clusters], complex)
+
+
+def _distances(lam: np.ndarray) -> np.ndarray:
+    return abs(lam[:, None] - lam) + np.diag(np.full(len(lam), np.inf))
+
+
+def _noise(f: Function, lam: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """How far rounding moves each simple root: the scatter of Newton's steps from points just round it."""
+    distance, noise = np.minimum(1e-11 * f.tolerance.grain(lam), room / 300), np.full(len(lam), np.nan)
+    while (todo := np.isnan(noise)).any():
+        points = lam[todo, None] + distance[todo, None] * _COMPASS
+        scatter = abs(points - 1 / f.slope(points.ravel()).reshape(points.shape) - lam[todo, None]).max(axis=1)
+        # Inside the noise the steps do not point back, and tell nothing of its size.
+        hopeless = np.where(distance[todo] < room[todo] / 30, np.nan, room[todo] / 2)
+        noise[todo] = np.where(scatter < 0.1 * distance[todo], scatter, hopeless)
+        distance = 10 * distance
+    return noise
+
+
+def _certain_radius(f: Function, cluster: Cluster, room: float) -> float:
+    """The radius of a circle that holds the cluster on both versions of f, or `room` if there is none."""
+    radius = cluster.radius
+    while radius < room:
+        if round_circle(f, Circle(cluster.centre, radius), cluster.multiplicity):
+            return radius
+        radius *= 3
+    return room
+
+
+def with_errors(f: Function, clusters: list[Cluster], others: list[Cluster], reach: float) -> list[Cluster]:
+    """The clusters, with radii that also cover the errors of f and of rounding, joined with the finished `others`."""
+    room = _distances(centres(clusters + others)).min(axis=1, initial=reach)[: len(clusters)]
+    lam, simple = centres(clusters), np.array([cluster.multiplicity == 1 for cluster in clusters], bool)
+    radii = np.array([cluster.radius for cluster in clusters], float)
+    if simple.any():
+        shift = np.nan_to_num(abs(1 / f.slope(lam[simple], True)), nan=np.inf)
+        errors = mesh_error(shift) + 3 * _noise(f, lam[simple], room[simple]) + f.tolerance.rounding(lam[simple])
+        radii[simple] = np.minimum(radii[simple] + errors, reach)
+    for index in np.flatnonzero(~simple):
+        radii[index] = _certain_radius(f, clusters[index], max(room[index] / 2, radii[index]))
+    return _merged(f, others + [cluster._replace(radius=float(radius)) for cluster, radius in zip(clusters, radii)])
+
+
+def _merged(f: Function, clusters: list[Cluster]) -> list[Cluster]:
+    """Joins clusters whose errors do not keep them apart, the nearest first."""
+    while len(clusters) > 1:
+        lam, radii = centres(clusters), np.array([cluster.radius for cluster in clusters])
+        distances = _distances(lam)
+        touching = distances < np.maximum(_APART * (radii[:, None] + radii), f.tolerance.allowed(lam) / 2)
+        if not touching.any():
+            break
+        pair = np.unravel_index(np.argmin(np.where(touching, distances, np.inf)), distances.shape)
+        members = [clusters.pop(index) for index in sorted(map(int, pair), reverse=True)]
+        count = sum(member.multiplicity for member in members)
+        centre = sum(member.centre * member.multiplicity for member in members) / count
+        spread = max(abs(member.centre - centre) for member in members)
+        bound = max(abs(member.centre - centre) + member.radius for member in members)
+        # Newton's step overstates how far an error moves the parts of a multiple root. A circle measures it.
+        room = min([bound, *(0.9 * abs(other.centre - centre) for other in clusters)])
+        radius = _certain_radius(f, Cluster(centre, count, max(2 * spread, 4e-12 * f.tolerance.grain(centre))), room)
+        clusters.append(Cluster(centre, count, radius if radius < room else bound))
+    return clusters
+
+
+def relocated(f: Function, clusters: list[Cluster]) -> list[Cluster] | None:
+    """The same zeros on a better version of f, or None if one is not within its old error."""
+    simple, found = [cluster for cluster in clusters if cluster.multiplicity == 1], []
+    if simple:
+        guess, reach = centres(simple), _APART * np.array([cluster.radius for cluster in simple])
+        lam, remaining, _ = polish(
+            lambda lam, active: -1 / f.slope(lam[active]), guess, reach, f.tolerance.rounding(guess)
+        )
+        if not np.isfinite(remaining).all():
+            return None
+        found = [Cluster(complex(z), 1, float(step)) for z, step in zip(lam, remaining)]
+    for cluster in (cluster for cluster in clusters if cluster.multiplicity > 1):
+        locator = Locator()
+        if contours := round_circle(f, Circle(cluster.centre, 2 * cluster.radius), cluster.multiplicity, None, False):
+            locator.locate(contours, [WHOLE])
+        found += [*simple_clusters(contours.known), *locator.clusters] if contours and not locator.lost else [cluster]
+    return found
+
+
+def simple_clusters(known: SimpleRoots) -> list[Cluster]:
+    return [Cluster(complex(z), 1, float(step)) for z, step in zip(known.values, known.remaining)]
+
+
+def recentred(f: Function, clusters: list[Cluster], reach: float) -> list[Cluster]:
+    """The mean of a multiple root is well conditioned, if it is taken on a circle far outside the noise."""
+
+    def one(cluster: Cluster, room: float) -> Cluster:
+        radius = min(room / 3, 0.1 * f.tolerance.size(cluster.centre), 1e5 * cluster.radius)
+        if cluster.multiplicity == 1 or radius < 3 * cluster.radius:
+            return cluster
+        found = round_circle(f, Circle(cluster.centre, radius), cluster.multiplicity, None, False)
+        centre = mean_root(found.round(WHOLE), cluster.multiplicity) if found else cluster.centre
+        shift = abs(centre - cluster.centre)
+        return Cluster(centre, cluster.multiplicity, cluster.radius + shift) if shift < cluster.radius else cluster
+
+    return list(map(one, clusters, _distances(centres(clusters)).min(axis=1, initial=reach)))

@@ -1,0 +1,174 @@
+"""The argument principle, with the simple roots that are already known divided out.
+
+A root near a contour would need many short panels. It shows as a pole in a rational fit to the panel beside it, is
+polished, and is divided out, and then long panels serve.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from jaxevans.roots.contour import POINTS, Contours, Line, Panels, Unresolved
+from jaxevans.roots.newton import Polished, polish
+from jaxevans.roots.regions import WHOLE, Cell, Circle, Region
+from jaxevans.roots.tolerance import Tolerance
+
+_SMOOTH = 1e-3  # the roughness of a panel, on which a count is then right to 1e-6
+_FITTED_POLES, _FITTED_DEGREE = 4, 9  # of the rational fit to a panel
+_WITNESSES = [3, 11]  # the points of a panel at which the rough version is compared
+_DISAGREEMENT = 0.02  # between the versions, in what a panel adds to the count times 2π
+DISTINCT = 1e3  # two roots are told apart if this many times their errors fit between them
+_MOST_PAIRS = 2**20  # of points and roots that are held at once
+
+
+class Function(Protocol):
+    """A holomorphic f, and a rougher version whose difference from it measures its error."""
+
+    tolerance: Tolerance
+
+    def slope(self, lam: np.ndarray, rough: bool = False, shorter: bool = True) -> np.ndarray:
+        """f'/f. Unless `shorter`, the rough version leaves out what changes f by a large factor but moves no root."""
+
+
+def poles_at(lam: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """Σ 1 / (λ - root)."""
+    if not len(roots):
+        return np.zeros(lam.shape, complex)
+    parts = np.array_split(lam.ravel(), 1 + lam.size * len(roots) // _MOST_PAIRS)
+    return np.concatenate([(1 / (part[:, None] - roots)).sum(axis=1) for part in parts]).reshape(lam.shape)
+
+
+class SimpleRoots:
+    """Those found so far, inside the region or not, each with the distance that Newton's method had left."""
+
+    def __init__(self) -> None:
+        self.values, self.remaining = np.zeros(0, complex), np.zeros(0)
+
+    def add(self, found: Polished, apart: np.ndarray | float = 0.0) -> int:
+        """Takes the iterates that converged to roots of their own, further than `apart` from each other."""
+        before = len(self.values)
+        errors = found.remaining + 1e-16 * abs(found.value)
+        unsettled = ~found.simple & np.isfinite(errors)  # these may be on their way to the same, multiple root
+        for value, error, least in zip(*(a[found.simple] for a in np.broadcast_arrays(found.value, errors, apart))):
+            distances = abs(value - self.values)
+            if (
+                (distances > DISTINCT * (error + self.remaining)).all()
+                and (distances[before:] > least).all()
+                and (abs(value - found.value[unsettled]) > DISTINCT * error + 10 * errors[unsettled]).all()
+            ):
+                self.values, self.remaining = np.append(self.values, value), np.append(self.remaining, error)
+        return len(self.values) - before
+
+
+def _fitted_roots(panels: Panels) -> tuple[np.ndarray, np.ndarray]:
+    """The poles of residue one that a rational fit shows beside these panels, and half the length of each's panel."""
+    middle, half = (panels.lam[:, -1:] + panels.lam[:, :1]) / 2, (panels.lam[:, -1:] - panels.lam[:, :1]) / 2
+    powers = ((panels.lam - middle) / half)[..., None] ** np.arange(_FITTED_DEGREE + 1)
+    q, r = np.linalg.qr(powers, "complete")
+    # The denominator is the polynomial whose product with the values is most nearly one too.
+    products = q.conj().swapaxes(1, 2) @ (powers[..., : _FITTED_POLES + 1] * (panels.values * half)[..., None])
+    below = np.linalg.svd(products[:, _FITTED_DEGREE + 1 :])[2][:, -1].conj()
+    above = np.linalg.solve(r[:, : _FITTED_DEGREE + 1], products[:, : _FITTED_DEGREE + 1] @ below[..., None])
+    companion = np.tile(np.eye(_FITTED_POLES, k=1, dtype=complex), (len(below), 1, 1))
+    companion[:, -1] = -below[:, :-1] / np.where(abs(below[:, -1:]) > 1e-14, below[:, -1:], 1e-14)
+    t = np.linalg.eigvals(companion)
+    powers = t[..., None] ** np.arange(_FITTED_DEGREE + 1)
+    residues = (
+        powers @ above / (powers[..., :_FITTED_POLES] @ (below[:, 1:] * np.arange(1, _FITTED_POLES + 1))[..., None])
+    )[..., 0]
+    likely = (abs(residues - 1) < 0.1) & (abs(t.real) < 1.2) & (abs(t.imag) < 0.5)
+    return (middle + half * t)[likely], np.broadcast_to(abs(half), t.shape)[likely]
+
+
+class SlopeContours(Contours):
+    """Contours of f'/f, less the poles at the `known` roots. If `seeking`, it adds those that it passes."""
+
+    def __init__(
+        self,
+        f: Function,
+        region: Region,
+        known: SimpleRoots,
+        budget: float,
+        seeking: bool,
+        divided: Iterable[Line] = (),
+    ) -> None:
+        super().__init__(region, budget, divided)
+        self.f, self.known, self._seeking = f, known, seeking
+
+    def sample(self, lam: np.ndarray) -> np.ndarray:
+        return self.f.slope(lam)
+
+    def deflated(self, panels: Panels) -> Panels:
+        return panels._replace(values=panels.values - poles_at(panels.lam, self.known.values))
+
+    def round(self, cell: Cell) -> Panels:
+        return self.deflated(super().round(cell))
+
+    def target(self, lam: np.ndarray) -> np.ndarray:
+        """How near a root Newton's method need come."""
+        return self.f.tolerance.rounding(lam) / 2
+
+    def _seek(self, panels: Panels) -> int:
+        guess, reach = _fitted_roots(panels)
+        if not len(guess):
+            return 0
+
+        def steps(lam: np.ndarray, active: np.ndarray) -> np.ndarray:
+            return -1 / (self.f.slope(lam[active]) - poles_at(lam[active], self.known.values))
+
+        # Neighbouring panels may point to the same root.
+        return self.known.add(polish(steps, guess, reach / 4, self.target(guess), 6), reach / DISTINCT)
+
+    def disagree(self, panels: Panels) -> np.ndarray:
+        """Whether the two versions of f differ so much along each panel that a root might cross it."""
+        lam = panels.lam[:, _WITNESSES]
+        change = self.f.slope(lam.ravel(), True, False).reshape(lam.shape) - panels.values[:, _WITNESSES]
+        # One point alone may be next to a root that is known.
+        return ~(abs(change).min(axis=1) * panels.lengths < _DISAGREEMENT)
+
+    def judge(self, panels: Panels, depth: int) -> tuple[np.ndarray, np.ndarray]:
+        left = self.deflated(panels)
+        smooth, hopeless = left.roughness() < _SMOOTH, np.isnan(panels.values).sum(axis=1) > POINTS // 4
+        fit = ~smooth & np.isfinite(left.values).all(axis=1)
+        if self._seeking and fit.any() and self._seek(left.at(fit)):
+            smooth[fit] = self.deflated(panels.at(fit)).roughness() < _SMOOTH
+        # Short enough panels would pass for smooth in noise too, at great cost.
+        if depth % 2 and (doubtful := ~smooth & ~hopeless).any():
+            hopeless[doubtful] = self.disagree(panels.at(doubtful))
+        return smooth, hopeless
+
+    def confirm(self, cells: Sequence[Cell]) -> list[Unresolved]:
+        """Where the rough version sees the resolved edges of these cells differently."""
+        lines = list(dict.fromkeys(line for cell in cells for line in self.outline(cell)[0]))
+        return [Unresolved((a + b) / 2) for (a, b), bad in zip(lines, self.disagree(self.panels(lines))) if bad]
+
+
+def winding(samples: Panels) -> int | None:
+    """The number of roots inside, or None if the integral is no count."""
+    total = complex(samples.integral())
+    return round(total.real) if abs(total - round(total.real)) < 0.01 and total.real > -0.5 else None
+
+
+def mean_root(samples: Panels, count: int) -> complex:
+    origin = samples.lam.mean()
+    return complex(origin + samples.integral(samples.lam - origin) / count)
+
+
+def round_circle(
+    f: Function, circle: Circle, count: int, known: SimpleRoots | None = None, confirmed: bool = True
+) -> SlopeContours | None:
+    """Contours round a circle that holds `count` further roots well inside it, if `confirmed` on both versions of f.
+
+    None if it does not, or f is noise there.
+    """
+    contours = SlopeContours(f, circle, known or SimpleRoots(), np.inf, False)
+    if contours.resolve([WHOLE], [1 + 1j])[0] or winding(contours.round(WHOLE)) != count:
+        return None
+    if confirmed:
+        samples = Contours.round(contours, WHOLE)
+        change = f.slope(samples.lam.ravel(), True).reshape(samples.lam.shape) - samples.values
+        change = samples._replace(values=change)
+        if not (change.roughness().max() < _DISAGREEMENT and abs(change.integral()) < 0.1):
+            return None
+    return contours

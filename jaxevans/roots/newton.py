@@ -1,0 +1,189 @@
+"""Newton's method: `search` from rough guesses, in NumPy or traced by JAX, and `polish` from good ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevans.roots.tolerance import Tolerance
+
+_MOST_ITERATIONS = 60
+_MOST_REFUSALS = 12  # of ever shorter steps from one point
+_BRISK = 0.1  # a step this much shorter than the last shows a simple root: at a multiple one the ratio is 1/2 or more
+
+# One loop runs all the passes, so that a traced function is compiled once.
+_ITERATE, _COMPARE, _PROBE, _FINISHED = range(4)
+
+# From λ, and whether to use the rougher version of f, to Newton's step -f/f' and log |f|.
+Evaluate = Callable[[Any, Any], tuple[Any, Any]]
+
+
+class Roots(NamedTuple):
+    """JAX or NumPy arrays, with one entry for each lane."""
+
+    value: Any  # NaN if no root was approached
+    error: Any
+    converged: Any
+    multiplicity: Any  # an estimate, or 1 if not probed
+    iterations: Any
+
+
+class _Search(NamedTuple):
+    point: Any  # the last accepted iterate
+    step: Any  # Newton's step from it
+    older_point: Any  # the same for the one before
+    older_step: Any
+    ceiling: Any  # the greatest log |f| at which the trial is accepted
+    steepness: Any  # log |f'| at `point`
+    trial: Any
+    refusals: Any
+    remaining: Any  # the estimated distance from `point + step` to the root
+    done: Any
+    quadratic: Any  # whether the last full step shrank the next as it does at a simple root
+    iterations: Any
+
+
+def towards_pole(z: Sequence[Any], f: Sequence[Any]) -> Any:
+    """The move from the last of three points z to r, where m / (z - r) + constant takes the values f = D'/D.
+
+    The constant takes up D's exponential trend, which in a stiff problem leads Newton's method past the nearest root.
+    """
+    return (z[2] - z[0]) / ((f[2] - f[1]) / (z[2] - z[1]) * (z[1] - z[0]) / (f[1] - f[0]) - 1)
+
+
+def _chosen(xp: Any, where: Any, new: _Search, old: _Search) -> _Search:
+    if xp is np and where.all():
+        return new
+    return _Search(*(xp.where(where, a, b) for a, b in zip(new, old)))
+
+
+def _advanced(xp: Any, s: _Search, step: Any, height: Any, tolerance: Tolerance) -> _Search:
+    """The search after f was evaluated at `s.trial`. No rule depends on the size of f."""
+    # f may be known only up to a bounded factor from point to point, hence slack, and a limit on refusals.
+    length, before = abs(step), abs(s.step)
+    accept = xp.isfinite(step) & ((height < s.ceiling) | (s.refusals >= 5) | (length < before / 4))
+    full = (s.refusals == 0) & (s.trial == s.point + s.step)
+    ratio = xp.where(full, xp.minimum(length / before, 0.95), 0.95)
+    fit = towards_pole((s.older_point, s.point, s.trial), (1 / s.older_step, 1 / s.step, 1 / step))
+    fitted = accept & (length > 0.3 * before) & xp.isfinite(fit) & (s.iterations < _MOST_ITERATIONS // 2)
+    wandering = accept & (length > before) & (s.iterations > 5)
+    accepted = s._replace(
+        point=s.trial,
+        step=step,
+        older_point=s.point,
+        older_step=s.step,
+        ceiling=xp.where(fitted, np.inf, height + 1),
+        steepness=height - xp.log(length),
+        refusals=0 * s.refusals,
+        remaining=length * ratio / (1 - ratio),
+    )
+    s = _chosen(xp, accept, accepted, s._replace(refusals=s.refusals + 1))
+
+    size, move = tolerance.size(s.point), xp.where(fitted, fit, s.step)
+    move = xp.where(abs(move) > 0.9 * size, 0.9 * size * move / abs(move), move) * 0.4**s.refusals
+    move *= xp.exp(0.5j * (xp.maximum(s.refusals - 1, 0) * (-1.0) ** s.refusals + wandering))  # off the real axis
+    # f/f' is 0/0 on a multiple root, and NaN on a cut. A point beside it tells which.
+    move = xp.where(xp.isnan(s.step), (1e-9 + 1e-10j) * size * 10.0**s.refusals, move)
+    close = (s.remaining <= tolerance.allowed(s.point) / 4) | (abs(s.step) <= 4e-16 * abs(s.point))
+    return s._replace(trial=s.point + move, done=accept & close, quadratic=ratio < _BRISK, iterations=s.iterations + 1)
+
+
+def search(
+    evaluate: Evaluate, guess: Any, tolerance: Tolerance, probe: Any, traced: bool = False, has_poles: bool = False
+) -> Roots:
+    """Damped iteration from (lanes,) guesses, and each root's error from the rougher version of f.
+
+    With `probe`, or in doubt, one more pass checks multiplicity and noise. If f `has_poles`, it may have false zeros.
+    """
+    xp: Any = jnp if traced else np
+
+    def offset(s: _Search, shift: Any) -> Any:
+        size = tolerance.size(s.point)
+        return xp.minimum(xp.maximum(8 * (abs(shift) + s.remaining), 1e-9 * size), 1e-4 * size)
+
+    def body(state: tuple[Any, _Search, Any, Any]) -> tuple[Any, _Search, Any, Any]:
+        phase, s, shift, back = state
+        lam = xp.where(phase == _ITERATE, s.trial, s.point + s.step + xp.where(phase == _PROBE, offset(s, shift), 0))
+        step, height = evaluate(lam, phase == _COMPARE)
+        if traced or phase == _ITERATE:
+            s = _chosen(xp, (phase == _ITERATE) & ~s.done, _advanced(xp, s, step, height, tolerance), s)
+        hopeful = ~s.done & (s.iterations < _MOST_ITERATIONS) & (s.refusals < _MOST_REFUSALS)
+        shift = xp.where(phase == _COMPARE, xp.where(height == -np.inf, 0, step), shift)
+        if has_poles:
+            # Past a blow-up, a Riccati flow gives D a thicket of false zeros, and a slope that no two meshes share.
+            false = (phase == _COMPARE) & (abs(height - xp.log(abs(step)) - s.steepness) > 1)
+            s = s._replace(point=xp.where(false, np.nan, s.point))
+        following = xp.where((phase == _COMPARE) & ~probe & s.quadratic.all(), _FINISHED, phase + 1)
+        following = xp.where((phase == _ITERATE) & hopeful.any(), _ITERATE, following)
+        return following, s, shift, xp.where(phase == _PROBE, step, back)
+
+    nan, inf, zero = xp.full(len(guess), np.nan, complex), xp.full(len(guess), np.inf, float), xp.zeros(len(guess), int)
+    state = (
+        xp.array(_ITERATE),
+        _Search(guess, nan, nan, nan, inf, inf, guess, zero, inf, zero > 0, zero > 0, zero),
+        nan,
+        nan,
+    )
+    if traced:
+        state = lax.while_loop(lambda state: state[0] < _FINISHED, body, state)
+    while not traced and state[0] < _FINISHED:
+        state = body(state)
+    _, s, shift, back = state
+
+    # From a distance d, Newton's step towards a root of multiplicity m is d/m. For m = 1 what is left is noise.
+    value, distance = s.point + s.step, offset(s, shift)
+    probed = probe | ~s.quadratic.all()
+    multiplicity = xp.where(probed, xp.clip(xp.round(distance / abs(back)), 1, 20), 1)
+    noise = xp.where(probed & (multiplicity == 1), abs(back + distance), 0)
+    error = mesh_error(multiplicity * shift) + s.remaining + 3 * noise + tolerance.rounding(value)
+    # Newton's step is small beside a branch point or a pole too, but there it does not lead back.
+    genuine = ~probed | ((-distance / back).real > 0.8)
+    # Rounding stalls it near a multiple root.
+    found = genuine & xp.isfinite(value) & (s.done | (abs(s.step) < 1e-5 * tolerance.size(value)))
+    error = xp.where(found & xp.isfinite(error), error, np.inf)
+    return Roots(xp.where(found, value, np.nan), error, s.done & found, multiplicity, s.iterations)
+
+
+def mesh_error(shift: Any) -> Any:
+    """The error of a root that moves this far on the rougher version of f."""
+    return 2 * abs(shift)
+
+
+class Polished(NamedTuple):
+    value: np.ndarray
+    remaining: np.ndarray  # the distance to the root, or its noise. Infinite for an iterate that left its reach.
+    simple: np.ndarray  # whether it converged as it does to a simple root
+
+
+def polish(
+    steps: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    guess: np.ndarray,
+    reach: Any,
+    target: Any,
+    iterations: int = 8,
+    patience: int = 0,
+    slowest: float = 0.9,
+) -> Polished:
+    """Undamped iteration until the distance left is below `target`, or rounding stops it.
+
+    `steps(lam, active)` gets all the iterates, and gives the steps of the active ones. It stops at a step that is
+    more than `slowest` times the last, except during the first `patience` iterations.
+    """
+    lam, last = guess.astype(complex), np.full(len(guess), np.inf)
+    remaining, active, simple = last.copy(), np.ones(len(guess), bool), np.zeros(len(guess), bool)
+    for iteration in range(iterations):
+        step = np.zeros(len(lam), complex)
+        step[active] = steps(lam, active)
+        length, ratio = abs(step), abs(step) / last
+        lost = active & ~(abs(lam + step - guess) <= reach)
+        falling = active & ~lost & ((ratio < slowest) | (~simple & (iteration < patience)))
+        brisk = falling & (ratio < _BRISK) & (iteration > 0)
+        lam, simple = np.where(falling, lam + step, lam), (simple | brisk) & ~lost
+        remaining = np.where(lost, np.inf, np.where(active, np.where(brisk, length * ratio, length), remaining))
+        last, active = np.where(active, length, last), falling & (remaining > target)
+        simple |= falling & ~active & (iteration == 0)
+        if not active.any():
+            break
+    return Polished(lam, remaining, simple)

@@ -1,0 +1,45 @@
+"""What is near and what is small in the λ-plane, whatever its units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevans.tracing import is_traced
+
+DEFAULT_TOL = 1e-10
+ROUNDING = 1.5e-14  # no error is stated below this, relative to `Tolerance.grain`
+# A unit is known only to within this factor. Errors are allowed for the greater value, and rounding for the lesser.
+_SLACK = 16
+
+
+class Tolerance(NamedTuple):
+    """The relative error `tol`, and the size `unit` below which λ counts as zero. The methods take arrays of λ."""
+
+    tol: Any
+    unit: Any
+
+    def _at_least(self, least: Any, lam: Any) -> Any:
+        return (jnp if is_traced((least, lam)) else np).maximum(least, abs(lam))
+
+    def size(self, lam: Any) -> Any:
+        """A large change of λ."""
+        return self._at_least(self.unit, lam)
+
+    def grain(self, lam: Any) -> Any:
+        """What rounding is relative to."""
+        return self._at_least(self.unit / _SLACK, lam)
+
+    def scale(self, lam: Any) -> Any:
+        """What `tol` is relative to. It never exceeds max(1, |λ|), which is the bound that users are promised."""
+        return self._at_least((jnp if is_traced(self.unit) else np).minimum(1.0, _SLACK * self.unit), lam)
+
+    def allowed(self, lam: Any) -> Any:
+        return self.tol * self.scale(lam)
+
+    def rounding(self, lam: Any) -> Any:
+        return ROUNDING * self.grain(lam)
+
+    def excess(self, error: Any, lam: Any) -> Any:
+        """The error over the least that is worth aiming at."""
+        return error / np.maximum(self.allowed(lam), 2 * self.rounding(lam))

@@ -1,0 +1,111 @@
+"""Long steps: Gauss collocation of very high order. The same code runs in NumPy and in JAX.
+
+Most rows of A only say that one component is the derivative of another. Those rows, C, are constant and nilpotent, so
+they are integrated in closed form, and the unknowns of a step are just the slopes w of the other, free rows E:
+
+    Y = Σ (hS)^m C^m (Y₀ + hS E w) at the stages, where S is the rule's matrix, and w = A_free Y.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+# Orders 28 and 24. The lower one checks the higher, and is itself exact to 1e-12 on the longest step allowed.
+STAGES, CHECK_STAGES = 14, 12
+# The most that a step's length times the fastest rate may be. Rounding within a step grows as its exponential.
+STIFFEST = 6.0
+STIFFEST_GIVEN = 10.0  # the same on a mesh made for other λ, where the higher order still gives 1e-10
+
+
+class Rule(NamedTuple):
+    """A Gauss rule on [0, 1]."""
+
+    points: Any  # (stages,), like the weights
+    weights: Any
+    integrals: Any  # (stages, stages): from values to the integral of their interpolant up to each point
+    remainders: Any  # (stages + 1, stages): Chebyshev coefficients in t of the weights for the integral from t to 1
+
+
+@functools.cache
+def gauss(stages: int, size: int | None = None) -> Rule:
+    """The rule, padded to `size` with stages of no effect so that compiled code can take either."""
+    t, weights = legendre.leggauss(stages)
+    primitives = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(t, stages - 1)), lbnd=1) / -2
+    spare = (0, (size or stages) - stages)
+    integrals = weights / 2 - chebyshev.chebvander(t, stages) @ primitives
+    points = np.pad((t + 1) / 2, spare, "edge")
+    return Rule(points, np.pad(weights / 2, spare), np.pad(integrals, spare), np.pad(primitives, spare))
+
+
+def weights_beyond(xp: Any, rule: Rule, start: Any, h: Any, x: Any) -> Any:
+    """(steps, stages) weights for the integral over the part of each step that lies to the right of x."""
+    t = xp.clip(2 * (x - start) / xp.where(h > 0, h, 1) - 1, -1, 1)
+    return h[:, None] * (xp.cos(xp.arccos(t)[:, None] * np.arange(len(rule.remainders))[None]) @ rule.remainders)
+
+
+@functools.lru_cache(maxsize=256)
+def _free_rows(pattern: bytes, varies: bytes) -> tuple[np.ndarray, int]:
+    free = np.frombuffer(varies, bool).copy()
+    reads = np.frombuffer(pattern, bool).reshape(len(free), -1)
+    free[-1] |= not free.any()
+    depth, done = 1, free.copy()
+    while not done.all():
+        ready = ~done & ~reads[:, ~done].any(axis=1)
+        if not ready.any():  # the constant rows hold a cycle
+            free[np.flatnonzero(~done)[-1]] = True
+            return _free_rows(pattern, free.tobytes())
+        depth, done = depth + 1, done | ready
+    return np.flatnonzero(free), depth
+
+
+def free_rows(constant: np.ndarray, varies: np.ndarray) -> tuple[np.ndarray, int]:
+    """The rows to solve for, given which (n,) rows vary, and a power of the other rows that is zero."""
+    return _free_rows((constant != 0).tobytes(), varies.tobytes())
+
+
+class Steps:
+    """Steps of lengths h for the matrices that equal `constant` (n, n) outside the rows `free`."""
+
+    def __init__(self, xp: Any, rule: Rule, h: Any, constant: Any, free: np.ndarray, depth: int) -> None:
+        n = len(constant)
+        nilpotent = xp.where(np.isin(np.arange(n), free)[:, None], 0, constant)
+        powers, integrals = [xp.eye(n, dtype=complex)], [xp.eye(len(rule.points))]
+        for _ in range(depth):
+            powers.append(powers[-1] @ nilpotent)
+            integrals.append(integrals[-1] @ rule.integrals)
+        c, s, orders = xp.stack(powers[:-1]), xp.stack(integrals), np.arange(depth)
+        inverse_factorials = np.array([[1 / math.factorial(m) for m in orders]])
+        self._free, self._h = free, h
+        self._lengths = h[:, None] ** orders[None]
+        self._powers = c.swapaxes(0, 1).reshape(n, -1)
+        self._taylor = (rule.points[:, None] ** orders[None] * inverse_factorials).astype(complex)
+        self._integrals = s[1:].swapaxes(0, 1).astype(complex)
+        # The propagator is `start + finish @ w`.
+        self.start = ((self._lengths * inverse_factorials) @ c.reshape(depth, -1)).reshape(-1, n, n)
+        finish = c[:, :, free, None] * (rule.weights @ s[:-1])[:, None, None]
+        self.finish = ((self._lengths * h[:, None]) @ finish.reshape(depth, -1)).reshape(len(h), n, -1)
+
+    def equations(self, a: Any) -> tuple[Any, Any]:
+        """N and r in `w = N w + r`, from (batch, steps, stages, free, n) samples. Both are linear in the samples."""
+        batch, steps, stages, rows, n = a.shape
+        g = (a.reshape(-1, n) @ self._powers).reshape(batch, steps, stages, rows, -1, n).swapaxes(-1, -2)
+        g = g * self._lengths[None, :, None, None, None]
+        source = g.reshape(batch, steps, stages, rows * n, -1) @ self._taylor[None, None, :, :, None]
+        inner = g[..., self._free, :] * self._h[None, :, None, None, None, None]
+        coupling = inner.reshape(batch, steps, stages, rows * rows, -1) @ self._integrals[None, None]
+        return tuple(  # type: ignore[return-value]
+            part.reshape(batch, steps, stages, rows, -1).swapaxes(2, 3).reshape(batch, steps, stages * rows, -1)
+            for part in (coupling, source)
+        )
+
+
+def fastest_rate(xp: Any, a: Any) -> Any:
+    """A bound on the spectral radius of (..., n, n) matrices, from a power high enough to forget their scaling."""
+    size = (abs(a.real) + abs(a.imag)).sum((-1, -2), keepdims=True) + 1e-300
+    power = a / size
+    for _ in range(4):
+        power = power @ power
+    return size[..., 0, 0] * (abs(power.real) + abs(power.imag)).max((-1, -2)) ** (1 / 16)
