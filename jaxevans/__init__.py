@@ -11,7 +11,7 @@ from jaxevans.modeling.fronts.statement import travelling_wave, wave_profile
 from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
-from jaxevans.problem import Decay, Interface, Problem, Regular, Wall
+from jaxevans.problem import Decay, Interface, Outgoing, Problem, Regular, Wall
 from jaxevans.roots.regions import Circle, HalfDisk, Rectangle
 from jaxevans.shooting import methods
 from jaxevans.shooting.methods import Method
@@ -33,6 +33,7 @@ __all__ = [
     "HalfDisk",
     "Interface",
     "Method",
+    "Outgoing",
     "Problem",
     "ProblemError",
     "Regular",

@@ -175,7 +175,17 @@ def length_of(system: System) -> float:
         return bool(_LENGTHS[index] * abs(np.linalg.eigvals(samples[index])).max() > 1)
 
     place = bisect.bisect_left(finite.tolist(), True, key=beyond)
+    if place == 0 and len(finite) and (last := last_calm(samples, _LENGTHS)) < finite[-1]:  # the core is singular
+        return float(_LENGTHS[last])
     return float(_LENGTHS[finite[place]]) if 0 < place < len(finite) else 1.0
+
+
+def last_calm(samples: np.ndarray, distances: np.ndarray) -> int:
+    """Of A at ascending distances from a singular point, the last where solutions vary little more than they must."""
+    rates, finite = np.full(len(distances), np.inf), np.isfinite(samples).all(axis=(1, 2))
+    rates[finite] = abs(np.linalg.eigvals(samples[finite])).max(axis=1) * distances[finite]
+    slow = np.flatnonzero(rates <= 2 * rates.min() + 1)
+    return int(slow[np.argmax(np.diff(slow, append=np.inf) > 1)])
 
 
 def generic_points(anchor: complex) -> np.ndarray:

@@ -40,7 +40,26 @@ class Decay:
 
     def __post_init__(self) -> None:
         if self.limit is not None and not callable(self.limit):
-            raise ProblemError("Decay's limit must be a function of (lam, p) that returns A at infinity.")
+            raise ProblemError(
+                f"{type(self).__name__}'s limit must be a function of (lam, p) that returns A at infinity."
+            )
+
+
+class Outgoing(Decay):
+    """An infinite end through which waves leave, for resonances, leaky modes and quasinormal modes.
+
+    It keeps the modes that decay at the problem's `anchor`, continued along the straight line from there to λ, also
+    where they grow. So put the anchor just across the essential spectrum from the λ that you seek. A must approach
+    its limit exponentially, and faster than the waves grow.
+
+    Args:
+        limit: as for `Decay`.
+
+    Example:
+        >>> def barrier(x, lam, p):                 # -u'' + sech²(x) u = λ²u
+        ...     return [[0, 1], [1 / jnp.cosh(x) ** 2 - lam**2, 0]]
+        >>> je.Problem(barrier, (-jnp.inf, jnp.inf), je.Outgoing(), je.Outgoing(), anchor=1j)
+    """
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,12 @@ import jax
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import checks
-from jaxevans.problem.conditions import End, Interface, Regular, Wall
+from jaxevans.problem.conditions import End, Interface, Outgoing, Regular, Wall
+from jaxevans.problem.outgoing import restatement as outgoing
 from jaxevans.problem.parameters import Params, as_parameter, brief, unwrapped, with_fewest_integers
 from jaxevans.problem.program import CLOSURE, Kernels
-from jaxevans.problem.singular.restatement import restated
+from jaxevans.problem.restating import Statement
+from jaxevans.problem.singular import restatement as singular
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import SIDES, Form, System
 from jaxevans.tracing import eagerly, is_traced, known, require_x64, standing_in
@@ -41,7 +43,7 @@ class Problem(Printable):
         matrix: `matrix(x, lam, p)` for scalar x and λ: an (n, n) array or nested lists, written with `jax.numpy`
             and holomorphic in λ.
         interval: `(a, b)`. Either end may be infinite.
-        left, right: a `Decay`, a `Wall`, or `Regular` where A is singular.
+        left, right: a `Decay`, a `Wall`, `Outgoing`, or `Regular` where A is singular.
         params: a dict of numbers, arrays or pytrees of them, which the functions receive as `p`. An integer becomes
             a float, unless the functions need it as an index or a count.
         anchor: a λ off the essential spectrum. It fixes how many modes decay at each end, and D's normalization.
@@ -84,9 +86,9 @@ class Problem(Printable):
         ends, faces = _ends(left, right, span), _interfaces(interfaces, span)
         held = None if prepare is None else Snapshot(prepare)
 
-        def traced(matrix: Any, ends: Any, faces: Any, held: Any, p: Params) -> tuple[Form, tuple[Any, ...]]:
-            program, closure = checks.traced_program(matrix, ends, faces, p)
-            form = Form(matrix, span, ends, complex(anchor), faces, held, program)
+        def traced(statement: Statement, p: Params) -> tuple[Form, tuple[Any, ...]]:
+            program, closure = checks.traced_program(statement.matrix, statement.ends, statement.interfaces, p)
+            form = Form(*statement[:3], complex(anchor), statement.interfaces, statement.prepare, program)
             return checks.with_dimensions(System(form, p)), closure
 
         def attempt(values: Params) -> tuple[_Static, Params, System]:
@@ -97,12 +99,13 @@ class Problem(Printable):
                     if not is_traced(values):
                         raise
                     p = _prepared(held, values)
-            form, closure = traced(matrix, ends, faces, held, p)
-            if any(isinstance(end, Regular) for end in ends):
-                with eagerly():
-                    parts, p = restated(System(form, p), closure)
-                stated, (form, closure) = form, traced(*parts, p)
-                form = dataclasses.replace(form, stated=stated)
+            form, closure = traced(Statement(matrix, span, ends, faces, held), p)
+            for kind, restated in ((Outgoing, outgoing.restated), (Regular, singular.restated)):
+                if any(isinstance(end, kind) for end in ends):
+                    with eagerly():
+                        statement, p = restated(System(form, p), closure)
+                    stated, (form, closure) = form.stated or form, traced(statement, p)
+                    form = dataclasses.replace(form, stated=stated)
             return _Static(form, None, closure, form.program.kernels), values, System(form, p)
 
         static, values, system = with_fewest_integers(params or {}, attempt)
@@ -144,7 +147,7 @@ class Problem(Printable):
     @property
     def interval(self) -> tuple[float, float]:
         """`(a, b)`."""
-        return self._form.interval
+        return (self._form.stated or self._form).interval
 
     def with_params(self, **changes: Any) -> "Problem":
         """The same problem at other values of the parameters, which may be traced. Nothing recompiles.
@@ -215,8 +218,8 @@ class Problem(Printable):
         return new
 
     def _table(self) -> Table:
-        form = self._form
-        ends = " and ".join(type(end).__name__ for end in (form.stated or form).ends)
+        form = self._form.stated or self._form
+        ends = " and ".join(type(end).__name__ for end in form.ends)
         title = f"Problem of order {form.n} on [{form.interval[0]:g}, {form.interval[1]:g}], with {ends}"
         return Table(title, ["parameter", "value"], [[name, brief(value)] for name, value in self._params.items()])
 
@@ -301,10 +304,17 @@ def _interval(interval: Any) -> tuple[float, float]:
 def _ends(left: Any, right: Any, interval: tuple[float, float]) -> tuple[End, End]:
     for name, end, x in zip(SIDES, (left, right), interval):
         if not isinstance(end, End):
-            raise ProblemError(f"`{name}` must be je.Decay() or je.Wall(rows), or je.Regular(), not {end!r}.")
+            raise ProblemError(
+                f"`{name}` must be je.Decay() or je.Wall(rows), or je.Regular() or je.Outgoing(), not {end!r}."
+            )
         if isinstance(end, Wall | Regular) and math.isinf(x):
             kind = "A Wall" if isinstance(end, Wall) else "Regular"
             raise ProblemError(f"{kind} cannot stand at the infinite {name} end. Use Decay(), or a finite interval.")
+        if isinstance(end, Outgoing) and math.isfinite(x):
+            raise ProblemError(
+                f"Outgoing needs an infinite end, but the {name} one is x = {x:g}. Extend the interval, or send a "
+                "horizon to infinity by a change of variable."
+            )
     return left, right
 
 

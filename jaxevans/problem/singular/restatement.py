@@ -21,13 +21,14 @@ from jaxevans.problem import checks
 from jaxevans.problem.conditions import Decay, Interface, Regular, Wall
 from jaxevans.problem.parameters import Params
 from jaxevans.problem.program import CLOSURE, Kernels, as_matrix
+from jaxevans.problem.restating import Statement, as_arrays, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
 from jaxevans.problem.singular.solutions import RUNGS, Singularity, Unresolved
 from jaxevans.problem.singular.start import Start, blank, start_of, wall_rows
 from jaxevans.problem.singular.stretch import Stated, Stretch, Stretched
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
-from jaxevans.tracing import eagerly, is_traced, known, standing_in
+from jaxevans.tracing import eagerly, is_traced, standing_in
 
 _OCTAVES = 2.0 ** np.arange(-100, 101)  # every length in any units
 _RESOLVED = 1e-6  # the least distance, relative to the end's place, at which plain samples of A show its size
@@ -59,16 +60,16 @@ class _End:
         return singularity, Conditions.of(singularity, np.asarray(rows), callable(self.rows))
 
     def start(self, samples: np.ndarray, rows: np.ndarray) -> Start:
-        start = start_of(*self.analysed(samples, rows), self.k)
+        try:
+            start = start_of(*self.analysed(samples, rows), self.k)
+        except Unresolved as reason:
+            raise self.refusal(reason) from None
         if (start.moves and not self.moves) or (self.moves and start.cluster.any()):
-            raise Unresolved("is of another kind at these parameters. State the problem again with them.")
+            raise self.refusal("is of another kind at these parameters. State the problem again with them.")
         return start
 
-    def start_or_nan(self, samples: np.ndarray, rows: np.ndarray) -> Start:
-        try:
-            return self.start(samples, rows)
-        except (Unresolved, np.linalg.LinAlgError):
-            return blank(self.n, self.k, rows.shape[1])
+    def blank(self, samples: Any, rows: Any) -> Start:
+        return blank(self.n, self.k, rows.shape[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,11 +110,6 @@ def _varying(value: Any) -> Any:
     return value - jax.lax.stop_gradient(value)
 
 
-def _as_arrays(tree: Any) -> Any:
-    """Leaves no Python integer, which `Stated` would take for a count."""
-    return jax.tree.map(lambda leaf: np.int64(leaf) if type(leaf) is int else leaf, tree)
-
-
 def _entry(start: Start, shear: Any, rows: Any, limits: Any, growths: Any) -> Params:
     kept = {name: getattr(start, name) for name in ("mixing", "reach", "orders", "measured")}
     return kept | {"shear": shear, "depth": start.depths[0], "rows": rows, "limits": limits, "growths": growths}
@@ -134,23 +130,13 @@ class _Prepare:
         return checks.generic_points(self.anchor)[1]
 
     def __call__(self, params: Params) -> Params:
-        extra = _as_arrays(dict(self.original(params))) if self.original else {}
+        extra = as_arrays(dict(self.original(params))) if self.original else {}
         return extra | self.entries(params | extra)
 
     def entries(self, p: Params) -> Params:
         own, entries, rough = self.stated.own(p), {}, dict(p.get(ROUGH, {}))
         for end in self.ends:
-            with eagerly():
-                values = known(own)
-                if values is not None:
-                    try:
-                        start = end.start(*self.sampled(end, values))
-                    except Unresolved as reason:
-                        raise end.refusal(reason) from None
-            if values is None:
-                samples = self.sampled(end, jax.lax.stop_gradient(own))
-                shapes = blank(end.n, end.k, samples[1].shape[1])
-                start = jax.pure_callback(end.start_or_nan, shapes, *samples, vmap_method="sequential")
+            start = on_host(end.start, end.blank, functools.partial(self.sampled, end), own)
             if is_traced(own):
                 entries[end.stretch.key] = self._compiled(_Prepare._traced_entry, end, own)(own, start)
             else:
@@ -214,11 +200,7 @@ def _stretch(system: System, side: int) -> Stretch:
     room = min(abs(x - end) for x in others) / 2
     lengths = _OCTAVES[(min(_RESOLVED * abs(end), room / 4) < _OCTAVES) & (room > _OCTAVES)]
     samples = system.sample(end + (1 if side == LEFT else -1) * lengths, form.anchor)
-    rates = np.full(len(lengths), np.inf)
-    finite = np.isfinite(samples).all(axis=(1, 2))
-    rates[finite] = abs(np.linalg.eigvals(samples[finite])).max(axis=1) * lengths[finite]
-    slow = np.flatnonzero(rates <= 2 * rates.min() + 1)
-    last = slow[np.argmax(np.diff(slow, append=np.inf) > 1)]
+    last = checks.last_calm(samples, lengths)
     return Stretch(side, end, float(lengths[last] if last < len(lengths) - 1 or math.isfinite(room) else form.length))
 
 
@@ -254,9 +236,9 @@ def _warn_of_a_bounded_rival(end: _End, singularity: Singularity, rows: Conditio
         )
 
 
-def restated(system: System, closure: tuple[Any, ...]) -> tuple[tuple[Any, Any, Any, Snapshot], Params]:
-    """The new matrix, ends, interfaces and `prepare`, and then p. `system` is as the user stated it."""
-    form, p = system.form, _as_arrays(system.p)
+def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Params]:
+    """`system` is as the user stated it."""
+    form, p = system.form, as_arrays(system.p)
     system = System(form, standing_in(p | ({CLOSURE: closure} if closure else {})))
     system = System(dataclasses.replace(form, length=checks.length_of(system)), system.p)
     ends = [_End(_stretch(system, i), end.rows, form.n) for i, end in enumerate(form.ends) if isinstance(end, Regular)]
@@ -282,4 +264,6 @@ def restated(system: System, closure: tuple[Any, ...]) -> tuple[tuple[Any, Any, 
         conditions[end.stretch.side] = Decay() if end.moves else Wall(_Rows(stated, end))
     faces = sorted([*form.interfaces, *(Interface(end.stretch.junction) for end in ends)], key=lambda face: face.at)
     p = p | prepare.entries(system.p)
-    return (Stretched(stated, form.matrix), tuple(conditions), tuple(faces), Snapshot(prepare)), p
+    return Statement(
+        Stretched(stated, form.matrix), form.interval, tuple(conditions), tuple(faces), Snapshot(prepare)
+    ), p

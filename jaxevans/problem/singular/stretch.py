@@ -10,15 +10,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.problem.parameters import Fixed, Params
-from jaxevans.problem.program import CLOSURE, Program, Traced
+from jaxevans.problem import restating
+from jaxevans.problem.parameters import Params
+from jaxevans.problem.program import Program, Traced
+from jaxevans.problem.restating import Solution, as_stated
 from jaxevans.problem.singular import offsets
-from jaxevans.problem.system import LEFT, MATRIX, ROUGH, SIDES
+from jaxevans.problem.system import LEFT, MATRIX, SIDES
 
 _NEAR = 1 / 64  # the part of a stretch in which offsets are followed; beyond it, cancellation costs under two digits
 _LARGEST_LOG = 600.0  # keeps a factor finite, so that an entry that is zero stays so
@@ -65,10 +66,9 @@ class Stated:
 
     def own(self, p: Params) -> Params:
         """p as those functions were traced for it."""
-        added = {ROUGH, *(key for stretch in self.stretches for key in (stretch.key, stretch.depth_key))}
-        p = {name: value for name, value in p.items() if name not in added}
-        p = jax.tree.map(lambda leaf: Fixed(leaf) if type(leaf) is int else leaf, p)
-        return ({CLOSURE: self.closure} if self.closure else {}) | p
+        return as_stated(
+            p, [key for stretch in self.stretches for key in (stretch.key, stretch.depth_key)], self.closure
+        )
 
     def marks(self, name: str, p: Params, lam: complex | None = None) -> tuple[offsets.Marks, ...]:
         """For each stretch. They are found when a `lam` is first given, with known values for p."""
@@ -131,21 +131,23 @@ class Stretched:
 
         return [[entry(i, j) for j in range(n)] for i in range(n)]
 
-    def _unmoved(self, x: Any, p: Params) -> Any:
-        return getattr(self.original, "position", lambda x, p: x)(x, p)
-
     def position(self, x: Any, p: Params) -> Any:
         """Where the user's x lies on the interval. What is closer to an end than the start lies on that end."""
-        t = x = self._unmoved(x, p)
+        return self._placed(restating.position(self.original, x, p), p)
+
+    def restored(self, solution: Solution, x: Any, lam: Any, p: Params) -> Any:
+        return restating.restored(self.original, lambda x: self._unsheared(solution, x, p), x, lam, p)
+
+    def _placed(self, x: Any, p: Params) -> Any:
+        t = x
         for stretch in self.stated.stretches:
             s, inside = _logarithm(stretch, x)
             along = jnp.minimum(-s / p[stretch.key]["depth"], 1)
-            t = jnp.where(inside & (stretch.sign * (x - stretch.end) >= 0), _along(stretch, along), t)
+            t = jnp.where(inside, _along(stretch, along), t)
         return t
 
-    def restored(self, solution: Callable[[Any], Any], x: Any, p: Params) -> Any:
-        """The user's Y at (points,) x, from a map of positions to (points, n, m) values in these variables."""
-        y, x = solution(self.position(x, p)), self._unmoved(x, p)
+    def _unsheared(self, solution: Solution, x: Any, p: Params) -> Any:
+        y = solution(self._placed(x, p))
         for stretch in self.stated.stretches:
             start, (s, inside) = p[stretch.key], _logarithm(stretch, x)
             s = s[:, None, None]
@@ -165,7 +167,7 @@ def _along(stretch: Stretch, along: Any) -> Any:
     return stretch.end + stretch.sign * stretch.length * (1 - along)
 
 
-def _continued(stretch: Stretch, start: Params, solution: Callable[[Any], Any], s: Any) -> Any:
+def _continued(stretch: Stretch, start: Params, solution: Solution, s: Any) -> Any:
     """Each component as a power of the distance times a cubic, from its values just beyond its reach."""
     n, reach = len(start["shear"]), start["reach"][None, :, None]
     steps = jnp.where(start["measured"] > 0, _MEASURING * (_NODES - 1), np.log(_NODES))[:, None, None]

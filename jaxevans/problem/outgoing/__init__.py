@@ -1,0 +1,1 @@
+"""`Outgoing` ends. Each is restated as a wall out in the tail, whose rows are continued in λ from the anchor."""

@@ -1,0 +1,242 @@
+"""A problem with `Outgoing` ends, restated on a finite interval between walls."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevans.problem import checks, restating
+from jaxevans.problem.conditions import Interface, Outgoing, Wall
+from jaxevans.problem.outgoing import riccati
+from jaxevans.problem.outgoing.tail import DISTANCES, Cut, blank, centre, cut_of, graph_order
+from jaxevans.problem.parameters import Params
+from jaxevans.problem.program import CLOSURE, Kernels, Program
+from jaxevans.problem.restating import Solution, Statement, as_arrays, as_stated, on_host
+from jaxevans.problem.snapshot import Snapshot
+from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
+from jaxevans.tracing import standing_in
+
+# Rounding and the cut each leave about 1e-16 in the tail. Magnified by more than this, they would cost the seventh
+# digit, and not far beyond, a row of false roots hides the true ones.
+MOST_MAGNIFIED = 1e9
+
+_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("tail", "cut")]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tail:
+    """One end, with the user's functions. The part of the interval beyond `core` is stretched to reach the cut."""
+
+    program: Program
+    closure: tuple[Any, ...] = dataclasses.field(compare=False)
+    side: int
+    anchor: complex
+    core: float
+    length: float  # the unit of the scan
+    order: tuple[int, ...]  # of the components: the first k determine an outgoing solution
+    k: int
+    span: float = 0.0  # of that part of the interval
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.side == RIGHT else -1
+
+    @property
+    def keys(self) -> list[str]:
+        """Its entries in p. The rough version replaces the second."""
+        return _KEYS[2 * self.side : 2 * self.side + 2]
+
+    @property
+    def generic(self) -> complex:
+        return checks.generic_points(self.anchor)[1]
+
+    def own(self, p: Params) -> Params:
+        return as_stated(p, _KEYS, self.closure)
+
+    def outwards(self, distance: Any, lam: Any, own: Params, limit: bool = False) -> Array:
+        """A, or its limit, for the outward direction."""
+        functions = self.program.functions(own)
+        function = functions.get(SIDES[self.side], functions[MATRIX]) if limit else functions[MATRIX]
+        return self.sign * function(self.core + self.sign * distance, lam, own)
+
+    def samples(self, own: Params) -> tuple[Array, Array]:
+        lams = np.array([self.anchor, self.generic])
+        along = jax.vmap(lambda distance, lam: self.outwards(distance, lam, own), (0, None))
+        limits = jnp.zeros(0)
+        if SIDES[self.side] in self.program.functions(own):
+            limits = jax.vmap(lambda lam: self.outwards(0.0, lam, own, True))(lams)
+        return jax.vmap(along, (None, 0))(self.length * DISTANCES, lams), limits
+
+    def cut(self, kernels: Kernels, p: Params) -> Cut:
+        bare = dataclasses.replace(self, closure=(), span=0.0)
+        found = functools.partial(cut_of, SIDES[self.side], self.length, self.order, self.k)
+        sample = kernels.get((_Tail.samples, bare), bare.samples)
+        return on_host(found, lambda *_: blank(len(self.order), self.k), sample, self.own(p))
+
+    def framed(self, a: Array, p: Params) -> Array:
+        """In balanced units, and in `order`."""
+        units, order = p[self.keys[0]]["units"], np.array(self.order)
+        a = a * units[None] / units[:, None]
+        return a if (np.diff(order) > 0).all() else a[order][:, order]
+
+    def limit(self, lam: Any, p: Params) -> Array:
+        return self.framed(self.outwards(p[self.keys[0]]["far"], lam, self.own(p), True), p)
+
+    def graph(self, lam: Any, p: Params) -> Array:
+        # What the functions close over must lose its derivatives inside the loop too.
+        bare, whole = dataclasses.replace(self, closure=()), p | ({CLOSURE: self.closure} if self.closure else {})
+        return riccati.continued(bare.limit, whole, self.anchor, p[self.keys[0]]["graph"], lam + 0j)
+
+    def departure(self, distance: Any, lam: Any, p: Params) -> Array:
+        """Of A from its limit."""
+        own = self.own(p)
+        return self.outwards(distance, lam, own) - self.outwards(p[self.keys[0]]["far"], lam, own, True)
+
+
+@dataclasses.dataclass(frozen=True)
+class OutgoingRows:
+    """Those of the wall that stands for an end. NaN where the waves grow too fast to be followed."""
+
+    tail: _Tail
+
+    def __call__(self, lam: Array, p: Params) -> Array:
+        tail, n = self.tail, len(self.tail.order)
+        if tail.k in (0, n):
+            return jnp.eye(n)[tail.k :]
+        fixed, (distance, earlier) = (p[key] for key in tail.keys)
+        limit, graph = tail.limit(lam, p), tail.graph(lam, p)
+        # A tail E exp(-βx) moves the graph by K exp(-βx), where -βK is the change in its drift.
+        sizes = jax.vmap(lambda d: (fixed["weights"] * tail.departure(d, tail.generic, p)).sum())(p[tail.keys[1]])
+        exponential = jnp.any(fixed["weights"] != 0)
+        sizes = jnp.where(exponential, sizes, 1)
+        rate = jnp.log(sizes[1] / sizes[0]) / (distance - earlier)
+        inverse = riccati.inverse_slope(limit, graph, rate)
+        change = riccati.applied(inverse, riccati.drift(tail.framed(tail.departure(distance, lam, p), p), graph))
+        rows = jnp.hstack([jnp.where(exponential, change, 0) - graph, jnp.eye(n - tail.k)])
+        if n == 2:  # that change has a pole, as the outgoing solution itself has
+            rows = rows * jnp.where(exponential, 1 / (inverse[0, 0] * jnp.where(exponential, rate, 1)), 1)
+        # The wave is normalized at the core, so that D does not depend on the cut.
+        rows = rows * jnp.exp(jnp.trace(riccati.blocks(limit, graph)[0]) * distance / (n - tail.k))
+        units = fixed["units"][np.array(tail.order)]
+        rows = (rows * units[tail.k :, None] / units[None])[:, np.argsort(tail.order)]
+        return jnp.where(self._magnification(limit, graph, p) <= math.log(MOST_MAGNIFIED), rows, np.nan)
+
+    def _magnification(self, limit: Array, graph: Array, p: Params) -> Array:
+        kept, others = riccati.blocks(*jax.lax.stop_gradient((limit, graph)))
+        length = p[self.tail.keys[0]]["tail"]
+        return riccati.log_size(kept, length) + riccati.log_size(-others, length)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Truncated:
+    """`matrix(x, lam, p)` on the finite interval."""
+
+    tails: tuple[_Tail, ...]
+    original: Callable[..., Any]
+
+    def __call__(self, t: Array, lam: Array, p: Params) -> Any:
+        x, speed = t, jnp.ones(())
+        for tail in self.tails:
+            along, fine = tail.sign * (t - tail.core) / tail.span, p[tail.keys[0]]["distance"]
+            # The rough version stops short, by a term that leaves the rest to the same mesh.
+            bend = (fine - p[tail.keys[1]][0]) * along**3
+            x = jnp.where(along >= 0, tail.core + tail.sign * along * (fine - bend), x)
+            speed = jnp.where(along >= 0, (fine - 4 * bend) / tail.span, speed)
+        own = self.tails[0].own(p)
+        function = self.tails[0].program.functions(own)[MATRIX]
+        if len(function.slots) == function.template.size:
+            return speed * function(x, lam, own)
+        values = dict(enumerate(function.template.flat)) | dict(zip(function.slots, function.entries(x, lam, own)))
+        flat = [speed * value if i in function.slots or value else 0 for i, value in values.items()]
+        n = len(function.template)
+        return [flat[i : i + n] for i in range(0, n * n, n)]
+
+    def _placed(self, x: Any, p: Params) -> Any:
+        t = x
+        for tail in self.tails:
+            along = jnp.minimum(tail.sign * (x - tail.core) / p[tail.keys[0]]["distance"], 1)
+            t = jnp.where(along >= 0, tail.core + tail.sign * along * tail.span, t)
+        return t
+
+    def position(self, x: Any, p: Params) -> Any:
+        """Where the user's x lies on the interval. What is beyond a cut lies on it."""
+        return self._placed(restating.position(self.original, x, p), p)
+
+    def restored(self, solution: Solution, x: Any, lam: Any, p: Params) -> Any:
+        def extended(x: Any) -> Any:
+            y = solution(self._placed(x, p))
+            for tail in self.tails:
+                beyond = tail.sign * (x - tail.core) - p[tail.keys[0]]["distance"]
+                y = jnp.where(beyond[:, None, None] > 0, _free_wave(tail, y, jnp.maximum(beyond, 0), lam, p), y)
+            return y
+
+        return restating.restored(self.original, extended, x, lam, p)
+
+
+def _free_wave(tail: _Tail, y: Array, distances: Array, lam: Any, p: Params) -> Array:
+    """The (points, n, m) values at the cut, carried outwards by the limit of A."""
+    from jax.scipy.linalg import expm
+
+    if not 0 < tail.k < len(tail.order):
+        limit = tail.outwards(p[tail.keys[0]]["far"], lam, tail.own(p), True)
+        return jax.vmap(lambda distance: expm(distance * limit, max_squarings=40))(distances) @ y
+    order, graph = np.array(tail.order), tail.graph(lam, p)
+    units, kept = p[tail.keys[0]]["units"][None, :, None], riccati.blocks(tail.limit(lam, p), graph)[0]
+    free = (
+        jax.vmap(lambda distance: expm(distance * kept, max_squarings=40))(distances) @ (y / units)[:, order[: tail.k]]
+    )
+    return jnp.concatenate([free, graph[None] @ free], axis=1)[:, np.argsort(order)] * units
+
+
+@dataclasses.dataclass(frozen=True)
+class _Prepare:
+    """The user's `prepare`, and then each end's cut."""
+
+    tails: tuple[_Tail, ...]
+    original: Snapshot | None
+    kernels: Kernels = dataclasses.field(compare=False)
+
+    def __call__(self, params: Params) -> Params:
+        extra = as_arrays(dict(self.original(params))) if self.original else {}
+        return extra | self.entries(params | extra)
+
+    def entries(self, p: Params) -> Params:
+        entries, rough = {}, dict(p.get(ROUGH, {}))
+        for tail in self.tails:
+            cut, (fixed, varying) = tail.cut(self.kernels, p), tail.keys
+            entries[fixed] = {name: getattr(cut, name) for name in ("weights", "far", "tail", "units", "graph")}
+            entries[fixed]["distance"] = cut.distances[0]
+            stack = np.stack if isinstance(cut.distances, np.ndarray) else jnp.stack
+            entries[varying], rough[varying] = stack([cut.distances, cut.earlier], axis=1)
+        return entries | {ROUGH: rough}
+
+
+def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Params]:
+    """`system` is as the user stated it."""
+    form, p = system.form, as_arrays(system.p)
+    system = System(form, standing_in(p | ({CLOSURE: closure} if closure else {})))
+    length, cores = checks.length_of(system), form.core
+    system = System(dataclasses.replace(form, length=length), system.p)
+    if not form.interfaces and all(map(math.isinf, form.interval)):
+        x = length * np.r_[-DISTANCES[::-1], DISTANCES]
+        cores = (centre(x, system.sample(x, checks.generic_points(form.anchor)[1]), length),) * 2
+    tails, interval, ends = [], list(form.interval), list(form.ends)
+    for side in (side for side in (LEFT, RIGHT) if isinstance(form.ends[side], Outgoing)):
+        k = form.n - checks.conditions_at(system, side)[0]
+        limit = (1 if side == RIGHT else -1) * system.sample_end(side, checks.far_point(system, side)[0], form.anchor)
+        tail = _Tail(form.program, closure, side, form.anchor, cores[side], length, graph_order(limit), k)
+        tails.append(
+            tail := dataclasses.replace(tail, span=float(tail.cut(form.program.kernels, system.p).distances[0]))
+        )
+        interval[side], ends[side] = tail.core + tail.sign * tail.span, Wall(OutgoingRows(tail))
+    kinks = {tail.core for tail in tails} - {*form.interval, *(face.at for face in form.interfaces)}
+    faces = tuple(sorted([*form.interfaces, *map(Interface, kinks)], key=lambda face: face.at))
+    prepare, matrix = _Prepare(tuple(tails), form.prepare, form.program.kernels), _Truncated(tuple(tails), form.matrix)
+    statement = Statement(matrix, (interval[LEFT], interval[RIGHT]), tuple(ends), faces, Snapshot(prepare))
+    return statement, p | prepare.entries(system.p)

@@ -1,0 +1,107 @@
+"""An invariant subspace of a matrix as a graph, Y₂ = M Y₁, and its analytic continuation.
+
+Y₁ is the first k components. Under Y' = A Y a graph moves by M' = `drift(A, M)`, so it is invariant where that is zero.
+Unlike a projector or an eigenvector, M is holomorphic where two rates merely cross, as ±iλ do at 0.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_FIRST_STEP = 0.37  # of the path: no simple fraction, so that no step lands on a crossing at a round number
+_MOST_STEPS = 200  # enough to pass a branch point at the distance of rounding
+_TRUSTED = 0.1  # the part of the distance to another graph by which a prediction may miss
+_NEWTON_STEPS = 5  # take that to rounding
+_MERGED = 1e-7  # graphs this close are one to rounding
+_SQUARINGS = 30  # of Euler's step, which then follows 1e4 radians with no false growth
+
+
+def product(a: Array, b: Array) -> Array:
+    """Of small matrices, in a form that XLA fuses with its neighbours."""
+    return a * b if a.shape[1] == 1 else (a[:, :, None] * b[None]).sum(axis=1)
+
+
+def blocks(a: Array, m: Array) -> tuple[Array, Array]:
+    """A on the graph, and on what remains."""
+    k = m.shape[1]
+    return a[:k, :k] + product(a[:k, k:], m), a[k:, k:] - product(m, a[:k, k:])
+
+
+def drift(a: Array, m: Array) -> Array:
+    k = m.shape[1]
+    return a[k:, :k] + product(a[k:, k:], m) - product(m, blocks(a, m)[0])
+
+
+def inverse_slope(a: Array, m: Array, shift: Any = 0) -> Array:
+    """The inverse of the derivative of `drift` in M, plus a shift, for a flattened M."""
+    kept, others = blocks(a, m)
+    if m.size == 1:
+        return 1 / (others - kept + shift)
+    slope = jnp.kron(others, jnp.eye(len(kept))) - jnp.kron(jnp.eye(len(others)), kept.T) + shift * jnp.eye(m.size)
+    return jnp.linalg.inv(slope)
+
+
+def applied(operator: Array, m: Array) -> Array:
+    return product(operator, m.reshape(-1, 1)).reshape(m.shape)
+
+
+@jax.custom_jvp
+def _invariant(a: Array, m: Array) -> Array:
+    """The invariant graph of `a`, whose value is known."""
+    return m
+
+
+@_invariant.defjvp
+def _invariant_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    m = _invariant(*primals)
+    return m, -applied(inverse_slope(primals[0], m), drift(tangents[0], m))
+
+
+def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, start: Array, lam: Array) -> Array:
+    """The graph of `matrix(lam, p)` that is `start` at the anchor, followed along a line. NaN if it is lost."""
+    fixed, start, end = jax.lax.stop_gradient((p, start, lam))
+
+    def corrected(t: Array, guess: Array) -> tuple[Array, Array, Array, Array]:
+        """M, its derivative in t, the distance to another graph, and Newton's last step."""
+        a, change = jax.jvp(lambda z: matrix(z, fixed), (end + (1 - t) * (anchor - end),), (end - anchor,))
+
+        def newton(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            inverse = jnp.nan_to_num(inverse_slope(a, state[0]), posinf=0, neginf=0)
+            step = applied(inverse, drift(a, state[0]))
+            return state[0] - step, inverse, step
+
+        m, inverse, step = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, jnp.eye(guess.size) + 0j, guess))
+        k = m.shape[1]
+        return m, -applied(inverse, drift(change, m)), 1 / (abs(inverse).max() * abs(a[:k, k:]).sum()), step
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, t, h, *known = state
+        (m, slope, room), ahead = known, jnp.minimum(t + h, 1)
+        new, new_slope, new_room, step = corrected(ahead, m + (ahead - t) * slope)
+        # Each end of the step must predict the other, or it might have changed sheets.
+        good = abs(new - m - (ahead - t) * slope).max() <= _TRUSTED * new_room + _MERGED
+        good &= abs(new - m - (ahead - t) * new_slope).max() <= _TRUSTED * room + _MERGED
+        good &= abs(step).max() <= _MERGED * (1 + abs(new).max())
+        t, *known = (jnp.where(good, *pair) for pair in zip((ahead, new, new_slope, new_room), (t, *known)))
+        return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, 1.7 * h, 0.4 * h)), *known
+
+    # The first step has no length, and finds the slope.
+    first = (jnp.array(0), jnp.array(0.0), jnp.array(0.0), start, 0 * start, jnp.array(np.inf))
+    _, t, _, m, *_ = jax.lax.while_loop(lambda state: (state[1] < 1) & (state[0] < _MOST_STEPS), advance, first)
+    return _invariant(matrix(lam, p), jnp.where(t < 1, np.nan, m))
+
+
+def log_size(a: Array, length: Any) -> Array:
+    """log of the size of exp(length·a), to a few digits."""
+
+    def squared(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        square = product(state[0], state[0])
+        return square / abs(square).max(), 2 * state[1] + jnp.log(abs(square).max())
+
+    if len(a) == 1:
+        return length * a[0, 0].real
+    return jax.lax.fori_loop(0, _SQUARINGS, squared, (jnp.eye(len(a)) + a * length / 2**_SQUARINGS, 0.0))[1]

@@ -1,0 +1,97 @@
+"""`Outgoing` ends, and the manual's path in complex x."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import LINE
+
+import jaxevans as je
+
+OUTGOING = je.Outgoing()
+
+
+def _barrier(x, lam, p):
+    return [[0, 1], [p["height"] / jnp.cosh(x / p["width"]) ** 2 - lam**2, 0]]
+
+
+def barrier():
+    """λ·width = ±√(height·width² - 1/4) - (k + 1/2)i."""
+    return je.Problem(_barrier, LINE, OUTGOING, OUTGOING, {"height": 1, "width": 1}, anchor=1j)
+
+
+def test_the_fundamental_pair_of_a_barrier():
+    """The box holds 0, where the two rates cross, and its edge -i, where the outgoing solution has a pole."""
+    found = je.eigenvalues(barrier(), je.Rectangle(-2 - 1j, 2 + 0.5j))
+    order = np.argsort(found.values.real)
+    misses = abs(found.values[order] - (np.array([-1, 1]) * 0.75**0.5 - 0.5j))
+    assert (misses <= found.errors[order]).all() and misses.max() < 1e-9 and found.resonances.all()
+
+
+def test_overtones_that_rounding_swamps_are_refused():
+    for low, high in ((-2, 0), (-2.7, -2.3)):
+        with pytest.raises(je.ConvergenceError, match="grow too fast.* complex x"):
+            je.eigenvalues(barrier(), je.Rectangle(0.5 + low * 1j, 1 + high * 1j))
+
+
+def test_derivatives_move_the_tail():
+    def damping(width):
+        return je.refine(barrier().with_params(width=width), 0.97 - 0.25j).value.imag
+
+    np.testing.assert_allclose(jax.value_and_grad(damping)(2.0), [-1 / 4, 1 / 8], rtol=1e-7)
+
+
+def test_an_eigenfunction_grows_without_end():
+    lam, x = 0.75**0.5 - 0.5j, np.array([-30, -8, 0, 1, 12, 40])
+    u = je.eigenfunction(barrier(), lam)(x)[:, 0]
+    np.testing.assert_allclose(u / u[2], np.cosh(x) ** (1j * lam), rtol=1e-6)
+
+
+def test_a_leaky_slab():
+    """Chilwell and Hodgkinson's guide (1984). The digits are from its transfer matrices."""
+    faces = 0.5 * np.arange(5)
+
+    def matrix(x, lam, p):
+        index = jnp.array([1, 1.66, 1.53, 1.60, 1.66, 1.5])[jnp.sum(x > faces)]
+        return [[0, 1], [(2 * np.pi / 0.6328) ** 2 * (lam**2 - index**2), 0]]
+
+    slab = je.Problem(matrix, LINE, je.Decay(), OUTGOING, anchor=1.4 - 0.1j, interfaces=map(je.Interface, faces))
+    found = je.eigenvalues(slab, je.Rectangle(1.2 - 0.01j, 1.49 + 0.05j))
+    exact = [1.281364436148 + 0.035877392160j, 1.382489223034 + 0.018165877364j, 1.461856641446 + 0.007155870649j]
+    np.testing.assert_allclose(np.sort(found.values), exact, atol=1e-10)
+
+
+def test_two_channels_with_a_singular_end():
+    """Mixed by a rotation, the potentials are g/sinh²x + sech²x, with λ = √3/2 - (2k + l + 3/2)i for g = l(l + 1)."""
+
+    def matrix(x, lam, p):
+        mean, half = (1 / jnp.cosh(x) ** 2 - 0.125 / jnp.sinh(x) ** 2 - lam**2), 0.115 / jnp.sinh(x) ** 2
+        return [[0, 1, 0, 0], [mean, 0, half, 0], [0, 0, 0, 1], [half, 0, mean, 0]]
+
+    problem = je.Problem(matrix, (0, np.inf), je.Regular(), OUTGOING, anchor=1j)
+    assert abs(je.refine(problem, 0.87 - 1.1j).value - (0.75**0.5 - 1.1j)) < 1e-6  # l = -0.4
+
+
+@pytest.mark.parametrize(
+    ("potential", "interval", "message"),
+    [
+        (lambda x: 1 / (1 + x * x), LINE, "too slow for Outgoing.* complex x"),
+        (lambda x: 0 * x, LINE, "nothing scatters"),
+        (lambda x: 1 / jnp.cosh(x), (-5, np.inf), "Outgoing needs an infinite end"),
+    ],
+)
+def test_refusals(potential, interval, message):
+    with pytest.raises(je.ProblemError, match=message):
+        je.Problem(lambda x, lam, p: [[0, 1], [potential(x) - lam**2, 0]], interval, OUTGOING, OUTGOING, anchor=1j)
+
+
+def test_the_manual_reaches_the_black_holes_modes():
+    """From Berti's table."""
+    page, names = (Path(__file__).parents[2] / "docs" / "ends.md").read_text("utf-8"), {"jnp": jnp, "je": je}
+    exec(re.findall(r"```python\n(def black_hole.*?)print", page, re.S)[0], names)
+    found = je.eigenvalues(names["hole"], je.Rectangle(0.25 - 0.35j, 0.5))
+    exact = [0.346710996879 - 0.273914875291j, 0.373671684418 - 0.088962315689j]
+    np.testing.assert_allclose(np.sort(found.values), exact, atol=1e-10)
