@@ -90,7 +90,7 @@ def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, star
         return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, 1.7 * h, 0.4 * h)), *known
 
     # The first step has no length, and finds the slope.
-    first = (jnp.array(0), jnp.array(0.0), jnp.array(0.0), start, 0 * start, jnp.array(np.inf))
+    first: Any = (jnp.array(0), jnp.array(0.0), jnp.array(0.0), start, 0 * start, jnp.array(np.inf))
     _, t, _, m, *_ = jax.lax.while_loop(lambda state: (state[1] < 1) & (state[0] < _MOST_STEPS), advance, first)
     return _invariant(matrix(lam, p), jnp.where(t < 1, np.nan, m))
 

@@ -20,7 +20,8 @@ _ZEROS = ("add", "sub", "sin", "cos", "log")  # the operations that can give suc
 _NEED_A_BASE = ("log", "pow", "sqrt", "rsqrt", "cbrt")  # whose formulas divide by the argument at the end
 _LINEAR = {"add", "sub", "neg", "real", "imag", "complex", "conj", "copy", "convert_element_type", "stop_gradient"}
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice", "gather", "concatenate"}
-_LINEAR |= {"stack", "select_n", "reduce_sum"}
+_LINEAR |= {"stack", "select_n"}
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 
 
 class Marks(NamedTuple):
@@ -43,6 +44,11 @@ class _Value(NamedTuple):
 
 def _power(out: Any, u: _Parts, exponent: Any) -> Any:
     return out * jnp.expm1(exponent * jnp.log1p(u.change / u.base))
+
+
+def _real_power(value: Any, base: Any, u: _Parts, v: _Parts) -> Any:
+    moved = jnp.log(u.base) * v.change if _is_inexact(v.value) else 0
+    return base * jnp.expm1(v.value * jnp.log1p(u.change / u.base) + moved)
 
 
 def _integer_power(value: Any, base: Any, u: _Parts, y: int) -> Any:
@@ -70,11 +76,16 @@ _CHANGES: dict[str, Callable[..., Any]] = {
     "sinh": lambda value, base, u: _middle(jnp.cosh, jnp.sinh, u),
     "cosh": lambda value, base, u: _middle(jnp.sinh, jnp.sinh, u),
     "tanh": lambda value, base, u: jnp.tanh(u.change) * (1 - value * base),
-    "atan": lambda value, base, u: jnp.arctan(u.change / (1 + u.value * u.base)),
+    "pow": _real_power,
 }
 # Real functions in terms of those above, so that their poles and kinks are followed too.
 _REWRITTEN: dict[str, Callable[..., Any]] = {
     "tan": lambda u: jnp.sin(u) / jnp.cos(u),
+    "acos": lambda u: jnp.arctan2(jnp.sqrt((1 - u) * (1 + u)), u),
+    "asin": lambda u: jnp.arctan2(u, jnp.sqrt((1 - u) * (1 + u))),
+    "atanh": lambda u: jnp.arcsinh(u / jnp.sqrt((1 - u) * (1 + u))),
+    "acosh": lambda u: jnp.arcsinh(jnp.sqrt((u - 1) * (u + 1))),
+    "log1p": lambda u: 2 * jnp.arcsinh(u / (2 * jnp.sqrt(1 + u))),
     "abs": lambda u: jnp.where(u < 0, -u, u),
     "max": lambda u, v: jnp.where(u < v, v, u),
     "min": lambda u, v: jnp.where(u > v, v, u),
@@ -99,31 +110,34 @@ def _split(operand: _Value, end: int) -> _Parts:
     return _Parts(value, value, jnp.zeros_like(value) if _is_inexact(value) else value)
 
 
-def _change(eqn: JaxprEqn, value: Any, base: Any, operands: list[_Parts]) -> Any:
-    name = eqn.primitive.name
-    if name in _LINEAR:
-        return _applied(eqn, [operand.change for operand in operands])[0]
-    if name == "integer_pow":
-        return _integer_power(value, base, operands[0], eqn.params["y"])
-    if name == "pow":
-        u, v = operands
-        moved = jnp.log(u.base) * v.change if _is_inexact(v.value) else 0
-        return base * jnp.expm1(v.value * jnp.log1p(u.change / u.base) + moved)
-    return _CHANGES[name](value, base, *operands) if name in _CHANGES else value - base
+def _has_a_formula(name: str) -> bool:
+    return name in _LINEAR or name in _CHANGES or name == "integer_pow"
 
 
-def _vanishes(name: str, base: Any, operands: list[_Parts]) -> tuple[Any, Any]:
-    """Where the base is zero but for rounding, and the size of what cancelled."""
-    size = 1.0 if name == "log" else sum(abs(jax.lax.stop_gradient(operand.base)) for operand in operands)
-    return abs(jax.lax.stop_gradient(base)) <= _CANCELLED * size, size
+def _integrated(eqn: JaxprEqn, output: int, operands: list[_Parts]) -> Any:
+    """The change in any operation, as the integral of its derivative."""
+    moving = [i for i, operand in enumerate(operands) if operand.base is not operand.value]
+
+    def along(t: Any) -> Any:
+        arguments = [u.base + t * u.change if i in moving else u.value for i, u in enumerate(operands)]
+        return _applied(eqn, arguments)[output]
+
+    return sum(jax.jvp(along, (t,), (np.float64(0.5),))[1] for t in _GAUSS)
 
 
 class _Interpreter:
-    """`near` tells for each end whether x is close to it. Without `marks`, values are known, and it finds them."""
+    """For each of `ends`, its place, whether x is close to it, and x less the place.
 
-    def __init__(self, near: Sequence[Any], marks: Sequence[Marks] | None) -> None:
-        self.near, self.searching, self.count = near, marks is None, itertools.count()
-        self.marks = list(marks or [Marks()] * len(near))
+    Without `marks`, values are known, and it finds them.
+    """
+
+    def __init__(self, ends: Sequence[tuple[float, Any, Any]], marks: Sequence[Marks] | None) -> None:
+        self.ends, self.searching, self.count = ends, marks is None, itertools.count()
+        self.marks = list(marks or [Marks()] * len(ends))
+
+    def start(self, jaxpr: Jaxpr, constants: Sequence[Any], x: Any, others: Sequence[Any]) -> list[Any]:
+        parts = [functools.partial(_Parts, x, np.float64(at), jnp.where(near, d, 0.0)) for at, near, d in self.ends]
+        return [out.value for out in self.run(jaxpr, constants, [_Value(x, tuple(parts)), *map(_Value, others)])]
 
     def run(self, jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[_Value]) -> list[_Value]:
         values = dict(zip(jaxpr.constvars, map(_Value, constants))) | dict(zip(jaxpr.invars, arguments))
@@ -151,48 +165,57 @@ class _Interpreter:
         ]
 
     def _followed(self, eqn: JaxprEqn, operands: list[_Value], output: int, plain: Any) -> _Value:
-        index, name, ends = next(self.count), eqn.primitive.name, range(len(self.near))
+        index, name, ends = next(self.count), eqn.primitive.name, range(len(self.ends))
 
+        @functools.cache
         def based(end: int) -> tuple[Any, list[_Parts]]:
             inputs = [_split(operand, end) for operand in operands]
             return _applied(eqn, [part.base for part in inputs])[output], inputs
 
+        @functools.cache
+        def changed(end: int) -> tuple[Any, Any]:
+            """The change, and the size of what could cancel in the base."""
+            base, inputs = based(end)
+            size = 1.0 if name == "log" else sum(abs(u.base) for u in inputs) if name in _ZEROS else 0.0
+            if name in _LINEAR:
+                return _applied(eqn, [u.change for u in inputs])[0], size
+            if name == "integer_pow":
+                return _integer_power(plain, base, inputs[0], eqn.params["y"]), size
+            if name in _CHANGES:
+                return _CHANGES[name](plain, base, *inputs), size
+            change, (place, near, offset) = _integrated(eqn, output, inputs), self.ends[end]
+            size = abs(change * place / jnp.where(near, offset, 1.0))
+            agrees = abs(plain - base - change) <= 4 * _CANCELLED * (abs(base) + size)  # so it is never the worse
+            return jnp.where(agrees, change, plain - base), size
+
+        def vanishes(end: int) -> Any:
+            return abs(based(end)[0]) <= _CANCELLED * changed(end)[1]
+
         value = plain
         for end in ends:
             if self.searching:
-                self._mark(end, index, name, plain, *based(end))
+                marks, (base, inputs) = self.marks[end], based(end)
+                if not np.isfinite(base).all() or (name in _NEED_A_BASE and not np.all(inputs[0].base)):
+                    self.marks[end] = marks._replace(singular=marks.singular | {index})
+                elif name in _ZEROS or not _has_a_formula(name):
+                    size = changed(end)[1]
+                    if np.any(vanishes(end) & (size > 0) & ~(np.abs(plain) > size / 2)):
+                        self.marks[end] = marks._replace(cancelling=marks.cancelling | {index})
             if index in self.marks[end].cancelling:
-                base, inputs = based(end)
-                chosen = self.near[end] & _vanishes(name, base, inputs)[0]
-                value = jnp.where(chosen, _change(eqn, plain, base, inputs), value)
+                value = jnp.where(self.ends[end][1] & vanishes(end), changed(end)[0], value)
 
-        @functools.cache
         def parts(end: int) -> _Parts:
             if any(index in marked for marked in self.marks[end]):
                 return _Parts(value, jnp.zeros_like(value), value)
-            base, inputs = based(end)
-            return _Parts(value, base, _change(eqn, value, base, inputs))
+            return _Parts(value, based(end)[0], changed(end)[0])
 
         return _Value(value, tuple(functools.partial(parts, end) for end in ends))
-
-    def _mark(self, end: int, index: int, name: str, value: Any, base: Any, inputs: list[_Parts]) -> None:
-        marks = self.marks[end]
-        if not np.isfinite(base).all() or (name in _NEED_A_BASE and not np.all(inputs[0].base)):
-            self.marks[end] = marks._replace(singular=marks.singular | {index})
-        elif name in _ZEROS:
-            zero, size = _vanishes(name, np.asarray(base), inputs)
-            if np.any(zero & (size > 0) & ~(np.abs(value) > size / 2)):
-                self.marks[end] = marks._replace(cancelling=marks.cancelling | {index})
-
-
-def _position(x: Any, ends: Sequence[float], offsets: Sequence[Any]) -> _Value:
-    return _Value(x, tuple(functools.partial(_Parts, x, np.float64(end), offset) for end, offset in zip(ends, offsets)))
 
 
 def marked(end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Any], _: Any, *others: Any) -> Marks:
     """The marks of a function of (x, *others) at one end. `offset` is small, but x can show it."""
-    search = _Interpreter([True], None)
-    search.run(jaxpr, constants, [_position(np.float64(end + offset), [end], [offset]), *map(_Value, others)])
+    search = _Interpreter([(end, True, offset)], None)
+    search.start(jaxpr, constants, np.float64(end + offset), others)
     return search.marks[0] if search.marks[0].cancelling else Marks()
 
 
@@ -202,6 +225,5 @@ def evaluated(
     """As `eval_jaxpr`. Each of `ends` is its place, its marks, whether x is close to it, and x less the place."""
     if not (ends := [end for end in ends if end[1].cancelling]):
         return jax.core.eval_jaxpr(jaxpr, constants, x, *others)
-    places, marks, near, offsets = zip(*ends)
-    position = _position(x, places, [jnp.where(close, offset, 0.0) for close, offset in zip(near, offsets)])
-    return [out.value for out in _Interpreter(near, marks).run(jaxpr, constants, [position, *map(_Value, others)])]
+    interpreter = _Interpreter([(place, near, d) for place, _, near, d in ends], [end[1] for end in ends])
+    return interpreter.start(jaxpr, constants, x, others)

@@ -56,7 +56,7 @@ class _End:
         return ProblemError(f"The singular {self.name} end, x = {self.stretch.end:g}, {reason}")
 
     def analysed(self, samples: np.ndarray, rows: np.ndarray) -> tuple[Singularity, Conditions]:
-        singularity = Singularity(samples)
+        singularity = Singularity(samples, abs(self.stretch.end) / self.stretch.length)
         return singularity, Conditions.of(singularity, np.asarray(rows), callable(self.rows))
 
     def start(self, samples: np.ndarray, rows: np.ndarray) -> Start:

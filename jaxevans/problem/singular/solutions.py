@@ -18,6 +18,8 @@ NEGLIGIBLE = 1e-7  # relative to a balanced matrix or vector: above the error in
 
 _FASTEST = 1e4  # an irregular end is followed until solutions change by this many factors e for one in d
 _SMALLEST = 1e-280  # entries below this may have lost digits to underflow
+_RESOLVED = 1e-10  # relative to x, a distance whose powers any formula still shows
+_KINK = 0.2  # a greater change of order beyond it is put down to rounding
 _DENOMINATOR = 2520  # orders that are fractions with a denominator up to 10 are made exact
 
 
@@ -120,17 +122,21 @@ def _chains(block: np.ndarray) -> list[tuple[complex, np.ndarray]]:
 class Singularity:
     """One end, from (3, rungs, n, n) samples of dY/ds: at the anchor, at another λ, and the derivative in λ there."""
 
-    def __init__(self, samples: np.ndarray) -> None:
+    def __init__(self, samples: np.ndarray, place: float) -> None:
+        """`place` is the end's distance from 0, in the units of d."""
         samples = np.array(samples)
-        finite = np.isfinite(samples).all(axis=(2, 3))
-        if not finite[0, 0]:  # the anchor is a pole of A
-            samples[0], finite[0] = samples[1], finite[1]
-        usable = int(np.cumprod(finite.all(axis=0)).sum())
+        usable = int(np.cumprod(np.isfinite(samples[1:]).all(axis=(0, 2, 3))).sum())
+        first, second = (orders_of(abs(a[: max(int(0.75 * usable), 2)])) for a in samples[:2])
+        with np.errstate(invalid="ignore"):
+            if not np.isfinite(samples[0, : usable // 2]).all() or (abs(first - second) > 0.5).any():
+                samples[0] = samples[1]  # the anchor is special: a pole of A, or a critical layer on the axis
+        usable = int(np.cumprod(np.isfinite(samples).all(axis=(0, 2, 3))).sum())
         # Before a formula overflows, parts of it have already underflowed.
         self._cut(samples, usable if usable == len(RUNGS) else np.sum(0.75 * RUNGS[usable] <= RUNGS))
         if self.irregular:
             fast = np.flatnonzero(abs(np.linalg.eigvals(self.samples[0])).max(axis=1) > _FASTEST)
             self._cut(samples, max(fast[0], 1) + 1 if len(fast) else self.samples.shape[1])
+        self._require_digits(place)
         self.n = n = len(self.orders)
         self.paths = shortest_paths(self.orders + self.rank)
         tied = np.ones((n, n), bool) if self.irregular else self.paths + self.paths.T < SAME
@@ -148,6 +154,17 @@ class Singularity:
         self.orders = orders_of(abs(self.samples[:2]).max(axis=0))
         self.rank = max(-_least_cycle_mean(self.orders), 0.0)
         self.irregular = self.rank > SAME
+
+    def _require_digits(self, place: float) -> None:
+        """A formula that still cancels follows one power until x rounds to the end, and then another."""
+        rungs = np.flatnonzero(np.exp2(self.rungs) > _RESOLVED * place)
+        if 2 < len(rungs) < len(self.rungs) and not self.irregular:
+            before = orders_of(abs(self.samples[:2, rungs]).max(axis=0))
+            if ((before < 1 - _KINK) & (self.orders > before + _KINK)).any():
+                raise Unresolved(
+                    "cannot be approached: a coefficient loses its digits there. Write it with the distance from the "
+                    "end as a factor, as (1 - x)**2 in place of 1 - 2*x + x**2, or shift x so that the end is 0."
+                )
 
     def _balancing(self) -> np.ndarray:
         """Units for the components, in which the leading entries are near 1, and then as far as may be the others."""
