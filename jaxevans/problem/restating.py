@@ -1,7 +1,7 @@
 """What is shared by the ways of restating a problem, so that the solvers meet only `Wall` and `Decay` ends."""
 
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,16 @@ from jaxevans.tracing import eagerly, known
 
 T = TypeVar("T")
 Solution = Callable[[Any], Any]  # from (points,) positions to (points, n, m) values
+
+
+class Restorer(Protocol):
+    """Undoes the change of variables at one end, for an eigenfunction. Plain data, so that it can be kept."""
+
+    def __call__(self, solution: Solution, adjoint: bool, x: Any) -> Any:
+        """The values at x before the change, from a solution after it."""
+
+    def factors(self, t: np.ndarray) -> Any:
+        """What turns its (points, n) values at t into those before the change, or 0 where they should set no scale."""
 
 
 class Statement(NamedTuple):
@@ -54,11 +64,6 @@ def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callabl
     return jax.pure_callback(guarded, blank(*samples), *samples, vmap_method="sequential")
 
 
-def position(matrix: Callable[..., Any], x: Any, p: Params) -> Any:
-    """Where the user's x lies on the interval of this matrix."""
-    return matrix.position(x, p) if hasattr(matrix, "position") else x
-
-
-def restored(matrix: Callable[..., Any], solution: Solution, x: Any, lam: Any, p: Params) -> Any:
-    """The user's Y at (points,) x, from a solution in the variables of this matrix."""
-    return matrix.restored(solution, x, lam, p) if hasattr(matrix, "restored") else solution(position(matrix, x, p))
+def restorers(matrix: Callable[..., Any], p: Params) -> list[Restorer]:
+    """Those between the user's variables and the ones of this matrix, beginning with the user's."""
+    return matrix.restorers(p) if hasattr(matrix, "restorers") else []

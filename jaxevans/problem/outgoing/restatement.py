@@ -4,20 +4,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.problem import checks, restating
+from jaxevans.problem import checks
 from jaxevans.problem.conditions import Interface, Outgoing, Wall
 from jaxevans.problem.outgoing import riccati
 from jaxevans.problem.outgoing.tail import DISTANCES, Cut, blank, centre, cut_of, graph_order
 from jaxevans.problem.parameters import Params
 from jaxevans.problem.program import CLOSURE, Kernels, Program
-from jaxevans.problem.restating import Solution, Statement, as_arrays, as_stated, on_host
+from jaxevans.problem.restating import Restorer, Solution, Statement, as_arrays, as_stated, on_host, restorers
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
 from jaxevans.tracing import standing_in
@@ -157,41 +157,21 @@ class _Truncated:
         n = len(function.template)
         return [flat[i : i + n] for i in range(0, n * n, n)]
 
-    def _placed(self, x: Any, p: Params) -> Any:
-        t = x
-        for tail in self.tails:
-            along = jnp.minimum(tail.sign * (x - tail.core) / p[tail.keys[0]]["distance"], 1)
-            t = jnp.where(along >= 0, tail.core + tail.sign * along * tail.span, t)
-        return t
-
-    def position(self, x: Any, p: Params) -> Any:
-        """Where the user's x lies on the interval. What is beyond a cut lies on it."""
-        return self._placed(restating.position(self.original, x, p), p)
-
-    def restored(self, solution: Solution, x: Any, lam: Any, p: Params) -> Any:
-        def extended(x: Any) -> Any:
-            y = solution(self._placed(x, p))
-            for tail in self.tails:
-                beyond = tail.sign * (x - tail.core) - p[tail.keys[0]]["distance"]
-                y = jnp.where(beyond[:, None, None] > 0, _free_wave(tail, y, jnp.maximum(beyond, 0), lam, p), y)
-            return y
-
-        return restating.restored(self.original, extended, x, lam, p)
+    def restorers(self, p: Params) -> list[Restorer]:
+        own = [_Unstretched(t.core, t.sign, t.span / float(p[t.keys[0]]["distance"])) for t in self.tails]
+        return [*restorers(self.original, p), *own]
 
 
-def _free_wave(tail: _Tail, y: Array, distances: Array, lam: Any, p: Params) -> Array:
-    """The (points, n, m) values at the cut, carried outwards by the limit of A."""
-    from jax.scipy.linalg import expm
+class _Unstretched(NamedTuple):
+    core: float
+    sign: int
+    ratio: float
 
-    if not 0 < tail.k < len(tail.order):
-        limit = tail.outwards(p[tail.keys[0]]["far"], lam, tail.own(p), True)
-        return jax.vmap(lambda distance: expm(distance * limit, max_squarings=40))(distances) @ y
-    order, graph = np.array(tail.order), tail.graph(lam, p)
-    units, kept = p[tail.keys[0]]["units"][None, :, None], riccati.blocks(tail.limit(lam, p), graph)[0]
-    free = (
-        jax.vmap(lambda distance: expm(distance * kept, max_squarings=40))(distances) @ (y / units)[:, order[: tail.k]]
-    )
-    return jnp.concatenate([free, graph[None] @ free], axis=1)[:, np.argsort(order)] * units
+    def __call__(self, solution: Solution, adjoint: bool, x: Any) -> Any:
+        return solution(x + (self.sign * (x - self.core) > 0) * (x - self.core) * (self.ratio - 1))
+
+    def factors(self, t: np.ndarray) -> np.ndarray:
+        return np.ones((len(t), 1))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,17 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.problem import restating
 from jaxevans.problem.parameters import Params
 from jaxevans.problem.program import Program, Traced
-from jaxevans.problem.restating import Solution, as_stated
+from jaxevans.problem.restating import Restorer, as_stated, restorers
 from jaxevans.problem.singular import offsets
+from jaxevans.problem.singular.restorer import Unsheared
 from jaxevans.problem.system import LEFT, MATRIX, SIDES
 
 _NEAR = 1 / 64  # the part of a stretch in which offsets are followed; beyond it, cancellation costs under two digits
 _LARGEST_LOG = 600.0  # keeps a factor finite, so that an entry that is zero stays so
-_MEASURING = 0.01  # the step in log d over which a power is measured: short enough to keep its phase
-_NODES = np.arange(1.0, 5.0)  # the multiples of a distance from which a component is extrapolated
 
 
 class Stretch(NamedTuple):
@@ -131,54 +129,9 @@ class Stretched:
 
         return [[entry(i, j) for j in range(n)] for i in range(n)]
 
-    def position(self, x: Any, p: Params) -> Any:
-        """Where the user's x lies on the interval. What is closer to an end than the start lies on that end."""
-        return self._placed(restating.position(self.original, x, p), p)
-
-    def restored(self, solution: Solution, x: Any, lam: Any, p: Params) -> Any:
-        return restating.restored(self.original, lambda x: self._unsheared(solution, x, p), x, lam, p)
-
-    def _placed(self, x: Any, p: Params) -> Any:
-        t = x
-        for stretch in self.stated.stretches:
-            s, inside = _logarithm(stretch, x)
-            along = jnp.minimum(-s / p[stretch.key]["depth"], 1)
-            t = jnp.where(inside, _along(stretch, along), t)
-        return t
-
-    def _unsheared(self, solution: Solution, x: Any, p: Params) -> Any:
-        y = solution(self._placed(x, p))
-        for stretch in self.stated.stretches:
-            start, (s, inside) = p[stretch.key], _logarithm(stretch, x)
-            s = s[:, None, None]
-            shear, reach = start["shear"][None, :, None], start["reach"][None, :, None]
-            near = y * jnp.exp(shear * jnp.maximum(s, reach))
-            y = jnp.where(inside[:, None, None], jnp.where(s < reach, _continued(stretch, start, solution, s), near), y)
-        return y
-
-
-def _logarithm(stretch: Stretch, x: Any) -> tuple[Any, Any]:
-    """log of the distance from the end as a part of the stretch, and whether x lies in the stretch."""
-    distance = stretch.sign * (x - stretch.end) / stretch.length
-    return jnp.log(jnp.clip(distance, 0, 1)), distance < 1
-
-
-def _along(stretch: Stretch, along: Any) -> Any:
-    return stretch.end + stretch.sign * stretch.length * (1 - along)
-
-
-def _continued(stretch: Stretch, start: Params, solution: Solution, s: Any) -> Any:
-    """Each component as a power of the distance times a cubic, from its values just beyond its reach."""
-    n, reach = len(start["shear"]), start["reach"][None, :, None]
-    steps = jnp.where(start["measured"] > 0, _MEASURING * (_NODES - 1), np.log(_NODES))[:, None, None]
-    nodes = reach + steps
-    values = solution(_along(stretch, jnp.clip(-nodes.ravel() / start["depth"], 0, 1)))
-    values = values.reshape(len(_NODES), n, n, -1)[:, np.arange(n), np.arange(n)]
-    values = values * jnp.exp(start["shear"][None, :, None] * nodes)
-    seen = jnp.log(jnp.where(values[:1] == 0, 1, values[1:2] / jnp.where(values[:1] == 0, 1, values[:1]))) / _MEASURING
-    orders = jnp.where(start["measured"] > 0, jnp.where(abs(seen) < 1e-8, 0, seen), start["orders"][None, :, None])
-    values, ratio = values * jnp.exp(-orders * steps), jnp.exp(jnp.minimum(s - reach, 0))
-    weights = [math.prod((ratio - b) / (a - b) for b in _NODES if b != a) for a in _NODES]
-    smooth = jnp.where(start["measured"] > 0, values[:1], sum(w * value[None] for w, value in zip(weights, values)))
-    at_end = jnp.where(orders == 0, smooth, jnp.where((orders.real > 0) | (smooth == 0), 0, np.inf))
-    return jnp.where(s == -np.inf, at_end, smooth * jnp.exp(orders * jnp.minimum(s - reach, 0)))
+    def restorers(self, p: Params) -> list[Restorer]:
+        own = [
+            Unsheared.of(stretch.end, stretch.sign * stretch.length, p[stretch.key])
+            for stretch in self.stated.stretches
+        ]
+        return [*restorers(self.original, p), *own]
