@@ -4,8 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevans.problem import System
+from jaxevans.display import format_complex
+from jaxevans.errors import ConvergenceError
+from jaxevans.problem import SIDES, System
 from jaxevans.problem.checks import far_point
+from jaxevans.problem.outgoing.tail import COMPLEX_PATH
 
 # Eigenvectors are quick, but lose this many digits as rates within a group collide. Beyond it, Schur's form is used.
 _WORST_CONDITION = 1e3
@@ -120,4 +123,22 @@ def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: Any)
     beyond = np.zeros(nearby.shape, bool)
     for side, rates in zip(form.open_sides, far_rates(system, nodes, nearby).real if lam.size else ()):
         beyond |= (rates[..., form.k :] > 0).any(-1) if side else (rates[..., : form.k] < 0).any(-1)
+    for side in form.outgoing_sides if lam.size else ():
+        rows = np.nan_to_num(system.sample_end(side, 0.0, nearby))
+        basis = np.linalg.svd(rows)[2][..., rows.shape[-2] :, :].conj().swapaxes(-1, -2)
+        kept = sorted_rates(basis.conj().swapaxes(-1, -2) @ system.sample(nodes[-side], nearby) @ basis)
+        beyond |= ((1 if side else -1) * kept.real > 0).any(-1)
     return np.asarray(beyond.all(axis=0))
+
+
+def require_outgoing_waves(system: System, lam: np.ndarray) -> None:
+    """Refuses the boundary of a region if an `Outgoing` end cannot follow its waves along a part of it."""
+    for side in system.form.outgoing_sides:
+        lost = ~np.isfinite(system.sample_end(side, 0.0, lam)).all(axis=(1, 2))
+        if (lost[1:] & lost[:-1]).any():  # a single point may be a branch point
+            nearest = lam[lost][np.argmin(abs(lam[lost] - system.form.anchor))]
+            raise ConvergenceError(
+                f"At λ = {format_complex(nearest, 1e-2 * abs(nearest))} and beyond, the waves at the {SIDES[side]} end "
+                "grow too fast for the tail of A: rounding there would swamp them. Keep the region nearer to the "
+                f"essential spectrum. Or else: {COMPLEX_PATH}"
+            )

@@ -101,8 +101,8 @@ class Piecewise(NamedTuple):
         """With each component multiplied by its size."""
         return self.times(sizes[:, None])._replace(tails=self.tails * sizes[:, None] / sizes)
 
-    def __call__(self, x: Any, defined: Any = True) -> Any:
-        """(points, n, m) values at a 1-d array, which may be traced. NaN where not `defined`."""
+    def __call__(self, x: Any) -> Any:
+        """(points, n, m) values at a 1-d array, which may be traced."""
         from scipy.linalg import expm as host_expm
 
         xp: Any = jnp if is_traced(x) else np
@@ -124,4 +124,4 @@ class Piecewise(NamedTuple):
                 values = jnp.where(beyond[:, None, None], flows @ end[None], values)
             elif beyond.any():
                 values[beyond] = host_expm(distance[beyond, None, None] * tail) @ end
-        return values if defined is True else values * xp.where(defined, 1, np.nan)[:, None, None]
+        return values

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxevans.devices import batch_size
-from jaxevans.problem.conditions import Decay, Interface, Wall
+from jaxevans.problem.conditions import Decay, Interface, Outgoing, Wall
 from jaxevans.problem.parameters import Params
 from jaxevans.problem.program import Program, Traced
 from jaxevans.problem.program import as_matrix as as_matrix
@@ -63,6 +63,11 @@ class Form:
     @property
     def open_sides(self) -> list[int]:
         return [side for side in (LEFT, RIGHT) if isinstance(self.ends[side], Decay)]
+
+    @property
+    def outgoing_sides(self) -> list[int]:
+        """These have walls that stand for `Outgoing` ends."""
+        return [side for side in (LEFT, RIGHT) if self.stated and isinstance(self.stated.ends[side], Outgoing)]
 
     @property
     def core(self) -> tuple[float, float]:
@@ -137,7 +142,7 @@ class System:
 
     def position(self, x: Any) -> Any:
         """Where the user's x lies on the interval. A matrix may stretch x, so that a parameter can move an end."""
-        stretch = getattr(self.form.matrix, "position", None)
+        stretch = getattr((self.form.stated or self.form).matrix, "position", None)
         return x if stretch is None else stretch(x, self.p)
 
     def sample(self, x: Any, lam: Any) -> np.ndarray:

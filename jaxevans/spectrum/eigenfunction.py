@@ -1,9 +1,11 @@
 """Eigenfunctions and their adjoints, from orthonormal frames carried across the whole mesh from both ends."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.discretization.choice import Request, tolerance_for
@@ -17,6 +19,7 @@ from jaxevans.discretization.solutions import Piecewise, far_matrix, joined, nul
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import LEFT, RIGHT, Problem, System
+from jaxevans.problem.restating import Restorer, restorers
 from jaxevans.problem.statement import known_system
 from jaxevans.problem.system import MATRIX
 from jaxevans.roots.newton import polish
@@ -35,6 +38,7 @@ class _Solution(NamedTuple):
     shown: int
     mode: Piecewise
     adjoint: Piecewise | None
+    restorers: tuple[Restorer, ...] = ()  # of the variables that were changed at singular and outgoing ends
 
     def at(self, function: Piecewise, x: Any) -> Any:
         """(..., shown, multiplicity) values at the user's x."""
@@ -46,7 +50,11 @@ class _Solution(NamedTuple):
         inside = (a - slack <= flat) & (flat <= b + slack)
         if not is_traced(inside) and not inside.all():
             raise ProblemError("The eigenfunction is defined only on the problem's interval; some x lie outside it.")
-        values = function(flat, inside)[:, : self.shown]
+        solution: Any = function
+        for restorer in self.restorers[::-1]:
+            solution = functools.partial(restorer, solution, function is self.adjoint)
+        values = solution(flat)[:, : self.shown]
+        values = jnp.where(inside[:, None, None], values, np.nan) if is_traced(inside) else values
         return values.reshape(np.shape(x) + values.shape[1:])
 
 
@@ -153,6 +161,8 @@ def _solve(system: System, lam: complex, most: int, mesh: np.ndarray) -> Eigenfu
         system.sample_end(side, nodes[-side], lam) * ratios if side in form.open_sides else None
         for side in (LEFT, RIGHT)
     ]
+    for side in form.outgoing_sides:
+        far[side] = system.sample(nodes[-side], lam) * ratios
     columns, rows = ends.columns[0, 0], ends.rows[0, 0]
 
     def solved(maps: np.ndarray, bases: tuple[np.ndarray, np.ndarray], adjoint: bool) -> tuple[Piecewise, float]:
@@ -169,11 +179,12 @@ def _solve(system: System, lam: complex, most: int, mesh: np.ndarray) -> Eigenfu
         return Piecewise.of(nodes, -a.swapaxes(2, 3) if adjoint else a, values[steps], values[steps + 1], tails), angle
 
     y, angle = solved(maps, (columns, null_basis(rows)), False)
-    shown, adjoint = form.shown or form.n, None
+    shown, adjoint, undoing = form.shown or form.n, None, tuple(restorers(form.matrix, system.p))
     for column in range(y.limits.shape[-1]):
         values = y(np.unique(mesh))[:, :shown, column]
         peaks = abs(values).max(axis=0)
         first = np.argmax(peaks > 1e-6 * peaks.max())
+        values = values * math.prod(restorer.factors(np.unique(mesh)) for restorer in undoing)
         y = y.times(
             np.where(
                 np.arange(y.limits.shape[-1]) == column,
@@ -184,9 +195,10 @@ def _solve(system: System, lam: complex, most: int, mesh: np.ndarray) -> Eigenfu
     if most == 1:
         z = solved(np.linalg.inv(maps).swapaxes(1, 2), (null_basis(columns.T), rows.T), True)[0]
         adjoint = z.times(-1 / _pairing(system, lam, sizes, ends, y, z)).in_units(1 / sizes)
-    a, b = (form.interval[side] if side not in form.open_sides else (-math.inf, math.inf)[side] for side in (0, 1))
+    stated = form.stated or form
+    a, b = (stated.interval[side] if side not in stated.open_sides else (-math.inf, math.inf)[side] for side in (0, 1))
     return Eigenfunction(
-        lam, y.limits.shape[-1], angle, mesh, _Solution(system, (a, b), shown, y.in_units(sizes), adjoint)
+        lam, y.limits.shape[-1], angle, mesh, _Solution(system, (a, b), shown, y.in_units(sizes), adjoint, undoing)
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxevans.discretization.cutoffs import OCTAVES
-from jaxevans.discretization.far_field import far_points, growing_modes, is_resonance
+from jaxevans.discretization.far_field import far_points, growing_modes, is_resonance, require_outgoing_waves
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem, System
@@ -106,6 +106,7 @@ class _Search:
                 'Use the default method, "ggem-lg" or "ggem-rk".'
             )
         form, self.system, self.region = system.form, system, region
+        require_outgoing_waves(system, region.boundary(_INDEX_POINTS[0] + 1))
         self.sheets, self.essential = [Sheet(system, region, tol, method, most, bar)], False
         if not form.open_sides:
             return

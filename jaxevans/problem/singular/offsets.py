@@ -3,6 +3,9 @@
 1 - x² near 1 and 1 - exp(-x) near 0 lose all their digits. So each value is also followed as its value at the end plus
 a change, which has a formula free of cancellation. Where the value at the end is zero, the change stands for the value.
 Only what leads to such a place is followed, so most functions are evaluated just as they were written.
+
+Large terms may cancel too, as in λ - m²/x² + 1/x² for m = 1. So a sum takes its terms in λ last, and the others count
+as zero where they leave only rounding.
 """
 
 import functools
@@ -40,6 +43,8 @@ class _Parts(NamedTuple):
 class _Value(NamedTuple):
     value: Any
     parts: tuple[Callable[[], _Parts], ...] = ()  # for each end, computed when asked. Empty unless it varies with x
+    in_lambda: bool = False
+    terms: "tuple[_Value, _Value] | None" = None  # if it is a sum: the part without λ, and the part with it
 
 
 def _power(out: Any, u: _Parts, exponent: Any) -> Any:
@@ -137,7 +142,8 @@ class _Interpreter:
 
     def start(self, jaxpr: Jaxpr, constants: Sequence[Any], x: Any, others: Sequence[Any]) -> list[Any]:
         parts = [functools.partial(_Parts, x, np.float64(at), jnp.where(near, d, 0.0)) for at, near, d in self.ends]
-        return [out.value for out in self.run(jaxpr, constants, [_Value(x, tuple(parts)), *map(_Value, others)])]
+        arguments = [_Value(x, tuple(parts)), _Value(others[0], in_lambda=True), *map(_Value, others[1:])]
+        return [out.value for out in self.run(jaxpr, constants, arguments)]
 
     def run(self, jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[_Value]) -> list[_Value]:
         values = dict(zip(jaxpr.constvars, map(_Value, constants))) | dict(zip(jaxpr.invars, arguments))
@@ -149,19 +155,48 @@ class _Interpreter:
             values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars])))
         return [read(atom) for atom in jaxpr.outvars]
 
+    def _call(self, function: Callable[..., Any], *operands: _Value) -> _Value:
+        closed = jax.make_jaxpr(function)(*(operand.value for operand in operands))
+        return self.run(closed.jaxpr, closed.consts, operands)[0]
+
     def _equation(self, eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        name, varying = eqn.primitive.name, [operand.in_lambda for operand in operands]
+        if name in ("jit", "pjit") and any(operand.parts or operand.in_lambda for operand in operands):
+            return self.run(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, operands)
+        if not any(varying):
+            return self._operation(eqn, operands)
+        scalar = all(np.ndim(operand.value) == 0 for operand in operands)
+        if name in ("add", "sub") and scalar:
+            return [self._sum(operands[0], operands[1] if name == "add" else self._call(jax.lax.neg, operands[1]))]
+        results = [result._replace(in_lambda=True) for result in self._operation(eqn, operands)]
+        which = varying.index(True)
+        scales = name in ("neg", "mul", "convert_element_type") or (name == "div" and which == 0)
+        if scales and scalar and sum(varying) == 1 and (terms := operands[which].terms):
+            free, rest = (self._operation(eqn, [*operands[:which], term, *operands[which + 1 :]])[0] for term in terms)
+            return [results[0]._replace(terms=(free, rest._replace(in_lambda=True)))]
+        return results
+
+    def _sum(self, first: _Value, second: _Value) -> _Value:
+        def added(*terms: _Value | None) -> Any:
+            present = [term for term in terms if term is not None]
+            if len(present) < 2:
+                return present[0] if present else None
+            eqn = jax.make_jaxpr(jax.lax.add)(*(term.value for term in present)).eqns[-1]
+            return self._operation(eqn, present)[0]._replace(in_lambda=present[1].in_lambda)
+
+        split = [u.terms or ((None, u) if u.in_lambda else (u, None)) for u in (first, second)]
+        free, rest = (added(*(terms[i] for terms in split)) for i in (0, 1))
+        return rest if free is None else added(free, rest)._replace(terms=(free, rest))
+
+    def _operation(self, eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         name, plain = eqn.primitive.name, [operand.value for operand in operands]
         if not any(operand.parts for operand in operands):
             return [_Value(value) for value in _applied(eqn, plain)]
-        if name in ("jit", "pjit"):
-            return self.run(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, operands)
-        if name in _REWRITTEN and not jnp.iscomplexobj(plain[0]):
-            closed = jax.make_jaxpr(_REWRITTEN[name])(*plain)
-            return self.run(closed.jaxpr, closed.consts, operands)
-        results = enumerate(_applied(eqn, plain))
+        if name in _REWRITTEN and not jnp.iscomplexobj(plain[0]) and (self.searching or any(map(any, self.marks))):
+            return [self._call(_REWRITTEN[name], *operands)]
         return [
-            self._followed(eqn, operands, *result) if _is_inexact(result[1]) else _Value(result[1])
-            for result in results
+            self._followed(eqn, operands, output, value) if _is_inexact(value) else _Value(value)
+            for output, value in enumerate(_applied(eqn, plain))
         ]
 
     def _followed(self, eqn: JaxprEqn, operands: list[_Value], output: int, plain: Any) -> _Value:
@@ -204,6 +239,11 @@ class _Interpreter:
             if index in self.marks[end].cancelling:
                 value = jnp.where(self.ends[end][1] & vanishes(end), changed(end)[0], value)
 
+        large = name in ("add", "sub") and all(operand.parts and not operand.in_lambda for operand in operands)
+        if large and not any(index in marks.cancelling for marks in self.marks):
+            noise = abs(value) < _CANCELLED * abs(operands[0].value)
+            value = value - jnp.where(noise, jax.lax.stop_gradient(value), 0)
+
         def parts(end: int) -> _Parts:
             if any(index in marked for marked in self.marks[end]):
                 return _Parts(value, jnp.zeros_like(value), value)
@@ -213,7 +253,7 @@ class _Interpreter:
 
 
 def marked(end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Any], _: Any, *others: Any) -> Marks:
-    """The marks of a function of (x, *others) at one end. `offset` is small, but x can show it."""
+    """The marks of a function of (x, λ, ...) at one end. `offset` is small, but x can show it."""
     search = _Interpreter([(end, True, offset)], None)
     search.start(jaxpr, constants, np.float64(end + offset), others)
     return search.marks[0] if search.marks[0].cancelling else Marks()
@@ -223,7 +263,5 @@ def evaluated(
     ends: Sequence[tuple[float, Marks, Any, Any]], jaxpr: Jaxpr, constants: Sequence[Any], x: Any, *others: Any
 ) -> list[Any]:
     """As `eval_jaxpr`. Each of `ends` is its place, its marks, whether x is close to it, and x less the place."""
-    if not (ends := [end for end in ends if end[1].cancelling]):
-        return jax.core.eval_jaxpr(jaxpr, constants, x, *others)
     interpreter = _Interpreter([(place, near, d) for place, _, near, d in ends], [end[1] for end in ends])
     return interpreter.start(jaxpr, constants, x, others)

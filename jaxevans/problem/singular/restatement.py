@@ -81,13 +81,13 @@ class _Rows:
 
     def __call__(self, lam: Array, p: Params) -> Array:
         stretch = self.end.stretch
-        start, rough = p[stretch.key], p[stretch.depth_key] != p[stretch.key]["depth"]
+        start = p[stretch.key]
         rows = start["rows"]
         if start["mixing"].size:
             given = self.end.user_rows(self.stated, stretch.length * 2.0 ** RUNGS[-1], lam, self.stated.own(p))
             rows = rows + start["mixing"] @ given @ start["limits"]
         # Without the growth along the stretch, D does not depend on how deep it starts.
-        return rows * jnp.exp(-jnp.where(rough, start["growths"][1], start["growths"][0]) / max(len(rows), 1))
+        return rows * jnp.exp(-start["growth"] / max(len(rows), 1))
 
 
 @jax.custom_jvp
@@ -110,9 +110,9 @@ def _varying(value: Any) -> Any:
     return value - jax.lax.stop_gradient(value)
 
 
-def _entry(start: Start, shear: Any, rows: Any, limits: Any, growths: Any) -> Params:
+def _entry(start: Start, shear: Any, rows: Any, limits: Any, growth: Any) -> Params:
     kept = {name: getattr(start, name) for name in ("mixing", "reach", "orders", "measured")}
-    return kept | {"shear": shear, "depth": start.depths[0], "rows": rows, "limits": limits, "growths": growths}
+    return kept | {"shear": shear, "depth": start.depths[0], "rows": rows, "limits": limits, "growth": growth}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +141,7 @@ class _Prepare:
                 entries[end.stretch.key] = self._compiled(_Prepare._traced_entry, end, own)(own, start)
             else:
                 rows, limits, _ = wall_rows(np, start, start.limit, lambda matrix, value: value)
-                entries[end.stretch.key] = _entry(start, start.shear, rows, limits, start.growths)
+                entries[end.stretch.key] = _entry(start, start.shear, rows, limits, start.growth)
             entries[end.stretch.depth_key], rough[end.stretch.depth_key] = start.depths
         return entries | {ROUGH: rough}
 
@@ -186,11 +186,11 @@ class _Prepare:
         orders = _varying(jnp.log(jnp.where(start.critical > 0, near, 1) / jnp.where(start.critical > 0, nearer, 1)))
         shear = start.shear + start.response @ (orders.sum(axis=1) - orders.sum(axis=0)).real
         if end.moves:
-            return _entry(start, shear, start.selection, start.cluster, start.growths)
+            return _entry(start, shear, start.selection, start.cluster, start.growth)
         logs = shear * start.probe + jnp.log(start.units)
         limit = start.limit + _varying(near * jnp.exp(jnp.minimum(logs[None] - logs[:, None], 600)) - jnp.diag(shear))
         rows, limits, growth = wall_rows(jnp, start, limit, _projector)
-        return _entry(start, shear, rows, limits, start.growths + _varying(growth) * start.depths)
+        return _entry(start, shear, rows, limits, start.growth + _varying(growth) * start.depths[0])
 
 
 def _stretch(system: System, side: int) -> Stretch:

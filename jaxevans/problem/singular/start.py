@@ -28,7 +28,7 @@ _TARGETS, _BUDGETS = (1e-15, 1e-13), (150, 120)
 _TOLERABLE = 1e-9  # where the last rung comes before the target
 _ROUNDING = 5e-14  # of a sheared sample, whose factors have exponents of up to several hundred
 _MARGIN = math.log(100)  # solutions may vary this much faster than at the anchor, as high modes do
-_MOST_SHORTENING = 0.15  # of the rough version's depth; beyond 0.2 its map would turn back
+_MOST_SHORTENING = 0.15  # of the rough version's depth
 _LONGEST_CHAIN = 3  # of logarithms among the principal solutions
 # An eigenfunction is known to about the first of these. It is extrapolated where a shear magnifies that to the second,
 # but not from beyond the third, as a part of the stretch.
@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
     shear: Any  # (n,)
     depths: Any  # (2,): -log of the distance at which it starts, fine and rough
-    growths: Any  # (2,): log of the factor by which the principal subspace grows from there
+    growth: Any  # log of the factor by which the principal subspace grows from there
     moves: Any  # whether the principal solutions' leading terms depend on λ
     # The subspace is the kernel of `selection @ annihilator(limit, ...)`, and of `mixing @ rows @ limits`.
     limit: Any  # (n, n), in balanced units
@@ -64,10 +64,10 @@ class Start(NamedTuple):
 
 def blank(n: int, k: int, m: int) -> Start:
     """NaN in the shapes of a `Start`."""
-    vectors, squares = [(n,), (2,), (2,), ()], [(n, n), (n,), (n, n), (n, n), (_LONGEST_CHAIN,), (), (n - k, n)]
+    vectors, squares = [(n,), (2,), (), ()], [(n, n), (n,), (n, n), (n, n), (_LONGEST_CHAIN,), (), (n - k, n)]
     shapes = [*vectors, *squares, (n, n - k), (n - k, m), (), (n, n), (n, n), (n,), (n,), ()]
     kinds = [
-        complex if name in ("growths", "limit", "above", "cluster", "selection") else float for name in Start._fields
+        complex if name in ("growth", "limit", "above", "cluster", "selection") else float for name in Start._fields
     ]
     return Start(*(np.full(shape, np.nan, kind) for shape, kind in zip(shapes, kinds)))
 
@@ -177,8 +177,9 @@ def start_of(end: Singularity, rows: Conditions, k: int) -> Start:
     fading = gaps * (end.irregular or not shifts)
     depths = _depths(s, residuals, fading) if 0 < k < n else _MARGIN * np.array([8.0, 7.0])
     shared = k - np.trace(above).real.round()
-    growth = np.trace(limit @ above) + shared * exponent
-    growths = np.interp(depths, s, _integral(exponents[:, :k].sum(axis=1), s)) if end.irregular else growth * depths
+    growth = (np.trace(limit @ above) + shared * exponent) * depths[0]
+    if end.irregular:
+        growth = np.interp(depths[0], s, _integral(exponents[:, :k].sum(axis=1), s))
 
     selection, pivots, mixing = np.zeros((n - k, n), complex), np.zeros((n, n - k)), np.zeros((n - k, len(rows.powers)))
     selection[: n - count] = (left[:, : n - count] / singular[: n - count]).conj().T
@@ -187,7 +188,7 @@ def start_of(end: Singularity, rows: Conditions, k: int) -> Start:
     mixing[np.arange(n - count, n - k), choice.imposed] = 1
     critical = end.critical * (1 - np.eye(n)) * (not end.irregular) * (end.samples[0, -1] != 0)
     start = Start(
-        *(choice.shear, depths, growths, moves, limit, end.units, above, cluster, chain, shared),
+        *(choice.shear, depths, growth, moves, limit, end.units, above, cluster, chain, shared),
         *(selection, pivots, mixing),
         # Next to a multiple exponent nothing dies out, so the derivative is taken closer in.
         *(-min(depths[0] * (2 if cluster.any() else 1), s[-2]), critical, np.linalg.pinv(laplacian(critical))),

@@ -106,9 +106,9 @@ class Stretched:
         for stretch in self.stated.stretches:
             along = jnp.maximum(stretch.sign * (stretch.junction - t) / stretch.length, 0)
             inside, depth, shear = along > 0, p[stretch.key]["depth"], p[stretch.key]["shear"]
-            # The rough version stops short, by a term that leaves the rest of the stretch to the same mesh.
-            bend = (depth - p[stretch.depth_key]) * along**4
-            s, rate = -along * (depth - bend), jnp.where(inside, stretch.sign * (depth - 5 * bend) / stretch.length, 0)
+            # The rough version holds the matrix as it is at a lesser depth, which leaves D's normalization alone.
+            s = -jnp.minimum(along * depth, p[stretch.depth_key])
+            rate = jnp.where(inside, stretch.sign * depth / stretch.length, 0)
             distances.append(distance := stretch.length * jnp.exp(s))
             x = jnp.where(inside, stretch.place(distance), x)
             speed = jnp.where(inside, stretch.sign * distance * rate, speed)
