@@ -44,5 +44,9 @@ class Discretized(abc.ABC):
     def moved(self, system: System) -> "Discretized":
         """Another system of the same form on these nodes, as if they had been given."""
 
+    def limited_by_the_model(self, lam: np.ndarray) -> bool:
+        """Whether the mesh is known to be good enough at these roots, so that their errors are the model's own."""
+        return False
+
     def slope(self, lam: np.ndarray, rough: bool = False, shorter: bool = True) -> np.ndarray:
         return self.evaluate(lam, rough, shorter)[0]

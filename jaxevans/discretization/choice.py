@@ -5,13 +5,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxevans.discretization import stiff_steps
 from jaxevans.discretization.base import Discretized
+from jaxevans.discretization.dense import LARGE_ORDER
 from jaxevans.discretization.features import TooStiff
 from jaxevans.discretization.grids import is_packed, reaching
 from jaxevans.discretization.long_steps import LongSteps
 from jaxevans.discretization.meshes import probes, short_mesh, skeleton
 from jaxevans.discretization.scales import lambda_unit
 from jaxevans.discretization.short_steps import ShortSteps
+from jaxevans.discretization.stiff_steps import StiffSteps
 from jaxevans.errors import ConvergenceError
 from jaxevans.problem import System
 from jaxevans.roots.tolerance import Tolerance
@@ -53,12 +56,14 @@ class Request(NamedTuple):
         system, lams, level = self.system, np.asarray(lams, complex).ravel(), level or self.first_level
         if self.method is None:
             with np.errstate(all="ignore"):
-                nodes = skeleton(system, probes(system, lams), level, self.roots_only, CHECK_STAGES)
+                stiff = self.roots_only and system.form.n > LARGE_ORDER
+                kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, CHECK_STAGES)
+                nodes = skeleton(system, probes(system, lams), level, self.roots_only, points)
                 nodes, most = (
                     reaching(nodes, system.form, self.match),
                     min(self.most, _MOST_ENTRIES // system.form.n**2),
                 )
-                d = LongSteps(system, nodes, self.match, lams, self.tolerance, level, most)
+                d = kind(system, nodes, self.match, lams, self.tolerance, level, most)
                 try:
                     d.prepare(lams)
                     if not isinstance(d.failure, TooStiff):
@@ -99,6 +104,8 @@ class Request(NamedTuple):
             if not np.isnan(excess):
                 tried.append((excess, result, d))
                 if excess <= 1 or level <= FINEST_LEVEL or (len(tried) > 2 and excess > tried[-3][0] / 2):
+                    break
+                if d.limited_by_the_model(lams):
                     break
                 level = max(level / float(np.clip(5 * excess, 30, 1e4)), FINEST_LEVEL)
             try:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxevans.discretization.far_field import gap, settles, sorted_rates
+from jaxevans.discretization.scales import least_sizes
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import LEFT, RIGHT, SIDES, System
@@ -84,9 +85,10 @@ def _cut(
     if usable <= 4 * fine:
         raise not_finite(x[usable], lams[0])
     broke_at = x[usable] if usable < len(x) and not finite[usable] else None
+    least = np.concatenate([least_sizes(system, one) for one in a[:usable].swapaxes(0, 1)]) if form.settles else 0
     x, a = x[:usable], np.ascontiguousarray(a[:usable].reshape(usable, -1).T)
     limit, last = system.sample_end(side, x[-1], scanned), function.expanded(a[:, -1].reshape(len(scanned), -1))
-    sizes = np.maximum(abs(a).max(axis=1, keepdims=True), 1e-300)
+    sizes = np.maximum(abs(a).max(axis=1), least + 1e-300)[:, None]
     away = (abs(a - limit.reshape(len(scanned), -1)[:, function.slots].reshape(-1, 1)) / sizes).max(axis=0, initial=0)
     away = np.maximum.accumulate(away[::-1])[::-1][::fine]
     x = x[::fine]

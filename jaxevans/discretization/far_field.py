@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxevans.discretization import dense
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
 from jaxevans.problem import SIDES, System
@@ -19,7 +20,7 @@ _NEUTRAL = 1e-9  # the same, for the real part of a rate that neither grows nor 
 def sorted_rates(a: np.ndarray) -> np.ndarray:
     """The eigenvalues of (..., n, n) matrices by falling real part, and NaN for a matrix that is not finite."""
     finite = np.isfinite(a).all(axis=(-1, -2))
-    rates = np.linalg.eigvals(np.where(finite[..., None, None], a, 0))
+    rates = dense.eigvals(np.where(finite[..., None, None], a, 0))
     return np.where(finite[..., None], -np.sort(-rates, axis=-1), np.nan)
 
 
@@ -62,7 +63,7 @@ def split(a: np.ndarray, k: int) -> Split:
     if k in (0, n):
         eye = np.tile(np.eye(n, dtype=complex), (m, 1, 1))
         return Split(k, np.diagonal(a, axis1=1, axis2=2), eye, eye, {})
-    rates, basis = np.linalg.eig(np.where(finite[:, None, None], a, 0))
+    rates, basis = dense.eig(np.where(finite[:, None, None], a, 0))
     order = np.argsort(-rates.real, axis=1)
     rates, basis = np.take_along_axis(rates, order, 1), np.take_along_axis(basis, order[:, None], 2)
     apart = finite & (gap(rates, k) > _NO_GAP * abs(rates).max(axis=1))

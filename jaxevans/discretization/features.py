@@ -6,6 +6,7 @@ import math
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxevans.discretization.scales import least_sizes
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.transport import lobatto
 from jaxevans.problem import System
@@ -81,7 +82,8 @@ def resolving(
 
     nodes = _scan_nodes(system, a, b, landmarks)
     h = np.diff(nodes)
-    typical = np.array([h @ abs(finite(nodes[:-1] + 0.4 * h, lam)) for lam in lams]) / (b - a)
+    scans = (finite(nodes[:-1] + 0.4 * h, lam) for lam in lams)
+    typical = np.array([np.maximum(h @ abs(scan) / (b - a), least_sizes(system, scan)) for scan in scans])
     # One number stands for all the entries, each relative to its own size, in phases that do not cancel.
     phases = np.exp(1j * np.arange(typical.size) ** 2).reshape(typical.shape)
     weights = phases / np.where(typical > 0, typical, 1.0) / math.sqrt(max(int(np.count_nonzero(typical)), 1))

@@ -5,11 +5,13 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxevans.devices import batch_size, on_accelerator
+from jaxevans.devices import batch_size, chosen_devices, on_accelerator
 from jaxevans.discretization.base import Discretized
 from jaxevans.discretization.cutoffs import drawn_in
+from jaxevans.discretization.dense import LARGE_ORDER
 from jaxevans.discretization.directions import ALONG_LAMBDA, Directions
 from jaxevans.discretization.ends import Ends, end_data
 from jaxevans.discretization.grids import matching_point, packed
@@ -21,6 +23,7 @@ from jaxevans.problem import System
 from jaxevans.problem.system import ROUGH
 from jaxevans.roots.newton import Roots, search
 from jaxevans.roots.tolerance import Tolerance
+from jaxevans.shooting import wide_scan
 from jaxevans.shooting.collocation import CHECK_STAGES, STAGES, STIFFEST_GIVEN, fastest_rate
 from jaxevans.shooting.scan import BLOCK, Carried, carry
 
@@ -31,6 +34,7 @@ _NARROWEST = 0.03  # the same for the least radius: Newton's method stays inside
 _FEWEST_FOR_A_DISK = 24  # values of λ. For fewer, where one disk has failed, each gets a factorization of its own.
 _MOST_AT_ONCE = 2**22  # entries in the end data of the λ that are evaluated together
 _REAL = 5e-13  # a phase that is no more than rounding
+_CACHED_ENTRIES = 2**16  # of the propagators of one step, at a large order
 NARROW = 4  # the lanes of a call, for callers that have only a few λ at a time
 
 
@@ -45,6 +49,29 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
     count = int(np.prod(shape))
     space = np.empty(count + 4, complex)
     return space[(-space.ctypes.data % 64) // 16 :][:count].reshape(shape)
+
+
+def _carried_by_products(
+    steps: np.ndarray, others: dict[int, np.ndarray], fill: Callable[..., None], ends: Ends, lanes: list[np.ndarray]
+) -> np.ndarray:
+    """`LongSteps._carried` for large orders. BLAS has a CPU's cores, and accelerators take batches in turn."""
+    n, total, devices = ends.columns.shape[2], len(lanes[0]), chosen_devices() if on_accelerator() else []
+    width, batches = min(batch_size(max(_CACHED_ENTRIES // n**2, 2)), 2 ** (total - 1).bit_length()), []
+    for index, first in enumerate(range(0, total, width)):
+        chosen = np.minimum(np.arange(first, first + width if devices else min(first + width, total)), total - 1)
+        pair, owner = np.stack([0 * chosen, 1 + lanes[0][chosen]]), lanes[1][chosen]
+        frame = wide_scan.Frame(ends.columns[pair, owner], np.zeros(pair.shape, complex))
+        block = np.empty((1, n, n, *pair.shape), complex)
+        for place, step in enumerate(steps[:-1]):
+            if step >= 0:
+                fill(block, slice(step, step + 1), pair, owner)
+            flow = others[place][pair, owner] if step < 0 else block[0].transpose(2, 3, 0, 1).copy()
+            if devices:
+                frame = wide_scan.advanced_on_device(*jax.device_put((frame, flow), devices[index % len(devices)]))
+            else:
+                frame = wide_scan.advanced(np, frame, flow)
+        batches.append((frame, ends.rows[pair, owner]))
+    return np.hstack([wide_scan.closed(*batch) for batch in batches])[:, :total]
 
 
 class LongSteps(Discretized):
@@ -162,6 +189,8 @@ class LongSteps(Discretized):
         faces = np.searchsorted(flows.start, [face.at for face in form.interfaces if face.transfer is not None])
         steps = np.insert(np.arange(len(flows.h)), np.append(faces, len(flows.h)), -1)
         others = dict(zip(np.flatnonzero(steps < 0).tolist(), [*ends.transfers, ends.rows]))
+        if n > LARGE_ORDER:
+            return _carried_by_products(steps, others, fill, ends, lanes)
         results, empty = [], np.tile(np.eye(3, 1, dtype=complex), width)
         for first in range(0, total, width):
             chosen = np.minimum(np.arange(first, first + width), total - 1)

@@ -1,9 +1,10 @@
 """The propagators of long steps on the host: as series in λ over a disk, or at single λ with their derivatives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxevans.discretization.dense import LARGE_ORDER, Inverse
 from jaxevans.discretization.directions import Directions, sample_changes
 from jaxevans.discretization.features import singular_near, too_many_steps
 from jaxevans.problem import System
@@ -48,7 +49,7 @@ class Flows(NamedTuple):
         return Flows(*(part[index] for part in self))
 
 
-def _joined(parts: list[Flows]) -> Flows:
+def joined(parts: list[Flows]) -> Flows:
     if len(parts) == 1:
         return parts[0]
     length = max(part.terms.shape[-1] for part in parts)
@@ -76,7 +77,7 @@ class Source:
         """The entries at the λ that the steps must serve."""
         raise NotImplementedError
 
-    def _solved(self, inverse: np.ndarray, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
+    def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
         """The terms of w from those of N and r, where `w = N w + r`."""
         raise NotImplementedError
 
@@ -105,12 +106,13 @@ class Source:
         varies = (entries[0] != entries[0, 0, 0]).any(axis=(0, 1)) | entries[1:].any(axis=(0, 1, 2))
         free, depth = free_rows(constant, np.bincount(self._slots[varies] // n, minlength=n) > 0)
         count, parts = max(1, _MOST_ENTRIES // (len(entries) * (len(free) * len(rule.points)) ** 2)), []
+        count, invert = (1, Inverse.of) if n > LARGE_ORDER else (count, np.linalg.inv)
         for some in (slice(i, i + count) for i in range(0, len(h), count)):
             a = self._matrices(entries[:, some], 0 * self._literals)
             a[0] += self._literals
             steps = Steps(np, rule, h[some], constant, free, depth)
             coupling, source = steps.equations(a[..., free, :])
-            inverse = np.linalg.inv(np.eye(coupling.shape[-1]) - coupling[0])
+            inverse = invert(np.eye(coupling.shape[-1]) - coupling[0])
             terms = steps.finish @ self._solved(inverse, coupling[1:], source)
             terms[0] += steps.start
             trace = np.zeros((terms.shape[1], len(terms)), complex)
@@ -118,7 +120,7 @@ class Source:
                 weights = weights_beyond(np, rule, start[some], h[some], self.match)
                 trace[:, : len(a)] = (traces * weights).sum(axis=2).T
             parts.append(Flows(owner[some], start[some], h[some], np.moveaxis(terms, 0, 3), trace))
-        return _joined(parts)
+        return joined(parts)
 
 
 class AtPoints(Source):
@@ -138,7 +140,7 @@ class AtPoints(Source):
     def _probes(self, entries: np.ndarray) -> np.ndarray:
         return entries[:1]
 
-    def _solved(self, inverse: np.ndarray, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
+    def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
         value = inverse @ source[0]
         return np.concatenate([value[None], inverse @ (source[1:] + coupling @ value)])
 
@@ -171,8 +173,9 @@ class OnDisk(Source):
     def _probes(self, entries: np.ndarray) -> np.ndarray:
         return np.tensordot(_RIM[:, None] ** np.arange(len(entries)), entries, 1)
 
-    def _solved(self, inverse: np.ndarray, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
-        gains, terms, largest, quiet = inverse @ coupling, list(inverse @ source), 0.0, 0
+    def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
+        gains = inverse.before(coupling) if isinstance(inverse, Inverse) else inverse @ coupling
+        terms, largest, quiet = list(inverse @ source), 0.0, 0
         for order in range(_MOST_TERMS):
             if order:
                 term = sum(
@@ -233,4 +236,4 @@ def adapted(source: Source, nodes: np.ndarray, level: float, most: int) -> tuple
         within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
         owner, start, h = (np.repeat(a, parts) for a in (owner, start, h / np.maximum(parts, 1)))
         start = start + within * h
-    return _joined(done[0]), _joined(done[1])
+    return joined(done[0]), joined(done[1])

@@ -9,6 +9,8 @@ from jaxevans.problem.system import MATRIX
 
 _DECADES = np.arange(-40.0, 41, 2)  # of the changes of λ that are tried
 _GENERIC = np.exp(0.7j)  # their direction, off the axes, where poles like to lie
+_FAINT = 0.1  # of the greatest mean change along x of any entry, in balanced units
+_LEAST_DENSE = 4  # a smaller array is written entry by entry
 _WALL_WEIGHT = 0.01  # so that a wall's rows settle only what A leaves open
 
 
@@ -60,6 +62,21 @@ def lambda_unit(system: System, near: np.ndarray) -> float:
             values = values[:, np.isfinite(values[0]) & (values[0] != 0)]
             return float(np.fmax(_crossing(abs(values[1:] / values[0] - 1).max(axis=1, initial=0)), typical)) or 1.0
     return typical or 1.0
+
+
+def least_sizes(system: System, samples: np.ndarray) -> np.ndarray:
+    """The (entries,) sizes against which changes along x are judged, at least, from (x, entries) samples.
+
+    Where A is computed as one array, as by a projection, its small entries carry the rounding errors of its large ones.
+    """
+    from scipy.linalg.lapack import dgebal
+
+    n = system.form.n
+    if samples.shape[1] < n * n or n < _LEAST_DENSE:
+        return np.zeros(samples.shape[1])
+    sizes = dgebal(abs(samples).mean(axis=0).reshape(n, n), scale=1, permute=0)[3]
+    ratios, changes = (sizes / sizes[:, None]).ravel(), abs(samples - samples[-1])
+    return _FAINT * (changes.mean(axis=0) * ratios).max() / ratios
 
 
 def component_sizes(system: System, x: np.ndarray, lams: np.ndarray) -> np.ndarray:

@@ -29,11 +29,14 @@ def eigenfunction(
     """Components of Y, counted from 0, from `eigenfunction`: real parts solid, and imaginary parts, if any, dashed.
 
     By default the (m,) points `x` cover the interval, less any infinite tails. Further keywords style the lines.
+    On a strip, the real part of one component of u is drawn over (x, y), scaled so that it peaks at 1.
 
     Example:
         >>> je.plot.eigenfunction(je.eigenfunction(je.models.ekman(), 0.002 - 0.117j), components=(0, 4))
     """
     require(mode, Eigenfunction, "eigenfunction")
+    if mode.width is not None:
+        return strips.mode(mode, x, components, ax, style)
     if x is None:
         infinite = np.isinf(mode._solution.interval)
         a, b = np.where(infinite, _where_it_varies(mode, mode.mesh)[[0, -1]], mode.mesh[[0, -1]])

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxevans.problem.parameters import Params, unwrapped
 from jaxevans.problem.snapshot import Snapshot
@@ -21,6 +21,7 @@ from jaxevans.tracing import is_traced
 CLOSURE = "<closure>"
 
 _RECENT_PROGRAMS = 10  # whose code outlives their problems, so that a function which states one need not recompile
+_LONG_SUM = 16  # terms. With that many, one sample is work enough to go without a batch.
 _MOST_KERNELS = 64  # for one program
 
 
@@ -76,6 +77,11 @@ class Traced(NamedTuple):
     def __call__(self, x: Any, lam: Any, p: Params) -> Array:
         return self.assembled(self.entries(x, lam, p))
 
+    @property
+    def has_long_sums(self) -> bool:
+        """Whether it holds a product such as a quadrature, whose rounding differs between the lanes of a batch."""
+        return _has_long_sums(self.jaxpr)
+
     def compact(self, x: Any, lam: Any, p: Params) -> Array:
         """The entries that are not literal, as a vector."""
         parts = [jnp.asarray(entry, complex).ravel() for entry in self.entries(x, lam, p)]
@@ -90,6 +96,17 @@ class Traced(NamedTuple):
         whole[...] = self.template.ravel() if literals else 0
         whole[..., self.slots] = compact
         return whole.reshape(shape)
+
+
+def _has_long_sums(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dot_general":
+            shape: Any = getattr(equation.invars[0].aval, "shape", ())
+            if any(shape[axis] >= _LONG_SUM for axis in equation.params["dimension_numbers"][0][0]):
+                return True
+        if any(map(_has_long_sums, jaxprs_in_params(equation.params))):
+            return True
+    return False
 
 
 def _stated(p: Params) -> Params:

@@ -154,11 +154,16 @@ class System:
         x, lam = np.broadcast_arrays(np.asarray(x, float), np.asarray(lam, complex))
         form, count = self.form, len(self.functions[name].slots)
         # One size, so one compilation. An end is sampled at far fewer points than A.
-        lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 4, 2048 if name == MATRIX else 64)))
+        lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 64)))
         xs, lams = (in_rows(a, lanes) for a in (x, lam))
-        compiled = form.program.kernels.get(
-            name, lambda p, x, lam: jax.vmap(System(form, p).functions[name].compact, (0, 0, None))(x, lam, p)
-        )
+
+        def sampled(p: Params, x: Array, lam: Array) -> Array:
+            function = System(form, p).functions[name]
+            if function.has_long_sums:  # one by one, an entry that does not depend on λ is the same at every λ
+                return jax.lax.map(lambda pair: function.compact(*pair, p), (x, lam))
+            return jax.vmap(function.compact, (0, 0, None))(x, lam, p)
+
+        compiled = form.program.kernels.get(name, sampled)
         parts = [compiled(self.p, *pair) for pair in zip(xs, lams)]
         values = np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])
         return values[: x.size].reshape(*x.shape, count)

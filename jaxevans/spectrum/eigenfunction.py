@@ -62,6 +62,8 @@ class _Solution(NamedTuple):
 class Eigenfunction(Printable):
     """The result of `eigenfunction`: call it at x of any shape for Y of shape (..., n).
 
+    On a strip, Y holds the transverse modes. Call it at x and y, which broadcast, for u of shape (..., components).
+
     Attributes:
         eigenvalue: λ, after refinement.
         multiplicity: the number of independent eigenfunctions. `basis` gives them all.
@@ -74,13 +76,23 @@ class Eigenfunction(Printable):
     residual: float
     mesh: np.ndarray
     _solution: _Solution
+    _across: Any = None  # on a strip, what makes u(x, y) of Y
 
-    def __call__(self, x: Any) -> Any:
-        return self.basis(x)[..., 0]
+    def __call__(self, x: Any, y: Any = None) -> Any:
+        return self.basis(x, y)[..., 0]
 
-    def basis(self, x: Any) -> Any:
-        """Independent eigenfunctions at x, of shape (..., n, multiplicity)."""
-        return self._solution.at(self._solution.mode, x)
+    def basis(self, x: Any, y: Any = None) -> Any:
+        """Independent eigenfunctions at x, of shape (..., n, multiplicity), or on a strip at x and y."""
+        if y is None:
+            return self._solution.at(self._solution.mode, x)
+        if self._across is None:
+            raise ProblemError("Only an eigenfunction of a strip, or of a front with a `width`, takes y.")
+        return self._across.field(self.basis(x), y)
+
+    @property
+    def width(self) -> float | None:
+        """That of its strip, or None if it is a function of x alone."""
+        return None if self._across is None else float(self._across.width)
 
     def adjoint(self, x: Any) -> Any:
         """The adjoint mode Z at x, of shape (..., n). A change δA moves the eigenvalue by ∫ Z δA Y dx.
@@ -222,4 +234,5 @@ def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
     if is_traced(guess) or guess.size != 1 or not np.isfinite(guess).all():
         raise ProblemError("`eigenfunction` takes one known, finite eigenvalue, such as spectrum.values[0].")
     with eagerly(), np.errstate(all="ignore"):
-        return _solve(system, *_polished(system, guess.item()))
+        mode, across = _solve(system, *_polished(system, guess.item())), getattr(system.form.matrix, "across", None)
+        return mode if across is None else dataclasses.replace(mode, _across=across(system.p))

@@ -67,3 +67,10 @@ def test_the_planar_front_is_no_answer():
         je.models.wrinkled_front(width=40)
     with pytest.raises(je.ConvergenceError, match="flattens into the planar front"):
         je.models.wrinkled_front().with_params(width=57.5)
+
+
+def test_pairs_of_wrinkles_merge():
+    """The values are from collocation on 140 × 12 points and shift and invert, and are good to 1e-8."""
+    front = je.models.wrinkled_front(phase=np.pi)
+    found = je.eigenvalues(front, je.Circle(0, 0.002))
+    assert found.values == pytest.approx([-0.00071781, 0.0015915676], abs=1e-8) and found.converged.all()

@@ -23,7 +23,7 @@ from jaxevans.modeling.strips.arguments import (
 from jaxevans.modeling.strips.bases import Fourier, namespace
 from jaxevans.modeling.strips.following import Branch, warn_if_coarse
 from jaxevans.modeling.strips.kinetics import Kinetics
-from jaxevans.modeling.strips.operator import Medium, Projection
+from jaxevans.modeling.strips.operator import Across, Medium, Projection
 from jaxevans.modeling.strips.profile import NonplanarProfile
 from jaxevans.modeling.strips.start import Found, Shape, from_guess, from_planar
 from jaxevans.modeling.strips.steady import Front
@@ -54,12 +54,16 @@ class _Wrinkled:
             front = self.branch.differentiable(self.branch.traced(p) if front is None else front, p)
         assert front is not None
         layout, scales = self.branch.found.layout, self.branch.kinetics.scales
-        series = elements.series(front.values) * scales[None, None, None]
+        xp, orders = namespace(front.values), layout.harmonics.orders
+        # One more element at each end holds the end state itself, so that the far field has no trace of the front.
+        constant = np.outer(np.arange(elements.DEGREE + 1) == 0, orders == 0)[None, :, :, None]
+        rest = constant * self.branch.kinetics.states(p)[:, None, None, :]
+        series = xp.concatenate([rest[:1], elements.series(front.values), rest[1:]]) * scales[None, None, None]
+        edges = front.edges - elements.centroid(front.edges, front.values)
         # Without its last terms along and across, the front is rougher by about its own error.
-        orders = layout.harmonics.orders
         kept = (np.arange(elements.DEGREE + 1) < elements.DEGREE)[:, None] & (orders < orders.max())
         return self.entries | {
-            "_front_edges": front.edges - elements.centroid(front.edges, front.values),
+            "_front_edges": xp.concatenate([2 * edges[:1], edges, 2 * edges[-1:]]),
             "_front_series": series,
             "_front_speed": front.free[0] if layout.invaded is None else p["speed"],
             "_front_drift": np.float64(0) if layout.harmonics.even else front.free[1],
@@ -91,12 +95,8 @@ class _Wrinkled:
     def limit(self, side: int, lam: Array, p: Params) -> Array:
         return self._linearized(jnp.asarray(self.branch.kinetics.states(self._own(p))[side][None]), lam, p)
 
-    def across(self, y_values: Any, y: Any, p: Params) -> Any:
-        """The perturbation at y, from Y."""
-        return self.projection.field(y_values, y, p["width"], p["phase"])
-
-    def width(self, p: Params) -> Any:
-        return p["width"]
+    def across(self, p: Params) -> Across:
+        return Across(self.projection.basis, len(self.projection.diffuses), float(p["width"]), float(p["phase"]))
 
 
 def _harmonics_needed(found: Found, damping: float) -> int:

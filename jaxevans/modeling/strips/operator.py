@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips.bases import Basis, Fourier, namespace
 from jaxevans.problem.parameters import Params
 from jaxevans.problem.system import ROUGH
+from jaxevans.tracing import is_traced
 
 # The rough problem, against which errors are measured, differs in three ways. Each lowers the eigenvalues of a
 # self-adjoint problem or changes them at random, so they do not cancel.
@@ -94,12 +96,23 @@ class Projection:
         upper = jnp.hstack([jnp.where(mobile[:, None], 0, rows), np.eye(len(mobile))[:, mobile]])
         return jnp.vstack([upper, jnp.hstack([rows[mobile], jnp.diag(-medium.speed / leading[mobile])])])
 
-    def field(self, y_values: Any, y: Any, width: Any, phase: Any) -> Any:
-        """u of shape (..., m) from Y (..., n) and y (...), which broadcast against each other."""
-        m, count = len(self.diffuses), self.basis.count
-        amplitudes = y_values[..., : count * m].reshape(*y_values.shape[:-1], count, m)
-        u = (self.basis.values(y / width, phase)[..., None] * amplitudes).sum(axis=-2)
-        if isinstance(self.basis, Fourier):
-            return u
-        inside = abs(y / width - 0.5) < 0.5 + 1e-12
-        return namespace(u).where(inside[..., None], u, np.nan)
+
+class Across(NamedTuple):
+    """What turns the modes in Y back into a function of y."""
+
+    basis: Basis
+    components: int
+    width: Any
+    phase: Any
+
+    def field(self, modes: Any, y: Any) -> Any:
+        """u of shape (..., components, count), from (..., n, count) values of Y and a y that broadcasts with them."""
+        t = (y if is_traced(y) else np.asarray(y, float)) / self.width
+        if not isinstance(self.basis, Fourier):
+            inside = abs(t - 0.5) < 0.5 + 1e-12
+            if not is_traced(inside) and not inside.all():
+                raise ProblemError(f"The eigenfunction is defined only between the sides, for 0 ≤ y ≤ {self.width:g}.")
+            t = namespace(t).where(inside, t, np.nan)
+        shape = *modes.shape[:-2], self.basis.count, self.components, modes.shape[-1]
+        amplitudes = modes[..., : self.basis.count * self.components, :].reshape(shape)
+        return namespace(t, modes).einsum("...j,...jac->...ac", self.basis.values(t, self.phase), amplitudes)

@@ -1,6 +1,7 @@
 """`strip`: an operator on a channel, as an eigenvalue problem."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxevans.modeling.strips.arguments import (
     value_of,
 )
 from jaxevans.modeling.strips.bases import CANDIDATES, namespace
-from jaxevans.modeling.strips.operator import Medium, Projection
+from jaxevans.modeling.strips.operator import Across, Medium, Projection
 from jaxevans.modeling.strips.truncation import Sampler, chosen_modes, surveyed
 from jaxevans.problem import Decay, Problem
 from jaxevans.problem.parameters import Params, unwrapped, with_fewest_integers
@@ -91,13 +92,12 @@ class _Strip:
         y = medium.width * self.projection.nodes(p)
         return self.projection.matrix(self.operator.samples(jnp.broadcast_to(x, y.shape), y, p), lam, medium, p)
 
-    def across(self, y_values: Any, y: Any, p: Params) -> Any:
-        """u at y, from Y."""
-        medium = self.operator.medium(p)
-        return self.projection.field(y_values, y, medium.width, medium.phase)
+    def limit(self, x: float, lam: Array, p: Params) -> Array:
+        return self(jnp.asarray(x), lam, p)
 
-    def width(self, p: Params) -> Any:
-        return self.operator.medium(p).width
+    def across(self, p: Params) -> Across:
+        medium = self.operator.medium(p)
+        return Across(self.projection.basis, self.operator.m, float(medium.width), float(medium.phase))
 
 
 def _components(jacobian: Any, p: Params) -> int:
@@ -185,4 +185,6 @@ def strip(
         basis, bandwidth = chosen_modes(sample, survey, sides, medium, modes, tol)
     matrix = _Strip(operator, Projection(basis, tuple((medium.diffusivities > 0).tolist()), bandwidth))
     anchor = survey.anchor if anchor is None else anchor
-    return Problem(matrix, interval, Decay(), Decay(), params, anchor, prepare=matrix.prepare)
+    # At the cut-off, what is left of the jacobian's tail would still couple the modes of the far field.
+    left, right = (Decay(None if x is None else functools.partial(matrix.limit, x)) for x in survey.beyond)
+    return Problem(matrix, interval, left, right, params, anchor, prepare=matrix.prepare)

@@ -27,6 +27,7 @@ class Survey(NamedTuple):
     samples: np.ndarray  # (x, _ACROSS, m, m)
     growth: np.ndarray  # (x,): no mode of the operator frozen at x grows faster
     settled: list[int]  # the indices of the ends at which J has a limit
+    beyond: list[float | None]  # for each infinite end, an x so far out that J has stopped changing, if there is one
     rate: float  # the operator's own scale of λ
 
     @property
@@ -74,7 +75,11 @@ def surveyed(sample: Sampler, interval: tuple[float, float], medium: Medium, per
         for end, inner, limit in ((0, 4, interval[0]), (len(x) - 1, -5, interval[1]))
         if np.isfinite(limit) or abs(growth[end] - growth[inner]) < 1e-3 * rate
     ]
-    return Survey(x, samples, growth, settled, float(rate))
+    beyond = [
+        x[end] if usable[end] and np.isinf(interval[end]) and (samples[end] == samples[inner]).all() else None
+        for end, inner in ((0, 16), (-1, -17))
+    ]
+    return Survey(x, samples, growth, settled, beyond, float(rate))
 
 
 def _stations(survey: Survey, level: float) -> np.ndarray:
