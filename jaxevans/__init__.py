@@ -8,6 +8,7 @@ from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.linalg.elimination import qoge
 from jaxevans.modeling.coupling import coupled, periodic
 from jaxevans.modeling.fronts.statement import travelling_wave, wave_profile
+from jaxevans.modeling.pdes.statement import from_pde
 from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
@@ -48,6 +49,7 @@ __all__ = [
     "essential_spectrum",
     "evans",
     "evans_map",
+    "from_pde",
     "from_sympy",
     "log_evans",
     "methods",

@@ -6,8 +6,11 @@ from jaxevans.models.boussinesq import boussinesq
 from jaxevans.models.burgers import burgers
 from jaxevans.models.ekman import ekman
 from jaxevans.models.gkdv import gkdv
+from jaxevans.models.isentropic_shock import isentropic_shock
+from jaxevans.models.kuramoto_sivashinsky import kuramoto_sivashinsky
 from jaxevans.models.mixing_layer import mixing_layer
 from jaxevans.models.nagumo import nagumo
+from jaxevans.models.nls import nls
 from jaxevans.models.pipe import pipe
 from jaxevans.models.poiseuille import poiseuille
 from jaxevans.models.rayleigh_benard import rayleigh_benard
@@ -20,8 +23,11 @@ __all__ = [
     "burgers",
     "ekman",
     "gkdv",
+    "isentropic_shock",
+    "kuramoto_sivashinsky",
     "mixing_layer",
     "nagumo",
+    "nls",
     "pipe",
     "poiseuille",
     "rayleigh_benard",

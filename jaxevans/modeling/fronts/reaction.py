@@ -1,0 +1,172 @@
+"""A reaction–diffusion system in a moving frame: its wave equation and its linearization."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevans.errors import ProblemError
+from jaxevans.modeling.fronts import checks
+from jaxevans.modeling.waves import failures, tails
+from jaxevans.modeling.waves.equations import Equations, Jets, Sample, balancing_length
+from jaxevans.problem.parameters import Params
+from jaxevans.tracing import eagerly, is_traced
+
+_BATCH = 1024  # the reaction is compiled for this many states at a time
+
+
+class Reaction(Equations):
+    """`u_t = D u_xx + c u_x + f(u)`, with Y = (u, the derivatives of the components that diffuse).
+
+    The user's functions are traced once, so they mean what they did then.
+    """
+
+    caller, subject = "travelling_wave", "reaction"
+
+    def __init__(self, reaction: Callable[..., Any], values: tuple[Any, Any, Any], p: Params, fixed: bool) -> None:
+        given, sizes = zip(*(checks.given(name, value, p) for name, value in zip(checks.NAMES, values)))
+        if set(sizes) - {1, m := max(sizes)}:
+            raise ProblemError(
+                f"The diffusivities, left_state and right_state must each have one entry a component, but have {sizes}."
+            )
+        if (size := checks.size("reaction(u, p)", reaction, np.zeros(m), p)) != m:
+            raise ProblemError(f"reaction(u, p) returns {size} values, but the end states and diffusivities have {m}.")
+        self._reaction, self._given, self._m, self.params, self._fixed = reaction, given, m, p, fixed
+        diffuses = self._constants(p)[0] != 0
+        if not diffuses.any():
+            raise ProblemError("All the diffusivities are 0. At least one must be positive.")
+        self.jets, self.shown = Jets(tuple((1 + diffuses).tolist())), tuple((j, 0) for j in range(m))
+        self._mobile = np.flatnonzero(diffuses)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_traced", "_compiled")}
+
+    @functools.cached_property
+    def _traced(self) -> Callable[..., list[Array]]:
+        """From u and the parameters' leaves to the reaction, and to the diffusivities and the end states (3, m)."""
+
+        def model(u: Array, p: Params) -> tuple[Array, Array]:
+            values = [checks.vector(value(p) if callable(value) else np.array(value)) for value in self._given]
+            constants = jnp.stack([jnp.broadcast_to(value.astype(float), (self._m,)) for value in values])
+            return checks.vector(self._reaction(u, p)).astype(float), constants
+
+        arguments = np.zeros(self._m), self.params
+        closed = jax.make_jaxpr(checks.traceable(model, arguments))(*checks.moving(arguments))
+        if is_traced(closed.consts):
+            raise checks.traced()
+        return functools.partial(jax.core.eval_jaxpr, closed.jaxpr, [np.array(value) for value in closed.consts])
+
+    def _leaves(self, xp: Any, p: Params) -> list[Any]:
+        pairs = zip(checks.moving({name: p[name] for name in self.params}, self.params), checks.moving(self.params))
+        return [xp.asarray(new, old.dtype) for new, old in pairs]
+
+    def _at(self, u: Any, leaves: list[Any]) -> tuple[Array, Array, Array]:
+        """The reaction, its Jacobian and the constants."""
+
+        def both(u: Array) -> tuple[Array, Any]:
+            source, constants = self._traced(u, *leaves)
+            return source, (source, constants)
+
+        jacobian, (source, constants) = jax.jacfwd(both, has_aux=True)(u)
+        return source, jacobian, constants
+
+    @property
+    def traced_part(self) -> tuple[Callable[..., Any], Any]:  # type: ignore[override]
+        example = np.zeros((_BATCH, self._m)), self._leaves(np, self.params)
+        return jax.vmap(self._at, (0, None), (0, 0, None)), example
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        function, example = self.traced_part
+        with eagerly():
+            return jax.jit(function).lower(*example).compile()
+
+    def asking(self, function: Callable[..., Any]) -> "Reaction":
+        other = copy.copy(self)
+        other._compiled = function
+        return other
+
+    def _constants(self, p: Params) -> np.ndarray:
+        return np.asarray(self._compiled(np.zeros((_BATCH, self._m)), self._leaves(np, p))[2])
+
+    def states(self, xp: Any, p: Params) -> Any:
+        return (self._constants(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1])[1:]
+
+    def residual(self, jet: Array, speed: Array, p: Params) -> Array:
+        jets, leaves = self.jets, self._leaves(jnp, p)
+        source, constants = jax.vmap(lambda u: self._traced(u, *leaves))(jet[:, jets.values])
+        diffusion = constants[:, 0] * (np.array(jets.orders) == 2)[None, :] * jet[:, jets.tops]
+        return diffusion + speed * jet[:, jets.values + 1] + source
+
+    def sample(self, jet: np.ndarray, speed: float, p: Params) -> Sample:
+        jets, m, own, leaves = self.jets, self._m, np.arange(self._m), self._leaves(np, p)
+        batches = np.resize(jet[:, jets.values], (-(-len(jet) // _BATCH), _BATCH, m))
+        sources, jacobians, constants = zip(*(self._compiled(batch, leaves) for batch in batches))
+        slopes = np.zeros((len(jet), 2, m, len(jets.keys)))
+        slopes[:, 0, own, jets.tops] = np.asarray(constants[0])[0]
+        slopes[:, 0, own, jets.values + 1] = speed
+        values = np.concatenate(sources)[: len(jet)] + jet @ slopes[0, 0].T
+        slopes[:, 0][..., jets.values] = np.concatenate(jacobians)[: len(jet)]
+        slopes[:, 1, own, jets.values] = -1
+        return Sample(values, slopes)
+
+    def matrix(self, shown: Array, speed: Array, lam: Array, p: Params) -> list[list[Any]]:
+        m, n, (_, jacobian, constants) = self._m, len(self.jets.lower), self._at(shown, self._leaves(jnp, p))
+        a: list[list[Any]] = [[0] * n for _ in range(n)]
+        rows = {int(i): m + place for place, i in enumerate(self._mobile)}
+        for i in range(m):
+            row, leading = (rows[i], constants[0, i]) if i in rows else (i, speed)
+            a[row][:m] = [-jacobian[i, j] / leading for j in range(m)]
+            a[row][i] += lam / leading
+            if i in rows:
+                a[row][i] += p["wavenumber"] ** 2
+                a[i][row], a[row][row] = 1, -speed / leading
+        return a
+
+    def admitted(self, p: Params) -> Params:
+        def kind(leaf: Any) -> Any:
+            return np.shape(leaf), np.dtype(getattr(leaf, "dtype", type(leaf))).kind
+
+        for name, old in self.params.items():
+            pairs = list(zip(jax.tree.leaves(old), jax.tree.leaves(p[name])))
+            alike = all(kind(a) == kind(b) and (type(a) is not int or (type(b) is int and a == b)) for a, b in pairs)
+            if not alike or len({jax.tree.structure(old), jax.tree.structure(p[name])}) > 1:
+                raise ProblemError(
+                    f"The wave cannot follow {name!r} to another shape, count or kind of number. Call travelling_wave "
+                    "again with it."
+                )
+        return {}
+
+    def require(self, p: Params) -> None:
+        d = self._constants(p)[0]
+        if not (np.isfinite(d) & (d >= 0)).all():
+            raise ProblemError(f"The diffusivities must be finite and not negative, but are {d}.")
+        if not np.array_equal(np.flatnonzero(d), self._mobile):
+            raise ProblemError(
+                f"The diffusivities {d} are not 0 in the same places as when the problem was stated, which changes "
+                "its order. Call travelling_wave again with these parameters."
+            )
+        failures.require_equilibria(self, p)
+        if self._fixed:
+            self._require_invasion(float(p["speed"]), p)
+
+    def _require_invasion(self, speed: float, p: Params) -> None:
+        """A speed can be chosen if the state invaded has one more decaying mode than it would if it were stable."""
+        jets, still, spare = self.jets, self._m - len(self._mobile), 0
+        if speed or not still:
+            ends = self.at_rest(self.states(np, p), speed, p)
+            units = np.tile(balancing_length(jets, ends, np.ones(self._m)) ** -jets.order.astype(float), (2, 1))
+            counts = tails.decaying(tails.inward_matrices(jets, ends.slopes[:, 0], units))
+            spare = counts[int(speed >= 0)] - len(self._mobile)
+        if spare != 1:
+            reason = (
+                f"The state invaded at speed {speed:g} is unstable in {spare} directions, so no speed fixes a front."
+                if spare > 1
+                else f"At speed {speed:g} the wave does not invade an unstable state, so its speed cannot be chosen."
+            )
+            raise ProblemError(f"{reason} Check the sign of `speed`, or leave out `fixed_speed` to have it computed.")

@@ -1,0 +1,1 @@
+"""From a PDE in SymPy to the stability problem of its travelling wave."""

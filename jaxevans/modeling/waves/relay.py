@@ -1,0 +1,74 @@
+"""Running host code from traced code, when the host code in turn needs values of a JAX function.
+
+A callback that runs JAX can deadlock, since it may hold the only thread that could do the work. So the host code runs
+in a thread of its own, and hands each question back to a traced loop, which answers it.
+"""
+
+import itertools
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+_NEW, _DONE = 0, -1
+_tokens = itertools.count(1)
+_running: dict[int, "_Worker"] = {}
+
+
+class _Worker:
+    def __init__(self, work: Callable[..., Any], argument: Any) -> None:
+        self.replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.messages: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        threading.Thread(target=self._run, args=(work, argument), daemon=True).start()
+
+    def _run(self, work: Callable[..., Any], argument: Any) -> None:
+        try:
+            self.messages.put(("result", work(argument, self._ask)))
+        except Exception as error:
+            self.messages.put(("error", error))
+
+    def _ask(self, *question: Any) -> Any:
+        self.messages.put(("question", question))
+        return self.replies.get()
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a)), tree)
+
+
+def _copied(tree: Any) -> Any:
+    return jax.tree.map(lambda a: np.array(a)[()], tree)
+
+
+def on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """`function(*arguments)` in NumPy, whose result has the shapes of `like`. It must not run JAX."""
+    return jax.pure_callback(lambda *a: function(*_copied(a)), _shapes(like), *arguments, vmap_method="sequential")
+
+
+def relayed(work: Callable[..., Any], like: Any, argument: Any, answer: Callable[..., Any], example: Any) -> Any:
+    """`work(argument, ask)` on the host, where `ask` stands for `answer`, and takes arguments like `example`."""
+
+    def exchange(token: int, argument: Any, reply: Any) -> tuple[Any, Any, Any]:
+        if token == _DONE:  # under vmap, the loop goes on until the last lane is done
+            return np.int64(_DONE), example, like
+        if token == _NEW:
+            _running[token := next(_tokens)] = _Worker(work, argument)
+        else:
+            _running[token].replies.put(reply)
+        kind, content = _running[token].messages.get()
+        if kind == "question":
+            return np.int64(token), content, like
+        del _running[token]
+        if kind == "error":
+            raise content
+        return np.int64(_DONE), example, content
+
+    def turn(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        token, question, result = on_host(exchange, (np.int64(0), example, like), state[0], argument, state[1])
+        return token, answer(*question), result
+
+    silence = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(answer, *example))
+    return jax.lax.while_loop(lambda state: state[0] != _DONE, turn, (np.int64(_NEW), silence, like))[2]

@@ -1,0 +1,32 @@
+"""The standing pulse of the nonlinear Schrödinger equation."""
+
+import functools
+from typing import Any
+
+from jaxevans.modeling.pdes.statement import from_pde, require_sympy
+from jaxevans.problem import Problem
+
+GUESS = 3.0
+
+
+@functools.cache
+def _base() -> Problem:
+    sp = require_sympy()
+    (x, t), power = sp.symbols("x t"), sp.Symbol("power", positive=True)
+    psi = sp.Function("psi")(x, t)
+    return from_pde(sp.I * psi.diff(t) + psi.diff(x, 2) + abs(psi) ** power * psi - psi, [psi], 0, 0, {power: 6})
+
+
+def nls(power: Any = 6, *, speed: Any = 0.0) -> Problem:
+    """The pulse of `iψ_t + ψ_xx + |ψ|^power ψ = ψ`. Needs SymPy.
+
+    It has one unstable eigenvalue if power > 4. Y = (Re ψ, Re ψ′, Im ψ, Im ψ′).
+
+    Args:
+        power: of the nonlinearity, positive.
+        speed: between -2 and 2.
+
+    Example:
+        >>> je.refine(je.models.nls(power=6), 3.0).value        # 2.905088378
+    """
+    return _base().with_params(power=power, speed=speed)
