@@ -3,6 +3,7 @@
 from jaxevans import models, plot
 from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.optimum import critical_point, most_unstable
+from jaxevans.continuation.stability_map import stability_map
 from jaxevans.continuation.track import track
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.linalg.elimination import qoge
@@ -18,7 +19,9 @@ from jaxevans.shooting import methods
 from jaxevans.shooting.methods import Method
 from jaxevans.spectrum.eigenfunction import eigenfunction
 from jaxevans.spectrum.essential import essential_spectrum
+from jaxevans.spectrum.floquet import floquet_spectrum
 from jaxevans.spectrum.maps import evans_map
+from jaxevans.spectrum.nearest import nearest
 from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.search import count, eigenvalues
 from jaxevans.spectrum.stability import stability
@@ -49,18 +52,21 @@ __all__ = [
     "essential_spectrum",
     "evans",
     "evans_map",
+    "floquet_spectrum",
     "from_pde",
     "from_sympy",
     "log_evans",
     "methods",
     "models",
     "most_unstable",
+    "nearest",
     "neutral_curve",
     "periodic",
     "plot",
     "qoge",
     "refine",
     "stability",
+    "stability_map",
     "strip",
     "sweep",
     "tabulated",

@@ -72,7 +72,7 @@ def _digits(part: float, size: float, error: float) -> str:
     first = math.floor(math.log10(max(size, error)))
     last = max(math.floor(math.log10(error)), first - _FIGURES + 1)
     # A zero has no size of its own, so its digits show its error for as long as they fit.
-    plain = first in _PLAIN if size > error else -_FIGURES < last < 0
+    plain = first in _PLAIN or (size < 10 * error and -_FIGURES < last < 0)
     power = 0 if plain else first
     decimals = max(power - last, 0)
     return f"{round(part / 10.0**power, decimals) + 0.0:.{decimals}f}" + ("" if plain else f"e{power:+03d}")

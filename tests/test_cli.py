@@ -93,6 +93,25 @@ def test_spectrum(run):
     assert Path("spectrum.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_nearest(run):
+    status, out, _ = run("spectrum well.py --near -8 --count 2 --json --plot near.png")
+    assert status == 0 and [number(z) for z in json.loads(out)["values"]] == pytest.approx([-9, -4])
+
+
+def test_stability(run):
+    status, out, err = run("stability rayleigh_benard --set rayleigh=1700 --plot verdict.png")
+    assert (status, err) == (0, "") and out.startswith("Stable") and Path("verdict.png").exists()
+    record = json.loads(run("stability rayleigh_benard --json")[1])
+    assert (record["stable"], record["essential"], record["unstable"]["multiplicities"]) == (False, None, [1])
+
+
+def test_map(run):
+    status, out, _ = run("map rayleigh_benard --set wavenumber=3.1163 --vary rayleigh=1000,2000,3 --json --plot m.png")
+    record = json.loads(out)
+    assert (status, record["counts"], record["axes"]) == (0, [0, 0, 1], {"rayleigh": [1000, 1500, 2000]})
+    assert record["curves"][0][0] == pytest.approx([1707.762], abs=1e-3) and Path("m.png").exists()
+
+
 def test_neutral(run):
     Path("level.py").write_text("import problems\nproblem = problems.well()\ngrowth = lambda lam: lam.real + 16\n")
     status, out, err = run("neutral level.py --guess -16 --vary depth width --bounds depth=18,22 --json --plot n.svg")
@@ -126,6 +145,11 @@ def test_an_unmet_tolerance_prints_what_was_reached_and_fails(run):
         ("refine ekman --tol 0,001", "", "with a point"),
         ("spectrum ekman --box -0,5-i 0,5+i", "", "with a point"),
         ("spectrum ekman", "", "--box"),
+        ("spectrum ekman --box 0 1+i --near 0", "", "not allowed"),
+        ("spectrum ekman --box 0 1+i --count 2", "", "goes with --near"),
+        ("map ekman --vary gamma", "", "name=low,high"),
+        ("map ekman --vary gamma=0,1,1e9", "", "limit"),
+        ("map ekman --vary gamma=0,1 gamma=1,2", "", "two different"),
         ("spectrum ekman --box 0 1", "", "some height"),
         ("spectrum ekman --box 0 1 2", "", "not a box"),
         ("spectrum absent.py --box 0 1+i --plot nowhere/a.png", "", "no folder nowhere"),

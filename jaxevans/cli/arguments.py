@@ -2,17 +2,22 @@
 
 import argparse
 import cmath
+import math
 import re
 from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NoReturn
 
+import numpy as np
+
 from jaxevans import models
 from jaxevans.continuation.neutral import CURVE_TOL
+from jaxevans.continuation.stability_map import MOST_POINTS
 from jaxevans.roots.regions import Rectangle
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import NAMED
 
+_POINTS = 20  # along an axis of a map
 _DASHES = str.maketrans("−–", "--")
 _NUMERIC = re.compile(r"(?!--)[-+\d.,eij()*\s]+", re.IGNORECASE)
 
@@ -85,6 +90,22 @@ def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
     return name.strip(), (low, high)
 
 
+def _axis(text: str) -> tuple[str, list[float]]:
+    name, _, value = text.translate(_DASHES).partition("=")
+    try:
+        low, high, *rest = (float(word) for word in re.split("[,:]", value))
+        (points,) = rest or [_POINTS]
+        if not (name.strip() and math.isfinite(high - low) and low != high and points == int(points) >= 2):
+            raise ValueError
+    except (ValueError, OverflowError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not name=low,high or name=low,high,points, as in reynolds=50,400,30. Decimals take a point."
+        ) from None
+    if points > MOST_POINTS:
+        raise argparse.ArgumentTypeError(f"{text!r} asks for more points than the limit of {MOST_POINTS}")
+    return name.strip(), np.linspace(low, high, int(points)).tolist()
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxevans: error: {message.rstrip('.')}. See `{self.prog} --help`.\n")
@@ -98,7 +119,7 @@ def _version() -> str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="jaxevans", description="Eigenvalues and neutral curves by the Evans function.")
+    parser = _Parser(prog="jaxevans", description="Stability, eigenvalues and neutral curves by the Evans function.")
     parser.add_argument("--version", action="version", version=f"jaxevans {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -111,28 +132,45 @@ def _parser() -> argparse.ArgumentParser:
         add("model", metavar="MODEL", help=f"{', '.join(models.__all__)}, or a .py file that defines `problem`")
         add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a parameter; repeatable")
         add("--tol", type=_real, default=tol, help="the error allowed in λ, relative to max(1, |λ|)")
-        add("--method", help=f"one of {', '.join(NAMED)}; by default GGEM with a sixth-order Magnus step")
         add("--json", action="store_true", help="print JSON in place of a table")
         add("--quiet", action="store_true", help="show no progress bar")
         return sub
 
+    stability = command("stability", "Whether any mode grows, with no box and no guess.", "ekman --set reynolds=150")
+    chart = command("map", "Where in one or two parameters it is stable.", "ekman --vary epsilon=-0.5,0.5 gamma=0.1,1")
+    spectrum = command(
+        "spectrum", "Every eigenvalue in a box, or the nearest few.", "ekman --box -0.02-0.2i 0.05-0.05i"
+    )
     refine = command("refine", "One eigenvalue from a guess.", "ekman --set reynolds=150 --guess 0.002-0.117i")
-    spectrum = command("spectrum", "Every eigenvalue in a box.", "ekman --box -0.02-0.2i 0.05-0.05i")
     neutral = command("neutral", "The curve on which a mode has zero growth.", "ekman --vary epsilon gamma", CURVE_TOL)
+    for sub in (spectrum, refine, neutral):
+        sub.add_argument("--method", help=f"one of {', '.join(NAMED)}, in place of the default")
     for sub in (refine, neutral):
         sub.add_argument("--guess", type=_guess, metavar="λ", help="a value near the eigenvalue, as -0.1+2i")
-    for sub in (spectrum, neutral):
+    for sub in (stability, chart, spectrum, neutral):
         sub.add_argument("--plot", metavar="FILE", help="save a picture, as .png, .pdf or .svg")
+    for sub in (stability, chart, neutral):
+        sub.add_argument("--growth", choices=("real", "imag"), help="the part of λ that grows; by default the model's")
+    chart.add_argument(
+        "--vary",
+        "--axis",
+        type=_axis,
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="NAME=LOW,HIGH[,POINTS]",
+        help=f"one or two parameters, with {_POINTS} points each by default",
+    )
     refine.add_argument("--steps", type=int, metavar="N", help="take N equal steps, in place of a chosen mesh")
     refine.add_argument("--match", type=_real, metavar="X", help="the matching point")
-    spectrum.add_argument(
-        "--box", type=_box, required=True, help="two corners, or four reals: Re from, Re to, Im from, Im to"
-    )
+    add = spectrum.add_mutually_exclusive_group(required=True).add_argument
+    add("--box", type=_box, help="two corners, or four reals: Re from, Re to, Im from, Im to")
+    add("--near", type=_guess, metavar="λ", help="the point whose nearest eigenvalues are wanted")
+    spectrum.add_argument("--count", type=int, metavar="N", help="how many, with --near; 1 by default")
     spectrum.add_argument("--max-count", type=int, default=100, metavar="N", help="the most eigenvalues to locate")
     add = neutral.add_argument
     add("--vary", nargs=2, required=True, metavar="NAME", help="the two parameters")
     add("--bounds", type=_bound, action="append", default=[], metavar="NAME=LOW,HIGH", help="where to stop; repeatable")
-    add("--growth", choices=("real", "imag"), help="the part of λ that is the growth; by default the model's own")
     add("--max-points", type=int, default=1000, metavar="N", help="the most steps in each direction")
     return parser
 
@@ -146,5 +184,5 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             words[-1] += (" " if "=" in words[-1] else "=") + word.translate(_DASHES)
         else:
             words.append(word)
-            gathering = word.partition("=")[0] in ("--guess", "--box", "--tol", "--match")
+            gathering = word.partition("=")[0] in ("--guess", "--near", "--box", "--tol", "--match")
     return _parser().parse_args(words or ["--help"])

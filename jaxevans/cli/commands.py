@@ -1,5 +1,6 @@
 """The subcommands. Each returns its result, and the fields of its JSON."""
 
+import dataclasses
 import math
 import os
 import warnings
@@ -12,12 +13,15 @@ import numpy as np
 from jaxevans import plot
 from jaxevans.cli.loading import Model
 from jaxevans.continuation.arguments import one_guess
-from jaxevans.continuation.neutral import neutral_curve
+from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
+from jaxevans.continuation.stability_map import StabilityMap, stability_map
 from jaxevans.display import format_complex
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.plot.axes import library
+from jaxevans.spectrum.nearest import nearest
 from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.stability import stability
 
 Outcome = tuple[Any, dict[str, Any]]
 
@@ -46,12 +50,36 @@ def _refine(model: Model, args: Namespace) -> Outcome:
     return result, _fields(result, "value", "error", "converged", "resonance")
 
 
+def _listed(spectrum: Spectrum) -> dict[str, Any]:
+    return _fields(spectrum, "values", "multiplicities", "errors", "converged", "resonances", "on_boundary")
+
+
 def _spectrum(model: Model, args: Namespace) -> Outcome:
-    result = eigenvalues(
-        model.problem, args.box, tol=args.tol, method=args.method, max_count=args.max_count, progress=args.progress
-    )
-    arrays = _fields(result, "values", "multiplicities", "errors", "converged", "resonances", "on_boundary")
-    return result, {"box": [args.box.lower_left, args.box.upper_right], **arrays, **_fields(result, "margin", "notes")}
+    options = _fields(args, "tol", "method", "progress")
+    if args.box is None:
+        count = 1 if args.count is None else args.count
+        result, asked = nearest(model.problem, args.near, count, **options), {"near": args.near, "count": count}
+    elif args.count is None:
+        result = eigenvalues(model.problem, args.box, max_count=args.max_count, **options)
+        asked = {"box": [args.box.lower_left, args.box.upper_right]}
+    else:
+        raise ProblemError("--count goes with --near. A box gives all its eigenvalues, up to --max-count.")
+    return result, {**asked, **_listed(result), **_fields(result, "margin", "notes")}
+
+
+def _stability(model: Model, args: Namespace) -> Outcome:
+    result = stability(model.problem, growth=args.growth or model.growth, **_fields(args, "tol", "progress"))
+    if result.stable is None:
+        warnings.warn("Nothing was found to grow, but that is not settled.", AccuracyWarning, stacklevel=1)
+    spectra = {"unstable": _listed(result.unstable), "neutral": _listed(result.neutral)}
+    return result, {"stable": result.stable, **spectra, **_fields(result, "essential", "radius", "notes")}
+
+
+def _map(model: Model, args: Namespace) -> Outcome:
+    if len(axes := dict(args.vary)) != len(args.vary) or len(axes) > 2:
+        raise ProblemError("--vary takes one parameter, or two different ones.")
+    result = stability_map(model.problem, axes, growth=args.growth or model.growth, **_fields(args, "tol", "progress"))
+    return result, _fields(result, *(field.name for field in dataclasses.fields(result)))
 
 
 def _neutral(model: Model, args: Namespace) -> Outcome:
@@ -66,7 +94,7 @@ def _neutral(model: Model, args: Namespace) -> Outcome:
     return result, _fields(result, "vary", "points", "eigenvalues", "errors", "normals", "closed", "reason")
 
 
-COMMANDS = {"refine": _refine, "spectrum": _spectrum, "neutral": _neutral}
+COMMANDS = {"stability": _stability, "map": _map, "refine": _refine, "spectrum": _spectrum, "neutral": _neutral}
 
 
 def to_json(value: Any) -> Any:
@@ -99,8 +127,6 @@ def save_plot(result: Any, name: str) -> None:
     from matplotlib.figure import Figure  # unlike pyplot, it needs no display
 
     figure = Figure(layout="constrained")
-    if isinstance(result, Spectrum):
-        plot.spectrum(result, ax=figure.subplots())
-    else:
-        plot.neutral_curve(result, ax=figure.subplots())
+    draw: dict[type, Any] = {NeutralCurve: plot.neutral_curve, StabilityMap: plot.stability_map}
+    draw.get(type(result), plot.spectrum)(result, ax=figure.subplots())
     figure.savefig(Path(name).expanduser(), dpi=150)

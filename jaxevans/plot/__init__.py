@@ -4,15 +4,18 @@ from jaxevans.plot.evans import contour_image, modulus, phase_portrait, winding,
 from jaxevans.plot.modes import eigenfunction, profile
 from jaxevans.plot.parameters import neutral_curve, track
 from jaxevans.plot.spectra import spectrum
+from jaxevans.plot.verdicts import floquet_spectrum, stability_map
 
 __all__ = [
     "contour_image",
     "eigenfunction",
+    "floquet_spectrum",
     "modulus",
     "neutral_curve",
     "phase_portrait",
     "profile",
     "spectrum",
+    "stability_map",
     "track",
     "winding",
     "zero_lines",

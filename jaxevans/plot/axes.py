@@ -35,3 +35,8 @@ def new_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
 def require(result: Any, kind: type, maker: str) -> None:
     if not isinstance(result, kind):
         raise ProblemError(f"This plot takes the result of je.{maker}, not a {type(result).__name__}.")
+
+
+def require_part(part: str) -> None:
+    if part not in ("real", "imag", "plane"):
+        raise ProblemError(f'`part` must be "real", "imag" or "plane", not {part!r}.')

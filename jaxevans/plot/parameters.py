@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxevans.continuation.neutral import NeutralCurve
 from jaxevans.continuation.track import Track
-from jaxevans.errors import ProblemError
-from jaxevans.plot.axes import PLANE, SYMBOLS, new_axes, require
+from jaxevans.plot.axes import PLANE, SYMBOLS, new_axes, require, require_part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,8 +21,7 @@ def track(result: Track, *, part: str = "real", ax: "Axes | None" = None, **styl
         >>> je.plot.track(je.track(je.models.ekman(), 0.002 - 0.117j, "reynolds", np.linspace(100, 200, 11)))
     """
     require(result, Track, "track")
-    if part not in ("real", "imag", "plane"):
-        raise ProblemError(f'`part` must be "real", "imag" or "plane", not {part!r}.')
+    require_part(part)
     order = np.argsort(result.parameter)
     values, style = result.values[order], {"marker": ".", **style}
     if part == "plane":

@@ -3,43 +3,79 @@
 import warnings
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from jaxevans.errors import ProblemError
 from jaxevans.plot.axes import PLANE, new_axes, require
+from jaxevans.roots.regions import Rectangle, Region
 from jaxevans.spectrum.essential import essential_spectrum
 from jaxevans.spectrum.search import Spectrum
+from jaxevans.spectrum.stability import Stability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def spectrum(result: Spectrum, *, essential: bool = True, ax: "Axes | None" = None) -> "Axes":
-    """The result of `eigenvalues`, with its region and, if `essential`, the curves of the essential spectrum.
-
-    Resonances are hollow, and a multiple eigenvalue is marked with its multiplicity.
-
-    Example:
-        >>> je.plot.spectrum(je.eigenvalues(je.models.boussinesq(), je.HalfDisk(1.0, 0.02)))
-    """
-    require(result, Spectrum, "eigenvalues")
-    ax, edge = new_axes(ax, *PLANE), result.region.boundary()
-    ax.fill(edge.real, edge.imag, facecolor=("C0", 0.08), edgecolor="C0", linestyle="--", label="region")
-    try:
-        curves = essential_spectrum(result.problem, result.region).curves if essential else ()
-    except ProblemError as error:
-        warnings.warn(f"The essential spectrum is not drawn. {error}", stacklevel=2)
-        curves = ()
-    # The curves are unbounded, so the region sets the view.
-    ax.margins(0.15)
-    view = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    for i, curve in enumerate(curves):
-        ax.plot(curve.real, curve.imag, color="0.45", linewidth=2, label=None if i else "essential spectrum")
-    for label, chosen, face in (("eigenvalues", ~result.resonances, "C3"), ("resonances", result.resonances, "none")):
+def _draw_values(ax: "Axes", result: Spectrum, label: str, color: str) -> None:
+    for name, chosen, face in ((label, ~result.resonances, color), ("resonances", result.resonances, "none")):
         if len(values := result.values[chosen]):
-            ax.plot(values.real, values.imag, "o", color="C3", markerfacecolor=face, label=label)
+            ax.plot(values.real, values.imag, "o", color=color, markerfacecolor=face, label=name)
     for value, count in zip(result.values, result.multiplicities):
         if count > 1:
             ax.annotate(f"×{count}", (value.real, value.imag), (5, 5), textcoords="offset points")
-    ax.set(**view)
+
+
+def _draw_essential(ax: "Axes", result: Spectrum, region: Region) -> None:
+    try:
+        curves = () if result.problem is None else essential_spectrum(result.problem, region).curves
+    except ProblemError as error:
+        warnings.warn(f"The essential spectrum is not drawn. {error}", stacklevel=3)
+        return
+    for i, curve in enumerate(curves):
+        ax.plot(curve.real, curve.imag, color="0.45", linewidth=2, label=None if i else "essential spectrum")
+
+
+def _view(result: Stability) -> Rectangle:
+    """A square round 0 and all that grows. The radius is mostly far beyond."""
+    unstable, neutral = result.unstable, result.neutral
+    sizes = np.r_[abs(unstable.values), abs(neutral.values[abs(neutral.values) > neutral.errors])]
+    size = 1.2 * max(sizes.max(initial=0), result.essential if np.isfinite(result.essential) else 0)
+    size = size or abs(unstable.region.boundary()).max() / 2
+    return Rectangle(-size * (1 + 1j), size * (1 + 1j))
+
+
+def spectrum(result: Spectrum | Stability, *, essential: bool = True, ax: "Axes | None" = None) -> "Axes":
+    """The result of `eigenvalues`, `nearest` or `stability`, with the region that was searched.
+
+    With `essential`, the curves of the essential spectrum are drawn too. Resonances are hollow, and a multiple
+    eigenvalue is marked with its multiplicity.
+
+    Example:
+        >>> je.plot.spectrum(je.stability(je.models.boussinesq()))
+    """
+    found = result.unstable if isinstance(result, Stability) else result
+    require(found, Spectrum, "eigenvalues, je.nearest or je.stability")
+    ax, view = new_axes(ax, *PLANE), _view(result) if isinstance(result, Stability) else found.region
+    edge = view.boundary()
+    ax.update_datalim(np.c_[edge.real, edge.imag])
+    # The curves are unbounded, so they have no say in the limits.
+    ax.margins(0.15)
+    ax.autoscale_view()
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    edge = found.region.boundary()
+    ax.fill(edge.real, edge.imag, facecolor=("C0", 0.08), edgecolor="C0", linestyle="--", label="region")
+    for i, part in enumerate(getattr(found, "excluded", ())):
+        edge = part.boundary(5)
+        ax.fill(edge.real, edge.imag, color="C1", linewidth=1, zorder=2.5, label=None if i else "left out")
+    if essential:
+        _draw_essential(ax, found, view)
+    if isinstance(result, Stability):
+        _draw_values(ax, result.neutral, "neutral", "C2")
+        _draw_values(ax, result.unstable, "unstable", "C3")
+        ax.set_title({True: "stable", False: "unstable", None: "not settled"}[result.stable])
+    else:
+        _draw_values(ax, result, "eigenvalues", "C3")
+    ax.set(**limits)
     # In the margin, where it can hide no eigenvalue.
-    ax.legend(fontsize="small", loc="upper center", ncols=4, handlelength=1.2, columnspacing=1, borderaxespad=0.2)
+    ax.legend(fontsize="small", loc="upper center", ncols=5, handlelength=1.2, columnspacing=1, borderaxespad=0.2)
     return ax

@@ -35,12 +35,15 @@ class _Relation:
     def __init__(self, system: System, side: int, x: float, scale: float, radius: float) -> None:
         self.sample = lambda lams: system.sample_end(side, x, lams)
         self.n, self.radius = system.form.n, radius
-        octaves = np.arange(math.log2(scale), math.log2(radius) + 30, 6)[:, None, None] + np.arange(0, 7, 2)[:, None]
-        self.poles = poles(self.sample, (2**octaves * _CIRCLE[::16] * GENERIC).reshape(len(octaves), -1))
         # A power of λ that is lost in rounding on one circle shows on another.
-        sizes = radius * 1e4 ** np.arange(-2, 4)
+        sizes, self.poles = radius * 1e4 ** np.arange(-2, 4), np.zeros(0)
         series = [self._series(size) for size in sizes]
-        self.ends = all(len(terms) <= _HIGHEST_DEGREE + 1 for terms in series)
+        if max(map(len, series)) > _HIGHEST_DEGREE + 1:
+            octaves = np.arange(math.log2(scale), math.log2(radius) + 30, 6)[:, None] + np.arange(0, 7, 2)
+            rings = 2 ** octaves[..., None] * _CIRCLE[::16] * GENERIC
+            self.poles = poles(self.sample, rings.reshape(len(octaves), -1))
+            series = [self._series(size) for size in sizes]
+        self.ends = max(map(len, series)) <= _HIGHEST_DEGREE + 1
         self.terms = series[2]
         if self.ends:
             powers = np.arange(max(map(len, series)))[:, None, None]
@@ -101,7 +104,9 @@ class _Relation:
         return np.where(true, lams, np.nan), errors
 
 
-def _at_end(system: System, side: int, x: float, growth: Growth, scale: float, radius: float) -> Essential:
+def _at_end(
+    system: System, side: int, x: float, growth: Growth, scale: float, radius: float, sign_only: bool
+) -> Essential:
     relation = _Relation(system, side, x, scale, radius)
     if not relation.converges:
         note = f"The essential spectrum was not found: the {SIDES[side]} far field branches or varies too fast in λ."
@@ -128,7 +133,13 @@ def _at_end(system: System, side: int, x: float, growth: Growth, scale: float, r
         )
 
     enough = _ROUNDING * min(least, radius) * abs(growth.linearized(radius * GENERIC)[1])
-    points, lows = peak(heights, np.r_[-xi[::-1], 0, xi], 4 if system.form.n <= SMALL_ORDER else 2, float(enough))
+    points, lows = peak(
+        heights,
+        np.r_[-xi[::-1], 0, xi],
+        4 if system.form.n <= SMALL_ORDER else 2,
+        float(enough),
+        0 if sign_only else np.nan,
+    )
     if not np.isfinite(lows.max()):
         return Essential(-math.inf)
     best = points[[np.argmax(lows)]]
@@ -144,22 +155,30 @@ def _at_end(system: System, side: int, x: float, growth: Growth, scale: float, r
     return Essential(float(values[branch]) if abs(values[branch]) > errors[branch] else 0.0, place)
 
 
-def _has_limit(system: System, side: int, lam: complex) -> bool:
-    x, settled = far_point(system, side)
-    nearer = outwards(system.form, side, abs(x - system.form.core[side]) / 2)
-    return settled or bool(
-        (abs(system.sample_end(side, x, lam)) <= 1.1 * abs(system.sample_end(side, nearer, lam))).all()
-    )
+def _limit_point(layers: Layers, side: int, lam: complex) -> float | None:
+    """An x at which A has its limit, or None if it has no bound. A tail like 1/x would shift a threshold off 0."""
+    system, x = layers.system, layers.points[-side]
+    if far_point(system, side)[1]:
+        return x
+    further = outwards(system.form, side, abs(x - system.form.core[side]) * 10.0 ** np.arange(0, 100, 2))
+    sizes = abs(system.sample_end(side, further, lam))
+    usable = int(np.cumprod(np.isfinite(sizes).all(axis=(1, 2))).sum())
+    return further[usable - 1] if usable > 1 and (sizes[usable - 1] <= 2 * sizes[usable - 2]).all() else None
 
 
-def essential_growth(layers: Layers, growth: Growth, scale: float, radius: float, inside: complex) -> Essential:
-    """The greatest growth on the essential spectrum. `inside` is a λ that grows, of about the problem's `radius`."""
+def essential_growth(
+    layers: Layers, growth: Growth, scale: float, radius: float, inside: complex, sign_only: bool = False
+) -> Essential:
+    """The greatest growth on the essential spectrum. `inside` is a λ that grows, of about the problem's `radius`.
+
+    With `sign_only`, it is right only in whether it is positive.
+    """
     system, form = layers.system, layers.system.form
     with np.errstate(all="ignore"):
-        sides = [side for side in form.open_sides if _has_limit(system, side, inside)]
-        limits = [system.sample_end(side, layers.points[-side], inside * GENERIC ** np.arange(2)) for side in sides]
-        sides = sides[:1] if len(sides) == 2 and np.array_equal(limits[0], limits[1]) else sides
-        found = [_at_end(system, side, layers.points[-side], growth, scale, radius) for side in sides]
+        ends = [(side, x) for side in form.open_sides if (x := _limit_point(layers, side, inside)) is not None]
+        limits = [system.sample_end(side, x, inside * GENERIC ** np.arange(2)) for side, x in ends]
+        ends = ends[:1] if len(ends) == 2 and np.array_equal(limits[0], limits[1]) else ends
+        found = [_at_end(system, side, x, growth, scale, radius, sign_only) for side, x in ends]
     worst = max(
         found, key=lambda end: (end.growth > 0, math.isnan(end.growth), end.growth), default=Essential(-math.inf)
     )

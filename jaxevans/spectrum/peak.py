@@ -9,12 +9,17 @@ _MOST_INTERVALS = 8  # that are divided in a round
 
 
 def peak(
-    heights: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], points: np.ndarray, parts: int, enough: float
+    heights: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    points: np.ndarray,
+    parts: int,
+    enough: float,
+    level: float = np.nan,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Adds to the (m,) `points`, in `parts` to an interval, until no curve can rise `enough` above the best one seen.
 
     `heights` gives the (points, curves) values, NaN where there is none, and their errors. A narrow peak may lie
     beneath a flat curve at every point so far, so the second, third and later values are watched as the first is.
+    With a `level`, it stops as soon as it is known whether any curve rises above that.
     Returns the points, and at each the greatest value less its error.
     """
 
@@ -35,7 +40,9 @@ def peak(
         lows = np.nan_to_num(values - errors, nan=-np.inf)
         # Four times the bulge of a parabola that bends as much as the curve does at either end.
         bounds = np.maximum(lows[1:], lows[:-1]) + np.maximum(bends[1:], bends[:-1]) * steps**2
-        gains = bounds.max(axis=1, initial=-np.inf) - lows.max(initial=-np.finfo(float).max)
+        if (best := lows.max(initial=-np.finfo(float).max)) > level:
+            break
+        gains = bounds.max(axis=1, initial=-np.inf) - np.fmax(best, level)
         chosen = np.argsort(-gains)[:_MOST_INTERVALS]
         if not len(chosen := chosen[gains[chosen] > enough]):
             break

@@ -26,7 +26,8 @@ def poles(function: Callable[[np.ndarray], np.ndarray], rings: np.ndarray) -> np
         mixed = values / abs(values).max(axis=0) @ np.random.default_rng(0).uniform(1, 2, values.shape[1])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of a fit that does not converge
-            candidates = outer * AAA(lams[finite] / outer, mixed, max_terms=_MOST_TERMS, clean_up=False).poles()
+            fit = AAA(lams[finite] / outer, mixed, max_terms=_MOST_TERMS, clean_up=False)
+        candidates = outer * fit.poles() if np.isfinite(fit.weights).all() else np.zeros(0)
         candidates = candidates[(abs(candidates) < outer) & (abs(candidates) >= (inner if index else 0))]
         for pole in candidates:
             around = function(pole + max(abs(pole), inner) * _LOOP).reshape(len(_LOOP), -1)

@@ -15,10 +15,10 @@ from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.layers import GENERIC, SCALES, SMALL_ORDER, Layers, Passage
 from jaxevans.spectrum.poles import poles
 
-# The most that log F may change in an octave of |λ|. A zero near 0, which the layers could misplace, changes it by
+# The most that log |F| may fall in an octave of |λ|. A zero near 0, which the layers could misplace, lowers it by
 # log 2, or by half that beside a branch point.
 _STEADY = 0.25
-_ANGLE = 0.4  # likewise for the angle between two rates. A branch point near the edge turns it by π/4 or more.
+_ANGLE = 0.4  # by which F, or the gap between two rates, may turn. A zero or a branch point near the edge gives π/4.
 _TURN = 0.8  # the most that a mode at a wall may turn in a step. One zero on the far side turns it by 0.35 an octave.
 _BELOW_ONE = 1 - 1e-5  # a gain that differs from 1 by more than the jitter
 _ARC_STEP = np.pi / 8
@@ -79,7 +79,7 @@ class _Ladder:
     def top(self) -> int:
         """The last rung at which rounding leaves the modes alone."""
         layers, form = self.layers, self.layers.system.form
-        probes = np.array([0, len(layers.points) // 2, len(layers.points) - 1])
+        probes = np.linspace(layers.stretches[0], len(layers.points) - 1 - layers.stretches[1], 3).astype(int)
         rungs = np.arange(0, len(self.radii), 4)
 
         def rates(rung: int) -> np.ndarray:
@@ -104,6 +104,9 @@ class _Ladder:
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if sound(rungs[middle]) else (low, middle)
+        # Damping that fades as the frequency rises can be seen only so far.
+        while low and (abs(self._passage(rungs[low]).echo - 1) < 10 * (1 - _BELOW_ONE)).any():
+            low -= 1
         return int(rungs[low])
 
     def _passage(self, rung: int) -> Passage:
@@ -114,11 +117,12 @@ class _Ladder:
 
     def _steady(self, low: int, high: int) -> bool:
         a, b = self._passage(low), self._passage(high)
-        changes = np.r_[abs(a.log - b.log), abs(np.log((1 - a.echo) / (1 - b.echo)))]
+        # Going inwards, only a fall matters. A singular end makes F a small power of λ, which is allowed for.
+        allowed = _STEADY * (1 + np.count_nonzero(self.layers.stretches))
+        falls = np.r_[(b.log - a.log).real, np.log((1 - b.echo) / (1 - a.echo))]
+        turns = np.r_[abs((a.log - b.log).imag), np.nan_to_num(abs(a.angles - b.angles)).ravel()]
         return bool(
-            (np.maximum(a.gain, a.echo) < _BELOW_ONE).all()
-            and (changes < _STEADY).all()
-            and (abs(a.angles - b.angles) < _ANGLE).all()
+            (np.maximum(a.gain, a.echo) < _BELOW_ONE).all() and (falls < allowed).all() and (turns < _ANGLE).all()
         )
 
     def steady_from(self, top: int) -> int:
@@ -136,12 +140,13 @@ class _Ladder:
         """What keeps an arc from closing the region, if anything does."""
         lams = self.arc(rung)
         modes = self.layers.modes(lams, self.inwards(lams))
-        if not (modes.at(slice(-1)).overlap(modes.at(slice(1, None))).real > 0.5).all():
+        turned = ~(modes.at(slice(-1)).overlap(modes.at(slice(1, None))).real > 0.5)
+        if turned[:, self.layers.felt(modes).all(axis=0)].any():
             return _RATES
         passage = self.layers.cross(lams, modes)
         if not (np.maximum(passage.gain, passage.echo) < _BELOW_ONE).all():
             return _GAIN if np.isfinite(passage.log).all() else _RATES
-        return "" if (abs(np.diff(passage.log)) < _STEADY).all() else _RATES
+        return "" if (abs(np.diff(passage.log)) < _TURN).all() else _RATES
 
     def _winding(self, rung: int) -> np.ndarray:
         """The change of the joints' arguments along an arc, or NaN if it cannot be followed."""
@@ -204,7 +209,7 @@ def unstable_radius(layers: Layers, growth: Growth, scale: float) -> Radius:
         ladder = _Ladder(layers, growth, scale)
         top = ladder.top()
         horizon, highest = float(ladder.radii[top]), top - _LEAST_OCTAVES
-        if obstacle := _RATES if highest < 0 else ladder.obstacle(top):
+        if obstacle := ladder.obstacle(top) or _GAIN * (highest < 0):
             return Radius(math.inf, horizon, obstacle)
         rung, obstacle, stride = ladder.steady_from(top), _GAIN, 1
         if rung <= highest:

@@ -3,25 +3,36 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.display import Printable, Table, format_complex
+from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
-from jaxevans.problem import Problem
+from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.roots.regions import Rectangle
 from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.spectrum.bands import Bands, is_periodic
 from jaxevans.spectrum.growth import Growth, GrowthRule
+from jaxevans.spectrum.margins import examined
+from jaxevans.spectrum.peak import peak
 from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.subsets import no_spectrum, selected, warn_of_errors
 from jaxevans.spectrum.survey import Survey, unstable_box
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
 MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
 _RETREATS, _RETREAT = 4, 8  # how often a search that fails is tried again, and in how much smaller a region
+_NEUTRAL_ROWS = 6  # that are printed. A conservative problem has any number.
+_FAINT = 1e-6  # of the radius
+_FAINT_NOTE = (
+    "An eigenvalue is very near 0. If a symmetry should put it there, a table or a finite interval has moved it."
+)
+_DEPTHS = 1 / 32, 1 / 4, 2  # of the radius: how far into the stable side the bands are sought, until one is seen
+_PEAK = 1e-8  # of the radius: how much growth may lie unseen between two phases
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,46 +64,108 @@ class Stability(Printable):
         causes = [f"{count} eigenvalue{' grows' if count == 1 else 's grow'}"] if count else []
         causes += ["the essential spectrum grows"] if self.essential > 0 else []
         title = {True: "Stable: nothing grows", False: f"Unstable: {', and '.join(causes)}", None: "Not settled"}
+        nearest = np.argsort(abs(self.neutral.values), kind="stable")[:_NEUTRAL_ROWS]
         rows = [
-            [format_complex(value, error), f"{error:.1e}", str(multiplicity), kind]
-            for kind, part in (("unstable", self.unstable), ("neutral", self.neutral))
-            for value, error, multiplicity in zip(part.values[::-1], part.errors[::-1], part.multiplicities[::-1])
+            [format_complex(part.values[i], part.errors[i]), f"{part.errors[i]:.1e}", str(part.multiplicities[i]), kind]
+            for kind, part, shown in (
+                ("unstable", self.unstable, range(len(self.unstable))[::-1]),
+                ("neutral", self.neutral, nearest),
+            )
+            for i in shown
         ]
-        return Table(f"{title[self.stable]}.", ["λ", "error", "multiplicity", ""], rows, self.notes)
+        more = [f"{rest} more are neutral."] if (rest := len(self.neutral) - len(nearest)) else []
+        return Table(f"{title[self.stable]}.", ["λ", "error", "multiplicity", ""], rows, [*more, *self.notes])
 
 
-def selected(spectrum: Spectrum, chosen: np.ndarray, **changes: Any) -> Spectrum:
-    """Some of a spectrum's eigenvalues."""
-    names = "values", "multiplicities", "errors", "converged", "resonances", "on_boundary"
-    return dataclasses.replace(spectrum, **{name: getattr(spectrum, name)[chosen] for name in names}, **changes)
+class _Found(NamedTuple):
+    unstable: Spectrum
+    neutral: Spectrum
+    essential: float
+    notes: tuple[str, ...] = ()
+    settled: bool = True
 
 
-def _nothing(problem: Problem, region: Rectangle) -> Spectrum:
-    values, counts, errors, flags = (np.zeros(0, kind) for kind in (complex, int, float, bool))
-    return Spectrum(values, counts, errors, flags, flags, flags, 0.0, (), errors, region, problem)
-
-
-def _searched(
-    problem: Problem, growth: Growth, radius: float, tol: float, progress: Any
-) -> tuple[Spectrum, float, str]:
-    """The eigenvalues on the unstable side, how far the search got, and why no further."""
-    failure = ""
-    for _ in range(_RETREATS):
-        region = unstable_box(growth, radius)
-        try:
-            return eigenvalues(problem, region, tol=tol, max_count=MOST_EIGENVALUES, progress=progress), radius, failure
-        except (ConvergenceError, ProblemError) as error:
-            failure = failure or f"The search out to |λ| = {radius:.3g} failed. {error}"
-            radius /= _RETREAT
-    return _nothing(problem, region), 0.0, failure
-
-
-def sorted_out(spectrum: Spectrum, growth: Growth) -> tuple[Spectrum, Spectrum]:
+def _sorted_out(spectrum: Spectrum, growth: Growth) -> tuple[Spectrum, Spectrum]:
     """The unstable eigenvalues and the neutral ones."""
     values, weights = growth.linearized(spectrum.values)
     errors = abs(weights) * spectrum.errors
     unstable, neutral = (values > errors) & ~spectrum.resonances, (abs(values) <= errors) & ~spectrum.resonances
     return selected(spectrum, unstable, notes=()), selected(spectrum, neutral, notes=())
+
+
+def _over_phases(
+    problem: Problem, system: System, growth: Growth, radius: float, tol: float, tick: Callable[[], object]
+) -> _Found:
+    """The unstable eigenvalues at the phase of greatest growth, and the neutral ones at phase 0."""
+    for depth in _DEPTHS:
+        bands = Bands(problem, system, unstable_box(growth, radius, depth * radius), tol, tick)
+        if any(len(bands.at(phase)[0]) for phase in bands.phases):
+            break
+    else:
+        return _Found(*_sorted_out(bands.spectrum(0.0), growth), -math.inf)
+
+    def near_the_edge(lams: np.ndarray, apart: np.ndarray) -> np.ndarray:
+        values, weights = growth.linearized(lams)
+        return abs(values) <= abs(weights) * apart / 4
+
+    def heights(phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = [bands.at(phase) for phase in phases]
+        table = np.full((2, len(phases), max(1, *(len(lams) for lams, _ in found))), np.nan)
+        for i, (lams, errors) in enumerate(found):
+            values, weights = growth.linearized(lams)
+            table[:, i, : len(lams)] = values, abs(weights) * errors
+        return table[0], table[1]
+
+    if not bands.refine(lambda values, errors: bands.meetings(values, errors, near_the_edge)):
+        raise ConvergenceError("The bands could not be told apart where they meet.")
+    phases, lows = peak(heights, bands.phases, 2, _PEAK * radius * float(abs(growth.linearized(radius)[1])))
+    best = max(np.flatnonzero(lows == lows.max()))
+    values, errors = (a[0] for a in heights(phases[[best]]))
+    top, phase = np.nanargmax(values - errors), float(phases[best])
+    greatest, (_, neutral) = float(values[top]), _sorted_out(bands.spectrum(0.0), growth)
+    # A symmetry's multiple root has a wide error, so a phase beside it may have the greater lower bound.
+    if greatest <= errors[top] and (len(neutral) or greatest >= -errors[top]):
+        greatest, phase = 0.0, 0.0 if len(neutral) else phase
+    note = f"Over all phases the greatest growth is {greatest:.7g}, at phase {phase:.5g}."
+    note += " The unstable eigenvalues are those at that phase." * (greatest > 0)
+    return _Found(_sorted_out(bands.spectrum(phase), growth)[0], neutral, greatest, (note,))
+
+
+def judged(
+    problem: Problem,
+    system: System,
+    survey: Survey,
+    growth: Growth,
+    tol: float,
+    progress: bool | None,
+    all_phases: bool,
+) -> Stability:
+    """The verdict, by a search of what the survey leaves open. One that fails is tried again nearer to 0."""
+    radius, failure, essential = survey.radius, "", survey.essential.growth
+    for _ in range(_RETREATS):
+        region = unstable_box(growth, radius)
+        try:
+            if all_phases and is_periodic(system, radius):
+                with progress_bar(progress, "Stability", unit="phases") as bar:
+                    found = _over_phases(problem, system, growth, radius, tol, bar.update)
+            else:
+                spectrum = eigenvalues(problem, region, tol=tol, max_count=MOST_EIGENVALUES, progress=progress)
+                spectrum, settled, note = examined(problem, system, spectrum, growth, radius, tol)
+                found = _Found(*_sorted_out(spectrum, growth), essential, (note,), settled)
+            break
+        except (ConvergenceError, ProblemError) as error:
+            failure = failure or f"The search out to |λ| = {radius:.3g} failed. {str(error).split(' This error')[0]}"
+            if (part := getattr(error, "found", None)) is not None and len(_sorted_out(part, growth)[0]):
+                found = _Found(*_sorted_out(part, growth), essential)
+                break
+            radius /= _RETREAT
+    else:
+        found, radius = _Found(no_spectrum(problem, region), no_spectrum(problem, region), essential), 0.0
+    settled = found.settled and survey.bounded and not failure and not math.isnan(found.essential)
+    stable = False if len(found.unstable) or found.essential > 0 else True if settled else None
+    faint = (abs(found.unstable.values) < _FAINT * radius).any() and not len(found.neutral)
+    notes = tuple(filter(None, [*survey.notes(radius), *found.notes, _FAINT_NOTE * bool(faint), failure]))
+    return Stability(stable, found.unstable, found.neutral, found.essential, radius, notes)
 
 
 def stability(
@@ -120,14 +193,6 @@ def stability(
     rule = Growth(growth, problem.params)
     with eagerly(), warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # only that of the eigenvalues which are reported matters
-        survey = Survey.of(problem, system, rule)
-        spectrum, radius, failure = _searched(problem, rule, survey.radius, tol, progress)
-    unstable, neutral = sorted_out(spectrum, rule)
-    essential = survey.essential.growth
-    settled = survey.bounded and not failure and not math.isnan(essential)
-    stable = False if len(unstable) or essential > 0 else True if settled else None
-    if (missed := ~unstable.converged & (unstable.multiplicities == 1)).any():
-        message = f"tol = {tol:g} could not be met: errors reach {unstable.errors[missed].max():.1e}."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    notes = [*survey.notes(radius), failure]
-    return Stability(stable, unstable, neutral, essential, radius, tuple(filter(None, notes)))
+        verdict = judged(problem, system, Survey.of(system, rule), rule, tol, progress, True)
+    warn_of_errors(verdict.unstable, tol)
+    return verdict

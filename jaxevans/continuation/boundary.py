@@ -1,0 +1,265 @@
+"""The boundary of the unstable points of a grid: which edges it crosses, and the neutral curves that it is made of."""
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
+from jaxevans.continuation.track import track
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.problem import Problem
+from jaxevans.spectrum.growth import Growth, GrowthRule
+from jaxevans.spectrum.stability import Stability
+
+Index = tuple[int, ...]
+Edge = tuple[Index, Index]  # from an unstable point of the grid to a stable neighbour
+
+_BETWEEN = 16  # points interpolated in each step of a neutral curve
+_SLACK = 0.01  # of a grid step: how far an interpolated curve may be from a point that is on it
+_ESCAPED = 30  # times the radius: an eigenvalue is leaving for infinity, and each search costs more than the last
+_HALVINGS = {1: 20, 2: 8}  # of an edge that no mode can be followed across, by the number of parameters
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """What is kept of the verdict at one point of the grid."""
+
+    count: int
+    growth: float
+    leading: complex
+    unstable: bool
+    settled: bool
+    modes: np.ndarray  # the unstable eigenvalues, with one of each conjugate pair, if they alone grow
+    doubt: str
+    radius: float
+
+    @classmethod
+    def of(cls, verdict: Stability, growth: Growth) -> "Point":
+        found, values = verdict.unstable, growth.linearized(verdict.unstable.values)[0]
+        twins = abs(found.values[:, None] - found.values.conj()) <= found.errors[:, None] + found.errors
+        twins &= np.isclose(values[:, None], values, rtol=1e-6, atol=0)
+        modes = found.values[~np.tril(twins, -1).any(axis=1) & (not verdict.essential > 0)]
+        top, leading = max(zip(values, found.values), key=lambda pair: pair[0], default=(np.nan, np.nan))
+        doubt = " ".join(verdict.notes) if verdict.stable is None else ""
+        return cls(
+            int(found.multiplicities.sum()),
+            top,
+            leading,
+            verdict.stable is False,
+            not doubt,
+            modes,
+            doubt,
+            verdict.radius,
+        )
+
+
+def chains(grows: np.ndarray, known: np.ndarray) -> list[list[Edge]]:
+    """The edges that the boundary crosses, in order, with the unstable side on the left. A loop repeats its first."""
+    if grows.ndim == 1:
+        changes = np.flatnonzero(np.diff(grows) & known[1:] & known[:-1]).tolist()
+        return [[((i,), (i + 1,)) if grows[i] else ((i + 1,), (i,))] for i in changes]
+    following: dict[Edge, Edge] = {}
+    for i, j in np.ndindex(grows.shape[0] - 1, grows.shape[1] - 1):
+        ring = [(i, j), (i + 1, j), (i + 1, j + 1), (i, j + 1)]
+        if all(known[corner] for corner in ring):
+            crossed = [(a, b) for a, b in zip(ring, ring[1:] + ring[:1]) if grows[a] != grows[b]]
+            following |= {(a, b): crossed[m - 1][::-1] for m, (a, b) in enumerate(crossed) if grows[a]}
+    found = []
+    while following:
+        chain = [min(following.keys() - following.values() or following)]
+        while chain[-1] in following:
+            chain.append(following.pop(chain[-1]))
+        found.append(chain)
+    return found
+
+
+def _crossings(one: np.ndarray, other: np.ndarray, slack: float = 0) -> np.ndarray:
+    """Where two polygonal lines of complex points cross, as (m, 2) fractional indices into them."""
+    a, b, offsets = np.diff(one)[:, None], np.diff(other), other[:-1] - one[:-1, None]
+    with np.errstate(all="ignore"):
+        s, t = ((offsets * side.conj()).imag / (a * b.conj()).imag for side in (b, a))
+    i, j = np.nonzero((s >= 0) & (s < 1) & (abs(t - 0.5) <= 0.5 + slack))
+    return np.c_[i + s[i, j], j + t[i, j]]
+
+
+def _along(line: np.ndarray, place: float) -> complex:
+    return complex(np.interp(place, np.arange(len(line)), line))
+
+
+class _Arc:
+    """A neutral curve, and a finer line through it, in units of the grid's steps."""
+
+    def __init__(self, curve: NeutralCurve, units: np.ndarray) -> None:
+        self.curve, z = curve, curve.points / units @ [1, 1j]
+        tangents = -1j * np.exp(1j * np.angle(curve.normals * units @ [1, 1j]))
+        steps, t = np.diff(z)[:, None], np.arange(_BETWEEN) / _BETWEEN
+        start, end = (abs(steps) * part[:, None] - steps for part in (tangents[:-1], tangents[1:]))
+        cubics = z[:-1, None] + t * steps + t * (1 - t) * ((1 - t) * start - t * end)
+        # An open curve is drawn out a little, so that it crosses the edge or the other curve at which it ends.
+        spare = 0 if curve.closed else 10 * _SLACK
+        self.line = np.r_[z[0] - spare * tangents[0], cubics.ravel(), z[-1], z[-1] + spare * tangents[-1]]
+
+    def between(self, first: float, last: float) -> np.ndarray:
+        """The curve's own points from one place on the line to another."""
+        places = 1 + _BETWEEN * np.arange(len(self.curve.points) - self.curve.closed)
+        if not self.curve.closed:
+            return self.curve.points[(places > first) & (places < last)]
+        period = _BETWEEN * len(places)
+        # A place that is just behind the first is so by rounding, and not by a whole turn.
+        ahead, length = (places - first) % period, (last - first + _BETWEEN) % period - _BETWEEN
+        return self.curve.points[np.argsort(ahead)[: np.sum(ahead < length)]]
+
+
+class _Mark(NamedTuple):
+    """A point of the boundary, and its place on the neutral curve that runs through it, if any does."""
+
+    point: np.ndarray
+    arc: _Arc | None = None
+    place: float = 0.0
+
+
+class Boundary:
+    def __init__(
+        self,
+        problem: Problem,
+        axes: Mapping[str, np.ndarray],
+        points: Mapping[Index, Point],
+        judge: Callable[[dict[str, Any]], Point],
+        growth: GrowthRule,
+    ) -> None:
+        self.problem, self.axes, self.points, self.judge, self.growth = problem, axes, points, judge, growth
+        self.bounds = [(a[0], a[-1]) for a in axes.values()]
+        self.units = np.array([np.ptp(a) / max(len(a) - 1, 1) for a in axes.values()])
+        self.arcs: list[_Arc] = []
+        self.corners: list[np.ndarray] = []
+        self.bisected = 0  # points
+
+    def _point(self, index: Index) -> np.ndarray:
+        return np.array([values[i] for values, i in zip(self.axes.values(), index)])
+
+    def _params(self, point: np.ndarray) -> dict[str, Any]:
+        return dict(zip(self.axes, point.tolist()))
+
+    def _stop(self, edge: Edge, lam: complex) -> tuple[np.ndarray, complex] | None:
+        """Where one mode stops growing along an edge, and its λ there. None if it cannot be followed so far."""
+        (point, end), axis = map(self._point, edge), int(np.argmax(np.not_equal(*edge)))
+        name, radius, step = list(self.axes)[axis], self.points[edge[0]].radius, (end - point)[axis] / _BETWEEN
+        # In stages, because a mode may also leave through infinity, and `track` would go after it.
+        while abs(lam) < _ESCAPED * radius:
+            there, rest = self.problem.with_params(**self._params(point)), end[axis] - point[axis]
+            values = [point[axis], end[axis] if abs(rest) <= abs(step) else point[axis] + step]
+            path = track(there, lam, name, values, growth=self.growth, progress=False)
+            if len(path.crossings):
+                point[axis] = min(path.crossings, key=lambda value: abs(value - end[axis]))
+                path = track(there, lam, name, point[axis], growth=self.growth, progress=False)
+                return point, complex(path.values[0]) if path.complete else lam
+            if not path.complete:
+                break
+            point[axis], lam = values[1], complex(path.values[1])
+            if point[axis] == end[axis]:  # it is neutral just there
+                return point, lam
+            step *= min(_BETWEEN, max(abs(lam), radius) / (4 * abs(np.diff(path.values)[0])))
+        return None
+
+    def _followed(self, edge: Edge) -> tuple[np.ndarray, complex] | None:
+        """The same for the last of the modes that grow at the edge's unstable end."""
+        with contextlib.suppress(ConvergenceError, ProblemError), np.errstate(divide="ignore"):
+            stops = [self._stop(edge, lam) for lam in self.points[edge[0]].modes]
+            if stops and all(stops):
+                return min(filter(None, stops), key=lambda stop: abs(stop[0] - self._point(edge[1])).sum())
+        return None
+
+    def _bisected(self, edge: Edge) -> np.ndarray:
+        inside, outside = map(self._point, edge)
+        with contextlib.suppress(ConvergenceError, ProblemError):
+            for _ in range(_HALVINGS[len(inside)]):
+                middle = (inside + outside) / 2
+                found = self.judge(self._params(middle))
+                if not found.settled:
+                    break
+                inside, outside = (middle, outside) if found.unstable else (inside, middle)
+                if abs(found.leading) > _ESCAPED * self.points[edge[0]].radius:
+                    break
+        self.bisected += 1
+        return (inside + outside) / 2
+
+    def _traced(self, point: np.ndarray, lam: complex, bounds: Any) -> _Arc | None:
+        with contextlib.suppress(ConvergenceError, ProblemError):
+            there = self.problem.with_params(**self._params(point))
+            curve = neutral_curve(there, lam, list(self.axes), bounds=bounds, growth=self.growth, progress=False)
+            return _Arc(curve, self.units) if len(curve.points) > 1 else None
+        return None
+
+    def _marks_on(self, edge: Edge, arcs: list[_Arc]) -> list[_Mark]:
+        """Where these curves cross an edge, from its unstable end on."""
+        ends = np.array([self._point(index) for index in edge])
+        found = [(t, arc, s) for arc in arcs for s, t in _crossings(arc.line, ends / self.units @ [1, 1j], _SLACK)]
+        return [_Mark(ends[0] + t * (ends[1] - ends[0]), arc, s) for t, arc, s in sorted(found, key=lambda f: f[0])]
+
+    def _mark(self, edge: Edge) -> _Mark:
+        marks = self._marks_on(edge, self.arcs)
+        if len(marks) == len(self.points[edge[0]].modes) == 1:
+            return marks[0]
+        if (followed := self._followed(edge)) is None:
+            return _Mark(self._bisected(edge))
+        point, lam = followed
+
+        def through(marks: list[_Mark]) -> list[_Mark]:
+            return [
+                mark._replace(point=point) for mark in marks if abs((mark.point - point) / self.units).max() < _SLACK
+            ]
+
+        if len(point) == 2 and not through(marks) and (arc := self._traced(point, lam, self.bounds)):
+            self.arcs.append(arc)
+            marks = self._marks_on(edge, [arc])
+        return next(iter(through(marks)), _Mark(point))
+
+    def _corner(self, before: _Mark, after: _Mark) -> list[_Mark]:
+        """Where the curves through two marks cross, as a mark on each."""
+        if before.arc is None or after.arc is None or before.arc is after.arc:
+            return []
+        arcs, middle = (before.arc, after.arc), (before.point + after.point) / 2 / self.units @ [1, 1j]
+        if not len(crossings := _crossings(*(arc.line for arc in arcs))):
+            return []
+        places = min(crossings, key=lambda places: abs(_along(arcs[0].line, places[0]) - middle))
+        z = _along(arcs[0].line, places[0])
+        # The curves are traced again in a small box, where their steps are short.
+        point = np.array([z.real, z.imag]) * self.units
+        box = point[:, None] + _SLACK * self.units[:, None] * [-1, 1]
+        starts = [
+            min(max(int(place - 1) // _BETWEEN + i, 0), len(arc.curve.points) - 1)
+            for i, (arc, place) in enumerate(zip(arcs, places))
+        ]
+        one, other = (self._traced(arc.curve.points[i], arc.curve.eigenvalues[i], box) for arc, i in zip(arcs, starts))
+        if one and other and len(crossings := _crossings(one.line, other.line)) == 1:
+            z = _along(one.line, crossings[0, 0])
+            point = np.array([z.real, z.imag]) * self.units
+        self.corners.append(point)
+        return [_Mark(point, arc, place) for arc, place in zip(arcs, places)]
+
+    def curve(self, chain: list[Edge]) -> np.ndarray:
+        """The (points, parameters) boundary along a chain of edges."""
+        closed = len(chain) > 1 and chain[0] == chain[-1]
+        marks = [self._mark(edge) for edge in chain[: len(chain) - closed]]
+        # A mark on a curve was only interpolated, and is left out unless the boundary leaves the curve there.
+        points = [] if closed else [self._exact(marks[0], chain[0])]
+        for before, after in itertools.pairwise(marks + marks[:closed]):
+            corner = self._corner(before, after)
+            if before.arc and before.arc is after.arc:
+                points += list(before.arc.between(before.place, after.place))
+            elif corner and before.arc and after.arc:
+                points += [*before.arc.between(before.place, corner[0].place), corner[0].point]
+                points += list(after.arc.between(corner[1].place, after.place))
+            elif after.arc is None:
+                points.append(after.point)
+        points += points[:1] if closed else [self._exact(marks[-1], chain[-1])] if marks[-1].arc else []
+        found = np.reshape(points, (-1, len(self.axes)))
+        return found[np.r_[True, (abs(np.diff(found, axis=0)) > _SLACK**4 * self.units).any(axis=1)]]
+
+    def _exact(self, mark: _Mark, edge: Edge) -> np.ndarray:
+        followed = self._followed(edge) if mark.arc else None
+        return followed[0] if followed else mark.point

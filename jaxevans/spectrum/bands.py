@@ -1,0 +1,143 @@
+"""The eigenvalues of a periodic problem in one window, as functions of the phase."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxevans.problem import Problem, System
+from jaxevans.roots.regions import Rectangle
+from jaxevans.spectrum.layers import GENERIC
+from jaxevans.spectrum.search import Spectrum, eigenvalues
+
+PHASE = "phase"
+_FIRST_STEPS = 8  # from 0 to π
+_MOST_BRANCHES = 200
+_MOST_ROUNDS = 30
+_SHORTEST = 1e-9  # step of the phase
+_JOINED = 0.02  # of their greatest distance nearby, at which two branches are taken to have met
+
+
+def is_periodic(system: System, lam: complex) -> bool:
+    """Whether the right wall is Y(b) = exp(i·phase) Y(a), on Y and the copy of Y(a) that is carried with it."""
+    form, identity = system.form, np.eye(system.form.n // 2)
+    if PHASE not in system.p or np.ndim(system.p[PHASE]) or form.open_sides or form.n != 2 * form.k:
+        return False
+    rows = system.sample_end(1, form.interval[1], lam)
+    return rows.shape == (form.k, form.n) and np.allclose(
+        rows, np.c_[identity, -np.exp(1j * system.p[PHASE]) * identity]
+    )
+
+
+def is_real(system: System, lam: complex) -> bool:
+    """Whether a periodic problem's eigenvalues at opposite phases are conjugate."""
+    x, lams = np.linspace(*system.form.interval, 257)[1:-1, None], np.array([lam, np.conj(lam)])
+    pairs = [system.sample(x, lams).swapaxes(0, 1)]
+    pairs += [system.sample_transfer(index, lams) for index in range(len(system.form.interfaces))]
+    return all(np.allclose(a, b.conj(), rtol=1e-13, atol=0) for a, b in pairs)
+
+
+class Bands:
+    """Phases from -π to π, and the eigenvalues found at each."""
+
+    def __init__(
+        self, problem: Problem, system: System, window: Rectangle, tol: float, tick: Callable[[], object]
+    ) -> None:
+        self.problem, self.window, self.tol, self.tick = problem, window, tol, tick
+        low, high = window.lower_left, window.upper_right
+        self.mirrored = low.imag == -high.imag and is_real(system, GENERIC * abs(high - low))
+        self.phases = np.pi * np.arange(-_FIRST_STEPS, _FIRST_STEPS + 1) / _FIRST_STEPS
+        self._spectra: dict[float, Spectrum] = {}
+
+    def spectrum(self, phase: float) -> Spectrum:
+        if phase not in self._spectra:
+            there = self.problem.with_params(phase=phase)
+            self._spectra[phase] = eigenvalues(
+                there, self.window, tol=self.tol, max_count=_MOST_BRANCHES, progress=False
+            )
+            self.tick()
+        return self._spectra[phase]
+
+    def at(self, phase: float) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues, each as often as it is multiple, and their errors."""
+        opposite = self.mirrored and -np.pi < phase < 0
+        found = self.spectrum(-phase if opposite or phase == -np.pi else phase)
+        values, errors = (np.repeat(a, found.multiplicities) for a in (found.values, found.errors))
+        return values.conj() if opposite else values, errors
+
+    def _to_edge(self, lams: np.ndarray) -> np.ndarray:
+        below, above = lams - self.window.lower_left, self.window.upper_right - lams
+        return np.maximum(np.min([below.real, below.imag, above.real, above.imag], axis=0), 0)
+
+    def branches(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (branches, phases) eigenvalues and their errors, NaN where a branch is outside the window."""
+        from scipy.optimize import linear_sum_assignment
+
+        values, errors = (np.full((0, len(self.phases)), np.nan, kind) for kind in (complex, float))
+        for j, phase in enumerate(self.phases):
+            new, new_errors = self.at(phase)
+            rows = np.flatnonzero(np.isfinite(values[:, j - 1]))
+            old = expected = values[rows, j - 1]
+            if j > 1:  # so that branches which cross keep their course
+                ratio = (phase - self.phases[j - 1]) / (self.phases[j - 1] - self.phases[j - 2])
+                expected = old + np.nan_to_num(old - values[rows, j - 2]) * min(ratio, 2)
+            # A branch may also leave by the edge of the window, or come in by it.
+            costs = np.zeros((len(old) + len(new),) * 2)
+            costs[: len(old), : len(new)] = abs(expected[:, None] - new) ** 2
+            costs[: len(old), len(new) :] = 2 * self._to_edge(expected)[:, None] ** 2
+            costs[len(old) :, : len(new)] = 2 * self._to_edge(new) ** 2
+            sources = linear_sum_assignment(costs.T)[1][: len(new)]
+            entering = int(np.sum(sources >= len(old)))
+            sources[sources >= len(old)] = len(old) + np.arange(entering)
+            rows = np.r_[rows, len(values) + np.arange(entering)][sources]
+            values, errors = (np.pad(a, ((0, entering), (0, 0)), constant_values=np.nan) for a in (values, errors))
+            values[rows, j], errors[rows, j] = new, new_errors
+        return values, errors
+
+    def meetings(self, values: np.ndarray, errors: np.ndarray, matters: Callable[..., np.ndarray]) -> list[float]:
+        """Phases at which two branches come closest or join, which may hide a loop however short.
+
+        The square s of their difference is smooth in the phase even there, so a parabola through three values finds
+        its extreme, where a loop is widest, and a line its zero. `matters(λ, distance)` passes over other places.
+        """
+        t, wanted = self.phases, list[float]()
+        for row in range(len(values)):
+            s, noise = (values[row] - values[:row]) ** 2, (4 * (errors[row] + errors[:row])) ** 2
+            near = matters((values[row] + values[:row]) / 2, abs(s) ** 0.5)
+            slopes = np.diff(s, axis=1) / np.diff(t)
+            # Zeros of the chords.
+            share, sizes = -s[:, :-1] / np.diff(s, axis=1), np.sort([abs(s[:, :-1]), abs(s[:, 1:])], axis=0)
+            around = np.fmax.reduce([np.roll(abs(s), shift, axis=1) for shift in range(-4, 4)])[:, :-1]
+            joins = (abs(share.imag) < 0.1) & (share.real > 0) & (share.real < 1) & near[:, 1:]
+            joins &= sizes[0] > np.maximum(_JOINED**2 * np.minimum(around, 1e3 * sizes[1]), noise[:, 1:])
+            wanted += list((t[:-1] + share.real * np.diff(t))[joins])
+            # Extremes of the parabolas whose middle value is the least.
+            bend = np.diff(slopes, axis=1) / (t[2:] - t[:-2])
+            slope = slopes[:, :-1] + bend * np.diff(t)[:-1]
+            offset = (-slope / (2 * bend)).real
+            change, middle = (slope + bend * offset) * offset, s[:, 1:-1]
+            hides = (-np.diff(t)[:-1] < offset) & (offset < np.diff(t)[1:]) & near[:, 1:-1]
+            hides &= ((abs(middle) <= abs(s[:, :-2])) | (t[:-2] == t[0])) & (
+                (abs(middle) <= abs(s[:, 2:])) | (t[2:] == t[-1])
+            )
+            moved = abs(change) > np.maximum(abs(middle) / 4, noise[:, 1:-1])
+            wanted += list((t[1:-1] + offset)[hides & moved])
+            # Branches that only come close turn away within this much phase, and would else be taken to cross.
+            width = abs(middle / bend) ** 0.5 / 2
+            for sign, step in ((-1, np.diff(t)[:-1]), (1, np.diff(t)[1:])):
+                narrow = hides & ~moved & (abs(middle) > noise[:, 1:-1]) & (2 * width < step)
+                wanted += list((t[1:-1] + sign * width)[narrow])
+        return wanted
+
+    def refine(self, wanted: Callable[[np.ndarray, np.ndarray], list[float]]) -> bool:
+        """Adds the phases that `wanted(*branches)` asks for, until it asks for none. False if it never stops."""
+        for _ in range(_MOST_ROUNDS):
+            branches, before = self.branches(), len(self.phases)
+            with np.errstate(all="ignore"):
+                phases = wanted(*branches)
+            for phase in phases:
+                gap = abs(self.phases - phase).min()
+                if gap > _SHORTEST:
+                    self.phases = np.union1d(self.phases, [phase, -phase] if self.mirrored else [phase])
+            if len(self.phases) == before:
+                return True
+        return False

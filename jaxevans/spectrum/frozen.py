@@ -1,0 +1,83 @@
+"""The modes of a constant A, in a rising and a falling group, accurate however far apart their rates and units are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxevans.discretization.far_field import sorted_rates
+
+RISING, FALLING = 0, 1
+
+# Entries are moved by this much, which parts equal rates so that they have eigenvectors. The rates are then corrected.
+_JITTER = 1e-7
+_ROUNDING = 10 * _JITTER**2  # of a corrected rate
+INWARDS = 0.05  # of |λ|. Rates that tie at the edge of the unstable side are sorted as they would be this far inside.
+
+
+def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a⁻¹b whatever the units of the rows, and NaN where a is singular."""
+    rows = abs(a).max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
+    a, b = a / rows, b / rows
+    try:
+        return np.linalg.solve(a, b)
+    except np.linalg.LinAlgError:
+        regular = np.isfinite(np.linalg.slogdet(a)[1])[..., None, None]
+        return np.where(regular, np.linalg.solve(np.where(regular, a, np.eye(a.shape[-1])), b), np.nan)
+
+
+def inverse(a: np.ndarray) -> np.ndarray:
+    return solve(a, np.eye(a.shape[-1]))
+
+
+class Modes(NamedTuple):
+    """The two groups of modes of (λ, layers) matrices. Each pair of fields is for the rising and the falling one."""
+
+    rates: tuple[np.ndarray, ...]
+    bases: tuple[np.ndarray, ...]  # as columns
+    duals: tuple[np.ndarray, ...]  # the rows that give a vector's coordinates in those
+    vectors: tuple[np.ndarray, ...]  # the eigenvectors, in those coordinates
+    pulls: tuple[np.ndarray, ...]  # how fast the rates change with log λ
+
+    def at(self, *index: slice | int) -> "Modes":
+        return Modes(*(tuple(a[index] for a in field) for field in self))
+
+    def overlap(self, other: "Modes", group: int = RISING) -> np.ndarray:
+        """The eigenvalues of projecting a group on the other's and back, which are 1 if it has not turned."""
+        return sorted_rates(self.duals[group] @ other.bases[group] @ (other.duals[group] @ self.bases[group]))
+
+    def decays(self, lengths: np.ndarray) -> list[np.ndarray]:
+        """For each group, the matrices that carry it across the layers in the direction in which it decays."""
+        rising, falling = self.rates
+        if not (rising.size and falling.size):
+            return list(self.vectors)
+        # Only differences between the groups matter, and what they share could overflow.
+        middle = (rising.real.min(axis=-1, keepdims=True) + falling.real.max(axis=-1, keepdims=True)) / 2
+        return [
+            vectors * np.exp(lengths[:, None] * rates)[..., None, :] @ inverse(vectors)
+            for rates, vectors in zip((middle - rising, falling - middle), self.vectors)
+        ]
+
+
+def split_modes(a: np.ndarray, inside: np.ndarray, exact: np.ndarray, k: int, seed: int) -> Modes:
+    """The modes of `a`, with k rising as they do for the matrices `inside`, and with the rates that `exact` gives."""
+    n = a.shape[-1]
+    finite = np.isfinite(a + inside).all(axis=(-1, -2), keepdims=True)
+    jitter = 1 + _JITTER * np.random.default_rng(seed).uniform(-1, 1, (n, n))
+    rates, vectors = np.linalg.eig(np.where(finite, a * jitter, 0))
+    units = np.ones((*rates.shape, 1))
+    for _ in range(3):  # into the units of Y in which the eigenvectors are most nearly orthogonal
+        rows = np.linalg.norm(vectors, axis=-1, keepdims=True) + np.finfo(float).tiny
+        vectors, units = vectors / rows, units * rows
+        vectors /= np.linalg.norm(vectors, axis=-2, keepdims=True)
+    right, left = units * vectors, inverse(vectors) / units.mT
+    shift = np.sum(left @ (inside - a) * right.mT, axis=-1)
+    shift *= np.minimum(1, 4 * INWARDS * abs(rates) / (abs(shift) + np.finfo(float).tiny))  # unbounded at a collision
+    order = np.argsort(-(rates + shift).real, axis=-1)
+    rates = np.take_along_axis(np.sum(left @ exact * right.mT, axis=-1), order, -1)
+    rates = np.where(abs(rates.real) < _ROUNDING * abs(rates), 1j * rates.imag, rates)
+    vectors = np.take_along_axis(vectors, order[..., None, :], -1)
+    bases, triangles = zip(*map(np.linalg.qr, np.split(vectors, [k], axis=-1)))
+    duals = np.where(finite, inverse(np.concatenate(bases, axis=-1)), np.nan) / units.mT
+    pulls = np.take_along_axis(abs(shift), order, -1) / INWARDS
+    groups = [tuple(np.split(part, [k], axis)) for part, axis in ((rates, -1), (duals, -2), (pulls, -1))]
+    return Modes(groups[0], tuple(units * q for q in bases), groups[1], triangles, groups[2])

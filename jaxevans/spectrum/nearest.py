@@ -1,0 +1,129 @@
+"""The eigenvalues nearest a point."""
+
+import cmath
+import dataclasses
+import math
+import numbers
+import warnings
+
+import numpy as np
+
+from jaxevans.display import format_complex
+from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.problem import Problem
+from jaxevans.problem.statement import known_system
+from jaxevans.roots.regions import Circle
+from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.roots.zeros import TooMany
+from jaxevans.shooting.methods import Method
+from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.layers import Layers, layered
+from jaxevans.spectrum.radius import unstable_radius
+from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.search import count as counted
+from jaxevans.spectrum.subsets import selected, warn_of_errors
+from jaxevans.spectrum.values import checked_tol
+from jaxevans.tracing import eagerly
+
+MOST_NEAREST = 2000  # which take many minutes
+_WIDENING = 3.7  # of the disk. It is no round number, so that its edge does not run through round eigenvalues.
+_NARROWEST = 1.01  # ratio of a radius that holds too many to one that holds too few
+_MOST_DISKS = 60
+_SPARE_PHASE = 100  # radians across the interval, beyond what the eigenvalues asked for would add
+
+
+def _furthest(layers: Layers, scale: float) -> tuple[float, bool]:
+    """How far from 0 the half-planes that have a radius can hold eigenvalues, and whether they cover the plane."""
+    rules = "real", lambda lam: -lam.real, "imag", lambda lam: -lam.imag
+    radii = np.array([unstable_radius(layers, Growth(rule), scale).radius for rule in rules])
+    return float(radii.max(where=np.isfinite(radii), initial=0)), bool(np.isfinite(radii).reshape(2, 2).all(1).any())
+
+
+def _chosen(spectrum: Spectrum, lam: complex, count: int, radius: float) -> Spectrum:
+    """The nearest of a disk's eigenvalues, in a disk that holds just those."""
+    order = np.argsort(distances := abs(spectrum.values - lam), kind="stable")
+    kept, rest = np.split(order, [np.searchsorted(np.cumsum(spectrum.multiplicities[order]), count) + 1])
+    notes = spectrum.notes
+    if len(rest):
+        last, following = kept[-1], rest[0]
+        radius = (distances[last] + distances[following]) / 2
+        if distances[following] - distances[last] <= spectrum.errors[[last, following]].sum():
+            value = format_complex(spectrum.values[following], spectrum.errors[following])
+            notes = (*notes, f"The eigenvalue {value} is as near as the last of these.")
+    return selected(spectrum, np.sort(kept), region=Circle(lam, radius), notes=notes)
+
+
+def nearest(
+    problem: Problem,
+    lam: complex,
+    count: int = 1,
+    *,
+    tol: float = DEFAULT_TOL,
+    method: Method | str | None = None,
+    progress: bool | None = None,
+) -> Spectrum:
+    """The `count` eigenvalues nearest `lam`, with none left out between them.
+
+    They are counted with multiplicity, and a multiple one is kept whole. Resonances are not counted. If fewer are
+    found, the notes and a warning say how far the search went.
+
+    Args:
+        problem: the problem.
+        lam: any number. It need not be near an eigenvalue.
+        count: how many.
+        tol, method, progress: as for `eigenvalues`.
+
+    Returns:
+        A `Spectrum`, by rising real part. Its `.region` is a disk round `lam` that holds them.
+
+    Example:
+        >>> je.nearest(je.models.rayleigh_benard(), 0, count=5).values
+    """
+    system, tol = known_system(problem, "nearest"), float(checked_tol(tol))
+    if np.shape(lam) or np.asarray(lam).dtype.kind not in "iufc" or not cmath.isfinite(lam := complex(lam)):
+        raise ProblemError(f"`lam` must be one finite number, not {lam!r}.")
+    if not isinstance(count, numbers.Integral) or not 0 < count <= MOST_NEAREST:
+        raise ProblemError(f"`count` must be an integer from 1 to the limit of {MOST_NEAREST}, not {count!r}.")
+    with eagerly(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # of disks, edges and eigenvalues that the user never sees
+        layers, scale = layered(system)
+        radius = max(layers.reach(scale, np.pi * count), math.sqrt(tol) * abs(lam)) * _WIDENING / 4
+        limit, everywhere = abs(lam) + layers.reach(scale, _SPARE_PHASE + 2 * np.pi * count), None
+        low, high, resonances, failure = 0.0, math.inf, 0, None
+        for _ in range(_MOST_DISKS):
+            if radius >= limit and everywhere is None:
+                furthest, everywhere = _furthest(layers, scale)
+                limit = max(limit, abs(lam) + furthest)
+            radius = min(radius, limit)
+            disk, last = Circle(lam, radius), radius == limit or high < _NARROWEST * low
+            try:
+                total = counted(problem, disk, method=method, progress=progress)
+                if total - resonances > 2 * count + 8 and not last:
+                    high = radius
+                elif total - resonances >= count or last:
+                    found = eigenvalues(problem, disk, tol=tol, method=method, max_count=total + 8, progress=progress)
+                    resonances = int(found.multiplicities[found.resonances].sum())
+                    if found.multiplicities.sum() - resonances >= count or last:
+                        break
+                    low = radius
+                else:
+                    low = radius
+            except (ConvergenceError, TooMany) as error:  # a smaller disk may keep clear of the trouble
+                if last and failure:
+                    raise
+                high, failure = radius, error
+            radius = low * _WIDENING if math.isinf(high) else math.sqrt(low * high) or high / _WIDENING**2
+        else:
+            raise failure or ConvergenceError(f"The eigenvalues crowd round {format_complex(lam)} without end.")
+    found = _chosen(selected(found, ~found.resonances), lam, count, radius)
+    if (total := int(found.multiplicities.sum())) < count:
+        fewer = f"Only {total} of the {count} eigenvalues asked for"
+        note = (
+            f"{fewer} exist."
+            if everywhere and radius == limit
+            else f"{fewer} lie within {radius:.3g}, which is as far as the search went."
+        )
+        found = dataclasses.replace(found, notes=(*found.notes, note))
+        warnings.warn(note, AccuracyWarning, stacklevel=2)
+    warn_of_errors(found, tol)
+    return found

@@ -1,0 +1,37 @@
+"""Parts of a spectrum, for the questions that search more than they report."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxevans.errors import AccuracyWarning
+from jaxevans.problem import Problem
+from jaxevans.roots.regions import Region
+from jaxevans.spectrum.search import Spectrum
+
+_ARRAYS = "values", "multiplicities", "errors", "converged", "resonances", "on_boundary"
+
+
+def selected(spectrum: Spectrum, chosen: np.ndarray, **changes: Any) -> Spectrum:
+    """Some of a spectrum's eigenvalues."""
+    return dataclasses.replace(spectrum, **{name: getattr(spectrum, name)[chosen] for name in _ARRAYS} | changes)
+
+
+def extended(spectrum: Spectrum, values: Any, multiplicities: Any, errors: Any, converged: Any) -> Spectrum:
+    """A spectrum with more eigenvalues, which are no resonances."""
+    more = values, multiplicities, errors, converged, *np.zeros((2, len(values)), bool)
+    arrays: dict[str, Any] = {name: np.append(getattr(spectrum, name), new) for name, new in zip(_ARRAYS, more)}
+    return selected(dataclasses.replace(spectrum, **arrays), np.argsort(arrays["values"].real, kind="stable"))
+
+
+def no_spectrum(problem: Problem, region: Region) -> Spectrum:
+    values, counts, errors, flags = (np.zeros(0, kind) for kind in (complex, int, float, bool))
+    return Spectrum(values, counts, errors, flags, flags, flags, 0.0, (), errors, region, problem)
+
+
+def warn_of_errors(spectrum: Spectrum, tol: float) -> None:
+    if (missed := ~spectrum.converged & (spectrum.multiplicities == 1)).any():
+        message = f"tol = {tol:g} could not be met: errors reach {spectrum.errors[missed].max():.1e}. See `.errors`."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,219 @@
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+from problems import AUTOCATALYSIS, DIRICHLET, EKMAN, LINE, boussinesq_eigenvalue, eady, string, well
+
+import jaxevans as je
+from jaxevans.problem.statement import known_system
+from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.survey import Survey
+
+matplotlib.use("Agg")
+pytestmark = pytest.mark.filterwarnings("error::jaxevans.AccuracyWarning")
+models = je.models
+
+
+def on_the_line(matrix, params=None, **options):
+    return je.Problem(matrix, LINE, je.Decay(), je.Decay(), params, **options)
+
+
+def survey(problem, growth="real"):
+    return Survey.of(known_system(problem, "stability"), Growth(growth))
+
+
+@pytest.mark.parametrize(
+    ("make", "growth", "unstable"),
+    [
+        (lambda: models.boussinesq(0.4), "real", [boussinesq_eigenvalue(0.4)]),
+        (lambda: models.boussinesq(0.6), "real", []),
+        (lambda: models.gkdv(5), "real", [0.634507643483]),
+        (lambda: models.gkdv(3), "real", []),
+        (lambda: models.autocatalysis(m=9), "real", [np.conj(AUTOCATALYSIS[9]), AUTOCATALYSIS[9]]),
+        (lambda: models.autocatalysis(m=8), "real", []),
+        (lambda: models.ekman(140), "real", [EKMAN]),
+        (lambda: models.ekman(50), "real", []),
+        (lambda: models.poiseuille(1e4), "imag", [0.23752648882047 + 0.00373967062298j]),  # Orszag's, to more digits
+        (lambda: models.poiseuille(5000), "imag", []),
+        (lambda: models.rayleigh_benard(1700), "real", []),
+    ],
+)
+def test_models_on_both_sides_of_their_thresholds(make, growth, unstable):
+    verdict = je.stability(make(), growth=growth)
+    assert verdict.stable is (not unstable) and verdict.essential <= 0 and len(verdict.unstable) == len(unstable)
+    np.testing.assert_allclose(verdict.unstable.values, unstable, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("make", "multiplicity"), [(models.burgers, 1), (lambda: models.gkdv(3), 2), (lambda: models.boussinesq(0.6), 2)]
+)
+def test_a_symmetry_gives_a_neutral_root(make, multiplicity):
+    verdict = je.stability(make())
+    assert (
+        verdict.stable is True and verdict.essential == 0 and verdict.neutral.multiplicities.tolist() == [multiplicity]
+    )
+    assert abs(verdict.neutral.values[0]) <= verdict.neutral.errors[0] < 1e-3
+    assert repr(verdict).startswith("Stable") and len(repr(verdict).splitlines()) < 8
+
+
+def test_a_weak_instability_beside_a_root_on_a_cut():
+    with pytest.warns(je.AccuracyWarning):
+        verdict = je.stability(models.boussinesq(0.4995))
+    assert verdict.stable is False and abs(verdict.unstable.values - boussinesq_eigenvalue(0.4995)) < 1e-7
+
+
+def _diffusion(x, lam, p):
+    return [[0, 1], [lam + 1, 0]]
+
+
+def _narrow(x, lam, p):
+    s = p["root"] * p["width"]
+    return [[0, 1], [lam + 1 - s * (s + 1) / (p["width"] * jnp.cosh((x - 0.3) / p["width"])) ** 2, 0]]
+
+
+def _detuned(x, lam, p):
+    return [[0, 1], [lam - 1j * p["lam"].imag + 0.5 - 2 / jnp.cosh(x) ** 2, 0]]
+
+
+def _hiding(kind, lam):
+    """A problem that is stable but for one eigenvalue, and that eigenvalue."""
+    root, half_line = np.sqrt(lam + 1), (0, np.inf)
+    if kind == "Robin":
+        return je.Problem(_diffusion, half_line, _ROBIN, je.Decay(), {"root": root}), lam
+    if kind == "delta":
+        return on_the_line(_diffusion, {"root": root}, interfaces=[_DELTA]), lam
+    if kind == "narrow well":
+        return on_the_line(_narrow, {"root": root, "width": 0.3 / abs(root)}), lam
+    if kind == "fast oscillation":
+        return on_the_line(_detuned, {"lam": lam}, anchor=1), 0.5 + 1j * lam.imag
+    return je.Problem(_diffusion, (0, 1), _FACTOR, DIRICHLET, {"lam": lam}), lam
+
+
+_ROBIN = je.Wall(lambda lam, p: [[p["root"], 1]])
+_FACTOR = je.Wall(lambda lam, p: [[lam - p["lam"], 0]])
+_DELTA = je.Interface(0.0, lambda lam, p: [[1, 0], [-2 * p["root"], 1]])
+KINDS = ["Robin", "delta", "narrow well", "fast oscillation", "factor in a wall"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_radius_holds_a_hidden_eigenvalue_of_any_size_and_direction(kind):
+    random = np.random.default_rng(KINDS.index(kind))
+    for size, angle in zip(10 ** random.uniform(0, 5, 5), np.pi / 2 * np.sin(random.uniform(-1.57, 1.57, 5))):
+        problem, lam = _hiding(kind, size * np.exp(1j * angle))
+        found = survey(problem)
+        assert found.bounded and abs(lam) < found.radius < 1e3 * abs(lam)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_hidden_eigenvalue_is_found(kind):
+    problem, lam = _hiding(kind, 1e4 * np.exp(1.5j))
+    verdict = je.stability(problem)
+    assert verdict.stable is False and verdict.unstable.values == pytest.approx([lam], rel=1e-9)
+
+
+def test_the_radius_holds_a_zero_that_a_pole_hides():
+    wall = je.Wall(lambda lam, p: [[1 + 1 / (lam - 3e4 - 5e4j), 0]])
+    assert 6e4 < survey(je.Problem(_diffusion, (0, 1), wall, DIRICHLET)).radius < 1e6
+
+
+def test_the_radius_holds_a_resonance_with_a_ripple():
+    def matrix(x, lam, p):  # two waves of opposite energy, which the ripple couples near λ = ±30i
+        ripple = 3 * jnp.cos(60 * x) / jnp.cosh(x)
+        return [[lam, -ripple], [ripple, -lam]]
+
+    assert 30 < survey(on_the_line(matrix)).radius < 1e4
+
+
+def _damped(x, lam, p):
+    return [[0, 1], [lam**2 + 2 * p["damping"] * lam, 0]]
+
+
+@pytest.mark.parametrize(("damping", "stable"), [(0.01, True), (0.0, None), (-0.01, False)])
+def test_eigenvalues_that_go_on_along_the_axis(damping, stable):
+    verdict = je.stability(je.Problem(_damped, (0, 1), DIRICHLET, DIRICHLET, {"damping": damping}))
+    assert verdict.stable is stable and ("search went as far as" in repr(verdict)) == (stable is not True)
+    assert (len(verdict.neutral) > 10) == (stable is None)
+
+
+def test_an_ill_posed_problem_is_not_stable():
+    verdict = je.stability(string())
+    assert verdict.stable is False and "ill posed" in repr(verdict)
+    np.testing.assert_allclose(verdict.unstable.values, np.arange(1, len(verdict.unstable) + 1) ** 2)
+    assert survey(well()).essential.growth == np.inf
+
+
+def test_fishers_front_is_unstable_by_its_essential_spectrum():
+    verdict = je.stability(je.travelling_wave(lambda u, p: u * (1 - u), 1, 1, 0, speed=3, fixed_speed=True))
+    assert verdict.stable is False and verdict.essential == pytest.approx(1, abs=1e-10) and not len(verdict.unstable)
+    assert repr(verdict).startswith("Unstable: the essential spectrum grows.")
+
+
+def _turing(x, lam, p):
+    """λ = 1e-4 - (100 - ξ²)², a narrow peak, beneath λ = -0.01 - ξ² at nearly every ξ."""
+    narrow = jnp.array([[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [1e-4 - 1e4 - lam, 0, -200, 0]])
+    return jnp.pad(narrow, (0, 2)) + jnp.pad(jnp.array([[0, 1], [lam + 0.01, 0]]), (4, 0))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "greatest"),
+    [
+        (_turing, 1e-4),
+        (lambda x, lam, p: [[0, 1], [lam**2 + 0.2 * lam + 1, 0]], -0.1),
+        (lambda x, lam, p: [[0, 1], [lam + 1 + 0.5 / (lam + 0.2), 0]], -0.2),  # approached as ξ → ∞
+        (lambda x, lam, p: [[0, 1], [lam - 0.5 * jnp.exp(-2 * lam), 0]], 0.5671432904097838 / 2),  # W(1)/2
+        (lambda x, lam, p: [[0, 1], [lam - 1 / jnp.sqrt(1 + x**2), 0]], 0),
+        (lambda x, lam, p: [[0, 1, 0], [0, 0, 1], [-lam - 1, 1, -1e-3]], np.inf),
+    ],
+)
+def test_the_greatest_growth_on_the_essential_spectrum(matrix, greatest):
+    assert survey(on_the_line(matrix)).essential.growth == pytest.approx(greatest, rel=1e-5, abs=0)
+
+
+def test_an_anchor_on_the_wrong_side_is_refused():
+    with pytest.raises(je.ProblemError, match="anchor"):
+        je.stability(on_the_line(lambda x, lam, p: [[lam + 1 - 1 / jnp.cosh(x)]], anchor=-2))
+
+
+def test_other_growths():
+    verdict = je.stability(well(), growth=lambda lam, p: -lam.real - p["depth"] / 5)
+    assert verdict.essential == pytest.approx(-4) and verdict.neutral.values == pytest.approx([-4])
+    assert verdict.unstable.values == pytest.approx([-16, -9])
+    rate = np.sqrt((1 / np.tanh(0.8) - 0.8) * (0.8 - np.tanh(0.8))) / 1.6
+    assert je.stability(eady(), growth=jnp.imag).unstable.values == pytest.approx([0.5 + 1j * rate])
+
+
+@pytest.mark.parametrize(("unit", "length", "slope"), [(1e-20, 1e-9, 1e12), (1e15, 1e6, 1e-12)])
+def test_units(unit, length, slope):
+    def matrix(x, lam, p):
+        return [[0, slope / length], [(lam / unit - 20) / (slope * length), 0]]
+
+    verdict = je.stability(je.Problem(matrix, (0, length), DIRICHLET, DIRICHLET))
+    assert verdict.unstable.values / unit == pytest.approx([20 - np.pi**2], rel=1e-9) and verdict.radius < 1e4 * unit
+
+
+def test_singular_ends():
+    legendre = je.Problem(lambda x, lam, p: [[0, 1 / (1 - x**2)], [lam - 2, 0]], (-1, 1), je.Regular(), je.Regular())
+    verdict = je.stability(legendre)
+    assert verdict.unstable.values == pytest.approx([2]) and abs(verdict.neutral.values) == pytest.approx([0], abs=1e-9)
+    assert verdict.radius < 1e3 and "No eigenvalue grows beyond" in repr(verdict)
+
+
+def _eckhaus(x, lam, p):
+    """The Ginzburg-Landau wave √(1 - q²) exp(iqx), perturbed in amplitude and phase."""
+    q = p["q"]
+    return [[0, 1, 0, 0], [lam + 2 * (1 - q**2), 0, 0, 2 * q], [0, 0, 0, 1], [0, -2 * q, lam, 0]]
+
+
+@pytest.mark.parametrize("square", [0.3, 0.34, 0.6])
+def test_a_periodic_problem_is_judged_over_all_phases(square):
+    verdict = je.stability(je.periodic(_eckhaus, (0, 5), {"q": square**0.5}))
+    greatest = max(3 * square - 1, 0) ** 2 / (4 * square)
+    assert verdict.stable is (greatest == 0) and verdict.essential == pytest.approx(greatest, abs=1e-8)
+    assert verdict.unstable.values.real.max(initial=0) == verdict.essential and len(verdict.neutral) == 1
+
+
+def test_the_plot():
+    ax = je.plot.spectrum(je.stability(models.gkdv(5)))
+    drawn = {line.get_label(): line.get_xdata() for line in ax.lines}
+    assert drawn["unstable"] == pytest.approx([0.634507643]) and "essential spectrum" in drawn
+    assert ax.get_title() == "unstable" and 0.7 < ax.get_xlim()[1] < 2
