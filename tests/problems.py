@@ -100,3 +100,11 @@ def with_roots(roots, size=1.0, frequency=0.0):
         "frequency": frequency,
     }
     return je.Problem(_at_rest, (0, 1), je.Wall([[0, 1]]), je.Wall(_factors), params)
+
+
+def assert_complete(spectrum, exact, known_to=0.0):
+    """Each exact eigenvalue, repeated by multiplicity, lies within the error of a value that accounts for it."""
+    exact = np.asarray(exact, complex)
+    covered = abs(spectrum.values[:, None] - exact) <= spectrum.errors[:, None] + known_to
+    assert covered.sum(axis=1).tolist() == spectrum.multiplicities.tolist(), spectrum
+    assert covered.sum(axis=0).tolist() == [1] * len(exact), spectrum

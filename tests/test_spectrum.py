@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
-from problems import AUTOCATALYSIS, DIRICHLET, EKMAN, LINE, boussinesq_eigenvalue, string, well, with_roots
+from problems import AUTOCATALYSIS, DIRICHLET, EKMAN, LINE, assert_complete, boussinesq_eigenvalue, string, well, with_roots
 
 import jaxevans as je
 from jaxevans import Rectangle
@@ -20,14 +20,6 @@ ORR_SOMMERFELD = [
     0.907983054629 - 0.091222735434j,
     0.908056334492 - 0.091312861779j,
 ]
-
-
-def assert_complete(spectrum, exact, known_to=0.0):
-    """Each exact eigenvalue, repeated by multiplicity, lies within the error of a value that accounts for it."""
-    exact = np.asarray(exact, complex)
-    covered = abs(spectrum.values[:, None] - exact) <= spectrum.errors[:, None] + known_to
-    assert covered.sum(axis=1).tolist() == spectrum.multiplicities.tolist(), spectrum
-    assert covered.sum(axis=0).tolist() == [1] * len(exact), spectrum
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxevans.errors import ConvergenceError
 from jaxevans.roots.contour import between
 from jaxevans.roots.regions import WHOLE, Cell, Region, Straight, bounding
 from jaxevans.roots.singularities import CauchyTest, Ingredients, cuts, poles, swept
@@ -94,13 +95,14 @@ class Partition:
         wider = Cell(cell.low - 0.0311 * _extent(cell), cell.high + 0.0473 * _extent(cell))
         places, index = poles(self._ingredients, region, wider, precision)
         curves, moving = swept(self._ingredients, places, index, precision)
+        new = not np.isin(moving, self.test.ignored).all()
         self.test.ignored = np.union1d(self.test.ignored, moving)
         boxes = [curve.padded(_MOVING_MARGIN * self.yardstick) for curve in curves]
         boxes += [Cell(w, w) for w in places[~np.isin(index, moving)]] + cuts(
             self._ingredients, region, wider, precision
         )
         self._singular = _merged([*self._singular, *(box.padded(2 * precision) for box in boxes)])
-        return bool(len(moving)) or any(box.padded(self._margin * self.yardstick).overlap(cell) for box in boxes)
+        return new or any(box.padded(self._margin * self.yardstick).overlap(cell) for box in boxes)
 
     def _divide(self) -> None:
         """Makes the cells, and checks that each is clean."""
@@ -115,6 +117,8 @@ class Partition:
                 hole for hole in [*holes, *(box for box in detours if box not in kept)] if hole.overlap(WHOLE)
             ]
             self.cells = complement(WHOLE, [*self.holes, *kept]) + kept
+            if not self.cells:
+                raise ConvergenceError("D has cuts or poles all over the region, or is lost in rounding there.")
             suspects = suspects or self.cells
             suspects = [cell for cell, clean in zip(suspects, self.test.clean(suspects)) if clean is False]
             if not suspects:

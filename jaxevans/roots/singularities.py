@@ -76,7 +76,9 @@ class CauchyTest(Contours):
         z = samples.lam - samples.lam.mean()
         moments = abs(np.array([samples.integral((z / abs(z).max()) ** power) for power in range(4)])).max(axis=0)
         sizes = np.tensordot(abs(samples.weights), abs(samples.values) + _NOISE / _HOLOMORPHIC, 2) / (2 * np.pi)
-        return bool(np.delete(moments <= _HOLOMORPHIC * sizes, self.ignored).all())
+        # A faint singularity just outside is not resolved, and its error is then the roughness itself.
+        allowed = _HOLOMORPHIC * sizes + samples.roughness().sum(axis=0) / 4
+        return bool(np.delete(moments <= allowed, self.ignored).all())
 
 
 def _lattices(cells: Sequence[Cell], count: int) -> np.ndarray:
