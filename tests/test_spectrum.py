@@ -4,7 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
-from problems import AUTOCATALYSIS, DIRICHLET, EKMAN, LINE, assert_complete, boussinesq_eigenvalue, string, well, with_roots
+from problems import (
+    AUTOCATALYSIS,
+    DIRICHLET,
+    EKMAN,
+    LINE,
+    assert_complete,
+    boussinesq_eigenvalue,
+    string,
+    well,
+    with_roots,
+)
 
 import jaxevans as je
 from jaxevans import Rectangle

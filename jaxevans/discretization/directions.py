@@ -1,5 +1,6 @@
 """Samples of a problem's functions together with their derivatives along chosen directions."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 
 from jaxevans.devices import batch_size
 from jaxevans.problem import System
-from jaxevans.problem.system import in_rows
+from jaxevans.problem.system import paired
 
 _CACHED_ENTRIES = 2**14
 
@@ -41,9 +42,9 @@ def sample_changes(system: System, name: str, x: Any, lam: Any, directions: Dire
         value, change = jax.vmap(along, out_axes=(None, 0))(directions)
         return jax.numpy.concatenate([value[None], change])
 
-    x, lam = np.broadcast_arrays(np.asarray(x, float), np.asarray(lam, complex))
     lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(len(function.slots), 1), 2, lanes)))
     compiled = form.program.kernels.get((name, "changes"), changes)
-    parts = [compiled(system.p, directions, *pair) for pair in zip(in_rows(x, lanes), in_rows(lam, lanes))]
+    shape, *rows = paired(x, lam, lanes)
+    parts = [compiled(system.p, directions, *pair) for pair in zip(*rows)]
     values = np.concatenate(parts, axis=1) if len(parts) > 1 else np.asarray(parts[0])
-    return values[:, : x.size].reshape(len(values), *x.shape, len(function.slots))
+    return values[:, : math.prod(shape)].reshape(len(values), *shape, len(function.slots))

@@ -1,5 +1,6 @@
 """What the ends and interfaces put into D, on the host: in balanced units, each followed by its d changes."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ def _matrices(system: System, name: str, x: float, lam: np.ndarray, directions: 
         result[0] = value
         return result
     function, n = system.functions[name], system.form.n
-    result = function.expanded(sample_changes(system, name, x, lam, directions, _LANES), literals=False).copy()
+    result = function.expanded(sample_changes(system, name, x, lam, directions, _LANES), literals=False)
     result[0] += function.template
     return result.reshape(*result.shape[:2], function.template.size // n, n)
 
@@ -62,6 +63,15 @@ def _null_space(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([q[None, :, :, m:], -q[:, :, :m] @ moved[..., m:]]), np.where(finite[:, 0, 0], log, np.nan)
 
 
+def _wall(rows: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    return _of_unit_size(rows) if side == RIGHT else _null_space(rows)
+
+
+@functools.lru_cache(maxsize=16)
+def _constant_wall(rows: bytes, shape: tuple[int, ...], side: int) -> tuple[np.ndarray, np.ndarray]:
+    return _wall(np.frombuffer(rows, complex).reshape(shape), side)
+
+
 def end_data(
     system: System, cuts: np.ndarray, match: float, sizes: np.ndarray, lam: np.ndarray, directions: Directions
 ) -> Ends:
@@ -71,7 +81,8 @@ def end_data(
     for side in (LEFT, RIGHT):
         a = _matrices(system, system.end_name(side), cuts[side], lam, directions)
         if isinstance(form.ends[side], Wall):
-            frame, factor = _of_unit_size(a * sizes) if side == RIGHT else _null_space(a * sizes)
+            a = a * sizes
+            frame, factor = _wall(a, side) if a.shape[1] > 1 else _constant_wall(a.tobytes(), a.shape, side)
             log += factor
             log[0] -= volume * (side == RIGHT)
             frames.append(frame)
@@ -96,5 +107,5 @@ def end_data(
         for index, face in enumerate(form.interfaces)
         if face.transfer is not None
     ]
-    columns, rows, *transfers = (np.broadcast_to(a, log.shape + a.shape[2:]) for a in (*frames, *transfers))
+    columns, rows, *transfers = (a.repeat(len(lam) // a.shape[1], axis=1) for a in (*frames, *transfers))
     return Ends(columns, rows, log, transfers, bases)

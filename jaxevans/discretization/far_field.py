@@ -43,12 +43,12 @@ class Split(NamedTuple):
 
         They follow Kato's transport. The second result is the change in the sum of that group's rates.
         """
-        from scipy.linalg.lapack import ztrsyl
-
         k, b = self.k, self.dual @ changes @ self.basis
         differences = self.rates[:, :k, None] - self.rates[:, None, k:]
         x = b[..., :k, k:] / differences if rows else b[..., k:, :k] / differences.swapaxes(1, 2)
         for index, t in self.triangles.items():
+            from scipy.linalg.lapack import ztrsyl
+
             for d, own in enumerate(b[:, index]):
                 if rows:
                     x[d, index] = ztrsyl(t[:k, :k], t[k:, k:], own[:k, k:], isgn=-1)[0]
@@ -64,8 +64,8 @@ def split(a: np.ndarray, k: int) -> Split:
         eye = np.tile(np.eye(n, dtype=complex), (m, 1, 1))
         return Split(k, np.diagonal(a, axis1=1, axis2=2), eye, eye, {})
     rates, basis = dense.eig(np.where(finite[:, None, None], a, 0))
-    order = np.argsort(-rates.real, axis=1)
-    rates, basis = np.take_along_axis(rates, order, 1), np.take_along_axis(basis, order[:, None], 2)
+    order, lanes = np.argsort(-rates.real, axis=1), np.arange(m)[:, None]
+    rates, basis = rates[lanes, order], basis[lanes, :, order].swapaxes(1, 2)
     apart = finite & (gap(rates, k) > _NO_GAP * abs(rates).max(axis=1))
     singular = ~apart | (np.linalg.slogdet(basis)[0] == 0)
     dual = np.linalg.inv(np.where(singular[:, None, None], np.eye(n), basis))

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _WIDEST = 8
 _CAREFUL = 5e-13  # at a level below this, that rounding may be what is left of the error, and disks are kept small
 _NARROWEST = 0.03  # the same for the least radius: Newton's method stays inside, and D' keeps its digits
 _FEWEST_FOR_A_DISK = 24  # values of λ. For fewer, where one disk has failed, each gets a factorization of its own.
+_MOST_SINGLY = 64  # such λ that are stepped together
 _MOST_AT_ONCE = 2**22  # entries in the end data of the λ that are evaluated together
 _REAL = 5e-13  # a phase that is no more than rounding
 _CACHED_ENTRIES = 2**16  # of the propagators of one step, at a large order
@@ -46,9 +48,9 @@ class _Disk(NamedTuple):
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:
     """An empty array that JAX can read without a copy."""
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     space = np.empty(count + 4, complex)
-    return space[(-space.ctypes.data % 64) // 16 :][:count].reshape(shape)
+    return space[(-space.__array_interface__["data"][0] % 64) // 16 :][:count].reshape(shape)
 
 
 def _carried_by_products(
@@ -187,11 +189,12 @@ class LongSteps(Discretized):
             return np.zeros((2, total), complex)
         # A transfer matrix is one more step, and so are the rows of the right end.
         faces = np.searchsorted(flows.start, [face.at for face in form.interfaces if face.transfer is not None])
-        steps = np.insert(np.arange(len(flows.h)), np.append(faces, len(flows.h)), -1)
+        steps = np.arange(len(flows.h))
+        steps = np.append(np.insert(steps, faces, -1) if len(faces) else steps, -1)
         others = dict(zip(np.flatnonzero(steps < 0).tolist(), [*ends.transfers, ends.rows]))
         if n > LARGE_ORDER:
             return _carried_by_products(steps, others, fill, ends, lanes)
-        results, empty = [], np.tile(np.eye(3, 1, dtype=complex), width)
+        results, empty = [], np.eye(3, 1, dtype=complex).repeat(width, axis=1)
         for first in range(0, total, width):
             chosen = np.minimum(np.arange(first, first + width), total - 1)
             pair, owner = np.stack([0 * chosen, 1 + lanes[0][chosen]]), lanes[1][chosen]
@@ -206,7 +209,9 @@ class LongSteps(Discretized):
                     block[len(some) :] = np.eye(n)[:, :, None, None] * np.array([[1], [0]])
                 state = carry(state, block, None if whole else len(some))
             results.append(state)
-        frame, (phase, log, change) = (np.concatenate(parts, axis=-1)[..., :total] for parts in zip(*results))
+        frame, (phase, log, change) = (
+            np.concatenate(list(map(np.asarray, parts)), axis=-1)[..., :total] for parts in zip(*results)
+        )
         # What is left of the frame is the order in which its columns were taken.
         return np.stack([log + np.log(phase * np.linalg.det(frame[:k, :, 0].T)), change])
 
@@ -277,6 +282,9 @@ class LongSteps(Discretized):
             ends = end_data(system, cuts, self._match, self._sizes, lam, directions)
             defined = np.flatnonzero(np.isfinite(ends.log[0]) & np.isfinite(lam))
             groups = list(self._cover(lam, defined)) if series else [(None, defined)]
+            single = np.concatenate([defined[:0], *(index for disk, index in groups if disk is None)])
+            groups = [group for group in groups if group[0] is not None]
+            groups += [(None, single[i : i + _MOST_SINGLY]) for i in range(0, len(single), _MOST_SINGLY)]
             while groups:
                 disk, index = groups.pop()
                 try:

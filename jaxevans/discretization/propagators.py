@@ -1,5 +1,6 @@
 """The propagators of long steps on the host: as series in λ over a disk, or at single λ with their derivatives."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,6 +146,13 @@ class AtPoints(Source):
         return np.concatenate([value[None], inverse @ (source[1:] + coupling @ value)])
 
 
+@functools.cache
+def _fourier(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """From samples round the unit circle to Taylor coefficients, and with one at the test point, to the miss there."""
+    transform = np.exp(-2j * np.pi * np.outer(np.arange(count), np.arange(count)) / count) / count
+    return transform, np.append(_TEST_POINT ** np.arange(count) @ transform, -1)
+
+
 class OnDisk(Source):
     """The terms are Taylor coefficients in (λ - centre) / radius. One factorization of each step gives them all."""
 
@@ -153,25 +161,33 @@ class OnDisk(Source):
         self._radius, self._count = radius, 2
 
     def _entries(self, x: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        # After a first failure, the steps that failed worst show at little cost how many samples it takes.
+        some = x
         while self._count <= _MOST_SAMPLES:
-            orders = np.arange(self._count)
-            circle = np.exp(2j * np.pi * orders / self._count)
-            lam = self.lam[0] + self._radius * np.append(circle, _TEST_POINT)
-            values = self.system.sample_entries(x, lam[:, None, None])
-            if not np.isfinite(values).all():
+            transform, test = _fourier(self._count)
+            lam = self.lam[0] + self._radius * np.append(transform[1].conj() * self._count, _TEST_POINT)
+            values = self.system.sample_entries(some, lam[:, None, None])
+            if not np.isfinite(values.sum()):
                 break
             # Differences keep an entry that does not depend on λ exactly so.
-            terms = np.tensordot(circle ** -orders[:, None] / self._count, values[:-1] - values[0], 1)
-            allowed = _FITS * abs(values).max(axis=(0, 2), keepdims=True)
-            if (abs(np.tensordot(_TEST_POINT**orders, terms, 1) - (values[-1] - values[0])) <= allowed[0]).all():
-                degree = np.flatnonzero((abs(terms) > allowed / 300).any(axis=(1, 2, 3))).max(initial=1)
+            changes = (values - values[0]).reshape(len(lam), -1)
+            allowed = _FITS * (abs(values[0]) + abs(values[-2])).max(axis=1, keepdims=True)
+            missed = (abs(test @ changes).reshape(values.shape[1:]) / (allowed + 1e-300)).max(axis=(1, 2), initial=0)
+            if missed.max() > 1:
+                some, self._count = some[np.argsort(missed)[-2:]], 2 * self._count
+            elif some is not x:
+                some = x
+            else:
+                terms = (transform @ changes[:-1]).reshape(self._count, *values.shape[1:])
+                degree = 1 + np.flatnonzero(np.append(True, (abs(terms[2:]) > allowed / 300).any(axis=(1, 2, 3))))[-1]
                 terms[0] += values[0]
-                return terms[: max(degree, 1) + 1]
-            self._count *= 2
+                return terms[: degree + 1]
         raise Divergent
 
     def _probes(self, entries: np.ndarray) -> np.ndarray:
-        return np.tensordot(_RIM[:, None] ** np.arange(len(entries)), entries, 1)
+        return (_RIM[:, None] ** np.arange(len(entries)) @ entries.reshape(len(entries), -1)).reshape(
+            3, *entries.shape[1:]
+        )
 
     def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
         gains = inverse.before(coupling) if isinstance(inverse, Inverse) else inverse @ coupling

@@ -91,7 +91,7 @@ class Traced(NamedTuple):
         """Whole matrices from (..., entries) values on the host. A derivative has no `literals`."""
         shape = compact.shape[:-1] + self.template.shape
         if len(self.slots) == self.template.size:
-            return compact.reshape(shape)
+            return np.array(compact).reshape(shape)
         whole = np.empty((*compact.shape[:-1], self.template.size), complex)
         whole[...] = self.template.ravel() if literals else 0
         whole[..., self.slots] = compact

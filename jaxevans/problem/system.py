@@ -151,11 +151,10 @@ class System:
 
     def sample_entries(self, x: Any, lam: Any, name: str = MATRIX) -> np.ndarray:
         """Just the entries that are not literal numbers, along one last axis."""
-        x, lam = np.broadcast_arrays(np.asarray(x, float), np.asarray(lam, complex))
         form, count = self.form, len(self.functions[name].slots)
         # One size, so one compilation. An end is sampled at far fewer points than A.
         lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 64)))
-        xs, lams = (in_rows(a, lanes) for a in (x, lam))
+        shape, xs, lams = paired(x, lam, lanes)
 
         def sampled(p: Params, x: Array, lam: Array) -> Array:
             function = System(form, p).functions[name]
@@ -166,7 +165,7 @@ class System:
         compiled = form.program.kernels.get(name, sampled)
         parts = [compiled(self.p, *pair) for pair in zip(xs, lams)]
         values = np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])
-        return values[: x.size].reshape(*x.shape, count)
+        return values[: math.prod(shape)].reshape(*shape, count)
 
     def sample_end(self, side: int, x: Any, lam: Any) -> np.ndarray:
         """The far-field matrix or the wall's rows on the host, broadcast like `sample`."""
@@ -176,20 +175,28 @@ class System:
         return self._on_host(transfer_name(index), 0.0, lam)
 
     def _on_host(self, name: str, x: Any, lam: Any) -> np.ndarray:
-        shape = np.broadcast_shapes(np.shape(x), np.shape(lam))
+        shape = np.broadcast(x, lam).shape
         if name not in self.functions:
             return np.tile(self.constant(name), (*shape, 1, 1))
         function = self.functions[name]
-        values = np.require(function.expanded(self.sample_entries(x, lam, name)), requirements="W")
+        values = function.expanded(self.sample_entries(x, lam, name))
         return values.reshape(*shape, function.template.size // self.form.n, self.form.n)
 
 
-def in_rows(a: np.ndarray, width: int) -> np.ndarray:
-    """The entries of `a` in at least one row of that width, padded with copies of the last."""
-    padded = np.empty(max(-(-a.size // width), 1) * width, a.dtype)
-    padded[: a.size].reshape(a.shape)[...] = a
-    padded[a.size :] = padded[a.size - 1] if a.size else 0
+def in_rows(a: np.ndarray, width: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """The entries of `a`, broadcast to `shape`, in at least one row of that width, padded with copies of the last."""
+    size = math.prod(shape := a.shape if shape is None else shape)
+    padded = np.empty(max(-(-size // width), 1) * width, a.dtype)
+    padded[:size].reshape(shape)[...] = a
+    padded[size:] = padded[size - 1] if size else 0
     return padded.reshape(-1, width)
+
+
+def paired(x: Any, lam: Any, width: int) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
+    """The shape that x and λ broadcast to, and each `in_rows`."""
+    x, lam = np.asarray(x, float), np.asarray(lam, complex)
+    shape = np.broadcast(x, lam).shape
+    return shape, in_rows(x, width, shape), in_rows(lam, width, shape)
 
 
 def kernel(*static: str) -> Callable[[Function], Function]:

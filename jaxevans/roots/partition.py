@@ -12,7 +12,7 @@ from jaxevans.roots.singularities import CauchyTest, Ingredients, cuts, poles, s
 # The margins that are tried in turn, in the region's yardstick. A wider one is for roots that accumulate, or for tails
 # that grow too long beside a cut.
 MARGINS = 1e-6, 1e-4, 1e-3, 1e-2, 5e-2
-_MOVING_MARGIN = 1e-4  # the least beside a pole that moves, where its distance must stand clear of rounding
+_POLE_MARGIN = 1e-4  # the least beside a pole of a continuum of ingredients, where f varies without bound
 _MOST_ROUNDS = 24  # of looking more closely at the cells that fail Cauchy's test
 _MOST_SUSPECTS = 16  # such cells in one round
 
@@ -97,10 +97,11 @@ class Partition:
         curves, moving = swept(self._ingredients, places, index, precision)
         new = not np.isin(moving, self.test.ignored).all()
         self.test.ignored = np.union1d(self.test.ignored, moving)
-        boxes = [curve.padded(_MOVING_MARGIN * self.yardstick) for curve in curves]
-        boxes += [Cell(w, w) for w in places[~np.isin(index, moving)]] + cuts(
-            self._ingredients, region, wider, precision
-        )
+        boxes = [curve.padded(_POLE_MARGIN * self.yardstick) for curve in curves]
+        for w, own in zip(places, index):
+            if own not in moving:
+                boxes.append(Cell(w, w).padded(_POLE_MARGIN * self.yardstick * (own < self._ingredients.chained)))
+        boxes += cuts(self._ingredients, region, wider, precision)
         self._singular = _merged([*self._singular, *(box.padded(2 * precision) for box in boxes)])
         return new or any(box.padded(self._margin * self.yardstick).overlap(cell) for box in boxes)
 

@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-
-from jaxevans.tracing import is_traced
+from jax.core import Tracer
 
 DEFAULT_TOL = 1e-10
 ROUNDING = 1.5e-14  # no error is stated below this, relative to `Tolerance.grain`
@@ -20,7 +19,7 @@ class Tolerance(NamedTuple):
     unit: Any
 
     def _at_least(self, least: Any, lam: Any) -> Any:
-        return (jnp if is_traced((least, lam)) else np).maximum(least, abs(lam))
+        return (jnp if isinstance(least, Tracer) or isinstance(lam, Tracer) else np).maximum(least, abs(lam))
 
     def size(self, lam: Any) -> Any:
         """A large change of λ."""
@@ -32,7 +31,7 @@ class Tolerance(NamedTuple):
 
     def scale(self, lam: Any) -> Any:
         """What `tol` is relative to. It never exceeds max(1, |λ|), which is the bound that users are promised."""
-        return self._at_least((jnp if is_traced(self.unit) else np).minimum(1.0, _SLACK * self.unit), lam)
+        return self._at_least((jnp if isinstance(self.unit, Tracer) else np).minimum(1.0, _SLACK * self.unit), lam)
 
     def allowed(self, lam: Any) -> Any:
         return self.tol * self.scale(lam)

@@ -7,7 +7,8 @@ they are integrated in closed form, and the unknowns of a step are just the slop
 """
 
 import functools
-import math
+import itertools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,23 +67,23 @@ def free_rows(constant: np.ndarray, varies: np.ndarray) -> tuple[np.ndarray, int
     return _free_rows((constant != 0).tobytes(), varies.tobytes())
 
 
+def _powers(xp: Any, a: Any, count: int) -> Any:
+    return xp.stack(
+        list(itertools.accumulate([a] * (count - 1), operator.matmul, initial=xp.eye(len(a), dtype=complex)))
+    )
+
+
 class Steps:
     """Steps of lengths h for the matrices that equal `constant` (n, n) outside the rows `free`."""
 
     def __init__(self, xp: Any, rule: Rule, h: Any, constant: Any, free: np.ndarray, depth: int) -> None:
-        n = len(constant)
-        nilpotent = xp.where(np.isin(np.arange(n), free)[:, None], 0, constant)
-        powers, integrals = [xp.eye(n, dtype=complex)], [xp.eye(len(rule.points))]
-        for _ in range(depth):
-            powers.append(powers[-1] @ nilpotent)
-            integrals.append(integrals[-1] @ rule.integrals)
-        c, s, orders = xp.stack(powers[:-1]), xp.stack(integrals), np.arange(depth)
-        inverse_factorials = np.array([[1 / math.factorial(m) for m in orders]])
-        self._free, self._h = free, h
-        self._lengths = h[:, None] ** orders[None]
-        self._powers = c.swapaxes(0, 1).reshape(n, -1)
-        self._taylor = (rule.points[:, None] ** orders[None] * inverse_factorials).astype(complex)
-        self._integrals = s[1:].swapaxes(0, 1).astype(complex)
+        n, orders = len(constant), np.arange(depth)[None]
+        c = _powers(xp, constant * (np.bincount(free, minlength=n) == 0)[:, None], depth)
+        s = _powers(xp, rule.integrals, depth + 1)
+        inverse_factorials = 1 / np.cumprod(np.maximum(orders, 1.0), axis=1)
+        self._free, self._h, self._lengths = free, h, h[:, None] ** orders
+        self._powers, self._integrals = c.transpose(1, 2, 0).reshape(n, -1), s[1:].swapaxes(0, 1)
+        self._taylor = rule.points[:, None] ** orders * inverse_factorials + 0j
         # The propagator is `start + finish @ w`.
         self.start = ((self._lengths * inverse_factorials) @ c.reshape(depth, -1)).reshape(-1, n, n)
         finish = c[:, :, free, None] * (rule.weights @ s[:-1])[:, None, None]
@@ -91,14 +92,17 @@ class Steps:
     def equations(self, a: Any) -> tuple[Any, Any]:
         """N and r in `w = N w + r`, from (batch, steps, stages, free, n) samples. Both are linear in the samples."""
         batch, steps, stages, rows, n = a.shape
-        g = (a.reshape(-1, n) @ self._powers).reshape(batch, steps, stages, rows, -1, n).swapaxes(-1, -2)
-        g = g * self._lengths[None, :, None, None, None]
-        source = g.reshape(batch, steps, stages, rows * n, -1) @ self._taylor[None, None, :, :, None]
-        inner = g[..., self._free, :] * self._h[None, :, None, None, None, None]
-        coupling = inner.reshape(batch, steps, stages, rows * rows, -1) @ self._integrals[None, None]
-        return tuple(  # type: ignore[return-value]
-            part.reshape(batch, steps, stages, rows, -1).swapaxes(2, 3).reshape(batch, steps, stages * rows, -1)
-            for part in (coupling, source)
+        # With the stages first, each is one large product.
+        g = (a.transpose(2, 0, 1, 3, 4).reshape(-1, n) @ self._powers).reshape(stages, batch, steps, rows, n, -1)
+        g = g * self._lengths[None, None, :, None, None]
+        inner = g[..., self._free, :] * self._h[None, None, :, None, None, None]
+        coupling, source = (
+            (part.reshape(stages, -1, g.shape[-1]) @ table).reshape(stages, batch, steps, rows, -1)
+            for part, table in ((inner, self._integrals), (g, self._taylor[..., None]))
+        )
+        return (
+            coupling.transpose(1, 2, 3, 0, 4).reshape(batch, steps, stages * rows, -1),
+            source.transpose(1, 2, 3, 0, 4).reshape(batch, steps, stages * rows, -1),
         )
 
 

@@ -64,7 +64,9 @@ def test_an_edge_on_a_threshold_with_an_algebraic_tail():
 
 def test_levels_that_accumulate_at_a_threshold_are_listed_as_far_as_they_go():
     # Coulomb's potential beyond a wall at r = 1/100 has a level near each -1/n².
-    problem = je.Problem(lambda r, lam, p: [[0, 1], [2 / r**2 - 2 / r - lam, 0]], (0.01, np.inf), DIRICHLET, je.Decay(), anchor=-1)
+    problem = je.Problem(
+        lambda r, lam, p: [[0, 1], [2 / r**2 - 2 / r - lam, 0]], (0.01, np.inf), DIRICHLET, je.Decay(), anchor=-1
+    )
     spectrum = je.eigenvalues(problem, Rectangle(-1 - 0.5j, 0.5 + 0.5j))
     levels = -1 / np.arange(2, 2000) ** 2
     listed = levels[: len(spectrum)]

@@ -27,10 +27,25 @@ def orr_sommerfeld(y, c):
 
 
 KNOWN = {  # the matrix, interval, rows and anchor; a box; its eigenvalues; and how well they are known
-    "well": ((lambda x, lam: [[0, 1], [9 - 20 / jnp.cosh(x) ** 2 - lam, 0]], LINE, (None, None), 1), (-9 - 1j, 12 + 1j), [-7, 0, 5, 8], 0),
-    "string": ((lambda x, lam: [[0, 1], [-lam, 0]], (0, np.pi), ([[1, 0]], [[1, 0]]), 1), (-1j, 20 + 1j), [1, 4, 9, 16], 0),
+    "well": (
+        (lambda x, lam: [[0, 1], [9 - 20 / jnp.cosh(x) ** 2 - lam, 0]], LINE, (None, None), 1),
+        (-9 - 1j, 12 + 1j),
+        [-7, 0, 5, 8],
+        0,
+    ),
+    "string": (
+        (lambda x, lam: [[0, 1], [-lam, 0]], (0, np.pi), ([[1, 0]], [[1, 0]]), 1),
+        (-1j, 20 + 1j),
+        [1, 4, 9, 16],
+        0,
+    ),
     "oscillator": ((lambda x, lam: [[0, 1], [x**2 - lam, 0]], LINE, (None, None), -1), (-1j, 6 + 1j), [1, 3, 5], 0),
-    "flow": ((orr_sommerfeld, (-1, 1), (np.eye(4)[:2],) * 2, 1), (0.1 - 0.06j, 0.4 + 0.05j), [0.237526488820 + 0.003739670623j, 0.277204343809 - 0.050898727257j], 1e-12),
+    "flow": (
+        (orr_sommerfeld, (-1, 1), (np.eye(4)[:2],) * 2, 1),
+        (0.1 - 0.06j, 0.4 + 0.05j),
+        [0.237526488820 + 0.003739670623j, 0.277204343809 - 0.050898727257j],
+        1e-12,
+    ),
 }
 
 
@@ -49,7 +64,10 @@ def test_random_units(name, seed):
     assert spectrum.converged[exact != 0].all()
     root = je.refine(problem, exact[0] * 1.01)
     assert root.converged and abs(root.value - exact[0]) <= root.error + known_to * unit < 1e-9 * unit
-    mode, plain = (je.eigenfunction(q, z) for q, z in ((problem, exact[0]), (in_units(*statement, 1, 1, sizes**0), exact[0] / unit)))
+    mode, plain = (
+        je.eigenfunction(q, z)
+        for q, z in ((problem, exact[0]), (in_units(*statement, 1, 1, sizes**0), exact[0] / unit))
+    )
     x = np.array([0.2, 0.5, 0.9])
     ratios = mode(x * x_unit) / sizes / plain(x)
     np.testing.assert_allclose(ratios, ratios[0, 0], rtol=1e-7)
