@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.lanes import SMALL, Scaled, columns, one_hot, row, square, transpose
+from jaxevans.linalg.lanes import SMALL, Scaled, columns, identity, matmul, one_hot, row, square, transpose
 from jaxevans.tracing import require_x64
 
 
@@ -117,6 +117,28 @@ def inverse(matrix: Array, largest: int = SMALL) -> tuple[Array, Array]:
 
     (a, used_at), (order, sizes) = lax.scan(body, (matrix, jnp.full((n, lanes), -1)), jnp.arange(n))
     return columns(transpose(columns(transpose(a), order)), used_at % n), jnp.log(sizes).sum(0) / 2
+
+
+@jax.custom_jvp
+def left_inverse(frame: Array) -> tuple[Array, Array]:
+    """The (k, n, lanes) left inverse that reads only the rows which QOGE chooses, and the matrix that picks those.
+
+    Its derivatives, of every order, are a few products, and compile far sooner than those of the elimination.
+    """
+    n, k, lanes = frame.shape
+    allowed = jnp.broadcast_to(np.arange(n + k)[:, None] < n, (n + k, lanes))
+    done = eliminate(jnp.concatenate([frame, identity(k, lanes)]), allowed=allowed)
+    chart = (
+        (jnp.arange(k)[:, None, None, None] == done.columns[None, None])
+        & (jnp.arange(n)[None, :, None, None] == done.rows[None, None])
+    ).any(2)
+    return matmul(done.reduced[n:], chart.astype(frame.dtype)), chart.astype(frame.dtype)
+
+
+@left_inverse.defjvp
+def _left_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    left, chart = left_inverse(*primals)
+    return (left, chart), (-matmul(matmul(left, tangents[0]), left), jnp.zeros_like(chart))
 
 
 def solve(matrices: Array, right: Array) -> Array:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.linalg.elimination import determinant, null_space, solve
-from jaxevans.linalg.lanes import Scaled, identity, matmul, transpose
-from jaxevans.problem import LEFT, RIGHT, System, Wall
+from jaxevans.linalg.elimination import determinant, eliminate, left_inverse, null_space, solve
+from jaxevans.linalg.lanes import Scaled, identity, matmul, one_hot, transpose
+from jaxevans.linalg.projector import growing_basis
+from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.system import MATRIX, kernel
 from jaxevans.shooting.collocation import Rule, Steps, fastest_rate, free_rows, weights_beyond
-from jaxevans.shooting.ends import End, decaying, spanning
+from jaxevans.shooting.ends import End
 from jaxevans.shooting.scan import pivoted
 from jaxevans.shooting.steppers import borrowing
 from jaxevans.shooting.sweep import in_chunks
@@ -45,6 +46,7 @@ class Layout(NamedTuple):
     free: tuple[int, ...]
     depth: int
     walls: tuple[bool, ...]
+    left_varies: bool  # whether that end is a wall whose rows are a function
     faces: tuple[float, ...]  # the interfaces that have a transfer matrix
 
 
@@ -62,7 +64,9 @@ def layout(system: System) -> tuple[Layout, np.ndarray]:
     free, depth = free_rows(function.template, np.isin(np.arange(form.n), function.slots // form.n))
     faces = tuple(face.at for face in form.interfaces if face.transfer is not None)
     walls = tuple(isinstance(end, Wall) for end in form.ends)
-    return Layout(form.k, tuple(free.tolist()), depth, walls, faces), function.template
+    return Layout(
+        form.k, tuple(free.tolist()), depth, walls, walls[LEFT] and SIDES[LEFT] in system.functions, faces
+    ), function.template
 
 
 def _matrices(system: System, grid: LongGrid, fractions: Array, lam: Array) -> Array:
@@ -106,21 +110,40 @@ def _flows(shape: Layout, literals: Array, grid: LongGrid, given: Samples) -> Ar
     return flow
 
 
-def _joined(grid: LongGrid, flow: Array, columns: Array, rows: Array) -> Scaled:
-    """det(rows Φ columns), where Φ is the product of the flows.
+def _both_ways(grid: LongGrid, flow: Array, columns: Array, rows: Array) -> tuple[Array, Array]:
+    """A frame and the flows to scan it over, with the lanes of the left end and then those of the right.
 
-    The rows come in from the right end as the columns of the transposed problem. They meet at the matching point,
-    since second derivatives lose digits if a frame is carried on to where the eigenfunction is tiny.
+    The rows come in as the columns of the transposed problem. The two meet at the matching point, since second
+    derivatives lose digits if a frame is carried on to where the eigenfunction is tiny.
     """
-    n, k, lanes = columns.shape
+    before, eye = (grid.nodes[1:] <= grid.match)[:, None, None, None], identity(len(columns))[None]
+    both = jnp.concatenate([jnp.where(before, flow, eye), jnp.where(before, eye, flow.swapaxes(1, 2))[::-1]], axis=3)
+    return jnp.concatenate([columns, transpose(rows)], axis=2), both
+
+
+def _met(frames: Array) -> Array:
+    columns, rows = jnp.split(frames, 2, axis=2)
+    return matmul(transpose(rows), columns)
+
+
+def _joined(grid: LongGrid, flow: Array, columns: Array, rows: Array) -> Scaled:
+    """det(rows Φ columns), where Φ is the product of the flows."""
+    _, k, lanes = columns.shape
     if not k:
         return Scaled.one(lanes)
-    before, eye = (grid.nodes[1:] <= grid.match)[:, None, None, None], identity(n)[None]
-    both = jnp.concatenate([jnp.where(before, flow, eye), jnp.where(before, eye, flow.swapaxes(1, 2))[::-1]], axis=3)
-    y, pivots = lax.scan(lambda y, flow: pivoted(flow, y), jnp.concatenate([columns, transpose(rows)], axis=2), both)
-    return determinant(matmul(transpose(y[..., lanes:]), y[..., :lanes])).times(
-        Scaled.product(pivots.reshape(-1, lanes))
-    )
+    y, pivots = lax.scan(lambda y, flow: pivoted(flow, y), *_both_ways(grid, flow, columns, rows))
+    return determinant(_met(y)).times(Scaled.product(pivots.reshape(-1, lanes)))
+
+
+def _vanishing(matrix: Array) -> Array:
+    """The determinant of a matrix that has just lost rank, over a factor that is not zero: its last pivot."""
+    k, _, lanes = matrix.shape
+    if k == 1:
+        return matrix[0, 0]
+    done = eliminate(lax.stop_gradient(matrix))
+    row, column = (one_hot(index[-1], k).astype(complex) for index in (done.rows, done.columns))
+    below = jnp.concatenate([column, jnp.zeros((1, lanes))])[None]
+    return left_inverse(jnp.concatenate([jnp.concatenate([matrix, row[:, None]], axis=1), below]))[0][-1, -1]
 
 
 def _shot(system: System, grid: LongGrid, lam: Array, ends: tuple[End, End]) -> Scaled:
@@ -149,13 +172,21 @@ def gradient(shape: Layout, literals: Array, grid: LongGrid, given: Samples) -> 
 
     def residual(given: Samples) -> Array:
         (left, right), lanes = given.ends, given.rows.shape[4]
-        far = [a for a, wall in zip(given.ends, shape.walls) if not wall]
+        far = [a for a, wall in zip((left, transpose(right)), shape.walls) if not wall]
         if far:  # in one batch, so that they share one copy of the code
-            growing = decaying(jnp.concatenate(far, axis=2), shape.k, LEFT)
-        columns, factor = (
-            null_space(left) if shape.walls[LEFT] else (spanning(growing[..., :lanes], shape.k), Scaled.one(lanes))
-        )
-        rows = right if shape.walls[RIGHT] else transpose(spanning(transpose(growing[..., -lanes:]), shape.k))
-        return _joined(grid, _flows(shape, literals, grid, given), columns, rows).times(factor).mantissa.sum()
+            growing = growing_basis(jnp.concatenate(far, axis=2), shape.k)
+        if shape.walls[LEFT]:
+            columns, factor = null_space(left if shape.left_varies else lax.stop_gradient(left))
+        else:
+            columns, factor = growing[..., :lanes], Scaled.one(lanes)
+        rows = right if shape.walls[RIGHT] else transpose(growing[..., -lanes:])
+
+        def step(y: Array, flow: Array) -> tuple[Array, None]:
+            inverse, chart = left_inverse(moved := matmul(flow, y))
+            return matmul(moved, matmul(inverse, transpose(lax.stop_gradient(chart)))), None
+
+        # Unless the left wall's rows lose rank there, the pivots on the way are not zero at a root, and so don't count.
+        met = _met(lax.scan(step, *_both_ways(grid, _flows(shape, literals, grid, given), columns, rows))[0])
+        return (determinant(met).times(factor).mantissa if shape.left_varies else _vanishing(met)).sum()
 
     return jax.grad(residual, holomorphic=True)(given)
