@@ -1,5 +1,6 @@
 """Choosing a discretization, and the one loop that tightens it until an error is met."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxevans.discretization import stiff_steps
 from jaxevans.discretization.base import Discretized
 from jaxevans.discretization.dense import LARGE_ORDER
-from jaxevans.discretization.features import TooStiff
+from jaxevans.discretization.features import MOST_STEPS, TooStiff, too_many_steps
 from jaxevans.discretization.grids import is_packed, reaching
 from jaxevans.discretization.long_steps import LongSteps
 from jaxevans.discretization.meshes import probes, short_mesh, skeleton
@@ -18,7 +19,8 @@ from jaxevans.discretization.stiff_steps import StiffSteps
 from jaxevans.errors import ConvergenceError
 from jaxevans.problem import System
 from jaxevans.roots.tolerance import Tolerance
-from jaxevans.shooting.collocation import CHECK_STAGES, STAGES
+from jaxevans.shooting.blocks import NARROW
+from jaxevans.shooting.collocation import CHECK_STAGES, STAGES, STIFFEST, STIFFEST_GIVEN
 from jaxevans.shooting.methods import Method
 
 T = TypeVar("T")
@@ -53,31 +55,39 @@ class Request(NamedTuple):
 
     def discretized(self, lams: np.ndarray, level: float | None = None) -> Discretized:
         """D with errors of about `level` in each step, at these λ and round them."""
-        system, lams, level = self.system, np.asarray(lams, complex).ravel(), level or self.first_level
-        if self.method is None:
+        lams, level = np.asarray(lams, complex).ravel(), level or self.first_level
+        if self.method is not None:
+            return self._short(self.method, lams, level, MOST_STEPS)
+        try:
             with np.errstate(all="ignore"):
-                stiff = self.roots_only and system.form.n > LARGE_ORDER
-                kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, CHECK_STAGES)
-                nodes = skeleton(system, probes(system, lams), level, self.roots_only, points)
-                nodes, most = (
-                    reaching(nodes, system.form, self.match),
-                    min(self.most, _MOST_ENTRIES // system.form.n**2),
-                )
-                d = kind(system, nodes, self.match, lams, self.tolerance, level, most)
-                try:
-                    d.prepare(lams)
-                    if not isinstance(d.failure, TooStiff):
-                        return d
-                except TooStiff:
-                    pass
-                if self.most < MOST_LONG_STEPS:
-                    raise d.failure or AssertionError()
-        # A Magnus step is exact at any length where A is constant, so it may still serve.
-        method = self.method or Method()
-        nodes = reaching(short_mesh(system, method.stepper, lams, level, self.roots_only), system.form, self.match)
-        if self.method is None and len(lams) > 32 and len(nodes) > _MOST_MAGNUS_STEPS:
-            raise d.failure or AssertionError()
-        return ShortSteps(system, method, nodes, self.match, self.tolerance, level)
+                return self._long(lams, level)
+        except TooStiff as error:
+            if self.most < MOST_LONG_STEPS:
+                raise
+            # A Magnus step is exact at any length where A is constant, so it may still serve.
+            with contextlib.suppress(TooStiff):
+                return self._short(Method(), lams, level, MOST_STEPS if len(lams) <= NARROW else _MOST_MAGNUS_STEPS)
+            raise error
+
+    def _long(self, lams: np.ndarray, level: float) -> LongSteps:
+        system, chosen = self.system, probes(self.system, lams)
+        stiff = self.roots_only and system.form.n > LARGE_ORDER
+        kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, CHECK_STAGES)
+        nodes = reaching(skeleton(system, chosen, level, self.roots_only, points), system.form, self.match)
+        most = min(self.most, _MOST_ENTRIES // system.form.n**2)
+        d = kind(system, nodes, self.match, lams, self.tolerance, level, most)
+        if len(lams) > NARROW and not stiff and (spans := d.stiffness(chosen[:1])).sum() > STIFFEST * most:
+            raise too_many_steps(most, nodes[np.argmax(spans)])  # at once, and not after every smaller disk
+        d.prepare(lams)
+        if isinstance(d.failure, TooStiff):
+            raise d.failure
+        return d
+
+    def _short(self, method: Method, lams: np.ndarray, level: float, most: int) -> ShortSteps:
+        nodes = short_mesh(self.system, method.stepper, lams, level, self.roots_only, most)
+        return ShortSteps(
+            self.system, method, reaching(nodes, self.system.form, self.match), self.match, self.tolerance, level
+        )
 
     def on_mesh(self, mesh: np.ndarray, lams: np.ndarray) -> Discretized:
         """D on a mesh that was given."""
@@ -85,7 +95,8 @@ class Request(NamedTuple):
             with np.errstate(all="ignore"):
                 d = LongSteps(self.system, mesh[:: STAGES + 1], self.match, lams, self.tolerance, None)
                 finite = lams[np.isfinite(lams)]
-                if not len(finite) or not d.too_stiff(finite if len(finite) < 8 else probes(self.system, finite)):
+                some = finite if len(finite) <= NARROW else probes(self.system, finite)
+                if not (d.stiffness(some) > STIFFEST_GIVEN).any():
                     return d
         return ShortSteps(self.system, self.method or Method(), mesh, self.match, self.tolerance, None)
 

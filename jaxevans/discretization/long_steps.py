@@ -25,7 +25,7 @@ from jaxevans.problem.system import ROUGH
 from jaxevans.roots.newton import Roots, search
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.shooting import wide_scan
-from jaxevans.shooting.collocation import CHECK_STAGES, STAGES, STIFFEST_GIVEN, fastest_rate
+from jaxevans.shooting.collocation import CHECK_STAGES, STAGES, fastest_rate
 from jaxevans.shooting.scan import BLOCK, Carried, carry
 
 # A series is rounded relative to its disk, which may therefore be only this many times the size of a λ that it serves.
@@ -113,10 +113,10 @@ class LongSteps(Discretized):
         if disks and self.failure is None:
             self._most = min(self._most, 8 * max(len(disk.flows(False).h) for disk in disks) + 256)
 
-    def too_stiff(self, lams: np.ndarray) -> bool:
-        """Whether the steps, undivided, are too long for one of these λ."""
+    def stiffness(self, lams: np.ndarray) -> np.ndarray:
+        """Each undivided step's length times its fastest rate at these λ."""
         a = self.system.sample(self._middles, lams[:, None]) * self._sizes / self._sizes[:, None]
-        return bool((fastest_rate(np, a) * np.diff(self.nodes) > STIFFEST_GIVEN).any())
+        return np.nan_to_num(fastest_rate(np, a)).max(axis=0, initial=0) * np.diff(self.nodes)
 
     def _versions(self, source: Callable[[System], Source]) -> Callable[[bool], Flows]:
         """Fine and rough flows, made when they are first asked for unless choosing the steps needs both."""

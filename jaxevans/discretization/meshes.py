@@ -85,7 +85,9 @@ def _parts(
     return np.maximum(stiffness, np.minimum(excess ** (1 / (stepper.order + 1)), 4))
 
 
-def short_mesh(system: System, stepper: Stepper, lams: np.ndarray, tol: float, roots_only: bool = True) -> np.ndarray:
+def short_mesh(
+    system: System, stepper: Stepper, lams: np.ndarray, tol: float, roots_only: bool, most: int
+) -> np.ndarray:
     """Nodes for which even `grids.rougher` has errors of about `tol` at these λ. Callers measure it."""
     with np.errstate(all="ignore"):
         chosen = probes(system, lams)
@@ -100,5 +102,5 @@ def short_mesh(system: System, stepper: Stepper, lams: np.ndarray, tol: float, r
                 parts[unchecked] = np.ceil(np.clip(_parts(system, stepper, start, h, lam, sizes, tol) - 0.05, 1, 1e6))
                 if (tiny := (parts[unchecked] > 1) & (h < 1e-15 * np.ptp(nodes) + 1e-14 * abs(start))).any():
                     raise singular_near(start[tiny][0])
-                nodes, unchecked = divided(nodes, parts), np.repeat(parts > 1, parts)
+                nodes, unchecked = divided(nodes, parts, most), np.repeat(parts > 1, parts)
     return divided(nodes, 2)

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxevans.roots.contour import POINTS, Contours, Line, Panels, Unresolved
+from jaxevans.roots.contour import POINTS, Contours, Exhausted, Line, Panels, Unresolved
 from jaxevans.roots.newton import Polished, polish
 from jaxevans.roots.regions import WHOLE, Cell, Circle, Region
 from jaxevans.roots.tolerance import Tolerance
@@ -42,8 +42,8 @@ def poles_at(lam: np.ndarray, roots: np.ndarray) -> np.ndarray:
 class SimpleRoots:
     """Those found so far, inside the region or not, each with the distance that Newton's method had left."""
 
-    def __init__(self) -> None:
-        self.values, self.remaining = np.zeros(0, complex), np.zeros(0)
+    def __init__(self, most: float = np.inf) -> None:
+        self.values, self.remaining, self.most = np.zeros(0, complex), np.zeros(0), most
 
     def add(self, found: Polished, apart: np.ndarray | float = 0.0) -> int:
         """Takes the iterates that converged to roots of their own, further than `apart` from each other."""
@@ -111,6 +111,8 @@ class SlopeContours(Contours):
 
     def _seek(self, panels: Panels) -> int:
         guess, reach = _fitted_roots(panels)
+        if len(guess) + len(self.known.values) > self.known.most:
+            raise Exhausted(self.region.straightened().coordinates(guess[0]))
         if not len(guess):
             return 0
 

@@ -12,6 +12,8 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 
+_LEAST_YARDSTICK = 1e-7  # so that the thinnest margin is still many roundings of the chart wide
+
 
 def _number(owner: Any, name: str, kind: type) -> Any:
     value = getattr(owner, name)
@@ -156,7 +158,7 @@ class Rectangle(Straight):
     def yardstick(self, unit: float) -> complex:
         diagonal = self.upper_right - self.lower_left
         length = min(diagonal.real, diagonal.imag, max(unit, abs(float(self.outside(np.complex128(0))))))
-        return complex(length / diagonal.real, length / diagonal.imag)
+        return complex(max(length / diagonal.real, _LEAST_YARDSTICK), max(length / diagonal.imag, _LEAST_YARDSTICK))
 
 
 @dataclass(frozen=True)

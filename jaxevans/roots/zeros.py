@@ -18,6 +18,7 @@ F = TypeVar("F", bound=Function)
 
 _MOST_DETOURS = 12  # rounds of moving the contours
 _PANELS, _PANELS_FOR_A_ROOT = 2000, 60
+_SEEN, _SEEN_FOR_A_ROOT = 1000, 4  # roots that contours may pass, inside the region or not
 NEAR = MARGINS[2]  # in the region's yardstick, how far outside a root may still belong to one inside
 
 
@@ -59,10 +60,12 @@ class Enclosure(Generic[F]):
 
     def _fresh(self) -> SlopeContours:
         budget = _PANELS + _PANELS_FOR_A_ROOT * self._most + 4 * len(self.partition.test.divided)
-        return SlopeContours(self.f, self.partition.region, SimpleRoots(), budget, True)
+        return SlopeContours(
+            self.f, self.partition.region, SimpleRoots(_SEEN + _SEEN_FOR_A_ROOT * self._most), budget, True
+        )
 
     def _oscillating(self, trouble: Exhausted) -> ConvergenceError:
-        place = format_complex(self.partition.region.chart(trouble.place)[0])
+        place = format_complex(self.partition.region.straightened().chart(trouble.place)[0])
         return ConvergenceError(
             f"D oscillates too much along the contours, as near λ = {place}: very many eigenvalues lie close to them. "
             "Search a smaller region, or raise the limit `max_count`."

@@ -47,10 +47,9 @@ class Sheet:
         self._dropped: list[Cell] = []
         while True:
             try:
-                self._enclosure = Enclosure(
-                    self._partition, self._discretized, self._explain, min(most, _ROOTS_BESIDE_A_CUT)
-                )
-                self._require_few(min(most, _ROOTS_BESIDE_A_CUT) if self._partition.can_widen else most)
+                limit = min(most, _ROOTS_BESIDE_A_CUT) if self._partition.can_widen else most
+                self._enclosure = Enclosure(self._partition, self._discretized, self._explain, limit)
+                self._require_few(limit)
                 break
             except (ConvergenceError, TooMany):
                 if not self._partition.widen():

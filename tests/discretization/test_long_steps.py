@@ -26,7 +26,9 @@ def test_the_order_is_twice_the_stages(stages):
     ai, aip, bi, bip = airy(np.array([0.0, 4]) - 3)
     exact = np.array([[ai[1], bi[1]], [aip[1], bip[1]]]) @ np.linalg.inv([[ai[0], bi[0]], [aip[0], bip[0]]])
     source = AtPoints(AIRY._system, np.ones(2), 0.0, np.array([3 + 0j]), None)
-    errors = [abs(product(on_steps(source, stages, np.linspace(0, 4, n + 1)).terms[..., 0]) - exact).max() for n in (8, 16)]
+    errors = [
+        abs(product(on_steps(source, stages, np.linspace(0, 4, n + 1)).terms[..., 0]) - exact).max() for n in (8, 16)
+    ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * stages, abs=0.2)
 
 
@@ -77,7 +79,9 @@ def test_the_host_and_the_traced_code_give_one_d():
         return [[0, 1, 0], [0, 0, 1], [-lam, 1 - 3 / jnp.cosh(x) ** 2, 0.3 * jnp.tanh(x)]]
 
     face = je.Interface(0.4, lambda lam, p: [[1, 0, 0], [0, 2, 0], [lam, 0, 1]])
-    problem = je.Problem(matrix, (-np.inf, 2), je.Decay(), je.Wall(lambda lam, p: [[1, lam, 0]]), interfaces=[face])
+    problem = je.Problem(
+        matrix, (-np.inf, 2), je.Decay(), je.Wall(lambda lam, p: [[1, lam, 0], [0, 1, 2]]), interfaces=[face]
+    )
     lam = np.array([0.5, 1 + 1j, 2 - 0.5j])
     mesh = je.choose_mesh(problem, lam, tol=1e-12)
     # The last λ is too stiff for these long steps, so Magnus steps on the same nodes take over.
@@ -107,7 +111,10 @@ def test_a_region_beyond_the_limit_of_steps_is_refused():
 
 def test_the_adjoint_gives_the_gradient():
     def matrix(x, lam, p):
-        return [[0, 1], [-20 / jnp.cosh(x - 1) ** 2 + p["bump"] * jnp.exp(-x / 2) - lam, 0.3 + p["bump"] * 1j * jnp.exp(-x)]]
+        return [
+            [0, 1],
+            [-20 / jnp.cosh(x - 1) ** 2 + p["bump"] * jnp.exp(-x / 2) - lam, 0.3 + p["bump"] * 1j * jnp.exp(-x)],
+        ]
 
     face = je.Interface(0.7, lambda lam, p: [[1, 0], [lam / 5, 1]])
     problem = je.Problem(matrix, (0, np.inf), je.Wall(lambda lam, p: [[lam, 2]]), je.Decay(), {"bump": 0}, -2, [face])
