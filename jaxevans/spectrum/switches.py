@@ -8,30 +8,33 @@ from jaxevans.discretization.choice import Request
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import system_at
+from jaxevans.roots.tolerance import DEFAULT_TOL
 
 _MOST_CHECKS = 64  # pairs of neighbours that are followed from one to the other, the least smooth first
-_SMOOTH = 0.03  # a third difference this small beside the first shows one mode
+_SMOOTH = 0.03  # a third difference this small beside the first suggests one mode
 _NUDGE = 1e-5  # of the way between two points, for the rate at one of them
 _MOST_STEPS = 48  # between two points
 _MISS = 0.15  # how far a step's change of λ may be from that predicted, relative to it
+_SAME_MESH = 0.3  # of the way between two points, for which one mesh is kept
+_NOISE = 1e-7  # relative to λ: what rounding over `_NUDGE` may add to a rate
 
 
-def _same_mode(problem: Problem, request: Request, places: dict[str, np.ndarray], lams: np.ndarray) -> bool:
-    """Whether the branch through the first of two points reaches the second. If it is lost, nothing is alleged."""
-    d, meshed_at = None, np.inf
+def _same_mode(problem: Problem, request: Request, places: dict[str, np.ndarray], lams: np.ndarray) -> bool | None:
+    """Whether the branch through the first of two points reaches the second, or None if it is lost."""
+    d, meshed_at, tolerance = None, np.inf, request.tolerance._replace(tol=np.float64(DEFAULT_TOL))
 
     def root(t: float, guess: complex) -> complex:
         nonlocal d, meshed_at
         system, near = system_at(problem, {name: a + t * (b - a) for name, (a, b) in places.items()}), np.array([guess])
-        if d is None or abs(t - meshed_at) > 0.3:
-            there = request._replace(system=system, method=None)
+        if d is None or abs(t - meshed_at) > _SAME_MESH:
+            there = Request(system, None, tolerance)
             d, meshed_at = there.on_mesh(there.discretized(near).mesh(near), near), t
         return complex(d.moved(system).search(near, False).value[0])
 
     with contextlib.suppress(ConvergenceError, ProblemError):
-        noise, lam = 1e-5 * float(request.tolerance.size(lams).max()), root(0, lams[0])
+        noise, lam = _NOISE * float(tolerance.grain(lams).max()), root(0, lams[0])
         t, length, rate = 0.0, 1.0, (root(_NUDGE, lam) - lam) / _NUDGE
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS if np.isfinite(rate) else 0):
             length = min(length, 1 - t)
             new = root(t + length, lam + length * rate)
             slope = (root(t + length - _NUDGE, new) - new) / -_NUDGE if np.isfinite(new) else np.nan
@@ -39,30 +42,43 @@ def _same_mode(problem: Problem, request: Request, places: dict[str, np.ndarray]
             change = _MISS * length * max(abs(rate), abs(slope)) + noise
             if abs(new - lam - length * (rate + slope) / 2) <= change / 4 and length * abs(slope - rate) <= 4 * change:
                 t, lam, rate, length = t + length, new, slope, 1.5 * length
-                if t >= 1:
-                    return bool(abs(lam - lams[1]) <= 100 * noise)
+                if t >= 1:  # the sweep's own value may come from a rough mesh, so it is found again
+                    return not abs(lam - root(1, lams[1])) > noise
             else:
                 length /= 2.5
-    return True
+    return None
 
 
-def mode_switches(problem: Problem, request: Request, values: dict[str, np.ndarray], lams: np.ndarray) -> np.ndarray:
-    """Whether each λ is on another mode than its predecessor along some axis on which the parameters change."""
-    switches, index = np.zeros(lams.size, bool), np.arange(lams.size).reshape(lams.shape)
-    if any(isinstance(problem.params[name], int | np.integer) for name in values):
-        return switches.reshape(lams.shape)
-    pairs: list[tuple[float, int, int]] = []
+def _neighbours(request: Request, values: dict[str, np.ndarray], lams: np.ndarray) -> list[tuple[float, int, int]]:
+    """The roughness and the flat indices of each pair between which the parameters change, the roughest first."""
+    index, parts = np.arange(lams.size).reshape(lams.shape), [np.zeros((3, 0))]
     for axis in (axis for axis in range(lams.ndim) if lams.shape[axis] > 1):
         own, z = np.moveaxis(index, axis, 0), np.moveaxis(lams, axis, 0)
         roughness = np.full(own[1:].shape, np.inf)
         if len(z) > 3:
             third = np.pad(abs(np.diff(z, 3, axis=0)), [(1, 1)] + [(0, 0)] * (z.ndim - 1), "edge")
-            third = np.maximum(third - 1e-8 * request.tolerance.size(z[1:]), 0)
-            roughness = np.nan_to_num(third / (abs(np.diff(z, axis=0)) + 1e-300), nan=np.inf)
-        moves = np.any([a[own[1:]] != a[own[:-1]] for a in values.values()], axis=0)
-        doubtful = moves & np.isfinite(z[1:] + z[:-1]) & (roughness > _SMOOTH)
-        pairs += zip(roughness[doubtful], own[:-1][doubtful], own[1:][doubtful])
-    for _, *pair in sorted(pairs, reverse=True)[:_MOST_CHECKS]:
-        places = {name: a[pair] for name, a in values.items()}
-        switches[pair[1]] |= not _same_mode(problem, request, places, lams.flat[pair])
+            third = np.maximum(third - _NOISE * request.tolerance.grain(z[1:]), 0)
+            roughness = np.nan_to_num(third / (abs(np.diff(z, axis=0)) + np.finfo(float).tiny), nan=np.inf)
+        moves = np.any([a[own[1:]] != a[own[:-1]] for a in values.values()], axis=0) & np.isfinite(z[1:] + z[:-1])
+        parts.append(np.array([roughness[moves], own[:-1][moves], own[1:][moves]]))
+    pairs = np.hstack(parts)
+    return [(r, int(a), int(b)) for r, a, b in pairs.T[np.argsort(-pairs[0], kind="stable")[:_MOST_CHECKS]]]
+
+
+def mode_switches(problem: Problem, request: Request, values: dict[str, np.ndarray], lams: np.ndarray) -> np.ndarray:
+    """Whether each λ is on another mode than its predecessor along some axis. Where that is unsure, it is not set."""
+    switches, smooth = np.zeros(lams.size, bool), False
+    if any(isinstance(problem.params[name], int | np.integer) for name in values):
+        return switches.reshape(lams.shape)
+    for roughness, *pair in _neighbours(request, values, lams):
+        # Values may lie on a smooth curve because each is on the next mode, so one smooth pair is followed too.
+        if roughness <= _SMOOTH and smooth:
+            break
+        for ends in (pair, pair[::-1]):
+            if (
+                same := _same_mode(problem, request, {n: a[ends] for n, a in values.items()}, lams.flat[ends])
+            ) is not None:
+                switches[pair[1]] |= not same
+                break
+        smooth = roughness <= _SMOOTH and same is not False
     return switches.reshape(lams.shape)
