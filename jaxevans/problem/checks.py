@@ -18,7 +18,6 @@ from jaxevans.problem.program import Program, of_lambda
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Form, System, transfer_name
 
-MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of D would take an hour
 # Distances from the core at which an infinite end is inspected, in units of `Form.length`.
 REACH = 2.0 ** np.arange(-10, 30.1, 0.125)
 _LENGTHS = 2.0 ** np.arange(-110, 111)  # every length in any units, from the proton's in parsecs
@@ -90,8 +89,6 @@ def with_dimensions(system: System) -> Form:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ProblemError(f"matrix(x, lam, p) must return a square (n, n) matrix, but its shape is {shape}.")
     n, k = shape[0], -1
-    if n > MOST_ORDER:
-        raise ProblemError(f"The matrix has order {n}, and the limit is {MOST_ORDER}. Use a sparse eigensolver.")
     form = dataclasses.replace(form, n=n)
 
     def require_square(name: str, constant: Any) -> None:

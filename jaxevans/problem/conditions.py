@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxevans.errors import ProblemError
+from jaxevans.problem.program import require_order
 from jaxevans.tracing import is_traced
 
 
@@ -16,6 +17,7 @@ def _hashable(matrix: Any, name: str) -> Any:
         return matrix
     if is_traced(matrix):
         raise ProblemError(f"The {name} hold a traced value. Make it a parameter and pass a function of (lam, p).")
+    require_order(matrix)
     try:
         array = np.asarray(matrix, dtype=complex)
     except (TypeError, ValueError) as error:

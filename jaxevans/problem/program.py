@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from jaxevans.errors import ProblemError
 from jaxevans.problem.parameters import Params, unwrapped
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.tracing import is_traced
@@ -20,6 +21,7 @@ from jaxevans.tracing import is_traced
 # The entry of p that holds the traced values which the functions close over, so that they act as parameters.
 CLOSURE = "<closure>"
 
+MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of D would take an hour
 _RECENT_PROGRAMS = 10  # whose code outlives their problems, so that a function which states one need not recompile
 _LONG_SUM = 16  # terms. With that many, one sample is work enough to go without a batch.
 _MOST_KERNELS = 64  # for one program
@@ -27,6 +29,13 @@ _MOST_KERNELS = 64  # for one program
 
 def is_number(entry: Any) -> bool:
     return isinstance(entry, int | float | complex | np.number)
+
+
+def require_order(matrix: Any) -> None:
+    """Refuses an array or nested lists by size alone, before any copy is made."""
+    order = len(matrix) if isinstance(matrix, list | tuple) else max(getattr(matrix, "shape", ()), default=0)
+    if order > MOST_ORDER:
+        raise ProblemError(f"The matrix has order {order}, and the limit is {MOST_ORDER}. Use a sparse eigensolver.")
 
 
 def as_matrix(value: Any) -> Array:
@@ -37,6 +46,7 @@ def as_matrix(value: Any) -> Array:
 
 def _taken_apart(value: Any) -> tuple[np.ndarray, np.ndarray, list[Array]]:
     """The literal entries of nested lists, the flat places of the others, and those. An array is one such entry."""
+    require_order(value)
     if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
         array = jnp.asarray(value, dtype=complex)
         return np.zeros(array.shape, complex), np.arange(array.size), [array]
@@ -118,6 +128,14 @@ def _signature(p: Params) -> Hashable:
     return structure, *((np.shape(a), np.dtype(getattr(a, "dtype", type(a)))) for a in leaves)
 
 
+def _shapes(p: Params) -> Params:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), _stated(p))
+
+
+def _digest(functions: Mapping[str, Traced]) -> bytes:
+    return hashlib.sha256(b" ".join(_words([tuple(function) for function in functions.values()]))).digest()
+
+
 def _words(item: Any) -> Iterator[bytes]:
     """All that a jaxpr computes, as bytes. Printing it would round its constants."""
     if isinstance(item, ClosedJaxpr) and not isinstance(item, Jaxpr):
@@ -136,7 +154,9 @@ def _words(item: Any) -> Iterator[bytes]:
         for part in item:
             yield from _words(part)
     elif isinstance(item, np.ndarray | jax.Array) and not is_traced(item):
-        yield np.asarray(item).tobytes()
+        is_key = jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
+        yield repr((item.shape, item.dtype)).encode()
+        yield np.asarray(jax.random.key_data(item) if is_key else item).tobytes()
     elif isinstance(item, int | float | complex | str | np.dtype):
         yield repr(item).encode()
 
@@ -173,17 +193,21 @@ class Program:
         self._functions, self._identity, self._guard = dict(functions), identity, guard
         self._versions: dict[Hashable, dict[str, Traced]] = {}
         self._kernels: Callable[[], Kernels | None] = lambda: None
-        self._key: Hashable = None
+        self._shapes: Params = {}
+        self._digest = b""
+
+    @property
+    def _key(self) -> Hashable:
+        return self._identity, self._digest
 
     def freeze(self, p: Params) -> tuple[Any, ...]:
         """Traces the functions for parameters like these. Returns the traced values that they close over."""
-        closure = self._trace(p)
-        traced = self._versions[_signature(p)].values()
-        digest = hashlib.sha256(b" ".join(_words([tuple(function) for function in traced]))).digest()
-        self._key = self._identity, digest
+        self._shapes = _shapes(p)
+        self._versions[_signature(p)], closure = self._trace(self._shapes)
+        self._digest = _digest(self._versions[_signature(p)])
         return closure
 
-    def _trace(self, p: Params) -> tuple[Any, ...]:
+    def _trace(self, shapes: Params) -> tuple[dict[str, Traced], tuple[Any, ...]]:
         closure: list[Any] = []
 
         def held(constant: Any) -> Any:
@@ -199,7 +223,6 @@ class Program:
                 *layout[:], varying = _taken_apart(function(x, lam, unwrapped(p)))
                 return varying
 
-            shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), _stated(p))
             closed = jax.make_jaxpr(entries)(np.float64(0), np.complex128(0), shapes)
             return Traced(closed.jaxpr, tuple(map(held, closed.consts)), *layout)
 
@@ -207,12 +230,17 @@ class Program:
         for name, function in self._functions.items():
             with self._guard(name):
                 version[name] = traced(function)
-        self._versions[_signature(p)] = version
-        return tuple(closure)
+        return version, tuple(closure)
 
     def functions(self, p: Params) -> dict[str, Traced]:
         if (signature := _signature(p)) not in self._versions:
-            self._trace(p)
+            # A snapshot does not reach into objects or other modules.
+            if _digest(self._trace(self._shapes)[0]) != self._digest:
+                raise ProblemError(
+                    "Parameters of a new shape or type need the functions to be traced again, but something that they "
+                    "read has changed since the problem was built. State the problem again."
+                )
+            self._versions[signature] = self._trace(_shapes(p))[0]
         return self._versions[signature]
 
     @property

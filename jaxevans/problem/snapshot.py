@@ -11,6 +11,10 @@ from typing import Any
 
 import numpy as np
 
+# A container that is longer, or nested more deeply, holds data and not settings, and is shared.
+_MOST_ITEMS, _MOST_DEPTH = 1000, 4
+_CHANGING_METHODS = {"append", "clear", "extend", "insert", "pop", "remove", "setdefault", "update"}
+
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     yield from dis.get_instructions(code)
@@ -20,13 +24,14 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 
 @functools.lru_cache(maxsize=256)
-def _variables(code: types.CodeType) -> tuple[frozenset[str], bool]:
-    """The globals that the code reads, and whether it assigns to any variable outside itself."""
+def _variables(code: types.CodeType) -> tuple[frozenset[str], bool, bool]:
+    """The globals that the code reads, whether it assigns to one or to a cell, and whether it changes a container."""
     steps = list(_instructions(code))
     assigns = any(
         s.opname == "STORE_GLOBAL" or (s.opname == "STORE_DEREF" and s.argval in code.co_freevars) for s in steps
     )
-    return frozenset(step.argval for step in steps if step.opname == "LOAD_GLOBAL"), assigns
+    changes = any(s.opname == "STORE_SUBSCR" for s in steps) or not _CHANGING_METHODS.isdisjoint(code.co_names)
+    return frozenset(step.argval for step in steps if step.opname == "LOAD_GLOBAL"), assigns, changes
 
 
 class Snapshot:
@@ -36,12 +41,18 @@ class Snapshot:
         self.original, self._values, self._copies = function, list[Any](), dict[int, Any]()
         self._function = self._copied(function, None)
 
-    def _copied(self, value: Any, namespace: dict[str, Any] | None) -> Any:
+    def _copied(self, value: Any, namespace: dict[str, Any] | None, depth: int = 0) -> Any:
+        """`depth` is how many levels of containers are copied."""
         if isinstance(value, np.ndarray):
             self._values.append((value.shape, value.tobytes()))
             return value.copy()
         if type(value) is functools.partial:
             return functools.partial(self._copied(value.func, namespace), *value.args, **value.keywords)
+        if depth and type(value) in (dict, list, tuple) and 0 < len(value) <= _MOST_ITEMS:
+            self._values.append(tuple(value) if type(value) is dict else len(value))
+            if type(value) is dict:
+                return {key: self._copied(item, namespace, depth - 1) for key, item in value.items()}
+            return type(value)(self._copied(item, namespace, depth - 1) for item in value)
         # Only the user's own module is followed. A function that keeps state must go on sharing it.
         own = isinstance(value, types.FunctionType) and (namespace is None or value.__globals__ is namespace)
         if not own or _variables(value.__code__)[1]:
@@ -56,7 +67,8 @@ class Snapshot:
         source, cells = function.__globals__, function.__closure__ or ()
         namespace = {name: value for name, value in source.items() if name.startswith("__")}
         closure = [types.CellType() for _ in cells]
-        names = sorted(_variables(function.__code__)[0] & source.keys())
+        read, _, changes = _variables(function.__code__)
+        names, depth = sorted(read & source.keys()), 0 if changes else _MOST_DEPTH  # a log or a cache stays shared
         for index, cell in enumerate(cells):
             if cell == types.CellType():  # not yet assigned
                 closure[index] = cell
@@ -65,13 +77,16 @@ class Snapshot:
         )
         copy.__kwdefaults__ = function.__kwdefaults__
         self._copies[id(function)] = copy
-        namespace.update({name: self._copied(source[name], source) for name in names})
+        namespace.update({name: self._copied(source[name], source, depth) for name in names})
         for new, old in zip(closure, cells):
             if new is not old:
-                new.cell_contents = self._copied(old.cell_contents, source)
+                new.cell_contents = self._copied(old.cell_contents, source, depth)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, (self.original,)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and (self.original, self._values) == (other.original, other._values)
