@@ -1,6 +1,7 @@
 """Differentiable Evans functions in JAX: the stability of waves, fronts and boundary layers."""
 
 from jaxevans import models, plot
+from jaxevans import storage as storage  # importing it lets old pickles find their classes
 from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.optimum import critical_point, most_unstable
 from jaxevans.continuation.stability_map import stability_map
@@ -8,11 +9,12 @@ from jaxevans.continuation.track import track
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.linalg.elimination import qoge
 from jaxevans.modeling.coupling import coupled, periodic
-from jaxevans.modeling.fronts.statement import travelling_wave, wave_profile
+from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.modeling.pdes.statement import from_pde
 from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
+from jaxevans.modeling.waves.profile import wave_profile
 from jaxevans.problem import Decay, Interface, Outgoing, Problem, Regular, Wall
 from jaxevans.roots.regions import Circle, HalfDisk, Rectangle
 from jaxevans.shooting import methods

@@ -1,11 +1,12 @@
 """Tables and progress bars, for terminals and notebooks."""
 
 import html
+import importlib
 import math
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,28 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
 
 
+def _storage() -> Any:
+    return importlib.import_module("jaxevans.storage")  # which is above this layer, as it knows every result
+
+
 class Printable:
-    """A result that prints as a small table. Dataclasses that use it need `repr=False`."""
+    """A result that prints as a small table, and pickles as plain data. Dataclasses that use it need `repr=False`."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage().reduced(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _storage().restore(self, state)
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Any:
+        return _storage().copied(self, memo)
+
+    __copy__ = __deepcopy__
+
+    if not TYPE_CHECKING:  # or any misspelt attribute would pass
+
+        def __getattr__(self, name):
+            return _storage().attribute(self, name)
 
     def _table(self) -> Table:
         raise NotImplementedError

@@ -137,8 +137,8 @@ class Padded:
             return jnp.pad(dense, (0, n))
         return [[value[i][j] if i < n and j < n else 0 for j in range(2 * n)] for i in range(2 * n)]
 
-    def position(self, x: Any, p: dict[str, Any]) -> Any:
-        return getattr(self.matrix, "position", lambda x, p: x)(x, p)
+    def position(self, p: dict[str, Any]) -> Any:
+        return getattr(self.matrix, "position", lambda p: None)(p)
 
 
 @dataclass(frozen=True)

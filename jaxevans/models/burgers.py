@@ -30,8 +30,11 @@ def _matrix(x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
     return _linearized(-p["half_jump"] * jnp.tanh(p["half_jump"] * x / (2 * p["nu"])), lam, p)
 
 
-_LEFT = Decay(lambda lam, p: _linearized(p["half_jump"], lam, p))
-_RIGHT = Decay(lambda lam, p: _linearized(-p["half_jump"], lam, p))
+def _limit(sign: int, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+    return _linearized(sign * p["half_jump"], lam, p)
+
+
+_LEFT, _RIGHT = Decay(functools.partial(_limit, 1)), Decay(functools.partial(_limit, -1))
 
 
 @functools.cache

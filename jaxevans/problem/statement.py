@@ -228,6 +228,7 @@ def require_problem(problem: Any) -> None:
     require_x64()
     if not isinstance(problem, Problem):
         hint = " Call it first, as in je.models.ekman()." if callable(problem) else ""
+        hint += " A result that was pickled without its functions has no `.problem`." * (problem is None)
         raise ProblemError(f"The first argument must be a Problem, not a {type(problem).__name__}.{hint}")
 
 
@@ -258,6 +259,11 @@ def system_at(problem: Problem, changes: Mapping[str, Any]) -> System:
     return problem._replacing(
         {name: as_parameter(name, new, problem._params[name]) for name, new in changes.items()}
     )._system
+
+
+def with_leaves(problem: Problem, params: Params, shown: int | None) -> Problem:
+    """A problem that has been stated again, with the unchecked leaves and the `shown` that it had."""
+    return (problem if shown is None else problem._showing(shown))._replacing(params)
 
 
 def prepared_system(form: Form, params: Params) -> System:

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxevans.problem.parameters import Params
 from jaxevans.problem.program import Program, Traced
 from jaxevans.problem.program import as_matrix as as_matrix
 from jaxevans.problem.snapshot import Snapshot
+from jaxevans.tracing import is_traced
 
 LEFT, RIGHT = 0, 1
 SIDES = ("left", "right")
@@ -36,6 +37,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def transfer_name(index: int) -> str:
     return f"transfer {index}"
+
+
+class Stretches(NamedTuple):
+    """Maps the user's x to the t of the interval, where x = `offset + slope * t` between the `breaks` in t."""
+
+    offset: np.ndarray
+    slope: np.ndarray
+    breaks: np.ndarray
+
+    def __call__(self, x: Any) -> Any:
+        xp: Any = jnp if is_traced(x) else np
+        index = xp.searchsorted(self.offset[1:] + self.slope[1:] * self.breaks, x, side="right")
+        return (x - xp.asarray(self.offset)[index]) / xp.asarray(self.slope)[index]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,10 +154,11 @@ class System:
     def transfer(self, index: int, lam: Array) -> Array:
         return self._traced(transfer_name(index), 0.0, lam)
 
-    def position(self, x: Any) -> Any:
+    @property
+    def position(self) -> Stretches | None:
         """Where the user's x lies on the interval. A matrix may stretch x, so that a parameter can move an end."""
         stretch = getattr((self.form.stated or self.form).matrix, "position", None)
-        return x if stretch is None else stretch(x, self.p)
+        return stretch and stretch(self.p)
 
     def sample(self, x: Any, lam: Any) -> np.ndarray:
         """A on the host, with shape `broadcast(x, lam).shape + (n, n)`."""

@@ -21,7 +21,7 @@ from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import LEFT, RIGHT, Problem, System
 from jaxevans.problem.restating import Restorer, restorers
 from jaxevans.problem.statement import known_system
-from jaxevans.problem.system import MATRIX
+from jaxevans.problem.system import MATRIX, Stretches
 from jaxevans.roots.newton import polish
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.collocation import STAGES, gauss
@@ -32,8 +32,10 @@ _REACH = 0.02  # how far from an eigenvalue a given λ may be, relative to its s
 _WORST_ANGLE = 1e-4  # between the subspaces from the two ends, at a true eigenvalue
 
 
-class _Solution(NamedTuple):
-    system: System | None  # None once it has been pickled without its functions
+class _Functions(NamedTuple):
+    """Plain data, so that a mode can be called where its problem's functions are not to be had."""
+
+    position: Stretches | None
     interval: tuple[float, float]  # where it is defined
     shown: int
     mode: Piecewise
@@ -43,10 +45,8 @@ class _Solution(NamedTuple):
     def at(self, function: Piecewise, x: Any) -> Any:
         """(..., shown, multiplicity) values at the user's x."""
         (a, b), slack = self.interval, 1e-12 * np.ptp(function.nodes)
-        with eagerly():
-            flat = x.ravel().astype(float) if is_traced(x) else np.asarray(x, float).ravel()
-            flat = flat if self.system is None else self.system.position(flat)
-            flat = flat if is_traced(flat) else np.asarray(flat)
+        flat = x.ravel().astype(float) if is_traced(x) else np.asarray(x, float).ravel()
+        flat = flat if self.position is None else self.position(flat)
         inside = (a - slack <= flat) & (flat <= b + slack)
         if not is_traced(inside) and not inside.all():
             raise ProblemError("The eigenfunction is defined only on the problem's interval; some x lie outside it.")
@@ -75,7 +75,7 @@ class Eigenfunction(Printable):
     multiplicity: int
     residual: float
     mesh: np.ndarray
-    _solution: _Solution
+    _solution: _Functions
     _across: Any = None  # on a strip, what makes u(x, y) of Y
 
     def __call__(self, x: Any, y: Any = None) -> Any:
@@ -209,9 +209,8 @@ def _solve(system: System, lam: complex, most: int, mesh: np.ndarray) -> Eigenfu
         adjoint = z.times(-1 / _pairing(system, lam, sizes, ends, y, z)).in_units(1 / sizes)
     stated = form.stated or form
     a, b = (stated.interval[side] if side not in stated.open_sides else (-math.inf, math.inf)[side] for side in (0, 1))
-    return Eigenfunction(
-        lam, y.limits.shape[-1], angle, mesh, _Solution(system, (a, b), shown, y.in_units(sizes), adjoint, undoing)
-    )
+    functions = _Functions(system.position, (a, b), shown, y.in_units(sizes), adjoint, undoing)
+    return Eigenfunction(lam, y.limits.shape[-1], angle, mesh, functions)
 
 
 def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:

@@ -12,15 +12,13 @@ from jaxevans.modeling.fronts.reaction import Reaction
 from jaxevans.modeling.strips.nonplanar import nonplanar_wave
 from jaxevans.modeling.waves import failures
 from jaxevans.modeling.waves.branch import Branch
-from jaxevans.modeling.waves.profile import WaveProfile, wave_profile
+from jaxevans.modeling.waves.profile import wave_profile
 from jaxevans.modeling.waves.shapes import pointwise
 from jaxevans.modeling.waves.solver import Status
 from jaxevans.modeling.waves.start import Request, first_wave
 from jaxevans.problem import Problem
 from jaxevans.problem.parameters import Params, unwrapped, with_fewest_integers
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
-
-__all__ = ["WaveProfile", "travelling_wave", "wave_profile"]
 
 
 def travelling_wave(

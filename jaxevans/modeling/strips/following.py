@@ -70,6 +70,9 @@ class Branch:
         self._implicit.defjvp(self._implicit_jvp)
         self.differentiable = jax.jit(lambda front, p: self._implicit(front, front, p))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Branch, (self.kinetics, self.found, self.params)
+
     def _terms(self, front: Front, p: Params) -> Any:
         return self.kinetics.terms(self.found.layout, front, p, self.found.wrinkles)
 

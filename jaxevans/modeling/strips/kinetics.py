@@ -18,7 +18,7 @@ class Kinetics:
     """It owns the code that is compiled for the reaction, which is so freed with the problem."""
 
     def __init__(self, reaction: Callable[..., Any], given: tuple[Any, ...], scales: np.ndarray) -> None:
-        self.given, self.scales = given, scales
+        self.reaction, self.given, self.scales = reaction, given, scales
 
         def source(u: Array, p: Params) -> Array:
             value = reaction(u * scales, p)
@@ -28,6 +28,9 @@ class Kinetics:
         self.jacobian = jax.vmap(jax.jacfwd(source), (0, None))  # at (points, m) states
         both = jax.vmap(lambda u, p: (source(u, p), jax.jacfwd(source)(u, p)), (0, None))
         self.sampled = jax.jit(jax.vmap(both, (0, None)))  # at (nodes, points, m) states
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kinetics, (self.reaction, self.given, self.scales)
 
     def _vector(self, index: int, p: Params) -> Any:
         value = value_of(self.given[index], p)

@@ -20,6 +20,7 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.assumptions import Assumption, enforced
 from jaxevans.modeling.symbolic.formula import Formula, X, bind, gated, traced
 from jaxevans.modeling.symbolic.pieces import Piece, grid
+from jaxevans.problem.system import Stretches
 from jaxevans.tracing import known
 
 _STRETCH = "<stretch>"
@@ -32,7 +33,7 @@ class Layout:
     points: tuple[sp.Expr, ...]
     places: tuple[float, ...]
     signs: tuple[tuple[int, sp.Expr, int], ...]  # a piece, an expression, and the sign that it must have there
-    assumptions: tuple[Assumption, ...] = field(compare=False)  # they change no compiled code
+    assumptions: tuple[Assumption, ...] = field(default=(), compare=False)  # they change no compiled code
 
     @classmethod
     def of(cls, pieces: Sequence[Piece]) -> "Layout":
@@ -116,10 +117,9 @@ class Matrix:
         rows = self.formulas[i].evaluate(jnp, values | {X.name: offset + slope * values[X.name]})
         return [[0 if isinstance(entry, int) else slope * entry for entry in row] for row in rows]
 
-    def position(self, x: Any, p: dict[str, Any]) -> Any:
+    def position(self, p: dict[str, Any]) -> Stretches | None:
         """Where the user's x lies on the problem's interval. They differ once parameters have moved a point."""
         if _STRETCH not in p:
-            return x
-        offset, slope = jnp.asarray(p[_STRETCH]).T
-        index = jnp.searchsorted(offset[1:] + slope[1:] * np.array(self.breaks), x, side="right")
-        return (x - offset[index]) / slope[index]
+            return None
+        offset, slope = np.asarray(p[_STRETCH]).T
+        return Stretches(offset, slope, np.array(self.breaks))

@@ -20,7 +20,7 @@ from jaxevans.modeling.waves.relay import on_host, relayed
 from jaxevans.modeling.waves.solver import Iterate, Outcome, Status, follow
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.parameters import Params
-from jaxevans.problem.system import ROUGH
+from jaxevans.problem.system import ROUGH, Stretches
 from jaxevans.tracing import eagerly, is_traced, known
 
 _EDGES, _COEFFICIENTS, _SPEED = "_wave_edges", "_wave_coefficients", "_wave_speed"
@@ -112,9 +112,10 @@ class Branch:
         rows = self.equations.matrix(shown, p[_SPEED], lam, p)
         return [[0 if isinstance(entry, int) and not entry else stretch * entry for entry in row] for row in rows]
 
-    def position(self, x: Any, p: Params) -> Any:
+    def position(self, p: Params) -> Stretches | None:
         """The interval of a wave train stays its first period, onto which any other is stretched."""
-        return x * (self.start.wave.edges[-1] / p[_EDGES][-1]) if self.equations.periodic else x
+        slope = np.asarray(p[_EDGES])[-1:] / self.start.wave.edges[-1]
+        return Stretches(np.zeros(1), slope, np.zeros(0)) if self.equations.periodic else None
 
     def limit(self, side: int, lam: Array, p: Params) -> list[list[Any]]:
         return self.equations.matrix(p[_COEFFICIENTS][0 if side == LEFT else -1, 0], p[_SPEED], lam, p)

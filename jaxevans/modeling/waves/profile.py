@@ -25,8 +25,6 @@ _evaluate = jax.jit(mesh.evaluate, static_argnames="periodic")
 class WaveProfile(Printable):
     """A wave u(x - ct). Call it at x of any shape for u, of shape `x.shape + (components,)`. `speed` is c."""
 
-    __module__ = "jaxevans.modeling.fronts.statement"  # pickles name it so
-
     _edges: Array
     _coefficients: Array
     speed: Array

@@ -1,0 +1,46 @@
+"""How results and problems are pickled and copied. docs/storage.md states the format.
+
+Pickles name `jaxevans.storage.load`, so that function never moves, and reads every format that was ever written.
+"""
+
+import copy
+from typing import Any
+
+from jaxevans.errors import ProblemError
+from jaxevans.problem import Problem
+from jaxevans.storage import problems, records, release
+from jaxevans.storage.deferred import attribute
+from jaxevans.storage.release import restore
+
+__all__ = ["attribute", "copied", "load", "reduced", "restore"]
+
+FORMAT = 1
+
+release.keep_names()
+
+
+def load(version: int, record: Any) -> Any:
+    """What `pickle` calls to turn a record into the result or the problem again."""
+    if version > FORMAT:
+        raise ProblemError(
+            f"This was saved in format {version} by a later jaxevans, and this one reads up to {FORMAT}. Upgrade it."
+        )
+    return problems.restated(record[1]) if record[0] == "problem" else records.decoded(record)
+
+
+def reduced(item: Any) -> tuple[Any, ...]:
+    if isinstance(item, Problem):
+        return load, (FORMAT, ("problem", problems.statement(item)))
+    if records.is_plain(type(item)):
+        return load, (FORMAT, records.encoded(item))
+    return object.__new__, (type(item),), vars(item)  # a user's subclass
+
+
+def copied(item: Any, memo: dict[int, Any] | None = None) -> Any:
+    """A copy, deep if there is a `memo`. Unlike a pickle it keeps all functions, and their compiled code."""
+    if isinstance(item, Problem):
+        children, static = item.tree_flatten()
+        return item.tree_unflatten(static, children if memo is None else copy.deepcopy(children, memo))
+    new = object.__new__(type(item))
+    vars(new).update(vars(item) if memo is None else copy.deepcopy(vars(item), memo))
+    return new

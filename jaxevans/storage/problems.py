@@ -1,0 +1,123 @@
+"""A problem as the arguments that state it, with samples that show whether its functions still mean the same."""
+
+import contextlib
+import contextvars
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.problem import LEFT, RIGHT, Problem, System
+from jaxevans.problem.checks import generic_points, outwards
+from jaxevans.problem.parameters import unwrapped
+from jaxevans.problem.statement import prepared_system, with_leaves
+from jaxevans.problem.system import MATRIX, Form
+from jaxevans.tracing import eagerly
+
+_POINTS = 16  # at which A is sampled between the finite ends, and again towards each infinite one
+_DISTANCES = np.geomspace(0.03, 1000, _POINTS)  # of the latter, in units of `Form.length`
+_MOST_SAMPLES = 2**22  # entries that are computed, so that a large order takes fewer points
+_MOST_ENTRIES = 32  # of one function, that are kept
+_SAME = 1e-8  # above the rounding of another machine, and the error of a profile that is computed again
+
+_CHANGED = (
+    "The functions of this problem no longer give the values that they gave when it was built: one of them, or a "
+    "variable that it reads, has changed."
+)
+_strict = contextvars.ContextVar("strict", default=False)
+
+
+class _Changed(ProblemError):
+    pass
+
+
+@contextlib.contextmanager
+def strictly() -> Iterator[None]:
+    """Gives up on the block if a problem in it cannot be had as it was. A result must not pass for that of another."""
+    token = _strict.set(True)
+    try:
+        yield
+    except _Changed:
+        warnings.warn(f"{_CHANGED} So this result has no `.problem`.", AccuracyWarning, stacklevel=6)
+    except Exception:  # unpickling imports the user's modules, which may raise anything
+        pass
+    finally:
+        _strict.reset(token)
+
+
+def _stated_system(problem: Problem) -> System | None:
+    """At the last parameters that were checked, and in the user's own variables."""
+    (params,), static = problem.tree_flatten()
+    if static.guide is None or static.form.stated is None:
+        return static.guide
+    return prepared_system(static.form.stated, {name: static.guide.p[name] for name in params})
+
+
+def _places(form: Form, length: float) -> np.ndarray:
+    (a, b), infinite = form.core, [side for side in (LEFT, RIGHT) if math.isinf(form.interval[side])]
+    inner = a + (b - a) * (np.arange(_POINTS * (a < b)) + 0.382) / _POINTS  # off the points of any symmetry
+    return np.concatenate([inner, *(outwards(form, side, length * _DISTANCES) for side in infinite)])
+
+
+def _values(system: System, name: str, x: np.ndarray, lam: complex) -> np.ndarray:
+    return system.functions[name].expanded(system.sample_entries(x, lam, name)).reshape(len(x), -1)
+
+
+def _samples(system: System, length: float) -> dict[str, tuple[Any, ...]]:
+    """For each function: x, λ, the flat places of some entries, and their values."""
+    form, samples = system.form, {}
+    x, lam = _places(form, length), complex(generic_points(form.anchor)[1])
+    x = x[:: 1 + len(x) * form.n**2 // _MOST_SAMPLES]
+    for name in system.functions:
+        values = _values(system, name, at := x if name == MATRIX else x[:1], lam)
+        entries = np.flatnonzero(values.any(axis=0))
+        entries = entries[:: 1 + len(entries) // _MOST_ENTRIES]
+        samples[name] = at, lam, entries, values[:, entries]
+    return samples
+
+
+def _agrees(system: System, name: str, x: np.ndarray, lam: complex, entries: np.ndarray, old: np.ndarray) -> bool:
+    if name not in system.functions or (new := _values(system, name, x, lam)).shape[1] <= entries.max(initial=-1):
+        return False
+    finite = np.isfinite(old)
+    # An entry's typical size, which neither its tails nor its growth far out should set.
+    sizes = np.quantile(np.where(finite, abs(old), 0), 0.75, axis=0)
+    with np.errstate(all="ignore"):
+        return bool(np.all(abs(new[:, entries] - old) <= _SAME * (abs(old) + sizes), where=finite))
+
+
+def statement(problem: Problem) -> dict[str, Any]:
+    (leaves,), static = problem.tree_flatten()
+    form = static.form.stated or static.form
+    with jax.enable_x64(True), eagerly():
+        system = _stated_system(problem)
+        samples = {} if system is None else _samples(system, static.form.length)
+    # The leaves may be any numbers, such as a gradient, so it is built at the last that were checked.
+    params = leaves if system is None else {name: system.p[name] for name in leaves}
+    arguments = {
+        "matrix": form.matrix,
+        "interval": form.interval,
+        "left": form.ends[LEFT],
+        "right": form.ends[RIGHT],
+        "params": unwrapped(jax.device_get(params)),
+        "anchor": form.anchor,
+        "interfaces": form.interfaces,
+        "prepare": form.prepare and form.prepare.original,
+    }
+    return {"arguments": arguments, "leaves": jax.device_get(leaves), "shown": static.form.shown, "samples": samples}
+
+
+def restated(record: dict[str, Any]) -> Problem:
+    # A program may well load its data before it switches double precision on.
+    with jax.enable_x64(True), eagerly():
+        problem = Problem(**record["arguments"])
+        system = _stated_system(problem)
+        if system is not None and not all(_agrees(system, name, *kept) for name, kept in record["samples"].items()):
+            if _strict.get():
+                raise _Changed
+            warnings.warn(f"{_CHANGED} The loaded problem means them as they are now.", AccuracyWarning, stacklevel=3)
+    return with_leaves(problem, record["leaves"], record["shown"])
