@@ -115,3 +115,17 @@ def ekman_by_collocation(size, stretch, shift=0.002 - 0.117j):
         a.shape, lambda v: scipy.linalg.lu_solve(factors, b @ v, check_finite=False), dtype=complex
     )
     return shift + 1 / eigs(inverse, k=1, ncv=6, tol=1e-10, v0=np.ones(len(a)), return_eigenvectors=False)[0]
+
+
+def orr_sommerfeld_by_collocation(size, reynolds=1e4):
+    """All phase speeds of plane Poiseuille flow at wavenumber 1, for φ = (1 - y²)f with f = 0 at the walls."""
+    y = np.cos(np.pi * np.arange(size + 1) / size)
+    weights = np.r_[2, np.ones(size - 1), 2] * (-1) ** np.arange(size + 1)
+    d = np.outer(weights, 1 / weights) / (y[:, None] - y + np.eye(size + 1))
+    d -= np.diag(d.sum(axis=1))
+    d2, inner, flow = d @ d, slice(1, -1), (1 - y**2)[:, None]
+    d4 = (flow * (d2 @ d2) - 8 * y[:, None] * (d2 @ d) - 12 * d2)[inner, inner] / flow[inner].T
+    eye = np.eye(size - 1)
+    laplacian = d2[inner, inner] - eye
+    a = flow[inner] * laplacian + 2 * eye - (d4 - 2 * d2[inner, inner] + eye) / (1j * reynolds)
+    return np.linalg.eigvals(np.linalg.solve(laplacian, a))

@@ -96,14 +96,19 @@ def boussinesq():
         meshes = (je.choose_mesh(problem, lam, tol=tol) for tol in 10 ** np.arange(-3, -11, -0.5))
         mesh = next(x for x in meshes if abs(je.evans(problem, lam, mesh=x) / exact - 1).max() <= error)
         ours = warm(lambda x=mesh: je.evans(problem, lam, mesh=x)) / 400
-        cells = f"error {error:.0e}", ms(seconds), f"{len(mesh) - 1} steps", f"{ours * 1e6:.3g} µs"
+        cells = f"error {error:.0e}", ms(seconds), f"{_steps(mesh)} steps", f"{ours * 1e6:.3g} µs"
         row(name, *cells, f"{seconds / ours:.0f}×")
+
+
+def _steps(mesh, method=None):
+    """A mesh for long steps lists the 14 collocation points of each too."""
+    return (len(mesh) - 1) // (1 if method else 15)
 
 
 def _least_mesh(problem, guess, exact, method=None):
     """The smallest of `choose_mesh`'s meshes that reaches 1e-10, and does so with all finer ones."""
     best = None
-    for tol in 10.0 ** np.arange(-11, -1.9, 0.5):
+    for tol in 10.0 ** np.arange(-11, -1.9, 1):
         mesh = je.choose_mesh(problem, guess, tol=tol, method=method)
         if not abs(je.refine(problem, guess, mesh=mesh, method=method).value - exact) < 1e-10:
             break
@@ -123,7 +128,7 @@ def eigenvalue():
     theirs, mesh = warm(lambda: baselines.ekman_by_collocation(size, stretch), 20), _least_mesh(problem, guess, EKMAN)
     ours = warm(lambda: je.refine(problem, guess, mesh=mesh).value, 20)
     row(f"collocation, {size} points, shift and invert", ms(theirs), "")
-    row(f"`refine`, {len(mesh) - 1} steps given, with its error estimate", ms(ours), f"{theirs / ours:.2g}×")
+    row(f"`refine`, {_steps(mesh)} steps given, with its error estimate", ms(ours), f"{theirs / ours:.2g}×")
     row("`refine`, choosing its own mesh", ms(warm(lambda: je.refine(problem, guess).value)), "")
 
 
@@ -148,7 +153,7 @@ def default():
         for problem, guess, exact in cases:
             mesh = _least_mesh(problem, guess, exact, method)
             seconds = warm(lambda p=problem, g=guess, x=mesh, m=method: je.refine(p, g, mesh=x, method=m).value)
-            cells.append(f"{len(mesh) - 1} steps, {ms(seconds)}")
+            cells.append(f"{_steps(mesh, method)} steps, {ms(seconds)}")
         row(name, *cells)
 
 

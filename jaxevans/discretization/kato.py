@@ -1,15 +1,21 @@
 """D's normalization on the host: far-field bases that Kato's transport brings from orthonormal ones at the anchor."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxevans.discretization.far_field import Split, split
 from jaxevans.linalg.transport import Pieces, Progress, gauge, is_resolved, lobatto
 from jaxevans.problem import LEFT, System
-from jaxevans.shooting.normalization import needs_a_path
+from jaxevans.roots.regions import bounding
+from jaxevans.shooting.normalization import needs_a_path, normalization
 
 Modes = Callable[[np.ndarray], Split]
+
+_RING = 32
+_SERIES_ERROR = 1e-13
+_MOST_PATHS = 2**12  # times the square of the order, beyond which compiled code is quicker
 
 
 def _log_det(a: np.ndarray) -> np.ndarray:
@@ -41,7 +47,7 @@ def _changes(modes: Modes, a: np.ndarray, b: np.ndarray, count: int) -> tuple[np
     return _gauged(z[-1], s.k) - _gauged(z[0], s.k) - twist, regular & resolved(z) & resolved(left), exists
 
 
-def _transported(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray:
+def _along_paths(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray:
     def integrate(pieces: Pieces, wanted: np.ndarray, ends: np.ndarray) -> np.ndarray:
         sums = np.zeros(ends.shape[1], complex)
         while wanted.any():
@@ -57,6 +63,40 @@ def _transported(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray:
     while (known := state.assess(np))[1].any():
         state = state.advanced(np, anchor, lam, known[1], integrate)
     return known[0]
+
+
+def _by_a_series(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray | None:
+    """det(G Y) is holomorphic, so paths to a ring serve all λ inside it. None unless that is accurate to rounding."""
+    low, high = bounding(lam[np.isfinite(lam)] if np.isfinite(lam).any() else [anchor])
+    centre, radius = (low + high) / 2, abs(high - low) / 2
+    logs = _along_paths(modes, anchor, centre + radius * np.append(np.exp(2j * np.pi * np.arange(_RING) / _RING), 0))
+    terms = np.fft.fft(np.exp(logs[:-1] - logs[-1])) / _RING
+    values = np.polynomial.polynomial.polyval((lam - centre) / (radius or 1), terms)
+    error = max(abs(terms[-4:]).max(), abs(terms[0] - 1))
+    return logs[-1] + np.log(values) if error < _SERIES_ERROR * np.nanmin(abs(values), initial=1) else None
+
+
+def _transported(modes: Modes, anchor: complex, lam: np.ndarray, most: float = np.inf) -> Any:
+    """The change in log det(G Y) from the anchor to each λ, or None if more than `most` would each need a path."""
+    if len(lam) > 2 * _RING and (changes := _by_a_series(modes, anchor, lam)) is not None:
+        return changes
+    return _along_paths(modes, anchor, lam) if len(lam) <= most else None
+
+
+def known_normalization(system: System, cuts: np.ndarray, lam: np.ndarray) -> Any:
+    """`shooting.normalization` for known values. The host spares its compiling, unless there are many scattered λ."""
+    form, changes = system.form, []
+    for side in form.open_sides if needs_a_path(form) else ():
+        sign, width = (1 if form.open_sides[0] == LEFT else -1), form.width(form.open_sides[0])
+
+        def modes(lam: np.ndarray, side: int = side, sign: int = sign, width: int = width) -> Split:
+            return split(sign * system.sample_end(side, cuts[side], lam), width)
+
+        with np.errstate(all="ignore"):
+            if (change := _transported(modes, form.anchor, lam, _MOST_PATHS // form.n**2)) is None:
+                return normalization(system, cuts, lam)  # type: ignore[arg-type]
+        changes.append(change)
+    return changes[0] - sum(changes[1:]) if changes else np.zeros(len(lam), complex)
 
 
 def log_factor(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 
-_LEAST_YARDSTICK = 1e-7  # so that the thinnest margin is still many roundings of the chart wide
+_LEAST_YARDSTICK = 1e-4  # so that the thinnest margin is still many roundings of the chart wide
 
 
 def _number(owner: Any, name: str, kind: type) -> Any:

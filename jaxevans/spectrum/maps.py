@@ -19,7 +19,7 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.problem.system import Form
+from jaxevans.problem.system import Form, in_rows
 from jaxevans.roots.regions import Cell, Rectangle
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.sweep import Grid
@@ -160,7 +160,18 @@ def _shooter(
         batch_size(256 if system.form.n <= 16 else 8),
     )
     function = functools.partial(_logs, system.form, method, checked)
-    return lambda lam, bar: over_devices(system, (_logs, method, checked), function, shared, lam, lanes, bar)
+    if len(chosen_devices()) > 1:
+        return lambda lam, bar: over_devices(system, (_logs, method, checked), function, shared, lam, lanes, bar)
+
+    def by_short_steps(lam: np.ndarray, bar: Any) -> np.ndarray:
+        parts = []
+        for start, row in zip(range(0, len(lam), lanes), in_rows(lam, lanes)):
+            parts.append(np.asarray(function(shared, row))[: len(lam) - start])  # type: ignore[arg-type]
+            if bar is not None:
+                bar.update(len(parts[-1]))
+        return np.concatenate(parts)
+
+    return by_short_steps
 
 
 def _shape(shape: Any) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from jaxevans.discretization.audit import is_sound
 from jaxevans.discretization.choice import Request, tolerance_for
 from jaxevans.discretization.features import divided
 from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid, packed, rougher
+from jaxevans.discretization.kato import known_normalization
 from jaxevans.discretization.long_steps import LongSteps
 from jaxevans.discretization.short_steps import in_lanes
 from jaxevans.errors import ProblemError
@@ -26,7 +27,7 @@ from jaxevans.shooting.long_sweep import shoot_long, stiffness
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.normalization import normalization
 from jaxevans.shooting.sweep import Grid, shoot
-from jaxevans.tracing import eagerly, is_traced, known
+from jaxevans.tracing import eagerly, is_traced, known, under_jit
 
 # For D itself no root tells how accurate the mesh is, so room is left for a badly conditioned one.
 VALUE_LEVEL = DEFAULT_TOL / 100
@@ -99,8 +100,10 @@ def evans_on_grid(
     """D or its logarithm at the leading lanes, in `shape`. If `checked`, it is NaN where the rougher grid disagrees."""
     normalized = not method.representation.has_poles
     ends = end_subspaces(system, cuts_of(grid), lanes, normalized)
-    factor = normalization(system, cuts_of(grid), lanes) if normalized else np.complex128(0)
     d, size = shoot(system, method, grid, lanes, ends)
+    # The sweep runs on while the host follows the far field.
+    transport: Any = normalization if is_traced((system, grid, lanes)) or under_jit() else known_normalization
+    factor = transport(system, cuts_of(grid), lanes) if normalized else np.complex128(0)
     if checked:
         rough = rougher(system.form, grid, shorter=system.form.settles)
         d = _unless_unresolved(d, shoot(system, method, rough, lanes, ends)[0], size)
