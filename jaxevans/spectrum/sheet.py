@@ -21,6 +21,7 @@ from jaxevans.shooting.methods import Method
 _INSIDE = np.array([0.31 + 0.43j, 0.67 + 0.23j, 0.53 + 0.79j, 0.17 + 0.71j, 0.83 + 0.59j])  # of the chart
 _STEPS_BESIDE_A_CUT = 3000  # beyond which a wider margin costs far less
 _ROOTS_BESIDE_A_CUT = 1000  # the same
+_MOST_PROPORTION = 1e8
 _COUNTING_LEVEL = 1e-8  # at which a classical method counts. Its steps are dear, so only the roots get finer ones.
 _FINEST_FOR_A_CLUSTER = 1e-13  # beyond this level, rounding spreads a multiple root further than the mesh does
 
@@ -45,6 +46,7 @@ class Sheet:
         require_holomorphic(system, self._inside, 1e-5 * float(self.tolerance.size(self._inside).min()))
         self._partition = Partition(region, Coefficients(system, self._inside), 4 * float(self.tolerance.unit))
         self._dropped: list[Cell] = []
+        self._require_in_proportion()
         while True:
             try:
                 limit = min(most, _ROOTS_BESIDE_A_CUT) if self._partition.can_widen else most
@@ -55,6 +57,18 @@ class Sheet:
                 if not self._partition.widen():
                     raise
         self.d = self._enclosure.f
+
+    def _require_in_proportion(self) -> None:
+        """A box's chart is rounded relative to the box, so the margin round a cut near 0 would swallow all there."""
+        searched = self._partition.region
+        for hole in self._partition.holes if isinstance(searched, Rectangle) else ():
+            low, high = (searched.chart(corner)[0] for corner in hole)
+            nearest = complex(np.clip(0, low.real, high.real), np.clip(0, low.imag, high.imag))
+            if self._reach > _MOST_PROPORTION * self.tolerance.size(nearest):
+                raise ProblemError(
+                    f"The region has a cut or a pole of D near λ = {format_complex(nearest)}, and is beyond the limit "
+                    f"of {_MOST_PROPORTION:.0e} times the size of λ there. Search a smaller one, or use je.stability."
+                )
 
     def _discretized(self, outline: np.ndarray) -> Discretized:
         request = self._request._replace(most=_STEPS_BESIDE_A_CUT if self._partition.can_widen else MOST_LONG_STEPS)

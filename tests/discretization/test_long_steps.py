@@ -106,6 +106,8 @@ def test_a_thousand_wavelengths():
 
 def test_a_region_beyond_the_limit_of_steps_is_refused():
     with pytest.raises(je.ConvergenceError, match="limit of"):
+        je.eigenvalues(string(), je.Circle(0, 1e12))
+    with pytest.raises(je.ProblemError, match="limit of"):
         je.eigenvalues(well(), je.Rectangle(-1e12 - 1e12j, -1 + 1e12j))
 
 
