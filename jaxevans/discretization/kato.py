@@ -13,9 +13,11 @@ from jaxevans.shooting.normalization import needs_a_path, normalization
 
 Modes = Callable[[np.ndarray], Split]
 
+_POINTS = 13  # of Lobatto's rule on a piece
+_MOST_OPEN = 256  # pieces of one path that are unresolved at once. More are a sign of noise, which never resolves.
 _RING = 32
 _SERIES_ERROR = 1e-13
-_MOST_PATHS = 2**12  # times the square of the order, beyond which compiled code is quicker
+_MOST_PATHS = 256  # beyond which compiled code is quicker
 
 
 def _log_det(a: np.ndarray) -> np.ndarray:
@@ -49,11 +51,17 @@ def _changes(modes: Modes, a: np.ndarray, b: np.ndarray, count: int) -> tuple[np
 
 def _along_paths(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray:
     def integrate(pieces: Pieces, wanted: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        sums = np.zeros(ends.shape[1], complex)
+        # In a wide batch most pieces are short hops. What few points do not resolve gets many.
+        sums, count = np.zeros(ends.shape[1], complex), 5 if wanted.sum() > 4 * _RING else _POINTS
         while wanted.any():
             pieces = Pieces(*(part[wanted] for part in pieces))
-            change, resolved, exists = _changes(modes, pieces.start, pieces.end, 5 if len(pieces.end) > 128 else 9)
+            change, resolved, exists = _changes(modes, pieces.start, pieces.end, count)
+            if count < _POINTS:
+                np.add.at(sums, pieces.owner[resolved], change[resolved])
+                wanted, count = ~resolved, _POINTS
+                continue
             divide = ~resolved & exists & pieces.divisible(ends)
+            divide &= np.bincount(pieces.owner, divide)[pieces.owner] <= _MOST_OPEN
             np.add.at(sums, pieces.owner[~divide], np.where(resolved, change, np.nan)[~divide])
             middle, wanted = (pieces.start + pieces.end) / 2, np.tile(divide & np.isfinite(sums[pieces.owner]), 2)
             pieces = Pieces(*map(np.append, pieces._replace(end=middle), pieces._replace(start=middle)))
@@ -93,7 +101,7 @@ def known_normalization(system: System, cuts: np.ndarray, lam: np.ndarray) -> An
             return split(sign * system.sample_end(side, cuts[side], lam), width)
 
         with np.errstate(all="ignore"):
-            if (change := _transported(modes, form.anchor, lam, _MOST_PATHS // form.n**2)) is None:
+            if (change := _transported(modes, form.anchor, lam, _MOST_PATHS)) is None:
                 return normalization(system, cuts, lam)  # type: ignore[arg-type]
         changes.append(change)
     return changes[0] - sum(changes[1:]) if changes else np.zeros(len(lam), complex)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import DIRICHLET, EKMAN, string, well
+from problems import DIRICHLET, EKMAN, string, turning_well, well
 from scipy.linalg import expm
 from scipy.special import airy
 
@@ -97,6 +97,12 @@ def test_a_chosen_mesh_survives_being_written_out_and_stays_exact_for_a_stiff_co
     assert abs(result.value - EKMAN) < result.error < 1e-10
     for options in ({"steps": 8}, {"mesh": je.choose_mesh(string(), 1)}):
         np.testing.assert_allclose(je.evans(string(), 1000.5**2, **options), -1 / 1000.5, rtol=1e-9)
+
+
+def test_the_normalization_does_not_depend_on_the_batch():
+    problem, lam = turning_well(), je.Rectangle(-12 - 1j, -10 + 1j).boundary(101)[:-1]
+    values, order = je.evans(problem, lam), np.random.default_rng(0).permutation(100)[:20]
+    np.testing.assert_allclose(je.evans(problem, lam[order]), values[order], rtol=1e-10)
 
 
 def test_a_thousand_wavelengths():
