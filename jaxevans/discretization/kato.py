@@ -16,7 +16,7 @@ Modes = Callable[[np.ndarray], Split]
 _POINTS = 13  # of Lobatto's rule on a piece
 _MOST_OPEN = 256  # pieces of one path that are unresolved at once. More are a sign of noise, which never resolves.
 _RING = 32
-_SERIES_ERROR = 1e-13
+_SERIES_ERROR = 1e-12
 _MOST_PATHS = 256  # beyond which compiled code is quicker
 
 
@@ -74,10 +74,15 @@ def _along_paths(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray:
 
 
 def _by_a_series(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray | None:
-    """det(G Y) is holomorphic, so paths to a ring serve all λ inside it. None unless that is accurate to rounding."""
+    """det(G Y) is holomorphic, so its values on a ring serve all λ inside it. None unless that is accurate to rounding."""
     low, high = bounding(lam[np.isfinite(lam)] if np.isfinite(lam).any() else [anchor])
     centre, radius = (low + high) / 2, abs(high - low) / 2
-    logs = _along_paths(modes, anchor, centre + radius * np.append(np.exp(2j * np.pi * np.arange(_RING) / _RING), 0))
+    ring = centre + radius * np.exp(2j * np.pi * np.arange(_RING) / _RING)
+    hops, resolved, _ = _changes(modes, ring, np.roll(ring, -1), 7)
+    if not (resolved.all() and abs(np.exp(hops.sum()) - 1) < 10 * _SERIES_ERROR):
+        return None
+    first, middle = _along_paths(modes, anchor, np.array([ring[0], centre]))
+    logs = np.append(first + np.cumsum(hops) - hops, middle)
     terms = np.fft.fft(np.exp(logs[:-1] - logs[-1])) / _RING
     values = np.polynomial.polynomial.polyval((lam - centre) / (radius or 1), terms)
     error = max(abs(terms[-4:]).max(), abs(terms[0] - 1))
