@@ -20,7 +20,7 @@ from jaxevans.problem.program import CLOSURE, Kernels, Program
 from jaxevans.problem.restating import Restorer, Solution, Statement, as_arrays, as_stated, on_host, restorers
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
-from jaxevans.tracing import standing_in
+from jaxevans.tracing import is_traced, standing_in
 
 # Rounding and the cut each leave about 1e-16 in the tail. Magnified by more than this, they would cost the seventh
 # digit, and not far beyond, a row of false roots hides the true ones.
@@ -79,10 +79,21 @@ class _Tail:
         sample = kernels.get((_Tail.samples, bare), bare.samples)
         return on_host(found, lambda *_: blank(len(self.order), self.k), sample, self.own(p))
 
+    def rates(self, cut: Cut, own: Params) -> Array:
+        """The cut's, with their derivatives."""
+
+        def size(distance: Array) -> Array:
+            limit = self.outwards(cut.far, self.generic, own, True)
+            return (cut.weights * (self.outwards(distance, self.generic, own) - limit)).sum()
+
+        sizes = jnp.where(cut.exponential > 0, jax.vmap(size)(jnp.concatenate([cut.earlier, cut.distances])), 1)
+        rates = jnp.log(sizes[:2] / sizes[2:]) / (cut.distances - cut.earlier)
+        return cut.rates + rates - jax.lax.stop_gradient(rates)
+
     def framed(self, a: Array, p: Params) -> Array:
         """In balanced units, and in `order`."""
         units, order = p[self.keys[0]]["units"], np.array(self.order)
-        a = a * units[None] / units[:, None]
+        a = a * (units[None] / units[:, None])
         return a if (np.diff(order) > 0).all() else a[order][:, order]
 
     def limit(self, lam: Any, p: Params) -> Array:
@@ -109,22 +120,19 @@ class OutgoingRows:
         tail, n = self.tail, len(self.tail.order)
         if tail.k in (0, n):
             return jnp.eye(n)[tail.k :]
-        fixed, (distance, earlier) = (p[key] for key in tail.keys)
+        fixed, distance = p[tail.keys[0]], p[tail.keys[1]][0].real
         limit, graph = tail.limit(lam, p), tail.graph(lam, p)
         # A tail E exp(-βx) moves the graph by K exp(-βx), where -βK is the change in its drift.
-        sizes = jax.vmap(lambda d: (fixed["weights"] * tail.departure(d, tail.generic, p)).sum())(p[tail.keys[1]])
-        exponential = jnp.any(fixed["weights"] != 0)
-        sizes = jnp.where(exponential, sizes, 1)
-        rate = jnp.log(sizes[1] / sizes[0]) / (distance - earlier)
+        rate, exponential = p[tail.keys[1]][1], fixed["exponential"] > 0
         inverse = riccati.inverse_slope(limit, graph, rate)
         change = riccati.applied(inverse, riccati.drift(tail.framed(tail.departure(distance, lam, p), p), graph))
         rows = jnp.hstack([jnp.where(exponential, change, 0) - graph, jnp.eye(n - tail.k)])
         if n == 2:  # that change has a pole, as the outgoing solution itself has
-            rows = rows * jnp.where(exponential, 1 / (inverse[0, 0] * jnp.where(exponential, rate, 1)), 1)
+            rows = rows * jnp.where(exponential, riccati.reciprocal(inverse[0, 0] * rate), 1)
         # The wave is normalized at the core, so that D does not depend on the cut.
         rows = rows * jnp.exp(jnp.trace(riccati.blocks(limit, graph)[0]) * distance / (n - tail.k))
         units = fixed["units"][np.array(tail.order)]
-        rows = (rows * units[tail.k :, None] / units[None])[:, np.argsort(tail.order)]
+        rows = (rows * (units[tail.k :, None] / units[None]))[:, np.argsort(tail.order)]
         return jnp.where(self._magnification(limit, graph, p) <= math.log(MOST_MAGNIFIED), rows, np.nan)
 
     def _magnification(self, limit: Array, graph: Array, p: Params) -> Array:
@@ -145,7 +153,7 @@ class _Truncated:
         for tail in self.tails:
             along, fine = tail.sign * (t - tail.core) / tail.span, p[tail.keys[0]]["distance"]
             # The rough version stops short, by a term that leaves the rest to the same mesh.
-            bend = (fine - p[tail.keys[1]][0]) * along**3
+            bend = (fine - p[tail.keys[1]][0].real) * along**3
             x = jnp.where(along >= 0, tail.core + tail.sign * along * (fine - bend), x)
             speed = jnp.where(along >= 0, (fine - 4 * bend) / tail.span, speed)
         own = self.tails[0].own(p)
@@ -190,10 +198,13 @@ class _Prepare:
         entries, rough = {}, dict(p.get(ROUGH, {}))
         for tail in self.tails:
             cut, (fixed, varying) = tail.cut(self.kernels, p), tail.keys
-            entries[fixed] = {name: getattr(cut, name) for name in ("weights", "far", "tail", "units", "graph")}
+            entries[fixed] = {name: getattr(cut, name) for name in ("exponential", "far", "tail", "units", "graph")}
             entries[fixed]["distance"] = cut.distances[0]
-            stack = np.stack if isinstance(cut.distances, np.ndarray) else jnp.stack
-            entries[varying], rough[varying] = stack([cut.distances, cut.earlier], axis=1)
+            rates, own = cut.rates, tail.own(p)
+            if is_traced(own):
+                bare = dataclasses.replace(tail, closure=(), span=0.0)
+                rates = self.kernels.get((_Tail.rates, bare), bare.rates)(cut, own)
+            entries[varying], rough[varying] = (jnp if is_traced(rates) else np).stack([cut.distances, rates], axis=1)
         return entries | {ROUGH: rough}
 
 

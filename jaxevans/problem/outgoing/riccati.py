@@ -25,6 +25,16 @@ def product(a: Array, b: Array) -> Array:
     return a * b if a.shape[1] == 1 else (a[:, :, None] * b[None]).sum(axis=1)
 
 
+def reciprocal(z: Array) -> Array:
+    """1/z, or 0. XLA's own complex division guards against overflow at length, and is slow to compile."""
+    square = z.real**2 + z.imag**2
+    return z.conj() * (1 / jnp.where(square > 0, square, 1))
+
+
+def _size(a: Array) -> Array:
+    return (abs(a.real) + abs(a.imag)).sum()
+
+
 def blocks(a: Array, m: Array) -> tuple[Array, Array]:
     """A on the graph, and on what remains."""
     k = m.shape[1]
@@ -40,7 +50,7 @@ def inverse_slope(a: Array, m: Array, shift: Any = 0) -> Array:
     """The inverse of the derivative of `drift` in M, plus a shift, for a flattened M."""
     kept, others = blocks(a, m)
     if m.size == 1:
-        return 1 / (others - kept + shift)
+        return reciprocal(others - kept + shift)
     slope = jnp.kron(others, jnp.eye(len(kept))) - jnp.kron(jnp.eye(len(others)), kept.T) + shift * jnp.eye(m.size)
     return jnp.linalg.inv(slope)
 
@@ -70,22 +80,22 @@ def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, star
         a, change = jax.jvp(lambda z: matrix(z, fixed), (end + (1 - t) * (anchor - end),), (end - anchor,))
 
         def newton(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            inverse = jnp.nan_to_num(inverse_slope(a, state[0]), posinf=0, neginf=0)
+            inverse = inverse_slope(a, state[0])
             step = applied(inverse, drift(a, state[0]))
             return state[0] - step, inverse, step
 
         m, inverse, step = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, jnp.eye(guess.size) + 0j, guess))
         k = m.shape[1]
-        return m, -applied(inverse, drift(change, m)), 1 / (abs(inverse).max() * abs(a[:k, k:]).sum()), step
+        return m, -applied(inverse, drift(change, m)), 1 / (_size(inverse) * _size(a[:k, k:])), step
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, t, h, *known = state
         (m, slope, room), ahead = known, jnp.minimum(t + h, 1)
         new, new_slope, new_room, step = corrected(ahead, m + (ahead - t) * slope)
         # Each end of the step must predict the other, or it might have changed sheets.
-        good = abs(new - m - (ahead - t) * slope).max() <= _TRUSTED * new_room + _MERGED
-        good &= abs(new - m - (ahead - t) * new_slope).max() <= _TRUSTED * room + _MERGED
-        good &= abs(step).max() <= _MERGED * (1 + abs(new).max())
+        good = _size(new - m - (ahead - t) * slope) <= _TRUSTED * new_room + _MERGED
+        good &= _size(new - m - (ahead - t) * new_slope) <= _TRUSTED * room + _MERGED
+        good &= _size(step) <= _MERGED * (1 + _size(new))
         t, *known = (jnp.where(good, *pair) for pair in zip((ahead, new, new_slope, new_room), (t, *known)))
         return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, 1.7 * h, 0.4 * h)), *known
 
@@ -100,7 +110,7 @@ def log_size(a: Array, length: Any) -> Array:
 
     def squared(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         square = product(state[0], state[0])
-        return square / abs(square).max(), 2 * state[1] + jnp.log(abs(square).max())
+        return square * (1 / _size(square)), 2 * state[1] + jnp.log(_size(square))
 
     if len(a) == 1:
         return length * a[0, 0].real

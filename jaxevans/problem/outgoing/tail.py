@@ -27,7 +27,9 @@ class Cut(NamedTuple):
 
     distances: Any  # (2,)
     earlier: Any  # (2,): a second distance, by which the rate of decay is measured
-    weights: Any  # (n, n): make one number of the tail. Zero if it is not exponential
+    rates: Any  # (2,)
+    weights: Any  # (n, n): make one number of the tail
+    exponential: Any  # whether it is, so that those rates mean something
     far: Any  # a distance at which A has reached its limit
     tail: Any  # the length over which errors are magnified
     units: Any  # (n,): of the components
@@ -36,10 +38,8 @@ class Cut(NamedTuple):
 
 def blank(n: int, k: int) -> Cut:
     """NaN in the shapes of a `Cut`."""
-    shapes, kinds = (
-        [(2,), (2,), (n, n), (), (), (n,), (n - k, k)],
-        [float, float, complex, float, float, float, complex],
-    )
+    shapes = [(2,), (2,), (2,), (n, n), (), (), (), (n,), (n - k, k)]
+    kinds = [complex if name in ("rates", "weights", "graph") else float for name in Cut._fields]
     return Cut(*(np.full(shape, np.nan, kind) for shape, kind in zip(shapes, kinds)))
 
 
@@ -116,6 +116,9 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
     fine = min(int(np.searchsorted(distances, feature + _FURTHER * (distances[rough] - feature))), usable - 1)
     both = np.array([fine, rough])
     exponential = (neglected[both] < size[both]).all()
+    sizes = (tail[rough].conj() * tail).sum(axis=(1, 2))
+    with np.errstate(all="ignore"):
+        rates = np.log(sizes[both - 1] / sizes[both]) / (distances[both] - distances[both - 1])
     basis = _decaying(balanced)[list(order)]
     if basis.shape[1] != k or np.linalg.matrix_rank(basis[:k], tol=1e-9) < k:
         raise ProblemError(
@@ -125,7 +128,9 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
     return Cut(
         distances[both],
         distances[both - 1],
-        exponential * (tail[rough].conj() / height).astype(complex),
+        rates if exponential else np.ones(2, complex),
+        tail[rough].conj() / height,
+        np.float64(exponential),
         distances[min(max(_beyond(size > 0), fine), usable - 1)],
         distances[fine] - feature,
         units,
