@@ -133,13 +133,13 @@ def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: Any)
 
 
 def require_outgoing_waves(system: System, lam: np.ndarray) -> None:
-    """Refuses the boundary of a region if an `Outgoing` end cannot follow its waves along a part of it."""
+    """Refuses a path in λ if an `Outgoing` end cannot follow its waves along a part of it."""
     for side in system.form.outgoing_sides:
         lost = ~np.isfinite(system.sample_end(side, 0.0, lam)).all(axis=(1, 2))
         if (lost[1:] & lost[:-1]).any():  # a single point may be a branch point
             nearest = lam[lost][np.argmin(abs(lam[lost] - system.form.anchor))]
             raise ConvergenceError(
                 f"At λ = {format_complex(nearest, 1e-2 * abs(nearest))} and beyond, the waves at the {SIDES[side]} end "
-                "grow too fast for the tail of A: rounding there would swamp them. Keep the region nearer to the "
+                "grow too fast for the tail of A: rounding there would swamp them. Keep nearer to the "
                 f"essential spectrum. Or else: {COMPLEX_PATH}"
             )

@@ -19,6 +19,7 @@ def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
     """Points that leave out the flat tails of a function, which on an infinite interval are most of the mesh."""
     x = np.interp(np.linspace(0, len(nodes) - 1, 1024), np.arange(len(nodes)), nodes)
     y = np.asarray(function(x)).reshape(len(x), -1)
+    y = np.where(np.isfinite(y), y, 0)  # a component may be infinite at a singular end
     left, right = (np.flatnonzero((abs(y - end) >= 2e-3 * abs(y - end).max()).any(axis=1)) for end in y[[0, -1]])
     return np.linspace(x[max(left[0] - 1, 0)], x[min(right[-1] + 1, len(x) - 1)], 1024)
 
@@ -46,7 +47,8 @@ def eigenfunction(
         raise ProblemError(f"Y has the components 0 to {y.shape[-1] - 1}, but `components` is {components!r}.")
     ax = new_axes(ax, "x", "Y")
     for i in chosen:
-        name, is_complex = f"$Y_{{{i}}}$", abs(y[:, i].imag).max() > 1e-6 * abs(y[:, i]).max()
+        finite = y[np.isfinite(y[:, i]), i]
+        name, is_complex = f"$Y_{{{i}}}$", abs(finite.imag).max() > 1e-6 * abs(finite).max()
         (line,) = ax.plot(x, y[:, i].real, **{"label": f"Re {name}" if is_complex else name, **style})
         if is_complex:
             ax.plot(x, y[:, i].imag, "--", color=line.get_color(), label=None if "label" in style else f"Im {name}")

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxevans.discretization.audit import is_sound
 from jaxevans.discretization.base import Discretized
 from jaxevans.discretization.choice import Request, tolerance_for
-from jaxevans.discretization.far_field import is_resonance
+from jaxevans.discretization.far_field import is_resonance, require_outgoing_waves
 from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid
 from jaxevans.discretization.holomorphy import require_holomorphic
 from jaxevans.discretization.short_steps import ShortSteps, compiled_search, in_lanes
@@ -67,6 +67,7 @@ def refined(request: Request, guess: np.ndarray) -> tuple[Roots, Discretized]:
     """Newton's method from a 1-d array of guesses, on better and better meshes until the errors are met."""
     tolerance, best = request.tolerance, False
     size = float(tolerance.size(guess[0]))
+    require_outgoing_waves(request.system, np.repeat(guess, 2))
     require_holomorphic(request.system, guess[0] + 1e-3 * size * np.array([1 + 2j, -2 + 1j, 1 - 3j]), 1e-5 * size)
 
     def measure(d: Discretized) -> tuple[float, np.ndarray, Roots]:

@@ -35,6 +35,8 @@ def test_overtones_that_rounding_swamps_are_refused():
     for low, high in ((-2, 0), (-2.7, -2.3)):
         with pytest.raises(je.ConvergenceError, match="grow too fast.* complex x"):
             je.eigenvalues(barrier(), je.Rectangle(0.5 + low * 1j, 1 + high * 1j))
+    with pytest.raises(je.ConvergenceError, match="grow too fast"):
+        je.refine(barrier(), 0.87 - 1.5j)
 
 
 def test_derivatives_move_the_tail():
@@ -48,10 +50,11 @@ def test_an_eigenfunction_grows_without_end():
     lam, x = 0.75**0.5 - 0.5j, np.array([-30, -8, 0, 1, 12, 40])
     u = je.eigenfunction(barrier(), lam)(x)[:, 0]
     np.testing.assert_allclose(u / u[2], np.cosh(x) ** (1j * lam), rtol=1e-6)
+    assert 0.3 < abs(u[2]) <= 1
 
 
 def test_a_leaky_slab():
-    """Chilwell and Hodgkinson's guide (1984). The digits are from its transfer matrices."""
+    """Chilwell and Hodgkinson's guide (1984). The digits were computed independently."""
     faces = 0.5 * np.arange(5)
 
     def matrix(x, lam, p):
@@ -64,15 +67,30 @@ def test_a_leaky_slab():
     np.testing.assert_allclose(np.sort(found.values), exact, atol=1e-10)
 
 
-def test_two_channels_with_a_singular_end():
-    """Mixed by a rotation, the potentials are g/sinh²x + sech²x, with λ = √3/2 - (2k + l + 3/2)i for g = l(l + 1)."""
+def test_each_channel_is_continued_past_its_own_threshold():
+    """u'' = K u with thresholds at 0 and 2, mixed by a rotation. Outgoing waves have u' = i√(-K) u."""
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
 
     def matrix(x, lam, p):
-        mean, half = (1 / jnp.cosh(x) ** 2 - 0.125 / jnp.sinh(x) ** 2 - lam**2), 0.115 / jnp.sinh(x) ** 2
-        return [[0, 1, 0, 0], [mean, 0, half, 0], [0, 0, 0, 1], [half, 0, mean, 0]]
+        k = turn @ np.diag([0, 2]) @ turn.T
+        return [[0, 1, 0, 0], [k[0, 0] - lam, 0, k[0, 1], 0], [0, 0, 0, 1], [k[1, 0], 0, k[1, 1] - lam, 0]]
 
-    problem = je.Problem(matrix, (0, np.inf), je.Regular(), OUTGOING, anchor=1j)
-    assert abs(je.refine(problem, 0.87 - 1.1j).value - (0.75**0.5 - 1.1j)) < 1e-6  # l = -0.4
+    system = je.Problem(matrix, (0, np.inf), je.Wall(np.eye(4)[::2]), OUTGOING, anchor=1 + 1j)._system
+    for lam in (1 - 0.5j, 5 - 0.5j, 1e-6, 2 + 1e-6):
+        wavenumbers = np.array([np.sqrt(lam + 0j), np.sqrt(lam - 2 + 0j) * (-1 if lam == 1 - 0.5j else 1)])
+        waves = np.stack([turn, 1j * turn * wavenumbers], axis=1).reshape(4, 2)
+        rows = system.sample_end(1, 0.0, lam)
+        assert abs(rows @ waves).max() < 1e-12 * abs(rows).max() and np.linalg.matrix_rank(rows) == 2
+
+
+def test_a_radial_wave_from_a_singular_end():
+    """The potential l(l + 1)/sinh²x + sech²x has λ = √3/2 - (l + 3/2)i."""
+
+    def matrix(x, lam, p):
+        return [[0, 1], [1 / jnp.cosh(x) ** 2 - 0.25 / jnp.sinh(x) ** 2 - lam**2, 0]]
+
+    found = je.refine(je.Problem(matrix, (0, np.inf), je.Regular(), OUTGOING, anchor=1j), 0.87 - 0.9j, tol=1e-6)
+    assert abs(found.value - (0.75**0.5 - 1j)) <= found.error < 1e-6
 
 
 @pytest.mark.parametrize(

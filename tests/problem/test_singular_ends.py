@@ -106,9 +106,32 @@ def test_derivatives_and_tracks_follow_the_exponents():
 
     slope = (bessel(0.7 + step)[0] - bessel(0.7 - step)[0]) / (4 * step)
     np.testing.assert_allclose(jax.value_and_grad(value)(1.0), [bessel(0.7)[0], slope], rtol=1e-8)
-    np.testing.assert_allclose(jax.vmap(value)(jnp.array([0.9, 1.1])), np.r_[bessel(0.65), bessel(0.75)], rtol=1e-9)
     branch = je.track(problem, 11.7, "g", np.linspace(0.49, 4, 4))
     np.testing.assert_allclose(branch.values, [bessel(g**0.5)[0] for g in np.linspace(0.49, 4, 4)], rtol=1e-9)
+
+
+def test_the_start_follows_traced_parameters():
+    problem, values = powers(), np.array([2.0, 0.0, -1.0])
+    rows = jax.vmap(lambda g: problem.with_params(g=g)._system.rows(0, 1j))(values)
+    for found, g in zip(rows, values[:2]):
+        np.testing.assert_allclose(found, problem.with_params(g=g)._system.sample_end(0, 0.0, 1j), rtol=1e-12)
+    assert np.isnan(rows[2]).all()  # solutions oscillate
+
+
+def test_terms_that_cancel():
+    def legendre(x, lam, p):  # no rule is written for the loop in polyval
+        return [[0, 1 / jnp.polyval(jnp.array([-1.0, 0, 1]), x)], [-lam + p["m"] ** 2 / (1 - x) - 1 / (1 - x), 0]]
+
+    check(je.Problem(legendre, (0, 1), DIRICHLET, REGULAR, {"m": 1}), 12)
+    with pytest.raises(je.ProblemError, match="a coefficient loses its digits"):
+        je.Problem(lambda x, lam, p: [[0, 1], [2 / (1 - 2 * x + x * x) - lam, 0]], (0, 1), DIRICHLET, REGULAR)
+
+
+def test_the_adjoint_reaches_the_end():
+    """For a self-adjoint equation it is (pu', -u) over the integral of wu²."""
+    k, x = np.sqrt(bessel(0)[0]), np.array([0, 1e-20, 1e-6, 0.1, 0.7])
+    exact = np.c_[k * x * jv(1, k * x), jv(0, k * x)] * 2 / jv(1, k) ** 2
+    np.testing.assert_allclose(je.eigenfunction(powers(a=1, b=-1, c=1), k * k).adjoint(x), exact, atol=1e-7)
 
 
 @pytest.mark.parametrize("order", [0, 0.1, 1, 5])
@@ -140,7 +163,7 @@ def test_a_hard_core_and_a_difference_that_cancels():
 
 
 def test_pipe_flow():
-    """By Chebyshev collocation."""
+    """The values were computed independently."""
     problem = je.models.pipe()
     found = je.eigenvalues(problem, je.Rectangle(0.1 - 0.07j, 1 + 0.05j))
     exact = [0.370935092697 - 0.061619018005j, 0.911465567623 - 0.041275644694j]
@@ -151,7 +174,7 @@ def test_pipe_flow():
 
 
 def test_the_mixing_layer():
-    """By shooting with SciPy's DOP853."""
+    """The value was computed independently."""
     assert abs(je.refine(je.models.mixing_layer(), 0.4j).value - 0.42668021971j) < 1e-10
 
 

@@ -166,7 +166,10 @@ class _Truncated:
         return [flat[i : i + n] for i in range(0, n * n, n)]
 
     def restorers(self, p: Params) -> list[Restorer]:
-        own = [_Unstretched(t.core, t.sign, t.span / float(p[t.keys[0]]["distance"])) for t in self.tails]
+        own = []
+        for tail in self.tails:
+            distance, length = (float(p[tail.keys[0]][name]) for name in ("distance", "tail"))
+            own.append(_Unstretched(tail.core, tail.sign, tail.span / distance, max(distance - length, distance / 8)))
         return [*restorers(self.original, p), *own]
 
 
@@ -174,12 +177,13 @@ class _Unstretched(NamedTuple):
     core: float
     sign: int
     ratio: float
+    feature: float  # the distance within which the mode is scaled, since beyond it the wave only grows
 
     def __call__(self, solution: Solution, adjoint: bool, x: Any) -> Any:
         return solution(x + (self.sign * (x - self.core) > 0) * (x - self.core) * (self.ratio - 1))
 
     def factors(self, t: np.ndarray) -> np.ndarray:
-        return np.ones((len(t), 1))
+        return self.sign * (t[:, None] - self.core) <= self.ratio * self.feature
 
 
 @dataclasses.dataclass(frozen=True)

@@ -217,11 +217,12 @@ def _extrapolation(
     if end.irregular or not choice.kept:
         return np.full(end.n, -depth), np.zeros(end.n)
     # The next term of a series in d may fill in a component that the leading term lacks.
-    orders = np.min(
-        [np.minimum(s.orders, np.where(end.groups == s.group, s.powers + 1, depth)) for s in choice.kept], 0
-    )
+    caps = [np.where(end.groups == s.group, np.maximum(s.powers + 1, 0), depth) for s in choice.kept]
+    orders = np.min([*caps, *(s.orders for s in choice.kept)], axis=0)
     slowest = min(solution.powers[solution.group] - choice.shear[solution.group] for solution in choice.kept)
     s = np.linspace(-depth, max(math.log(_FARTHEST), -depth), 200)[:, None]
-    errors = np.log(_NOISE + min(neglected, 1) * np.exp(-gap * (s + depth))) + (choice.shear + slowest) * s
-    visible = errors > math.log(_VISIBLE) + np.minimum(orders, 0) * s
+    scales = (choice.shear + slowest) * s - math.log(_VISIBLE)  # of the errors in each component, as logarithms
+    visible = math.log(_NOISE) + scales > np.minimum(orders, 0) * s
+    # What the start neglects is made small beside the component itself, so that its power of d comes out right.
+    visible |= math.log(np.clip(neglected, _TARGETS[0], 1)) - gap * (s + depth) + scales > np.minimum(orders, 2) * s
     return np.where(visible, s, -depth).max(axis=0), np.round(orders / SAME) * SAME
