@@ -3,6 +3,9 @@
 from typing import Any
 
 import jax
+import numpy as np
+
+from jaxevans.tracing import eagerly, is_traced
 
 # A call to an accelerator costs about as much as this many CPU batches, and it has the threads to take them at once.
 _ACCELERATOR_BATCHES = 16
@@ -16,6 +19,20 @@ def chosen_devices() -> list[Any]:
     if default is None:
         return jax.devices()
     return jax.local_devices(backend=default)[:1] if isinstance(default, str) else [default]
+
+
+def off_mesh(tree: Any) -> Any:
+    """With the arrays that lie on a mesh of devices gathered. A trace that met one would run under no other mesh."""
+
+    def lies_on_mesh(leaf: Any) -> bool:
+        known = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.is_fully_addressable
+        return known and isinstance(leaf.dtype, np.dtype) and isinstance(leaf.sharding, jax.sharding.NamedSharding)
+
+    if not any(map(lies_on_mesh, jax.tree.leaves(tree))):
+        return tree
+    with eagerly():
+        device = jax.local_devices()[0]
+        return jax.tree.map(lambda a: jax.device_put(np.asarray(a), device) if lies_on_mesh(a) else a, tree)
 
 
 def on_accelerator() -> bool:

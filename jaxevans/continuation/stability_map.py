@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxevans.continuation.arguments import parameter_names
 from jaxevans.continuation.boundary import Boundary, Index, Point, chains
+from jaxevans.devices import chosen_devices
 from jaxevans.display import Printable, Table, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem
@@ -102,22 +103,22 @@ def _axes(problem: Problem, axes: Any) -> dict[str, np.ndarray]:
 
 
 def _on_all_devices(work: Callable[[Index], None], indices: list[Index]) -> None:
-    """Gives each device of each process a run of neighbours."""
-    runs = dict(zip(jax.devices(), np.array_split(np.arange(len(indices)), jax.device_count())))
-    stop = threading.Event()
+    """Gives each chosen device, of each process, a run of neighbours."""
+    devices, stop = chosen_devices(), threading.Event()
+    runs = dict(zip(devices, np.array_split(np.arange(len(indices)), len(devices))))
 
     def run(device: Any) -> None:
         with jax.default_device(device), jax.enable_x64(True):
             for i in itertools.takewhile(lambda _: not stop.is_set(), runs[device]):
                 work(indices[i])
 
-    if jax.device_count() == 1:
+    if len(devices) == 1:
         for index in indices:
             work(index)
         return
     with ThreadPoolExecutor(jax.local_device_count()) as pool:
         try:
-            list(pool.map(run, jax.local_devices()))
+            list(pool.map(run, [device for device in jax.local_devices() if device in runs]))
         finally:
             stop.set()
 

@@ -228,7 +228,8 @@ class Program:
 
         version = {}
         for name, function in self._functions.items():
-            with self._guard(name):
+            # A trace keeps the mesh of devices that it was made under, and would then run under no other.
+            with self._guard(name), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
                 version[name] = traced(function)
         return version, tuple(closure)
 

@@ -6,10 +6,13 @@ Tracing freezes a function exactly, but `prepare` may not be traceable, and a ne
 import dis
 import functools
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
+import jax
 import numpy as np
+
+from jaxevans.devices import off_mesh
 
 # A container that is longer, or nested more deeply, holds data and not settings, and is shared.
 _MOST_ITEMS, _MOST_DEPTH = 1000, 4
@@ -58,7 +61,7 @@ class Snapshot:
         if not own or _variables(value.__code__)[1]:
             if value is not self.original:  # which is compared by its own equality
                 self._values.append(value if isinstance(value, int | float | complex | str) else id(value))
-            return value
+            return value if isinstance(value, Collection) and not isinstance(value, jax.Array) else off_mesh(value)
         if id(value) not in self._copies:
             self._copy_function(value)
         return self._copies[id(value)]

@@ -1,0 +1,73 @@
+"""The user's choice of devices is honoured, and the code for an accelerator gives the numbers of that for a CPU."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxevans as je
+from jaxevans.problem.program import Kernels
+
+SHIFTS = np.linspace(0, 0.3, 7)
+BOX = je.Rectangle(0.5 - 1j, 10 + 1j)
+
+
+def string():
+    weights = jax.numpy.full(2, 0.5)  # which lies on the user's mesh, if there is one
+
+    def matrix(x, lam, p):
+        return [[0, 1], [(weights * p["shift"]).sum() - lam, 0]]
+
+    return je.Problem(matrix, (0, np.pi), je.Wall([[1, 0]]), je.Wall([[1, 0]]), {"shift": 0.0})
+
+
+def check_answers():
+    """Returns the devices that hold a traceable result."""
+    problem = string()
+    assert je.eigenvalues(problem, BOX).values == pytest.approx([1, 4, 9], abs=1e-9)
+    grid = je.evans_map(problem, BOX, 4, mesh=je.choose_mesh(problem, BOX))
+    np.testing.assert_allclose(abs(grid.values), abs(np.pi * np.sinc(np.sqrt(grid.lams))), rtol=1e-8)
+    slope = jax.grad(lambda shift: je.refine(problem.with_params(shift=shift), 1.1).value.real)(0.0)
+    assert float(slope) == pytest.approx(1, abs=1e-9)
+    assert je.sweep(problem, 1.1, {"shift": SHIFTS}).value == pytest.approx(1 + SHIFTS, abs=1e-9)
+    return slope.devices()
+
+
+def test_the_path_of_an_accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert je.devices.on_accelerator() and je.devices.batch_size(4) > 4
+    check_answers()
+
+
+def test_the_chosen_devices_do_the_work():
+    environment = os.environ | {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": "3"}
+    subprocess.run([sys.executable, __file__], env=environment, check=True, timeout=600)
+
+
+def _work_on_chosen_devices():
+    used, get, devices = set(), Kernels.get, jax.devices()
+
+    def watched(*arguments):
+        def call(*inputs):
+            result = get(*arguments)(*inputs)
+            leaves = [leaf for leaf in jax.tree.leaves(result) if not isinstance(leaf, jax.core.Tracer)]
+            used.update(*(leaf.devices() for leaf in leaves))
+            return result
+
+        return call
+
+    Kernels.get = watched
+    choices = {jax.default_device: (devices[2], devices[2:]), jax.set_mesh: (None, devices[1:])}
+    for choose, (device, chosen) in choices.items():
+        used.clear()
+        with choose(device or jax.make_mesh((2,), ("mine",), devices=chosen)):
+            assert check_answers() == set(chosen)
+            assert je.stability_map(string(), {"shift": [0, 1]}, growth=lambda lam: -lam.real).counts.tolist() == [0, 0]
+        assert used == set(chosen), (choose, used)
+
+
+if __name__ == "__main__":
+    _work_on_chosen_devices()
