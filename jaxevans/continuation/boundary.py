@@ -149,7 +149,7 @@ class Boundary:
         (point, end), axis = map(self._point, edge), int(np.argmax(np.not_equal(*edge)))
         name, radius, step = list(self.axes)[axis], self.points[edge[0]].radius, (end - point)[axis] / _BETWEEN
         # In stages, because a mode may also leave through infinity, and `track` would go after it.
-        while abs(lam) < _ESCAPED * radius:
+        while abs(lam) < 2 * radius:
             there, rest = self.problem.with_params(**self._params(point)), end[axis] - point[axis]
             values = [point[axis], end[axis] if abs(rest) <= abs(step) else point[axis] + step]
             path = track(there, lam, name, values, growth=self.growth, progress=False)

@@ -24,8 +24,7 @@ from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.bands import PHASE
 from jaxevans.spectrum.growth import Growth, GrowthRule
-from jaxevans.spectrum.stability import judged
-from jaxevans.spectrum.survey import Surveys
+from jaxevans.spectrum.neighbours import Neighbours
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
@@ -146,7 +145,7 @@ def stability_map(
 ) -> StabilityMap:
     """`stability` over a grid of one or two parameters, whichever mode leads, and the boundary of the unstable part.
 
-    Every point is searched. The boundary is then found by continuation, so it is far more accurate than the grid, but
+    Every point is counted. The boundary is then found by continuation, so it is far more accurate than the grid, but
     an island that holds no point of the grid is missed. A point that fails is marked, and Ctrl-C keeps what is done.
 
     Args:
@@ -163,15 +162,12 @@ def stability_map(
     known_system(problem, "stability_map")
     given, tol, rule = _axes(problem, axes), float(checked_tol(tol)), Growth(growth, problem.params)
     grid = {name: np.sort(values) for name, values in given.items()}
-    shape, surveys = tuple(map(len, grid.values())), Surveys()
+    shape, neighbours = tuple(map(len, grid.values())), Neighbours(tol, PHASE not in grid)
     points: dict[Index, Point] = {}
     failures: dict[Index, str] = {}
 
     def judge(params: dict[str, Any]) -> Point:
-        there, rule_there = problem.with_params(**params), rule.at(params)
-        system = known_system(there, "stability_map")
-        verdict = judged(there, system, surveys.at(system, rule_there), rule_there, tol, False, PHASE not in grid)
-        return Point.of(verdict, rule_there)
+        return Point.of(neighbours.verdict(problem.with_params(**params), rule.at(params)), rule.at(params))
 
     def work(index: Index) -> None:
         try:

@@ -20,7 +20,6 @@ from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.layers import Layers, layered
 from jaxevans.spectrum.radius import unstable_radius
 from jaxevans.spectrum.search import Spectrum, eigenvalues
-from jaxevans.spectrum.search import count as counted
 from jaxevans.spectrum.subsets import selected, warn_of_errors
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
@@ -28,6 +27,7 @@ from jaxevans.tracing import eagerly
 MOST_NEAREST = 2000  # which take many minutes
 _WIDENING = 3.7  # of the disk. It is no round number, so that its edge does not run through round eigenvalues.
 _NARROWEST = 1.01  # ratio of a radius that holds too many to one that holds too few
+_SPARE_COUNT = 30  # eigenvalues that may be located in vain, as that costs less than another disk
 _MOST_DISKS = 60
 _SPARE_PHASE = 100  # radians across the interval, beyond what the eigenvalues asked for would add
 
@@ -89,32 +89,32 @@ def nearest(
         layers, scale = layered(system)
         radius = max(layers.reach(scale, np.pi * count), math.sqrt(tol) * abs(lam)) * _WIDENING / 4
         limit, everywhere = abs(lam) + layers.reach(scale, _SPARE_PHASE + 2 * np.pi * count), None
-        low, high, resonances, failure = 0.0, math.inf, 0, None
+        low, high, failure = 0.0, math.inf, None
         for _ in range(_MOST_DISKS):
             if radius >= limit and everywhere is None:
                 furthest, everywhere = _furthest(layers, scale)
                 limit = max(limit, abs(lam) + furthest)
             radius = min(radius, limit)
-            disk, last = Circle(lam, radius), radius == limit or high < _NARROWEST * low
+            last = radius == limit or high < _NARROWEST * low
             try:
-                total = counted(problem, disk, method=method, progress=progress)
-                if total - resonances > 2 * count + 8 and not last:
-                    high = radius
-                elif total - resonances >= count or last:
-                    found = eigenvalues(problem, disk, tol=tol, method=method, max_count=total + 8, progress=progress)
-                    resonances = int(found.multiplicities[found.resonances].sum())
-                    if found.multiplicities.sum() - resonances >= count or last:
-                        break
-                    low = radius
-                else:
-                    low = radius
+                most = 3 * count + _SPARE_COUNT if high >= _NARROWEST * low else MOST_NEAREST
+                found = eigenvalues(
+                    problem, Circle(lam, radius), tol=tol, method=method, max_count=most, progress=progress
+                )
+                if found.multiplicities[~found.resonances].sum() >= count or last:
+                    break
+                low = radius
             except (ConvergenceError, TooMany) as error:  # a smaller disk may keep clear of the trouble
-                if last and failure:
+                if high < _NARROWEST * low:
                     raise
                 high, failure = radius, error
             radius = low * _WIDENING if math.isinf(high) else math.sqrt(low * high) or high / _WIDENING**2
         else:
             raise failure or ConvergenceError(f"The eigenvalues crowd round {format_complex(lam)} without end.")
+        # Where λ is in the ends alone, errors are relative to the disk, which may be far wider than it need be.
+        needed = 2 * np.max(abs(found.values - lam) + found.errors, initial=0)
+        if needed < radius / _WIDENING and not found.converged[found.multiplicities == 1].all():
+            found = eigenvalues(problem, Circle(lam, needed), tol=tol, method=method, max_count=most, progress=progress)
     found = _chosen(selected(found, ~found.resonances), lam, count, radius)
     if (total := int(found.multiplicities.sum())) < count:
         fewer = f"Only {total} of the {count} eigenvalues asked for"

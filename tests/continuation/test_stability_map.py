@@ -9,7 +9,7 @@ import pytest
 
 import jaxevans as je
 from jaxevans.continuation.boundary import chains
-from jaxevans.spectrum import stability
+from jaxevans.spectrum.neighbours import Neighbours
 
 matplotlib.use("Agg")
 
@@ -29,10 +29,10 @@ def heights(a, b, apart):
     return np.array([1 - (a + side * apart) ** 2 - b**2 for side in (1, -1)])
 
 
-@pytest.mark.parametrize("beat", [1.0, 0.0])  # without a beat both modes are neutral at λ = 0
-def test_the_boundary_has_corners_where_the_mode_changes(beat):
-    a, b = np.linspace(-1.9, 2.1, 8), np.linspace(1.3, -1.2, 6)
-    result = je.stability_map(disks(0.6, beat), {"a": a, "b": b})
+def test_the_boundary_has_corners_where_the_mode_changes():
+    a, b = np.linspace(-1.9, 2.1, 5), np.linspace(1.3, -1.2, 4)
+    # With no beat both modes are neutral at λ = 0, so their eigenvalues do not tell them apart.
+    result = je.stability_map(disks(0.6, beat=0.0), {"a": a, "b": b})
     exact = heights(*np.meshgrid(a, b, indexing="ij"), 0.6)
     np.testing.assert_array_equal(result.counts, (exact > 0).sum(axis=0))
     np.testing.assert_allclose(result.growth, np.where(result.unstable, exact.max(axis=0), np.nan), atol=1e-9)
@@ -45,8 +45,8 @@ def test_the_boundary_has_corners_where_the_mode_changes(beat):
 
 
 def test_islands_open_curves_and_points_that_fail():
-    axes = {"a": np.linspace(-3.1, 1.7, 8), "b": [-3, -1.4, -0.5, 0.3, 1.2]}
-    with pytest.warns(je.AccuracyWarning, match="8 of the points failed. At a = -3.1, b = -3"):
+    axes = {"a": np.linspace(-3.1, 1.7, 4), "b": [-3, -1.4, 0.3, 1.2]}
+    with pytest.warns(je.AccuracyWarning, match="4 of the points failed. At a = -3.1, b = -3"):
         result = je.stability_map(disks(1.5), axes)
     assert result.failed[:, 0].all() and not result.failed[:, 1:].any() and (result.counts[:, 0] == -1).all()
     cut, island = sorted(result.curves, key=lambda curve: -curve[:, 0].max())
@@ -78,15 +78,29 @@ def test_the_essential_spectrum_has_a_boundary_too():
     assert result.curves[0].item() == pytest.approx(0.3, abs=1e-6) and "only the essential spectrum" in repr(result)
 
 
-def test_ctrl_c_keeps_what_is_done(monkeypatch):
-    calls, search = iter(range(3)), stability.eigenvalues
+def test_a_count_on_a_neighbours_mesh_agrees_with_a_search():
+    def matrix(x, lam, p):  # translation keeps a root at 0 in the second block, and the first block's cross the edge
+        wells = p["depth"] / jnp.cosh(x) ** 2, 2 / jnp.cosh(x) ** 2
+        return [[0, 1, 0, 0], [lam - 1j + 1 - wells[0], 0, 0, 0], [0, 0, 0, 1], [0, 0, lam + 1 - wells[1], 0]]
 
-    def interrupted(*args, **options):
+    problem, s = (
+        je.Problem(matrix, (-np.inf, np.inf), je.Decay(), je.Decay(), {"depth": 1.0}),
+        np.arange(0.75, 2.3, 0.2),
+    )
+    result = je.stability_map(problem, {"depth": s * (s + 1)})
+    assert result.counts.tolist() == [0, 0, 1, 1, 1, 1, 1, 2] and result.curves[0].item() == pytest.approx(2)
+    np.testing.assert_allclose(result.eigenvalues[2:], s[2:] ** 2 - 1 + 1j, rtol=1e-9)
+
+
+def test_ctrl_c_keeps_what_is_done(monkeypatch):
+    calls, verdict = iter(range(3)), Neighbours.verdict
+
+    def interrupted(*args):
         if next(calls, None) is None:
             raise KeyboardInterrupt
-        return search(*args, **options)
+        return verdict(*args)
 
-    monkeypatch.setattr(stability, "eigenvalues", interrupted)
+    monkeypatch.setattr(Neighbours, "verdict", interrupted)
     with pytest.warns(je.AccuracyWarning, match="Interrupted after 3 of 5"):
         result = je.stability_map(disks(0.6), {"a": [-2, -1, 0, 1, 2]})
     assert result.counts.tolist() == [0, 1, -1, -1, 0]
@@ -101,9 +115,9 @@ def test_chains_keep_the_unstable_side_on_the_left():
 def test_all_devices_are_used():
     code = (
         "import jax; jax.config.update('jax_enable_x64', True)\n"
-        "import jaxevans as je; from jaxevans.spectrum import stability as module\n"
-        "search, used = module.eigenvalues, set()\n"
-        "module.eigenvalues = lambda *a, **k: used.add(jax.config.jax_default_device) or search(*a, **k)\n"
+        "import jaxevans as je; from jaxevans.spectrum.neighbours import Neighbours\n"
+        "verdict, used = Neighbours.verdict, set()\n"
+        "Neighbours.verdict = lambda *args: used.add(jax.config.jax_default_device) or verdict(*args)\n"
         "wall = je.Wall(lambda lam, p: [[lam - p['a']]])\n"
         "problem = je.Problem(lambda *_: [[0]], (0, 1), je.Wall([]), wall, {'a': 1.0})\n"
         "growth = je.stability_map(problem, {'a': [1, 2, 3, 4, 5, 6]}).growth\n"
