@@ -158,3 +158,13 @@ def test_the_unstable_side_is_shaded(ax, z, closed, left, right, direction):
 def test_the_wrong_result_is_named(name):
     with pytest.raises(je.ProblemError, match="result of je.*not a ndarray"):
         getattr(je.plot, name)(np.zeros(3))
+
+
+def test_sensitivity_integrates_to_the_derivative():
+    mode = je.eigenfunction(problems.well(), -16)
+    x, weight = je.plot.sensitivity(mode, np.linspace(-8, 8, 401), entries=(1, 0)).lines[0].get_data()
+    assert np.trapezoid(-weight / np.cosh(x) ** 2, x) == pytest.approx(-8 / 9)  # dλ/d(depth) = -2s/(2s + 1)
+    x, overlap = je.plot.sensitivity(mode).lines[0].get_data()
+    assert abs(x[np.argmax(overlap)]) < 0.5 and overlap[0] < 0.01 * overlap.max()
+    with pytest.raises(je.ProblemError, match="pairs"):
+        je.plot.sensitivity(mode, entries=(2, 0))

@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from jaxevans.plot.evans import contour_image, modulus, phase_portrait, winding, zero_lines
-from jaxevans.plot.modes import eigenfunction, profile
+from jaxevans.plot.modes import eigenfunction, profile, sensitivity
 from jaxevans.plot.parameters import neutral_curve, track
 from jaxevans.plot.spectra import spectrum
 from jaxevans.plot.verdicts import floquet_spectrum, stability_map
@@ -14,6 +14,7 @@ __all__ = [
     "neutral_curve",
     "phase_portrait",
     "profile",
+    "sensitivity",
     "spectrum",
     "stability_map",
     "track",

@@ -24,6 +24,21 @@ def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
     return np.linspace(x[max(left[0] - 1, 0)], x[min(right[-1] + 1, len(x) - 1)], 1024)
 
 
+def _points(mode: Eigenfunction, function: Any) -> np.ndarray:
+    """The interval, less the tails of a function at infinite ends."""
+    infinite = np.isinf(mode._solution.interval)
+    a, b = np.where(infinite, _where_it_varies(function, mode.mesh)[[0, -1]], mode.mesh[[0, -1]])
+    return np.linspace(a, b, 1024)
+
+
+def _draw_parts(ax: "Axes", x: Any, y: np.ndarray, name: str, style: dict[str, Any]) -> None:
+    finite = y[np.isfinite(y)]
+    is_complex = abs(finite.imag).max() > 1e-6 * abs(finite).max()
+    (line,) = ax.plot(x, y.real, **{"label": f"Re {name}" if is_complex else name, **style})
+    if is_complex:
+        ax.plot(x, y.imag, "--", color=line.get_color(), label=None if "label" in style else f"Im {name}")
+
+
 def eigenfunction(
     mode: Eigenfunction, x: Any = None, *, components: int | Sequence[int] = 0, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
@@ -38,20 +53,13 @@ def eigenfunction(
     require(mode, Eigenfunction, "eigenfunction")
     if mode.width is not None:
         return strips.mode(mode, x, components, ax, style)
-    if x is None:
-        infinite = np.isinf(mode._solution.interval)
-        a, b = np.where(infinite, _where_it_varies(mode, mode.mesh)[[0, -1]], mode.mesh[[0, -1]])
-        x = np.linspace(a, b, 1024)
+    x = _points(mode, mode) if x is None else x
     y, chosen = mode(x), np.atleast_1d(components)
     if not all(i in range(y.shape[-1]) for i in chosen):
         raise ProblemError(f"Y has the components 0 to {y.shape[-1] - 1}, but `components` is {components!r}.")
     ax = new_axes(ax, "x", "Y")
     for i in chosen:
-        finite = y[np.isfinite(y[:, i]), i]
-        name, is_complex = f"$Y_{{{i}}}$", abs(finite.imag).max() > 1e-6 * abs(finite).max()
-        (line,) = ax.plot(x, y[:, i].real, **{"label": f"Re {name}" if is_complex else name, **style})
-        if is_complex:
-            ax.plot(x, y[:, i].imag, "--", color=line.get_color(), label=None if "label" in style else f"Im {name}")
+        _draw_parts(ax, x, y[:, i], f"$Y_{{{i}}}$", style)
     ax.legend(fontsize="small")
     return ax
 
@@ -78,5 +86,39 @@ def profile(
     ax = new_axes(ax, "x", "profile")
     for column, label in zip(columns, labels):
         ax.plot(x, column, label=label)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def sensitivity(
+    mode: Eigenfunction, x: Any = None, *, entries: Any = None, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Where in x a simple eigenvalue is sensitive to A, from the result of `eigenfunction`.
+
+    A change δA in the entry (i, j) moves λ by ∫ Zᵢ Yⱼ δA dx. For each of `entries` that weight is drawn, with its real
+    part solid and its imaginary part dashed. Without them, the line is the mean of all |Zᵢ Yⱼ|, with each component
+    scaled to peak at 1, so that the units of Y do not matter. The rest is as for `eigenfunction`.
+
+    Example:
+        >>> je.plot.sensitivity(je.eigenfunction(je.models.boussinesq(), 0.1559), entries=(3, 0))
+    """
+    require(mode, Eigenfunction, "eigenfunction")
+
+    def overlap(x: Any) -> np.ndarray:
+        parts = (np.nan_to_num(abs(np.asarray(a)), posinf=0) for a in (mode.adjoint(x), mode(x)))
+        return np.prod([(a / (a.max(axis=0) + np.finfo(float).tiny)).mean(axis=1) for a in parts], axis=0)
+
+    x = _points(mode, overlap) if x is None else np.asarray(x, float)
+    z, y = np.asarray(mode.adjoint(x)), np.asarray(mode(x))
+    pairs = np.zeros((0, 2), int) if entries is None else np.atleast_2d(entries)
+    if pairs.shape[1:] != (2,) or not np.isin(pairs, range(y.shape[-1])).all():
+        raise ProblemError(f"`entries` must be pairs (i, j) from 0 to {y.shape[-1] - 1}, not {entries!r}.")
+    ax = new_axes(ax, "x", "relative sensitivity" if entries is None else "δλ / (δA δx)")
+    if entries is None:
+        (line,) = ax.plot(x, heights := overlap(x), **style)
+        ax.fill_between(x, heights, color=line.get_color(), alpha=0.15, linewidth=0)
+        return ax
+    for i, j in pairs:
+        _draw_parts(ax, x, z[:, i] * y[:, j], f"$Z_{{{i}}} Y_{{{j}}}$", style)
     ax.legend(fontsize="small")
     return ax
