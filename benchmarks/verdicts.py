@@ -1,4 +1,4 @@
-"""Prints the figures of docs/stability.md, on whatever device JAX finds.
+"""Times `stability`, `stability_map` and `floquet_spectrum`, on whatever device JAX finds.
 
 Usage: python benchmarks/verdicts.py [verdicts] [map] [floquet]
 """

@@ -96,8 +96,8 @@ def sensitivity(
     """Where in x a simple eigenvalue is sensitive to A, from the result of `eigenfunction`.
 
     A change δA in the entry (i, j) moves λ by ∫ Zᵢ Yⱼ δA dx. For each of `entries` that weight is drawn, with its real
-    part solid and its imaginary part dashed. Without them, the line is the mean of all |Zᵢ Yⱼ|, with each component
-    scaled to peak at 1, so that the units of Y do not matter. The rest is as for `eigenfunction`.
+    part solid and its imaginary part dashed. Without them, the line is the root mean square of all those weights, with
+    each component scaled to peak at 1, so that the units of Y do not matter. The rest is as for `eigenfunction`.
 
     Example:
         >>> je.plot.sensitivity(je.eigenfunction(je.models.boussinesq(), 0.1559), entries=(3, 0))
@@ -106,7 +106,7 @@ def sensitivity(
 
     def overlap(x: Any) -> np.ndarray:
         parts = (np.nan_to_num(abs(np.asarray(a)), posinf=0) for a in (mode.adjoint(x), mode(x)))
-        return np.prod([(a / (a.max(axis=0) + np.finfo(float).tiny)).mean(axis=1) for a in parts], axis=0)
+        return np.sqrt(np.prod([np.mean((a / (a.max(axis=0) + 1e-300)) ** 2, axis=1) for a in parts], axis=0))
 
     x = _points(mode, overlap) if x is None else np.asarray(x, float)
     z, y = np.asarray(mode.adjoint(x)), np.asarray(mode(x))
