@@ -27,6 +27,7 @@ _MOST_SAMPLES = 32  # round a disk. With more, two smaller disks are cheaper.
 _MOST_TERMS = 64  # of a propagator's series: twice what the longest step needs if the rates grow as λ itself
 _FITS = 1e-13  # how closely the series must give A, which leaves room for rounding in the user's formulas
 _NEGLIGIBLE = 3e-17  # a term of a propagator's series
+_NEGLIGIBLE_LARGE = 1e-14  # the same at a large order, where each term is dear and the last one kept is below this
 _NOISE = 2e-12  # between two propagators of the longest step, by rounding alone
 _TEST_POINT = 0.31 + 0.17j
 _RIM = np.exp(2j * np.pi * (np.arange(3) + 0.4) / 3)
@@ -190,7 +191,8 @@ class OnDisk(Source):
         )
 
     def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
-        gains = inverse.before(coupling) if isinstance(inverse, Inverse) else inverse @ coupling
+        large = isinstance(inverse, Inverse)
+        gains, negligible = (inverse.before(coupling), _NEGLIGIBLE_LARGE) if large else (inverse @ coupling, _NEGLIGIBLE)
         terms, largest, quiet = list(inverse @ source), 0.0, 0
         for order in range(_MOST_TERMS):
             if order:
@@ -201,7 +203,7 @@ class OnDisk(Source):
                 terms[order : order + 1] = [term + terms[order] if order < len(source) else term]
             size = abs(terms[order].view(float)).max(axis=(1, 2))
             largest = np.maximum(largest, size)
-            quiet = 0 if not order or (size > _NEGLIGIBLE * largest).any() else quiet + 1
+            quiet = 0 if not order or (size > negligible * largest).any() else quiet + 1
             if quiet >= len(gains) and order + 1 >= len(source):
                 return np.array(terms)
         raise Divergent

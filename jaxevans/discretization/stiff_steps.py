@@ -34,6 +34,7 @@ _FASTEST = 110.0  # here a step still gives a factor of 4
 _USUAL_LEVEL = 1e-11  # finer ones are asked for if an eigenfunction lives in a fast mode, and so lower `_FASTEST`
 
 _RIM = np.exp(2j * np.pi * (np.arange(3) + 0.75) / 3)
+_SLOW_SHARE = 0.02  # of that size, below which the slope of D would lose digits
 _LEAST_RADIUS = 0.03  # of the disk that a mesh serves, relative to the size of λ
 _MATCHED_DEGREE, _MATCHED_POINTS = 7, 20  # the approximant's poles are four radii away, so this leaves 1e-5
 
@@ -62,10 +63,14 @@ class StiffSteps(LongSteps):
 
     def prepare(self, lams: np.ndarray) -> None:
         assert self.level is not None
+        # The problem's own size of λ is that of its fastest modes, and would make every disk too wide.
+        unit = float(self.tolerance.unit)
+        least = np.clip(self.tolerance.scale(0.0), _SLOW_SHARE * unit, unit)
+        self._size = lambda lam: np.maximum(abs(lam), least)
         self._expected = self._outline = lams = lams[np.isfinite(lams)]
         k, low, high = self.system.form.k, *(complex(f(lams.real), f(lams.imag)) for f in (np.min, np.max))
         self._centre = (low + high) / 2
-        self._radius = max(abs(lams - self._centre).max(), _LEAST_RADIUS * float(self.tolerance.size(self._centre)))
+        self._radius = max(abs(lams - self._centre).max(), _LEAST_RADIUS * float(self._size(self._centre)))
         self._mismatch: np.ndarray | None = None
         parts, self._trends = [], np.zeros(2, complex)
         for x, h in zip(self._middles, np.diff(self.nodes)):

@@ -16,19 +16,24 @@ class Frame(NamedTuple):
     log: Any  # (2, lanes): of the determinant that has been divided out
 
 
-def _pivot_rows(xp: Any, y: Any) -> Any:
-    """(lanes, k, 1): the rows that elimination with partial pivoting takes."""
+def _pivots(xp: Any, y: Any) -> tuple[Any, Any, Any]:
+    """The (lanes, k) rows that elimination with partial pivoting takes, their inverse, and the pivots."""
+    k = y.shape[2]
     if xp is not np:
-        return jax.lax.linalg.lu(y)[2][:, : y.shape[2], None]
-    from scipy.linalg.lapack import zgetrf
+        factors, _, order = jax.lax.linalg.lu(y)
+        inverse = jnp.linalg.inv(jnp.take_along_axis(y, order[:, :k, None], axis=1))
+        return order[:, :k], inverse, jnp.diagonal(factors, axis1=1, axis2=2)
+    from scipy.linalg.lapack import zgetrf, zgetri
 
-    rows = []
+    parts, unmoved = [], np.arange(k, dtype=np.int32)
     for frame in y:
-        order = list(range(len(frame)))
-        for i, j in enumerate(zgetrf(frame)[1].tolist()):
+        (factors, swaps, _), order = zgetrf(frame), list(range(len(frame)))
+        for i, j in enumerate(swaps.tolist()):
             order[i], order[j] = order[j], order[i]
-        rows.append(order[: y.shape[2]])
-    return np.array(rows)[:, :, None]
+        inverse, singular = zgetri(factors[:k], unmoved, lwork=k * k)
+        parts.append((order[:k], inverse * np.nan if singular else inverse, factors.diagonal()))
+    rows, inverses, pivots = map(np.array, zip(*parts))
+    return rows, inverses, pivots
 
 
 def _moved(xp: Any, flow: Any, y: Any) -> Any:
@@ -38,11 +43,10 @@ def _moved(xp: Any, flow: Any, y: Any) -> Any:
 def advanced(xp: Any, frame: Frame, flow: Any) -> Frame:
     """One step, and then the change of basis that makes the frame's pivot rows the identity."""
     y = _moved(xp, flow, frame.y)
-    top = xp.take_along_axis(y, _pivot_rows(xp, y[0])[None], axis=2)
-    inverse, (sign, size) = xp.linalg.inv(top[0]), xp.linalg.slogdet(top[0])
-    value = y[0] @ inverse
-    log = xp.stack([size + xp.log(sign), (top[1] * inverse.swapaxes(1, 2)).sum(axis=(1, 2))])
-    return Frame(xp.stack([value, (y[1] - value @ top[1]) @ inverse]), frame.log + log)
+    rows, inverse, pivots = _pivots(xp, y[0])
+    value, top = y[0] @ inverse, y[1, xp.arange(len(rows))[:, None], rows]
+    log = xp.stack([xp.log(pivots).sum(axis=1), (top * inverse.swapaxes(1, 2)).sum(axis=(1, 2))])
+    return Frame(xp.stack([value, (y[1] - value @ top) @ inverse]), frame.log + log)
 
 
 advanced_on_device = jax.jit(functools.partial(advanced, jnp))

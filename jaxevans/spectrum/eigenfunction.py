@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.discretization.choice import Request, tolerance_for
+from jaxevans.discretization.dense import LARGE_ORDER
 from jaxevans.discretization.directions import ALONG_LAMBDA, sample_changes
 from jaxevans.discretization.ends import Ends, end_data
 from jaxevans.discretization.features import divided
@@ -119,7 +120,9 @@ class Eigenfunction(Printable):
 def _polished(system: System, guess: complex) -> tuple[complex, int, np.ndarray]:
     """The eigenvalue that `guess` stands for, its algebraic multiplicity, and a mesh that is accurate in the tails."""
     tolerance = tolerance_for(system, DEFAULT_TOL, guess)
-    d, size = Request(system, None, tolerance, roots_only=False).discretized(np.array([guess])), tolerance.size(guess)
+    # At a large order, far tails and a search that resolves every mode would take minutes.
+    request = Request(system, None, tolerance, roots_only=system.form.n > LARGE_ORDER)
+    d, size = request.discretized(np.array([guess])), tolerance.size(guess)
     reach = _REACH * max(size, tolerance.scale(guess))
     # In the middle of a multiple root D' vanishes, so a second start is made beside it.
     for start in guess + np.array([[0], [1e-4 + 1e-4j]]) * size:
@@ -195,7 +198,8 @@ def _solve(system: System, lam: complex, most: int, mesh: np.ndarray) -> Eigenfu
     for column in range(y.limits.shape[-1]):
         values = y(np.unique(mesh))[:, :shown, column]
         peaks = abs(values).max(axis=0)
-        first = np.argmax(peaks > 1e-6 * peaks.max())
+        # On a strip the components are parts of one field, which is to be of size 1.
+        first = np.argmax(peaks > (0.1 if hasattr(form.matrix, "across") else 1e-6) * peaks.max())
         values = values * math.prod(restorer.factors(np.unique(mesh)) for restorer in undoing)
         y = y.times(
             np.where(
