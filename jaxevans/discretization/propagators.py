@@ -192,7 +192,9 @@ class OnDisk(Source):
 
     def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
         large = isinstance(inverse, Inverse)
-        gains, negligible = (inverse.before(coupling), _NEGLIGIBLE_LARGE) if large else (inverse @ coupling, _NEGLIGIBLE)
+        gains, negligible = (
+            (inverse.before(coupling), _NEGLIGIBLE_LARGE) if large else (inverse @ coupling, _NEGLIGIBLE)
+        )
         terms, largest, quiet = list(inverse @ source), 0.0, 0
         for order in range(_MOST_TERMS):
             if order:

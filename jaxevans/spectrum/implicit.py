@@ -1,5 +1,6 @@
 """A root of D as a differentiable function of the parameters, by the implicit function theorem: dλ = -D_p dp / D_λ."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,12 +11,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxevans.discretization.base import Discretized
 from jaxevans.discretization.directions import Directions
-from jaxevans.problem import System
+from jaxevans.problem import Problem, System
+from jaxevans.problem.statement import system_at
 from jaxevans.problem.system import kernel
 from jaxevans.shooting.local import AnyGrid, local_evans
 from jaxevans.shooting.long_sweep import LongGrid, Samples, gradient, layout, samples
 from jaxevans.shooting.methods import Method
-from jaxevans.tracing import eagerly, is_traced, known
+from jaxevans.tracing import as_real_vector, eagerly, is_traced, known
 
 # Up to this many numbers, forward differentiation on the host is quicker than compiling a reverse sweep.
 _MOST_ON_THE_HOST = 16
@@ -114,3 +116,36 @@ def with_derivatives(
 
     value.defjvp(rule, symbolic_zeros=True)
     return value(traced, (grid, root, (jnp if is_traced(simple) else np).where(simple, 1.0, np.nan)))
+
+
+def through_parameters(
+    problem: Problem, system: System, d: Discretized, root: np.ndarray, general: Callable[[System], Array]
+) -> Array:
+    """`general(system)`, with first derivatives taken on the host along each traced parameter, if those are few.
+
+    `prepare` may make thousands of numbers of one parameter. At a large order, a reverse sweep takes gigabytes.
+    """
+    varied = {name: value for name, value in problem.params.items() if is_traced(value)}
+    if not varied or sum(map(np.size, jax.tree.leaves(varied))) > _MOST_ON_THE_HOST:
+        return general(system)
+    if is_traced(system_at(problem, known(varied))):  # the functions close over traced values too
+        return general(system)
+    theta, unflatten = as_real_vector(varied)
+
+    def reached(theta: Array) -> Moved:
+        leaves = jax.tree.leaves(system_at(problem, unflatten(theta)))
+        return {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) and leaf.dtype.kind in "fc"}
+
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        if is_traced(primals):  # a higher derivative
+            return jax.jvp(lambda theta: general(system_at(problem, unflatten(theta))), primals, tangents)
+        with eagerly():
+            units = np.eye(1 + len(primals[0]))
+            each = [jax.jvp(reached, primals, (unit[1:],))[1] for unit in units[1:]]
+            p = {i: np.array([np.zeros_like(first), *(one[i] for one in each)]) for i, first in each[0].items()}
+            changes = d.changes(root, Directions(units[0].astype(complex), p))
+        return jnp.asarray(root), _combined(-changes[2:] / changes[1], list(tangents))
+
+    value = jax.custom_jvp(lambda theta: jnp.asarray(root))
+    value.defjvp(rule)
+    return value(theta)

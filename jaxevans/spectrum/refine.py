@@ -1,6 +1,7 @@
 """One eigenvalue from a guess, on a given mesh or on one chosen for it."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxevans.discretization.audit import is_sound
 from jaxevans.discretization.base import Discretized
 from jaxevans.discretization.choice import Request, tolerance_for
+from jaxevans.discretization.dense import LARGE_ORDER
 from jaxevans.discretization.far_field import is_resonance, require_outgoing_waves
 from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid
 from jaxevans.discretization.holomorphy import require_holomorphic
@@ -25,7 +27,7 @@ from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
 from jaxevans.shooting.local import AnyGrid
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.essential import RESONANCE_NOTE
-from jaxevans.spectrum.implicit import with_derivatives
+from jaxevans.spectrum.implicit import through_parameters, with_derivatives
 from jaxevans.spectrum.values import as_lambda, blind_mesh, checked_tol
 from jaxevans.tracing import eagerly, is_traced, known
 
@@ -214,6 +216,12 @@ def refine(
             grid = (
                 make_grid(form, nodes, match, True) if short else make_long_grid(form, seen.values, nodes, match, start)
             )
-            value = with_derivatives(seen.system, d.method, grid, d, roots.value, roots.multiplicity == 1)
+            general = functools.partial(
+                with_derivatives, method=d.method, grid=grid, d=d, root=roots.value, simple=roots.multiplicity == 1
+            )
+            if form.n > LARGE_ORDER and form.prepare and not short:
+                value = through_parameters(problem, seen.system, d, roots.value, general)
+            else:
+                value = general(seen.system)
             fields[0] = value.reshape(guess.shape)
     return Eigenvalue(*fields[:3], fields[4], nodes, resonance)  # type: ignore[call-arg]
