@@ -45,14 +45,14 @@ def area(points):
 
 
 def interrupt_after(monkeypatch, calls):
-    evaluate, remaining = Family._probed, iter(range(calls))
+    evaluate, remaining = Family.derivatives, iter(range(calls))
 
     def interrupted(*args, **keywords):
         if next(remaining, None) is None:
             raise KeyboardInterrupt
         return evaluate(*args, **keywords)
 
-    monkeypatch.setattr(Family, "_probed", interrupted)
+    monkeypatch.setattr(Family, "derivatives", interrupted)
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-8])
@@ -196,13 +196,13 @@ def test_a_curve_keeps_its_points_at_a_collision():
 
 
 def test_an_interrupt_keeps_the_points(monkeypatch):
-    interrupt_after(monkeypatch, 150)
+    interrupt_after(monkeypatch, 40)
     with pytest.warns(je.AccuracyWarning, match="interrupted"):
         result = curve({"a": 1})
     assert len(result.points) > 3 and not result.closed
     np.testing.assert_allclose(np.hypot(*result.points.T), 1, atol=1e-10)
     monkeypatch.undo()
-    interrupt_after(monkeypatch, 150)
+    interrupt_after(monkeypatch, 40)
     with pytest.warns(je.AccuracyWarning, match="interrupted"):
         assert 3 < len(je.track(HILL, 1 + 1j, "a", np.linspace(0, 1, 100)).values) < 100
 

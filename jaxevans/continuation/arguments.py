@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxevans.continuation.coordinates import is_real
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
-from jaxevans.spectrum.growth import Growth as Growth
-from jaxevans.spectrum.growth import GrowthRule as GrowthRule
+from jaxevans.problem.statement import require_names
 from jaxevans.spectrum.values import as_lambda
 from jaxevans.tracing import is_traced
 
@@ -20,16 +21,22 @@ def parameter_names(problem: Problem, given: Any, argument: str, arrays: bool = 
     names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
     if not all(isinstance(name, str) for name in names):
         raise ProblemError(f"`{argument}` must name parameters, out of {list(problem.params)}, but is {given!r}.")
-    problem._require_names(names)
+    require_names(problem, names)
     for name in names:
         value = problem.params[name]
+        leaves = jax.tree.leaves(value)
         if names.count(name) > 1:
             raise ProblemError(f"The parameter {name!r} is repeated in `{argument}`. Name different parameters.")
-        if np.iscomplexobj(value):
+        if any(map(np.iscomplexobj, leaves)):
             raise ProblemError(f"The parameter {name!r} is complex. To vary it, state it as two real parameters.")
-        if np.ndim(value) and not arrays:
+        if not any(is_real(leaf) and np.size(leaf) for leaf in leaves):
             raise ProblemError(
-                f"The parameter {name!r} is an array, but `{argument}` needs single numbers. "
+                f"The parameter {name!r} is an index or a count, so `{argument}` cannot vary it continuously. "
+                "Loop over its values with with_params."
+            )
+        if not (arrays or isinstance(value, float)):
+            raise ProblemError(
+                f"The parameter {name!r} is an array or a pytree, but `{argument}` needs single numbers. "
                 "Add a parameter that scales it, or that stands for one entry."
             )
     return names

@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.continuation.approach import growth_gradient
-from jaxevans.continuation.arguments import Growth
-from jaxevans.continuation.branch import Node
+from jaxevans.continuation.corrector import Node
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import walk
+from jaxevans.continuation.rate import GrowthRate
 
 _LONGEST = 0.5  # step, in units of the scale
 _ENOUGH = 1e-2  # of the steepest slope so far. From there, Newton's method is quicker.
+_FIRST = 0.1  # step of the default optimizer, in units of the scale
+_FURTHEST = 10  # scales. A climb that goes on so far is left to Newton's method, whose steps grow.
+_MOST_LOSSES = 3  # of the branch, each of which takes many short steps
 
 
 class _Loss:
     """Minus the growth, as a function of x in these units. It is infinite out of reach."""
 
-    def __init__(self, family: Family, node: Node, growth: Growth, units: np.ndarray, weight: float) -> None:
+    def __init__(self, family: Family, node: Node, growth: GrowthRate, units: np.ndarray, weight: float) -> None:
         self.family, self.growth, self.units, self.weight = family, growth, units, weight
         self.base, self.losses = node, 0
         self._table: dict[bytes, tuple[Node | None, np.ndarray]] = {}
@@ -37,10 +39,10 @@ class _Loss:
         if (key := y.tobytes()) not in self._table:
             self._table[key] = None, np.append(np.inf, 0 * y)
             try:
-                if self.stride(y - self.base.x / self.units) < 1.001 and self.losses < 3:
+                if self.stride(y - self.base.x / self.units) < 1.001 and self.losses < _MOST_LOSSES:
                     node = walk(self.family, self.base, y * self.units)
-                    gradient = self.units * growth_gradient(self.family, node, self.growth)
-                    self._table[key] = node, -self.weight * np.append(self.growth(node.lam), gradient)
+                    gradient = self.units * self.growth.gradient(node)
+                    self._table[key] = node, -self.weight * np.append(self.growth(node), gradient)
             except Lost:
                 self.losses += 1
         return self._table[key]
@@ -49,8 +51,10 @@ class _Loss:
         """The optimizer's change of y, and its next state."""
         import optax
 
-        def flat(params: dict[str, Array]) -> Array:
-            return jnp.concatenate([params[name].ravel() for name in self.family.names])
+        coordinates = self.family.coordinates
+
+        def flat(params: dict[str, Any]) -> Array:
+            return jnp.concatenate([leaf.ravel() for leaf in coordinates.leaves(params)])
 
         def both(y: Array) -> np.ndarray:
             with jax.disable_jit(False):
@@ -59,7 +63,7 @@ class _Loss:
         loss = jax.custom_jvp(lambda y: jnp.asarray(both(y)[0]))
         loss.defjvp(lambda y, dy: (jnp.asarray((found := both(y[0]))[0]), found[1:] @ dy[0]))
         values = self.compute(y)[1]
-        params, grad = jax.tree.map(jnp.asarray, (self.family.params(y), self.family.params(values[1:])))
+        params, grad = jax.tree.map(jnp.asarray, (coordinates.varied(y), coordinates.varied(values[1:])))
         # A line search asks for the loss at points of its own, which takes host code. So its loop runs in Python.
         with jax.disable_jit():
             updates, state = optax.with_extra_args_support(optimizer).update(
@@ -75,27 +79,29 @@ def _default_optimizer() -> Any:
     return optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(6, initial_guess_strategy="one"))
 
 
-def ascend(family: Family, node: Node, growth: Growth, optimizer: Any, steps: int, tick: Callable[[], object]) -> Node:
+def ascend(
+    family: Family, node: Node, growth: GrowthRate, optimizer: Any, steps: int, tick: Callable[[], object]
+) -> Node:
     """The node of greatest growth that the optimizer meets."""
-    best, steepest = node, float(np.linalg.norm(family.scale * growth_gradient(family, node, growth)))
-    if not steepest > growth.doubt(node.lam, 100 * node.error):
+    best, steepest = node, float(np.linalg.norm(family.scale * growth.gradient(node)))
+    if not steepest > 100 * growth.error(node):
         return node
     patience, heights = 2 if optimizer is None else 20, []
     if optimizer is None:
         # Its first step is the gradient itself, so the loss is weighted to make that a modest one.
-        optimizer, loss = _default_optimizer(), _Loss(family, node, growth, family.scale, 0.1 / steepest)
+        optimizer, loss = _default_optimizer(), _Loss(family, node, growth, family.scale, _FIRST / steepest)
     else:
         loss = _Loss(family, node, growth, np.ones(len(node.x)), 1.0)
     y = node.x / loss.units
-    state = optimizer.init(jax.tree.map(jnp.asarray, family.params(y)))
+    state = optimizer.init(jax.tree.map(jnp.asarray, family.coordinates.varied(y)))
     for _ in range(steps):
         found, values = loss.compute(y)
         if found is None:
             break
         loss.base, slope = found, float(np.linalg.norm(family.scale * values[1:] / loss.units) / loss.weight)
-        best, steepest = max(best, found, key=lambda node: growth(node.lam)), max(steepest, slope)
-        gone = (abs(best.x - family.origin) > 10 * np.maximum(family.scale, abs(family.origin))).any()
-        heights.append(growth(best.lam) - growth(node.lam))
+        best, steepest = max(best, found, key=growth), max(steepest, slope)
+        gone = (abs(best.x - family.origin) > _FURTHEST * np.maximum(family.scale, abs(family.origin))).any()
+        heights.append(growth(best) - growth(node))
         stalled = len(heights) > patience and heights[-1] <= 1.001 * heights[-1 - patience]
         if gone or stalled or (slope < _ENOUGH * steepest and best is found):
             break

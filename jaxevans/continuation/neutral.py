@@ -10,20 +10,24 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.continuation.approach import neutral_node, set_scale
+from jaxevans.continuation.approach import neutral_node
 from jaxevans.continuation.arc import CLOSED, Tracer
-from jaxevans.continuation.arguments import Growth, GrowthRule, box, one_guess, parameter_names
+from jaxevans.continuation.arguments import box, one_guess, parameter_names
 from jaxevans.continuation.branch import INTERRUPTED, first_node, warn_of_accuracy
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import walk
+from jaxevans.continuation.polygon import fill
+from jaxevans.continuation.rate import GrowthRate
+from jaxevans.continuation.scaling import set_scale
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.shooting.methods import Method, as_method
+from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
 
-CURVE_TOL = 1e-8  # a curve is for drawing, and 1e-10 takes twice as long
+CURVE_TOL = 1e-8  # a curve is for drawing
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -55,7 +59,7 @@ class NeutralCurve(Printable):
         return Table(title, ["parameter", "least point", "greatest point"], rows, notes)
 
 
-def _tracer(family: Family, guess: complex, growth: Growth, bounds: np.ndarray) -> Tracer:
+def _tracer(family: Family, guess: complex, growth: GrowthRate, bounds: np.ndarray) -> Tracer:
     node = first_node(family, family.origin, guess)
     try:
         set_scale(family, node, growth, bounds[1] - bounds[0])
@@ -93,8 +97,8 @@ def neutral_curve(
         guess: a λ near the mode's eigenvalue there.
         vary: the names of two real, scalar parameters.
         bounds: `{name: (low, high)}`, or a pair for each name in `vary`. None leaves a side open.
-        growth: a real function of λ, written with `jax.numpy`. For a phase speed, `jnp.imag`.
-        tol: the error allowed in λ, relative to max(1, |λ|). The true error is mostly a hundredth of the stated one.
+        growth: a real function of λ or of (λ, params), written with `jax.numpy`. For a phase speed, `jnp.imag`.
+        tol: the error allowed in λ, as for `eigenvalues`.
         max_points: the most steps in each direction.
         method: as for `evans`.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
@@ -118,26 +122,25 @@ def neutral_curve(
         raise ProblemError(f"`max_points` must be an integer of at least 2, not {max_points!r}.")
     family = Family(problem, names, checked_tol(tol), as_method(method))
     with np.errstate(all="ignore"), progress_bar(progress, "Neutral curve", unit="points") as bar:
-        tracer = _tracer(family, one_guess(guess), Growth(growth), box(bounds, names))
-        forwards, backwards = [tracer.start], [tracer.start.times(-1)]
+        tracer = _tracer(family, one_guess(guess), GrowthRate(family, growth), box(bounds, names))
+        forwards, backwards = [tracer.start], [tracer.start.reversed()]
         ends = [INTERRUPTED, INTERRUPTED]
         with contextlib.suppress(KeyboardInterrupt):
-            ends[1] = tracer.extend(forwards, 1, max_points, bar.update)
-            ends[0] = CLOSED if ends[1] == CLOSED else tracer.extend(backwards, -1, max_points, bar.update)
+            ends[1] = tracer.extend(forwards, max_points, bar.update)
+            ends[0] = CLOSED if ends[1] == CLOSED else tracer.extend(backwards, max_points, bar.update)
         closed = ends[0] == CLOSED
-        points = [point.times(-1) for point in backwards[:0:-1]] + forwards
+        points = [point.reversed() for point in backwards[:0:-1]] + forwards
         if closed and ends[1] != CLOSED:
             points = points[: len(backwards)]
         if INTERRUPTED not in ends:
             with contextlib.suppress(KeyboardInterrupt):
-                tracer.smooth(points, bar.update)
-        x, lams = map(np.array, zip(*map(tracer.polished, points)))
+                fill(tracer, points, bar.update)
 
     places = (family.place(point.x) for point in (points[0], points[-1]))
     reason = " ".join(f"{word} at {place}: {why}." for word, place, why in zip(("Starts", "Ends"), places, ends))
     if not closed and not all(end.startswith("the bound") for end in ends):
         warnings.warn(f"The neutral curve is incomplete. {reason}", AccuracyWarning, stacklevel=2)
-    errors = np.array([point.node.error for point in points])
-    warn_of_accuracy(lams, errors, family.tol, tracer.start.node.resonance)
+    x, lams, errors = map(np.array, zip(*((point.x, point.node.lam, point.node.error) for point in points)))
+    warn_of_accuracy(family, lams, errors, tracer.start.node.resonance)
     normals = np.array([point.normal for point in points])
     return NeutralCurve(names, x, lams, errors, normals, closed, "The curve has closed." if closed else reason)

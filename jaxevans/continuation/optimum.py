@@ -7,21 +7,34 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.continuation.approach import descend, growth_gradient, neutral_node, set_scale
-from jaxevans.continuation.arguments import Growth, GrowthRule, Names, box, one_guess, parameter_names
+from jaxevans.continuation.approach import FIRST_RADIUS, descend, neutral_node
+from jaxevans.continuation.arguments import Names, box, one_guess, parameter_names
 from jaxevans.continuation.ascent import ascend
-from jaxevans.continuation.branch import Node, first_node, warn_of_accuracy
+from jaxevans.continuation.branch import first_node, warn_of_accuracy
+from jaxevans.continuation.corrector import RESOLVED, Corrector, Node
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import walk
+from jaxevans.continuation.rate import GrowthRate
+from jaxevans.continuation.scaling import set_scale
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import _brief, known_system
+from jaxevans.problem.parameters import brief
+from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
+from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
 
 _MOST_ITERATIONS = 60
+_MOST_LOSSES = 5  # of the branch, each followed by a shorter step
+_FLAT = 1e-6  # of the greatest curvature, one that a difference quotient cannot tell from zero
+_SLIGHT = 1e-3  # of the greatest slope or curvature, one that is not worth following
+# Lengths in units of the scale of the parameters.
+_SHIFT = 1e-4  # of the central differences of the gradient, which then keep eight digits
+_QUADRATIC = 1e-3  # a step within which the quadratic model can be trusted without a check
+_SHORTEST = 1e-9  # step, which is about the error of the optimum's place
+_FURTHEST = 1e4  # beyond this, an optimum is not near the start in any sense
 
 # In units of the scale: the directions that are free, and the gradient and Hessian along them of what is minimized.
 Model = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -45,27 +58,26 @@ class Optimum(Printable):
     _title: str
 
     def _table(self) -> Table:
-        rows = [[name, f"{v:.9g}" if isinstance(v, float) else _brief(v)] for name, v in self.params.items()]
+        rows = [[name, f"{v:.9g}" if isinstance(v, float) else brief(v)] for name, v in self.params.items()]
         note = f"λ = {format_complex(self.eigenvalue, self.error)}, with an error of {self.error:.1e}."
         return Table(self._title, ["parameter", "value"], rows, [note])
 
 
-def _curvature(family: Family, node: Node, growth: Growth, scale: np.ndarray, free: np.ndarray) -> Model:
+def _curvature(family: Family, node: Node, growth: GrowthRate, scale: np.ndarray, free: np.ndarray) -> Model:
     """The growth's gradient in every parameter, and its Hessian along the columns of `free`.
 
     The gradient is exact, and it alone decides where Newton's method ends. So the Hessian can be its difference
     quotient, which takes milliseconds where second derivatives of the sweep take many seconds to compile.
     """
-    node = node._replace(lam=family.newton(node.x, node.lam, node.room).lam)
-    slopes = family.slopes(node.x, node.lam)
-    gradient = scale * growth.change(node.lam, slopes)
+    family.mesh, corrector = node.mesh, Corrector(family, node)
+    gradient = scale * growth.gradient(corrector.converged(node.x, node.lam, fine=True))
     columns = []
     for direction in scale * free.T:
-        rate = slopes @ direction
-        h, sides = min(1e-4, 0.01 * node.room / abs(rate)), []
+        rate = node.slopes @ direction
+        h, sides = min(_SHIFT, RESOLVED * node.spacing / abs(rate)), []
         for shift in (h, -h):
-            root = family.newton(node.x + shift * direction, node.lam + shift * rate, node.room)
-            sides.append(scale * growth_gradient(family, node._replace(**root._asdict()), growth))
+            root = corrector.converged(node.x + shift * direction, node.lam + shift * rate, _SHIFT * node.radius)
+            sides.append(scale * growth.gradient(root))
         columns.append(free.T @ (sides[0] - sides[1]) / (2 * h))
     return free, gradient, (np.array(columns) + np.array(columns).T) / 2
 
@@ -83,23 +95,23 @@ def _minimized(
 
     `model` also gives the error of `height`.
     """
-    radius, before, losses, why = 0.25, np.inf, 0, ""
+    radius, before, losses, why = FIRST_RADIUS, np.inf, 0, ""
     for _ in range(_MOST_ITERATIONS):
         scale = np.maximum(family.scale, abs(node.x - family.origin))
         try:
             (free, gradient, hessian), noise = model(node, scale)
             curvatures, axes = np.linalg.eigh(hessian)
             slopes = axes.T @ gradient
-            flat = max(1e-6 * abs(curvatures).max(), 10 * noise)
+            flat = max(_FLAT * abs(curvatures).max(), 10 * noise)
             step = -slopes / np.maximum(abs(curvatures), flat)
             # A parameter that has no effect stays where it is.
-            step[(abs(curvatures) <= flat) & (abs(slopes) <= 1e-3 * max(flat, abs(slopes).max()))] = 0
-            if curvatures[0] < -max(1e-3 * abs(curvatures).max(), 1e3 * noise):  # leave a ridge even from its very top
+            step[(abs(curvatures) <= flat) & (abs(slopes) <= _SLIGHT * max(flat, abs(slopes).max()))] = 0
+            if curvatures[0] < -max(_SLIGHT * abs(curvatures).max(), noise / _SLIGHT):  # leave a ridge, even its top
                 step[0] = np.copysign(max(abs(step[0]), radius), step[0])
             length = float(np.linalg.norm(step))
             # Near the end, rounding hides the gain in height, and only the gradient shows progress.
-            final = length < 1e-3 and abs(slopes @ step) < 10 * noise
-            if length < 1e-9 or (final and length > before / 2):
+            final = length < _QUADRATIC and abs(slopes @ step) < 10 * noise
+            if length < _SHORTEST or (final and length > before / 2):
                 if abs(curvatures).max() > flat:
                     return node
                 why = "the growth hardly changes with the parameters in `over`"
@@ -108,7 +120,7 @@ def _minimized(
             new = moved(node, node.x + scale * (free @ axes @ step) * min(1, radius / length))
         except Lost as lost:
             why, losses, radius = str(lost) or why, losses + 1, radius / 4
-            if losses > 5:
+            if losses > _MOST_LOSSES:
                 break
             continue
         if final or height(new) < height(node):
@@ -116,7 +128,10 @@ def _minimized(
         else:
             radius = min(length, radius) / 4
         tick()
-        if radius < 1e-9 or (abs(node.x - family.origin) > 1e3 * np.maximum(family.scale, 1)).any():
+        if (
+            radius < _SHORTEST
+            or (abs(node.x - family.origin) > _FURTHEST * np.maximum(family.scale, abs(family.origin))).any()
+        ):
             break
     raise ConvergenceError(
         f"{failure}. The search ended at {family.place(node.x)}, λ = {format_complex(node.lam)}"
@@ -124,8 +139,17 @@ def _minimized(
     )
 
 
-def _result(family: Family, node: Node, growth: Growth, title: str) -> Optimum:
-    return Optimum(family.problem.params | family.params(node.x), node.value, node.error, growth(node.value), title)
+def _start(family: Family, guess: complex, growth: GrowthRate) -> Node:
+    node = first_node(family, family.origin, one_guess(guess))
+    try:
+        set_scale(family, node, growth)
+    except Lost as lost:
+        raise ConvergenceError(f"Cannot start at {family.place(node.x)}: {lost}. Start a little way off.") from lost
+    return node
+
+
+def _result(family: Family, node: Node, growth: GrowthRate, title: str) -> Optimum:
+    return Optimum(family.problem.params | family.params(node.x), node.lam, node.error, growth(node), title)
 
 
 def critical_point(
@@ -148,7 +172,8 @@ def critical_point(
         problem: the problem, at parameters near the critical ones.
         guess: a λ near the mode's eigenvalue there.
         minimize: the name of a real, scalar parameter.
-        over: the name of a real parameter, or several. With `()`, the result is the threshold in `minimize` alone.
+        over: the name of a real parameter, or several, as for `most_unstable`. With `()`, the result is the threshold
+            in `minimize` alone.
         growth, tol, method, progress: as for `neutral_curve`.
 
     Returns:
@@ -167,16 +192,16 @@ def critical_point(
         raise ProblemError(f"`minimize` must name one parameter, not {minimize!r}. The others belong in `over`.")
     if least[0] in others:
         raise ProblemError(f"The parameter {least[0]!r} is repeated in `minimize` and `over`. Leave it out of `over`.")
-    family, rule = Family(problem, least + others, checked_tol(tol), as_method(method)), Growth(growth)
-    everywhere = box(None, ("",) * len(family.origin))
+    family = Family(problem, least + others, checked_tol(tol), as_method(method))
+    rule, everywhere = GrowthRate(family, growth), box(None, ("",) * len(family.origin))
 
     def model(node: Node, scale: np.ndarray) -> tuple[Model, float]:
-        normal = scale * growth_gradient(family, node, rule)
+        normal = scale * rule.gradient(node)
         if not normal @ normal > 0:
             raise Lost("the growth does not change with the parameters")
         free, _, hessian = _curvature(family, node, rule, scale, np.linalg.svd(normal[None])[2][1:].T)
         multiplier = normal[0] / (normal @ normal)
-        noise = rule.doubt(node.lam, node.error + family.target(node.lam, node.room)) / np.linalg.norm(normal)
+        noise = rule.weight(node) * node.resolution / np.linalg.norm(normal)
         return (free, free[0], -multiplier * hessian), float(noise)
 
     def moved(node: Node, x: np.ndarray) -> Node:
@@ -186,23 +211,17 @@ def critical_point(
         return node
 
     with np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
-        node = first_node(family, family.origin, one_guess(guess))
-        set_scale(family, node, rule)
+        node = _start(family, guess, rule)
         node = neutral_node(family, node, rule, everywhere)
         if others:
             failure = f"Found no least {least[0]} at which the mode is neutral"
             node = _minimized(family, node, model, moved, lambda node: node.x[0], failure, bar.update)
-        slopes = family.slopes(node.x, node.lam)
-        steepness = rule.change(node.lam, slopes[0])
-        if not abs(steepness) * family.scale[0] > rule.doubt(node.lam, 100 * node.error):
+        if not abs(rule.gradient(node)[0]) * family.scale[0] > 100 * rule.error(node):
             raise ConvergenceError(
                 f"The eigenvalue {format_complex(node.lam)} is neutral, but its growth does not change with "
                 f"{least[0]}, so it sets no threshold. Start from another eigenvalue or value, or check `growth`."
             )
-    # The finer mesh knows λ a little better, and so where it is neutral.
-    shift = -rule(node.value) / steepness * (np.arange(len(node.x)) == 0)
-    node = node._replace(x=node.x + shift, lam=complex(node.lam + slopes @ shift))
-    warn_of_accuracy(node.lam, node.error, family.tol, node.resonance)
+    warn_of_accuracy(family, node.lam, node.error, node.resonance)
     return _result(family, node, rule, f"The least neutral {least[0]}" if others else f"The threshold in {least[0]}")
 
 
@@ -226,7 +245,7 @@ def most_unstable(
     Args:
         problem: the problem, at the parameters to start from.
         guess: a λ near the mode's eigenvalue there.
-        over: the name of a real parameter, or several. They may be arrays.
+        over: the name of a real parameter, or several. They may be arrays or pytrees, whose integers stay fixed.
         optimizer: any optax optimizer. It minimizes minus the growth, as a function of a dict of the parameters in
             `over`. The default is L-BFGS, with each parameter in units of its own size.
         max_steps: the most steps that the optimizer takes.
@@ -249,20 +268,20 @@ def most_unstable(
         raise ProblemError(f"`optimizer` must be an optax optimizer, such as optax.adam(0.01), not {optimizer!r}.")
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ProblemError(f"`max_steps` must be an integer that is not negative, not {max_steps!r}.")
-    family, rule = Family(problem, names, checked_tol(tol), as_method(method)), Growth(growth)
+    family = Family(problem, names, checked_tol(tol), as_method(method))
+    rule = GrowthRate(family, growth)
 
     def model(node: Node, scale: np.ndarray) -> tuple[Model, float]:
         free, gradient, hessian = _curvature(family, node, rule, scale, np.eye(len(scale)))
-        return (free, -gradient, -hessian), rule.doubt(node.lam, node.error)
+        return (free, -gradient, -hessian), rule.error(node)
 
     def moved(node: Node, x: np.ndarray) -> Node:
         return walk(family, node, x)
 
     with np.errstate(all="ignore"), progress_bar(progress, "Most unstable", unit="steps") as bar:
-        node = first_node(family, family.origin, one_guess(guess))
-        set_scale(family, node, rule)
+        node = _start(family, guess, rule)
         node = ascend(family, node, rule, optimizer, max_steps, bar.update)
         failure = "Found no maximum of the growth"
-        node = _minimized(family, node, model, moved, lambda node: -rule(node.lam), failure, bar.update)
-    warn_of_accuracy(node.lam, node.error, family.tol, node.resonance)
-    return _result(family, node, rule, f"The greatest growth, {rule(node.lam):.9g}")
+        node = _minimized(family, node, model, moved, lambda node: -rule(node), failure, bar.update)
+    warn_of_accuracy(family, node.lam, node.error, node.resonance)
+    return _result(family, node, rule, f"The greatest growth, {rule(node):.9g}")

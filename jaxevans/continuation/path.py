@@ -5,17 +5,24 @@ import numpy as np
 from jaxevans.continuation.branch import (
     COLLISION,
     ESSENTIAL,
-    Node,
     TooLong,
     diagnosis,
-    headed,
     hermite,
-    isolated,
-    strain_of,
+    is_escaping,
+    require_isolated,
+    shortening,
+    step_excess,
 )
-from jaxevans.continuation.family import Family, Lost, size
+from jaxevans.continuation.corrector import Corrector, Node, Root
+from jaxevans.continuation.family import Family, Lost
 
 _MOST_STEPS = 5000  # towards one target
+_GRAPHIC = 1 / 16  # of the path, the longest step that may not pass over a whole wiggle of λ
+_SHAPE = 0.2  # of the change of λ in a step: a cubic that predicted it so well also interpolates it
+# The shortest steps, relative to the path or to the parameter, whichever is less.
+_SHORTEST = 1e-11  # short enough to turn at the narrowest avoided crossing that can be resolved
+_LOCATED = 1e-7  # enough to say where the problem fails, or the essential spectrum begins
+_ROUNDING = 1e-15  # of the path or of the parameter, whichever is greater
 
 
 class Path:
@@ -25,71 +32,79 @@ class Path:
     """
 
     def __init__(self, family: Family, start: Node, end: np.ndarray, graphic: bool = False) -> None:
-        self.family, self.direction, self.graphic = family, end - start.x, graphic
-        self.nodes = [headed(family, start, self.direction)]
+        self.family, self.direction, self.graphic, self.nodes = family, end - start.x, graphic, [start]
         self.leapt = False  # whether the last step went over a crossing with another branch
-        self._longest = 1 / 16 if graphic else 1.0
+        self._longest = _GRAPHIC if graphic else 1.0
         self._length = self._longest / 4 if graphic else 1.0
         self._axis = int(np.argmax(abs(self.direction) / family.scale))
         self._steps = 0
+        family.mesh = start.mesh
 
     def distance(self, a: np.ndarray, b: np.ndarray) -> float:
         return float((b - a)[self._axis] / self.direction[self._axis])
 
+    def rate(self, root: Root | Node) -> complex:
+        return complex(root.slopes @ self.direction)
+
+    def drift(self, node: Node) -> complex:
+        return node.drifts @ self.direction
+
     def between(self, a: Node, b: Node, x: np.ndarray) -> tuple[complex, complex]:
         """λ and its rate at x, from the cubic through two nodes."""
         length = self.distance(a.x, b.x)
-        return hermite(a.lam, a.rate, b.lam, b.rate, length, self.distance(a.x, x) / length)
+        return hermite(a.lam, self.rate(a), b.lam, self.rate(b), length, self.distance(a.x, x) / length)
 
     def _predicted(self, x: np.ndarray) -> tuple[complex, complex]:
         node = self.nodes[-1]
         length = self.distance(node.x, x)
         for earlier in self.nodes[-2:-10:-1]:
-            if self.distance(earlier.x, node.x) > length / 5:
+            if self.distance(earlier.x, node.x) > length / 5:  # a cubic from closer nodes would magnify their errors
                 return self.between(earlier, node, x)
-        return node.lam + length * node.rate, node.rate
+        return node.lam + length * self.rate(node), self.rate(node)
 
     def _attempt(self, x: np.ndarray, lam: complex, rate: complex) -> tuple[Node, float, float]:
-        """The node at x from this prediction, the doubt in the prediction, and the strain on the shape."""
-        family, old = self.family, self.nodes[-1]
+        """The node at x from this prediction, how far that missed, and the step's excess if the path is graphic."""
+        old = self.nodes[-1]
         length = self.distance(old.x, x)
-        root = family.newton(x, lam, old.room)
-        if abs(root.lam - lam) > size(old.lam):
-            raise Lost()
-        root = family.certified(root, old.room)
-        found = complex(family.slopes(x, root.lam, self.direction[None])[0])
-        # By chance a prediction may hit a neighbour. The error in the rate still shows how far off it can be.
-        doubt = max(abs(root.lam - lam), length * abs(found - rate))
-        allowed = 0.2 * length * max(abs(old.rate), abs(found)) + 1e-6 * old.room + 2 * (old.error + root.error)
-        strain = (doubt / allowed) ** 0.5 if self.graphic else 0.0
-        if strain > 1:
-            raise TooLong(strain)
-        return isolated(family, old, root, self.direction, found, doubt), doubt, strain
+
+        def miss(root: Root | Node) -> float:
+            # By chance a prediction may hit a neighbour. The error in the rate still shows how far off it can be.
+            return max(abs(root.lam - lam), length * abs(self.rate(root) - rate))
+
+        node = Corrector(self.family, old, miss=miss).node(x, lam)
+        unseen = old.radius / 10 + 2 * (old.error + node.error)
+        allowed = _SHAPE * length * max(abs(self.rate(old)), abs(self.rate(node))) + unseen
+        excess = (miss(node) / allowed) ** 0.5 if self.graphic else 0.0
+        if excess > 1:
+            raise TooLong(excess)
+        require_isolated(old, node)
+        return node, miss(node), excess
 
     def advance(self, target: np.ndarray) -> Node:
         """The next node on the way to `target`. Only a leap can pass it."""
         old, cause = self.nodes[-1], Lost()
         remaining, here = self.distance(old.x, target), abs(self.distance(0 * old.x, old.x))
-        shortest = max(1e-11 * min(here, 1), 1e-14 * here, 1e-15)
+        shortest = max(_SHORTEST * min(here, 1), _ROUNDING * max(10 * here, 1))
         self.leapt, self._steps = False, self._steps + 1
         if self._steps > _MOST_STEPS:
-            raise Lost(f"{_MOST_STEPS} steps did not suffice, with another eigenvalue {old.room:.1e} away")
-        if abs(old.lam) > 1e8 * size(self.nodes[0].lam) and self._length < 1e-6:
+            raise Lost(f"{_MOST_STEPS} steps did not suffice, with another eigenvalue {old.spacing:.1e} away")
+        if is_escaping(self.nodes[0], old) and abs(old.lam) < _LOCATED / 10 * abs(self.rate(old)):
             raise Lost(diagnosis(self.family, self.nodes[0], old, cause))
         self._length = max(self._length, shortest)
-        closing = len(self.nodes) > 1 and old.room < min(4 * old.resolution, self.nodes[-2].room)
+        closing = len(self.nodes) > 1 and old.spacing < min(4 * old.resolution, self.nodes[-2].spacing)
         while self._length >= shortest and not closing:
             lands = remaining <= 1.1 * self._length
             length = remaining if lands else min(self._length, remaining / 2)
             x = target if lands else old.x + length * self.direction
             try:
-                node, doubt, strain = self._attempt(x, *self._predicted(x))
-                strain = max(strain, strain_of(old, node, length, doubt))
+                node, miss, excess = self._attempt(x, *self._predicted(x))
+                excess = max(excess, step_excess(node, length * (self.drift(node) - self.drift(old)), miss))
             except Lost as lost:
-                cause, self._length = lost, length * getattr(lost, "factor", 0.4)
-                shortest = max(shortest, 1e-7 * min(here, 1)) if str(lost) else shortest
+                cause, self._length, self.family.mesh = lost, length * shortening(lost), old.mesh
+                shortest = max(shortest, _LOCATED * min(here, 1)) if str(lost) else shortest
                 continue
-            self._length = min(length * 0.7 / max(strain, 1e-9), 2.5 * max(length, self._length / 2.5), self._longest)
+            longest = min(2.5 * length, self._longest)
+            self._length = min(0.7 * length / np.float64(excess), max(longest, self._length))
             self.nodes.append(node)
             self._steps *= not lands
             return node
@@ -101,23 +116,24 @@ class Path:
     def at_collision(self, target: np.ndarray) -> tuple[complex, float] | None:
         """λ and its error at `target`, if that is the very place of the collision at which the path has stopped."""
         old = self.nodes[-1]
-        if not abs(self.distance(old.x, target) * old.drift) < 12:
+        if not abs(self.distance(old.x, target) * self.drift(old)) < 12:  # the drift is 1 / the distance to it
             return None
         lam = self._predicted(target)[0]
         step = self.family.step(target, lam)
-        return (lam, 2 * (old.room + old.error) + 4 * abs(step)) if abs(step) < 10 * old.room else None
+        return (lam, 2 * (old.spacing + old.error) + 4 * abs(step)) if abs(step) < 10 * old.spacing else None
 
     def _leap(self) -> Node:
         """The node beyond a point where two branches cross with no gap that can be resolved, each keeping its slope."""
         old = self.nodes[-1]
-        for length in np.array([4, 16]) / abs(old.drift):
+        rate, drift = self.rate(old), self.drift(old)
+        for length in np.array([4, 16]) / abs(drift):
             try:
-                node, doubt, _ = self._attempt(old.x + length * self.direction, old.lam + length * old.rate, old.rate)
+                node, miss, _ = self._attempt(old.x + length * self.direction, old.lam + length * rate, rate)
             except Lost as lost:
                 if str(lost) == ESSENTIAL:
                     raise
                 continue
-            if doubt < node.room / 10 and node.drift.real > 0 > old.drift.real and node.room > old.room:
+            if miss < node.spacing / 10 and self.drift(node).real > 0 > drift.real and node.spacing > old.spacing:
                 self.nodes.append(node)
                 self.leapt, self._length = True, length / 4
                 return node

@@ -8,17 +8,25 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.continuation.arguments import Growth, GrowthRule, one_guess, parameter_names
-from jaxevans.continuation.branch import COLLISION, INTERRUPTED, Node, first_node, hermite, warn_of_accuracy
+from jaxevans.continuation.arguments import one_guess, parameter_names
+from jaxevans.continuation.branch import COLLISION, INTERRUPTED, first_node, hermite, warn_of_accuracy
+from jaxevans.continuation.corrector import Corrector, Node
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import Path
+from jaxevans.continuation.rate import GrowthRate
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
+from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
+
+_SAMPLES = 129  # of the cubic for the growth in one step, among which its turning points are sought
+_LOCATED = 1e-11  # of a step: how closely a crossing is found
+_AT_THE_END = 1e-6  # of the range of values: a crossing so near it is reported as within it
+_PLAIN = 0.02  # of the spacing: a guess so near a root was meant for it
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -56,51 +64,50 @@ class Track(Printable):
 class _Signs:
     """Finds where the growth changes sign along a path. Growth within its error of zero has no sign."""
 
-    def __init__(self, path: Path, growth: Growth, found: list[float]) -> None:
+    def __init__(self, path: Path, growth: GrowthRate, found: list[float]) -> None:
         self.path, self.growth, self.found = path, growth, found
-        self.sign = self._sign(path.nodes[0].lam, path.nodes[0].error)
+        self.sign = self._sign(path.nodes[0])
         self.first_sign = self.sign
 
-    def _sign(self, lam: complex, error: float) -> float:
-        value = self.growth(lam)
-        return np.sign(value) if abs(value) > 2 * self.growth.doubt(lam, error) else 0
+    def _sign(self, node: Node) -> float:
+        value = self.growth(node)
+        return np.sign(value) if abs(value) > 2 * self.growth.error(node) else 0
 
-    def _lam(self, p: float) -> complex:
+    def _at(self, p: float) -> Node:
+        """The node within the last step, with the greater error of its ends."""
         path, x = self.path, np.array([p])
         a, b = path.nodes[-2:]
         lam = path.between(a, b, x)[0]
-        return lam if path.leapt else path.family.newton(x, lam, min(a.room, b.room)).lam + b.polish
+        near = b._replace(x=x, lam=lam, error=max(a.error, b.error), spacing=min(a.spacing, b.spacing))
+        return near if path.leapt else near._replace(lam=Corrector(path.family, near).converged(x, lam, fine=True).lam)
 
     def scan(self) -> None:
         """Looks through the last step."""
         from scipy.optimize import brentq
 
-        a, b = self.path.nodes[-2:]
-        ends = [v for n in (a, b) for v in (self.growth(n.lam), self.growth.change(n.lam, n.rate))]
-        t = np.linspace(0, 1, 129)
+        growth, (a, b) = self.growth, self.path.nodes[-2:]
+        ends = [v for node in (a, b) for v in (growth(node), growth.gradient(node) @ self.path.direction)]
+        t = np.linspace(0, 1, _SAMPLES)
         shape = hermite(ends[0], ends[1], ends[2], ends[3], self.path.distance(a.x, b.x), t)[0]
         # The growth may cross and come back within the step, so its turning points are inspected too.
         turns = np.flatnonzero(np.diff(np.sign(np.diff(shape)))) + 1
         turns = turns[shape[turns] * self.sign < np.ptp(shape)]
-        error = max(a.error, b.error)
-        places = a.x[0] + t[turns] * (b.x[0] - a.x[0]) if np.ptp(shape) > self.growth.doubt(a.lam, error) else []
-        p, lam = a.x[0], a.lam
-        for q, following in [*((q, self._lam(q)) for q in places), (b.x[0], b.lam)]:
-            sign = self._sign(following, error)
+        visible = np.ptp(shape) > max(growth.error(a), growth.error(b))
+        for node in [*map(self._at, a.x[0] + t[turns] * (b.x[0] - a.x[0]) if visible else []), b]:
+            sign, p, q = self._sign(node), a.x[0], node.x[0]
             if sign * self.sign < 0:
-                if self.growth(self._lam(p)) * sign < 0 and self._sign(lam, 0):
-                    p = brentq(lambda p: self.growth(self._lam(p)), p, q, xtol=1e-11 * abs(q - p), disp=False)
+                if growth(a) * sign < 0 and growth(self._at(p)) * sign < 0:
+                    p = brentq(lambda p: growth(self._at(p)), p, q, xtol=_LOCATED * abs(q - p), disp=False)
                 self.found.append(p)
-            self.sign, self.first_sign = sign or self.sign, self.first_sign or sign
-            p, lam = q, following
+            self.sign, self.first_sign, a = sign or self.sign, self.first_sign or sign, node
 
 
 class _Log:
     """What is met on the way out from `start`, in either direction."""
 
-    def __init__(self, family: Family, start: Node, growth: Growth, tick: Callable[[], object]) -> None:
-        self.family, self.start, self.growth, self.tick, self.mesh = family, start, growth, tick, family.mesh
-        self.reached = {start.x[0]: (start.value, start.error)}
+    def __init__(self, family: Family, start: Node, growth: GrowthRate, tick: Callable[[], object]) -> None:
+        self.family, self.start, self.growth, self.tick = family, start, growth, tick
+        self.reached = {start.x[0]: (start.lam, start.error)}
         self.crossings: list[float] = []
         self.touchings: list[float] = []
         self.stops: list[str] = []
@@ -116,13 +123,12 @@ class _Log:
                 raise
             self._signs[-1].scan()
             if path.leapt:
-                self.touchings.append(old.x[0] - path.direction[0] * (1 / old.drift).real)
+                self.touchings.append(old.x[0] - path.direction[0] * (1 / path.drift(old)).real)
         a, b = path.nodes[-2:]
-        return (b.value, b.error) if b.x[0] == target[0] else (path.between(a, b, target)[0], 2 * (a.error + b.error))
+        return (b.lam, b.error) if b.x[0] == target[0] else (path.between(a, b, target)[0], 2 * (a.error + b.error))
 
     def follow(self, targets: np.ndarray) -> bool:
         """Goes through the (m, 1) targets, as far as it can. False if the user has had enough."""
-        self.family.use(self.mesh)
         nodes, why = [self.start], ""
         try:
             path = Path(self.family, self.start, targets[-1], graphic=True)
@@ -157,19 +163,18 @@ def _start(family: Family, guess: complex, first: np.ndarray) -> Node:
     """The node at the problem's own parameters, unless the guess plainly belongs to the first of the values."""
     if np.array_equal(first, family.origin):
         return first_node(family, first, guess)
-    nodes, meshes, failures = [], [], []
+    nodes, failures = [], []
     for x in (family.origin, first):
         try:
             nodes.append(first_node(family, x, guess))
-            meshes.append(family.mesh)
         except (ConvergenceError, ProblemError, Lost) as error:
             failures.append(error)
-        if nodes and abs(nodes[0].lam - guess) < 0.02 * nodes[0].room:
+        if nodes and abs(nodes[0].lam - guess) < _PLAIN * nodes[0].spacing:
             break
     if not nodes:
         raise failures[0]
     here, there = (abs(node.lam - guess) for node in (nodes[0], nodes[-1]))
-    if 10 * there < here and here > nodes[0].room / 4:
+    if 10 * there < here and here > nodes[0].spacing / 4:
         return nodes[-1]
     if 10 * there < here:
         warnings.warn(
@@ -178,7 +183,6 @@ def _start(family: Family, guess: complex, first: np.ndarray) -> Node:
             AccuracyWarning,
             stacklevel=3,
         )
-    family.use(meshes[0])
     return nodes[0]
 
 
@@ -203,8 +207,8 @@ def track(
         guess: a λ near the eigenvalue there. If it is near none, it is tried at `values[0]`.
         name: a real, scalar parameter. For a Floquet–Bloch band, the `"phase"` of a `periodic` problem.
         values: (m,) real numbers, in any order.
-        growth: the real function of λ whose changes of sign are reported.
-        tol: the error allowed in λ, relative to max(1, |λ|).
+        growth: the real function of λ, or of (λ, params), whose changes of sign are reported.
+        tol: the error allowed in λ, as for `eigenvalues`.
         method: as for `evans`.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
 
@@ -219,12 +223,13 @@ def track(
         >>> je.track(je.models.ekman(), 0.002 - 0.117j, "reynolds", np.linspace(100, 200, 11)).crossings
     """
     known_system(problem, "track")
-    names, wanted, rule = parameter_names(problem, name, "name"), _values(values), Growth(growth)
+    names, wanted = parameter_names(problem, name, "name"), _values(values)
     if len(names) != 1:
         raise ProblemError(f"`track` follows one parameter, but `name` is {name!r}. For two, see je.neutral_curve.")
     family = Family(problem, names, checked_tol(tol), as_method(method))
-    family.scale = np.minimum(family.scale, np.ptp(np.append(wanted, family.origin)) or 1.0)
-    distinct = np.unique(wanted)
+    span = np.ptp(np.append(wanted, family.origin))
+    family.scale = np.where(family.scale > 0, np.minimum(family.scale, span or np.inf), span)
+    distinct, rule = np.unique(wanted), GrowthRate(family, growth)
     with np.errstate(all="ignore"), progress_bar(progress, "Tracking", len(distinct), "values") as bar:
         start = _start(family, one_guess(guess), wanted[:1])
         log = _Log(family, start, rule, bar.update)
@@ -238,8 +243,8 @@ def track(
     lams, errors = np.array([reached[p][0] for p in parameter], complex), np.array([reached[p][1] for p in parameter])
     if stops:
         warnings.warn(f"{len(parameter)} of {len(wanted)} values were reached. {' '.join(stops)}", AccuracyWarning, 2)
-    warn_of_accuracy(lams, errors, family.tol, start.resonance)
-    slack = 1e-6 * np.ptp(distinct)
+    warn_of_accuracy(family, lams, errors, start.resonance)
+    slack = _AT_THE_END * np.ptp(distinct)
     crossings, touchings = (
         np.sort([p for p in ps if distinct[0] - slack <= p <= distinct[-1] + slack])
         for ps in (log.crossings, log.touchings)

@@ -26,6 +26,16 @@ def _takes_params(rule: Callable[..., Any]) -> bool:
     return False
 
 
+def _unless_whole(leaf: Any) -> Any:
+    return leaf if np.asarray(leaf).dtype.kind == "f" else None
+
+
+def _merged(varied: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
+    """`params`, with the leaves of `varied` that are not None."""
+    old = {name: params[name] for name in varied}
+    return params | jax.tree.map(lambda a, b: b if a is None else a, varied, old, is_leaf=lambda leaf: leaf is None)
+
+
 class Growth:
     """A real function of λ, and perhaps of the parameters, with its derivatives.
 
@@ -59,7 +69,7 @@ class Growth:
         if result.shape or not jnp.issubdtype(result.dtype, jnp.floating):
             raise ProblemError(f"{advice} It returns {result.dtype} of shape {result.shape}.")
         self._in_lam = jax.jit(jax.vmap(jax.value_and_grad(function), (0, None)))
-        self._in_params = jax.jit(jax.grad(lambda varied, lam, p: function(lam, p | varied)))
+        self._in_params = jax.jit(jax.grad(lambda varied, lam, p: function(lam, _merged(varied, p))))
 
     def at(self, changes: Mapping[str, Any]) -> "Growth":
         """The same rule, with these parameters changed."""
@@ -92,13 +102,9 @@ class Growth:
         return np.real(self._at(lam)[1] * dlam)
 
     def partials(self, lam: complex, names: Sequence[str]) -> np.ndarray | float:
-        """The derivatives at fixed λ in these real parameters, end to end. Just 0 if the rule does not take them."""
+        """The derivatives at fixed λ in these parameters' real leaves, end to end. Just 0 if the rule takes none."""
         if not self._params:
             return 0.0
-        varied = {name: np.asarray(self._params[name], float) for name in names}
+        varied = {name: jax.tree.map(_unless_whole, self._params[name]) for name in names}
         found = self._in_params(varied, np.complex128(lam), self._params)
-        return np.concatenate([np.ravel(found[name]) for name in names])
-
-    def doubt(self, lam: complex, error: float) -> float:
-        """The error of the growth, if λ has this one."""
-        return np.abs(self._at(lam)[1]) * error
+        return np.concatenate([np.ravel(leaf) for name in names for leaf in jax.tree.leaves(found[name])])

@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import jaxevans as je
-from jaxevans.continuation.arguments import Growth
+from jaxevans.spectrum.growth import Growth
 
 
 def test_growth_reads_the_parameters():

@@ -1,0 +1,186 @@
+"""From a predicted point of a branch to a root, with its error, its derivatives and its distance from the others."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxevans.continuation.family import OFF_AXIS, Family, Lost, Mesh
+from jaxevans.discretization.base import Discretized
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.roots.newton import mesh_error, polish
+
+NO_DERIVATIVE = "the eigenvalue has no finite derivative there"
+PROBE = 1e-5  # of the size of λ: an offset whose square is small, and still well above rounding
+RESOLVED = 1e-2  # of the spacing: a greater error would blur a root with its neighbour
+_CONTRACTION = 0.4  # the slowest that is accepted. Newton's method gives 1/2 beside a pair of roots.
+_MOST_ITERATIONS = 10
+_NOISIEST = 1e-6  # of the size of λ: steps that stall above this are not put down to rounding
+_FINEST = 1e-15  # of the size of λ: the shortest step that rounding can show
+_LEAST_RESOLVED = 2e-11  # of the size of λ: the narrowest gap in which slopes keep a few digits
+
+
+class Root(NamedTuple):
+    x: np.ndarray
+    lam: complex
+    slopes: np.ndarray  # ∂λ/∂x
+    change: float = np.inf  # the size of the correction that gave it, as a distance in λ
+
+
+class Node(NamedTuple):
+    """A root, about which `log D = log(z - λ) + trend (z - λ) + O((z - λ)² / spacing²)`."""
+
+    x: np.ndarray
+    lam: complex
+    slopes: np.ndarray
+    error: float
+    spacing: float  # about the distance to the nearest other root, and at most the size of λ
+    others: float  # (radius / spacing)² for the circle that was probed, and about 1/2 or more if it holds another root
+    trend: complex
+    drifts: np.ndarray  # ∂ log D′ / ∂x along the branch, which has a pole wherever another root meets this one
+    resonance: bool
+    mesh: Mesh
+
+    @property
+    def size(self) -> float:
+        return float(self.mesh.tolerance.size(self.lam))
+
+    @property
+    def resolution(self) -> float:
+        """The distance below which another root cannot be told from this one."""
+        return max(5 * self.error, _LEAST_RESOLVED * self.size)
+
+    @property
+    def radius(self) -> float:
+        """That of a circle that shows the nearest other root, and keeps well clear of it."""
+        return min(PROBE * self.size, self.spacing / 16)
+
+
+Constraint = Callable[[Root], Root]  # moves a root along its tangent plane, to where one more condition holds
+
+
+def expansion(lam: complex, radius: float, changes: np.ndarray) -> tuple[complex, np.ndarray, float]:
+    """The trend, the drifts, and the weight of other roots, from the derivatives of log D at `stencil(lam, radius)`.
+
+    The last is the argument principle by the trapezoidal rule on two points, less the root itself.
+    """
+    offsets, trend = stencil(lam, radius)[1:] - lam, 0j
+    for _ in range(2):
+        step = -1 / (changes[0, 0] - trend)
+        regular = changes[0, 1:] - 1 / (offsets - step)
+        trend = complex(regular.mean())
+    others = float(abs(offsets[0] * (regular[0] - regular[1]) / 2))
+    # Along the branch the poles of the two derivatives cancel.
+    drifts = (changes[1:, 1:] - changes[1:, :1] / changes[0, 0] * changes[0, 1:]).mean(axis=1)
+    return trend, drifts, others if np.isfinite(others) else np.inf
+
+
+def stencil(lam: complex, radius: float) -> np.ndarray:
+    return lam + radius * OFF_AXIS * np.array([0, 1, -1])
+
+
+class Corrector:
+    """Finds roots beside the node `near`, whose trend and drifts make the steps those of Halley's method.
+
+    Evaluations are what costs. So a root is found on the rough version of the mesh, and one evaluation on the fine
+    version gives a last step, the error, and the other roots nearby. `miss` says how far a root is from its prediction.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        near: Node,
+        constraint: Constraint | None = None,
+        miss: Callable[[Root], float] = lambda root: 0.0,
+    ) -> None:
+        self.family, self.near, self.constraint, self.miss = family, near, constraint, miss
+
+    def allowed(self, lam: complex) -> float:
+        family = self.family
+        return max(min(family.allowed(lam), RESOLVED * self.near.spacing), 2 * family.mesh.tolerance.rounding(lam))
+
+    def updated(self, x: np.ndarray, lam: complex, changes: np.ndarray, near: Node | None = None) -> Root:
+        """One step from (x, λ), where log D has these derivatives."""
+        near = near or self.near
+        step = -1 / changes[0]
+        slopes = (changes[1:] - near.drifts) * step
+        step = complex(step / (1 + near.trend * step) if abs(near.trend * step) < 0.5 else step)
+        if not abs(step) < self.family.size(lam):
+            raise Lost()
+        if not np.isfinite(slopes).all():
+            raise Lost(NO_DERIVATIVE)
+        root = Root(x, lam + step, slopes, abs(step))
+        return self.constraint(root) if self.constraint else root
+
+    def converged(self, x: np.ndarray, lam: complex, target: float | None = None, fine: bool = False) -> Root:
+        """The root on one version, if the steps contract briskly. By default, far within the allowed error."""
+        size, roots = self.family.size(lam), [Root(x, lam, self.near.slopes)]
+        target = max(target or RESOLVED * self.allowed(lam), _FINEST * size)
+
+        def lengths(*_: np.ndarray) -> np.ndarray:  # x may move too, so `polish` is shown only the size of each step
+            x, lam = roots[-1][:2]
+            roots.append(self.updated(x, lam, self.family.derivatives(x, [lam], fine)[:, 0]))
+            return np.array([roots[-1].change])
+
+        (remaining,) = polish(lengths, np.zeros(1), size, target, _MOST_ITERATIONS, slowest=_CONTRACTION).remaining
+        if remaining <= target:
+            return roots[-1]._replace(change=0.0)
+        if remaining < min(_NOISIEST * size, RESOLVED * self.near.spacing):  # rounding has the last word
+            return roots[-1]._replace(change=3 * remaining)
+        raise Lost()
+
+    def _measured(self, root: Root) -> Node:
+        """The node on the fine version, with an error that holds whatever kept `root` from it."""
+        family, radius = self.family, max(1.5 * self.miss(root), self.near.radius)
+        changes = family.derivatives(root.x, stencil(root.lam, radius), fine=True)
+        trend, drifts, others = expansion(root.lam, radius, changes)
+        node = self.near._replace(others=others, mesh=family.mesh)
+        if others < 1 and np.isfinite(drifts).all():
+            spacing = min(radius / np.sqrt(others), family.size(root.lam))
+            node = node._replace(trend=trend, drifts=drifts, spacing=spacing)
+        else:
+            node = node._replace(others=np.inf)
+        fine = self.updated(root.x, root.lam, changes[:, 0], node)
+        error = root.change + mesh_error(fine.change) + family.mesh.tolerance.rounding(fine.lam)
+        return node._replace(x=fine.x, lam=fine.lam, slopes=fine.slopes, error=float(error))
+
+    def _tightened(self, x: np.ndarray, lam: complex) -> Node:
+        """The node on a new mesh, and on tighter ones until its error is met."""
+        family = self.family
+        request = family.request(x, lam, abs(lam - family.mesh.lam))
+
+        def measure(d: Discretized) -> tuple[float, np.ndarray, Node]:
+            family.fix(request, d, x, lam)
+            node = self._measured(self.converged(x, lam))
+            return 2 * node.error / self.allowed(lam), np.array([node.lam]), node
+
+        try:  # a little looser than the last, so that a mesh can also grow coarser
+            first = request.discretized(np.array([lam]), min(3 * (family.mesh.level or 1), request.first_level))
+        except (ConvergenceError, ProblemError) as error:
+            raise Lost(f"no mesh can be made beyond it ({str(error).rstrip('.')})") from error
+        node, _ = request.tightened(first, measure)
+        family.mesh, family.attainable = node.mesh, 4 * node.error * (node.error > self.allowed(lam) / 2)
+        return node
+
+    def _on_this_mesh(self, root: Root) -> Node | None:
+        """The node, unless the mesh is to blame for too great an error."""
+        allowed = max(self.allowed(root.lam), self.family.attainable)
+        node = self._measured(root)
+        if node.error > allowed / 2 and node.others < 1:
+            # `root` may not have converged. The fine step has, so the rough version now differs by the mesh alone.
+            again = self.updated(node.x, node.lam, self.family.derivatives(node.x, [node.lam])[:, 0], node)
+            error = mesh_error(again.change) + float(node.mesh.tolerance.rounding(node.lam))
+            if error <= allowed / 2:
+                return node._replace(slopes=again.slopes, error=error)
+            if error < node.error / 2:
+                node = self._measured(self.converged(again.x, again.lam))
+        return node if node.error <= allowed or node.others >= 1 else None
+
+    def node(self, x: np.ndarray, lam: complex) -> Node:
+        """The node that (x, λ) predicts. It is sound only if `others` is small, which callers check."""
+        # Two more steps follow, and each squares the distance in units of the spacing.
+        spacing = self.near.spacing
+        root = self.converged(x, lam, max(spacing * (self.allowed(lam) / spacing) ** 0.25 / 10, self.allowed(lam)))
+        node = None if self.family.is_stale(root.x, root.lam) else self._on_this_mesh(root)
+        node = node or self._tightened(root.x, root.lam)
+        return node._replace(resonance=self.family.is_resonance(node.x, node.lam, node.error))
