@@ -1,5 +1,6 @@
 """D as a function of λ and of chosen parameters, on a mesh that follows them. Runs on the host."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxevans.discretization.base import Discretized
 from jaxevans.discretization.choice import Request, tolerance_for
 from jaxevans.discretization.directions import ALONG_LAMBDA, Directions
 from jaxevans.discretization.far_field import far_rates, gap, is_resonance
+from jaxevans.discretization.long_steps import LongSteps
 from jaxevans.discretization.scales import spread
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem, System
@@ -19,7 +21,7 @@ from jaxevans.shooting.methods import Method
 OFF_AXIS = np.exp(1.1j)  # a direction in λ that avoids the axes, along which roots and cuts like to lie
 _NOISE = 1e-12  # of the unit of λ. Where that is huge, `tol` near λ = 0 would ask for less than rounding leaves.
 _ON_THE_CUT = 1e-9  # of the size of λ: a root this near the essential spectrum is on neither side of it
-_NARROWING = 3  # tails are cut with this much margin for the gap between the far field's rates to close
+_MARGIN = 3  # a mesh is trusted until the size of λ, or the gap between the far field's rates, changes by this factor
 # Rounding in the parameters moves λ by 1e-16 of its sensitivity to them, which is within `tol` of this much of it.
 _SENSITIVE = 1e-3
 
@@ -83,6 +85,18 @@ class Family:
             self._directions = self.coordinates.directions(x)
         return d.changes(np.asarray(lams, complex), in_x and self._directions or ALONG_LAMBDA, not fine)[1:]
 
+    def derivatives_at(self, xs: np.ndarray, lams: np.ndarray, fine: bool) -> np.ndarray:
+        """(points, 1 + parameters): the same at pairs of x and λ, for scalar parameters. NaN where it fails."""
+        if not self.form.prepare and type(self.mesh.d) is LongSteps and self._directions is not None:
+            # Then each leaf that moves is one of the parameters, and one evaluation serves all the points.
+            own = {i: xs @ change[1:] for i, change in self._directions.p.items()}
+            return self.mesh.d.changes(lams, self._directions._replace(at=own), not fine)[1:].T
+        found = np.full((len(lams), 1 + xs.shape[1]), np.nan, complex)
+        for row, x, lam in zip(found, xs, lams):
+            with contextlib.suppress(Lost):
+                row[:] = self.derivatives(x, [lam], fine)[:, 0]
+        return found
+
     def step(self, x: np.ndarray, lam: complex) -> complex:
         """Newton's step in λ."""
         return complex(-1 / self.derivatives(x, [lam], in_x=False)[0, 0])
@@ -112,7 +126,9 @@ class Family:
 
     def fix(self, request: Request, d: Discretized, x: np.ndarray, lam: complex) -> None:
         """Takes the steps that `d` has for λ as the mesh, which then serves nearby parameters too."""
-        fixed = request.on_mesh(d.mesh(np.array([lam])), np.array([lam]))
+        lams = np.array([lam])
+        # Plain long steps are divided as each λ needs. The other kinds hold their nodes already.
+        fixed = request.on_mesh(d.mesh(lams), lams) if type(d) is LongSteps else d
         self.mesh = Mesh(fixed, request.tolerance, d.level, x, lam, float(self.gap(x, lam, fixed.nodes)))
 
     def begin(self, x: np.ndarray, lam: complex) -> None:
@@ -129,6 +145,6 @@ class Family:
         mesh = self.mesh
         # A parameter that was 0 may have hidden a feature altogether.
         far = abs(x - mesh.x) > np.where(mesh.x == 0, 0, np.maximum(abs(mesh.x), self.scale))
-        if far.any() or abs(lam - mesh.lam) > self.size(mesh.lam) / 2:
+        if far.any() or not 1 / _MARGIN < self.size(lam) / self.size(mesh.lam) < _MARGIN:
             return True
-        return bool(mesh.gap < np.inf and self.gap(x, lam, mesh.d.nodes) < mesh.gap / _NARROWING)
+        return bool(mesh.gap < np.inf and self.gap(x, lam, mesh.d.nodes) < mesh.gap / _MARGIN)

@@ -1,12 +1,14 @@
 """Filling in a neutral curve between the steps that traced it, until its polygon looks smooth."""
 
+import contextlib
+import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxevans.continuation.arc import Tracer
-from jaxevans.continuation.corrector import Constraint, Corrector, Node
+from jaxevans.continuation.corrector import Corrector, Node, Root
 from jaxevans.continuation.curve import Interpolant, Point, from_plane, to_plane, turn
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.roots.newton import mesh_error
@@ -25,7 +27,13 @@ class _Guess(NamedTuple):
     segment: int
     x: np.ndarray
     lam: complex
-    constraint: Constraint
+    corrector: Corrector  # whose node stands for both ends of the segment
+    measured: bool  # whether they share a mesh, which has then been measured close by on both sides
+
+
+def _between(a: Node, b: Node) -> Node:
+    trend, drifts = (a.trend + b.trend) / 2, (a.drifts + b.drifts) / 2
+    return b._replace(trend=trend, drifts=drifts, spacing=min(a.spacing, b.spacing), error=max(a.error, b.error))
 
 
 def _guesses(tracer: Tracer, points: list[Point], plot: np.ndarray) -> Iterator[_Guess]:
@@ -43,27 +51,40 @@ def _guesses(tracer: Tracer, points: list[Point], plot: np.ndarray) -> Iterator[
             parts = np.linspace(0, shares[-1], max(int(np.ceil(1.02 * shares[-1])), 2) + 1)[1:-1]
             for x, lam, tangent, _ in zip(*curve(np.interp(parts, shares, s))):
                 across = from_plane(1j * to_plane(tangent, scale), scale)
-                yield _Guess(i, np.clip(x, *tracer.bounds), complex(lam), tracer.neutral_along(across, scale))
+                corrector = Corrector(tracer.family, _between(a.node, b.node), tracer.neutral_along(across, scale))
+                yield _Guess(i, np.clip(x, *tracer.bounds), complex(lam), corrector, a.node.mesh is b.node.mesh)
 
 
-def _corrected(family: Family, guess: _Guess, a: Node, b: Node, changes: np.ndarray) -> Node:
-    """The node between two others, given the derivatives of log D at the guess on the fine version of b's mesh."""
-    near = b._replace(
-        trend=(a.trend + b.trend) / 2, drifts=(a.drifts + b.drifts) / 2, spacing=min(a.spacing, b.spacing)
-    )
-    corrector = Corrector(family, near, guess.constraint)
-    root, allowed = corrector.updated(guess.x, guess.lam, changes), max(corrector.allowed(b.lam), 2 * b.error)
-    error = max(a.error, b.error, root.change)  # the mesh has been measured close by, on both sides
-    if mesh_error(root.change) > allowed / 2 or a.mesh is not b.mesh:
-        again = corrector.updated(root.x, root.lam, family.derivatives(root.x, [root.lam])[:, 0])
-        root, error = root._replace(slopes=again.slopes), mesh_error(again.change) + b.mesh.tolerance.rounding(b.lam)
-    if error <= allowed / 2:
-        node = near._replace(x=root.x, lam=root.lam, slopes=root.slopes, error=float(error))
-    else:
-        node = corrector.node(root.x, root.lam)
-    if not abs(node.lam - guess.lam - node.slopes @ (node.x - guess.x)) < near.spacing / 10:
-        raise Lost()
-    return node
+def _stepped(family: Family, guesses: list[_Guess], starts: dict[int, Any], fine: bool) -> dict[int, Root]:
+    """One step for some of the guesses, from the (x, λ) given for each. Those that fail are left out."""
+    roots: dict[int, Root] = {}
+    if starts:
+        xs, lams = map(np.array, zip(*starts.values()))
+        for i, changes in zip(starts, family.derivatives_at(xs, lams, fine)):
+            with contextlib.suppress(Lost):
+                roots[i] = guesses[i].corrector.updated(*starts[i], changes)
+    return roots
+
+
+def _corrected(family: Family, guesses: list[_Guess]) -> Iterator[tuple[_Guess, Node]]:
+    """The nodes for guesses that share a mesh, corrected together as far as may be."""
+    family.mesh = mesh = guesses[0].corrector.near.mesh
+    allowed = [max(guess.corrector.allowed(guess.lam) / 2, guess.corrector.near.error) for guess in guesses]
+    fine = _stepped(family, guesses, {i: (guess.x, guess.lam) for i, guess in enumerate(guesses)}, True)
+    unsure = {
+        i: root[:2] for i, root in fine.items() if mesh_error(root.change) > allowed[i] or not guesses[i].measured
+    }
+    rough = _stepped(family, guesses, unsure, False)
+    for i, root in fine.items():
+        guess, near, last = guesses[i], guesses[i].corrector.near, rough.get(i, root)
+        error = max(mesh_error(last.change) + mesh.tolerance.rounding(root.lam), near.error)
+        node = near._replace(x=root.x, lam=root.lam, slopes=last.slopes, error=float(error))
+        with contextlib.suppress(Lost):
+            if error > allowed[i] or (i in unsure and i not in rough):
+                family.mesh = mesh
+                node = guess.corrector.node(root.x, root.lam)
+            if abs(node.lam - guess.lam - node.slopes @ (node.x - guess.x)) < near.spacing / 10:
+                yield guess, node
 
 
 def fill(tracer: Tracer, points: list[Point], tick: Callable[[], object]) -> None:
@@ -72,18 +93,13 @@ def fill(tracer: Tracer, points: list[Point], tick: Callable[[], object]) -> Non
     plot = np.maximum(plot, _THINNEST * family.scale * (plot / family.scale).max())
     for _ in range(_MOST_PASSES):
         ends, added = list(points), 0
-        for guess in _guesses(tracer, ends, plot):
-            a, b = ends[guess.segment : guess.segment + 2]
-            family.mesh = b.node.mesh
-            try:
-                changes = family.derivatives(guess.x, [guess.lam], fine=True)[:, 0]
-                node = _corrected(family, guess, a.node, b.node, changes)
+        for _, guesses in itertools.groupby(_guesses(tracer, ends, plot), lambda guess: guess.corrector.near.mesh.d):
+            for guess, node in _corrected(family, list(guesses)):
+                a, b = ends[guess.segment : guess.segment + 2]
                 new = b._replace(node=node, normal=tracer.growth.gradient(node))
-            except Lost:
-                continue
-            if turn(a, new, b.scale) < np.pi / 2:  # or else it is on another piece of the curve
-                added += 1
-                points.insert(guess.segment + added, new)
-                tick()
+                if turn(a, new, b.scale) < np.pi / 2:  # or else it is on another piece of the curve
+                    added += 1
+                    points.insert(guess.segment + added, new)
+                    tick()
         if not added:
             break

@@ -42,6 +42,7 @@ def set_scale(family: Family, node: Node, growth: GrowthRate, widest: np.ndarray
     is soon outgrown, so the size does serve as a cap, where it is not an accident. Returns the scale without that cap.
     """
     family.mesh, own, weight = node.mesh, abs(node.x), growth.weight(node)
+    own = np.where(own > _JUMP**-_TRIES, own, 0)  # what is left of a zero after rounding
     slopes = np.fmax(abs(node.slopes), np.nan_to_num(abs(growth.gradient(node)) / weight, posinf=0))
     guesses = np.minimum(np.where(own > 0, own, 1.0), widest)  # only where the trials begin
     bends = np.array([_bends(family, growth, node, *pair) for pair in enumerate(guesses)])

@@ -267,8 +267,8 @@ class LongSteps(Discretized):
     ) -> np.ndarray:
         system, most = self.system.rough if rough else self.system, max(1, _MOST_AT_ONCE // self.system.form.n**2 // 8)
         if len(lam) > most:
-            parts = np.array_split(lam, -(-len(lam) // most))
-            return np.hstack([self._logs(part, directions, rough, shorter, series, normalized) for part in parts])
+            parts = np.array_split(np.arange(len(lam)), -(-len(lam) // most))
+            return np.hstack([self._logs(lam[i], directions.of(i), rough, shorter, series, normalized) for i in parts])
         cuts = self._short if rough and shorter else self.nodes[[0, -1]]
         result = np.full((1 + len(directions.lam), len(lam)), np.nan, complex)
         if not len(lam):
@@ -291,7 +291,7 @@ class LongSteps(Discretized):
                     if disk is not None:
                         result[:, index] = self._by_series(disk, within(disk.flows(rough)), lam, index, ends)
                     elif len(index := np.sort(index)):
-                        flows = self._at(lam[index], directions)
+                        flows = self._at(lam[index], directions.of(index))
                         result[:, index] = self._at_points(within(flows(rough)), index, ends)
                 except (Divergent, ConvergenceError, ProblemError, np.linalg.LinAlgError) as error:
                     if isinstance(error, ConvergenceError | ProblemError):

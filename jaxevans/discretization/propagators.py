@@ -137,7 +137,7 @@ class AtPoints(Source):
     def _entries(self, x: np.ndarray, owner: np.ndarray) -> np.ndarray:
         if self._directions is None:
             return self.system.sample_entries(x, self.lam[owner, None])[None]
-        return sample_changes(self.system, MATRIX, x, self.lam[owner, None], self._directions, 512)
+        return sample_changes(self.system, MATRIX, x, self.lam[owner, None], self._directions.of(owner[:, None]), 512)
 
     def _probes(self, entries: np.ndarray) -> np.ndarray:
         return entries[:1]
