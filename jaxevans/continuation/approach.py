@@ -13,6 +13,7 @@ from jaxevans.errors import ConvergenceError
 # Lengths in units of the scale of the parameters.
 FIRST_RADIUS = 0.25  # of a trust region: a change of a parameter that keeps its sign, and most of its size
 _SHORTEST = 1e-8  # a step whose effect on a stationary growth is lost in rounding
+_LINEAR = 1e-6  # a step whose square is far within any error
 _FURTHEST = 1e5  # beyond this, a neutral point is not near the start in any sense
 _MOST_STEPS = 80
 _MOST_LOSSES = 2  # of the branch, each followed by a shorter step
@@ -43,8 +44,12 @@ def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) 
             gradient = np.where(blocked, 0, gradient)
             step = -value * gradient / (gradient @ gradient)
             length = float(np.linalg.norm(step))
-            # A step so short is linear to rounding, and needs no evaluation.
-            if crosses and length < _SHORTEST and abs(value) < growth.weight(node) * node.radius:
+            # A step so short is linear, and needs no evaluation.
+            if (
+                crosses
+                and length < (_LINEAR if neutral else _SHORTEST)
+                and abs(value) < growth.weight(node) * node.radius
+            ):
                 x = np.clip(node.x + scale * step, *bounds)
                 return node._replace(x=x, lam=complex(node.lam + node.slopes @ (x - node.x))), None
             if neutral:

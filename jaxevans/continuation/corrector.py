@@ -13,6 +13,7 @@ from jaxevans.roots.newton import mesh_error, polish
 NO_DERIVATIVE = "the eigenvalue has no finite derivative there"
 PROBE = 1e-5  # of the size of λ: an offset whose square is small, and still well above rounding
 RESOLVED = 1e-2  # of the spacing: a greater error would blur a root with its neighbour
+CONFIRMED = 0.1  # of the allowed error: a difference so small may be left over from the iteration
 _CONTRACTION = 0.4  # the slowest that is accepted. Newton's method gives 1/2 beside a pair of roots.
 _MOST_ITERATIONS = 10
 _NOISIEST = 1e-6  # of the size of λ: steps that stall above this are not put down to rounding
@@ -147,7 +148,7 @@ class Corrector:
     def _tightened(self, x: np.ndarray, lam: complex) -> Node:
         """The node on a new mesh, and on tighter ones until its error is met."""
         family = self.family
-        request = family.request(x, lam, abs(lam - family.mesh.lam))
+        request = family.request(x, lam, family.motion(lam))
 
         def measure(d: Discretized) -> tuple[float, np.ndarray, Node]:
             family.fix(request, d, x, lam)
@@ -170,7 +171,7 @@ class Corrector:
             # `root` may not have converged. The fine step has, so the rough version now differs by the mesh alone.
             again = self.updated(node.x, node.lam, self.family.derivatives(node.x, [node.lam])[:, 0], node)
             error = mesh_error(again.change) + float(node.mesh.tolerance.rounding(node.lam))
-            if error <= allowed / 2:
+            if error <= CONFIRMED * allowed:
                 return node._replace(slopes=again.slopes, error=error)
             if error < node.error / 2:
                 node = self._measured(self.converged(again.x, again.lam))

@@ -24,6 +24,7 @@ _ON_THE_CUT = 1e-9  # of the size of λ: a root this near the essential spectrum
 _MARGIN = 3  # a mesh is trusted until the size of λ, or the gap between the far field's rates, changes by this factor
 # Rounding in the parameters moves λ by 1e-16 of its sensitivity to them, which is within `tol` of this much of it.
 _SENSITIVE = 1e-3
+_NO_SLOPE = 1e-60  # exactly on a root, the stand-in for a zero pivot leaves 1e-75 max(size, 1) for a slope of 0
 
 
 class Lost(Exception):
@@ -83,14 +84,19 @@ class Family:
         d = self.mesh.d.moved(self.system(x))
         if in_x and self._directions is None:
             self._directions = self.coordinates.directions(x)
-        return d.changes(np.asarray(lams, complex), in_x and self._directions or ALONG_LAMBDA, not fine)[1:]
+        return self._changes(d, np.asarray(lams, complex), in_x and self._directions or ALONG_LAMBDA, fine)
+
+    def _changes(self, d: Discretized, lams: np.ndarray, directions: Directions, fine: bool) -> np.ndarray:
+        changes = d.changes(lams, directions, not fine)[1:]
+        zero = abs(changes[1:]) < _NO_SLOPE * abs(changes[0]) * np.maximum(self.size(lams), 1)
+        return np.concatenate([changes[:1], np.where(zero, 0, changes[1:])])
 
     def derivatives_at(self, xs: np.ndarray, lams: np.ndarray, fine: bool) -> np.ndarray:
         """(points, 1 + parameters): the same at pairs of x and λ, for scalar parameters. NaN where it fails."""
         if not self.form.prepare and type(self.mesh.d) is LongSteps and self._directions is not None:
             # Then each leaf that moves is one of the parameters, and one evaluation serves all the points.
             own = {i: xs @ change[1:] for i, change in self._directions.p.items()}
-            return self.mesh.d.changes(lams, self._directions._replace(at=own), not fine)[1:].T
+            return self._changes(self.mesh.d, lams, self._directions._replace(at=own), fine).T
         found = np.full((len(lams), 1 + xs.shape[1]), np.nan, complex)
         for row, x, lam in zip(found, xs, lams):
             with contextlib.suppress(Lost):
@@ -123,6 +129,11 @@ class Family:
             if np.array_equal(*a, equal_nan=True):
                 tolerance = tolerance._replace(unit=np.float64(motion))
         return Request(system, self.method, tolerance)
+
+    def motion(self, lam: complex) -> float:
+        """How far the root has moved since the mesh was made. Near λ = 0, where it may stay, the last unit stands."""
+        unit = self.mesh.tolerance.unit
+        return max(abs(lam - self.mesh.lam), unit * (abs(lam) < unit / _MARGIN**3))
 
     def fix(self, request: Request, d: Discretized, x: np.ndarray, lam: complex) -> None:
         """Takes the steps that `d` has for λ as the mesh, which then serves nearby parameters too."""

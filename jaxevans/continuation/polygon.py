@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevans.continuation.arc import Tracer
-from jaxevans.continuation.corrector import Corrector, Node, Root
+from jaxevans.continuation.corrector import CONFIRMED, Corrector, Node, Root
 from jaxevans.continuation.curve import Interpolant, Point, from_plane, to_plane, turn
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.roots.newton import mesh_error
@@ -69,7 +69,7 @@ def _stepped(family: Family, guesses: list[_Guess], starts: dict[int, Any], fine
 def _corrected(family: Family, guesses: list[_Guess]) -> Iterator[tuple[_Guess, Node]]:
     """The nodes for guesses that share a mesh, corrected together as far as may be."""
     family.mesh = mesh = guesses[0].corrector.near.mesh
-    allowed = [max(guess.corrector.allowed(guess.lam) / 2, guess.corrector.near.error) for guess in guesses]
+    allowed = [max(CONFIRMED * guess.corrector.allowed(guess.lam), guess.corrector.near.error) for guess in guesses]
     fine = _stepped(family, guesses, {i: (guess.x, guess.lam) for i, guess in enumerate(guesses)}, True)
     unsure = {
         i: root[:2] for i, root in fine.items() if mesh_error(root.change) > allowed[i] or not guesses[i].measured

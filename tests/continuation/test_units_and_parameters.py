@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxevans as je
@@ -87,7 +88,9 @@ def test_a_pytree_is_varied_and_its_integers_are_not():
         return 1 - jnp.sum((net["w"] - 2) ** 2) - (net["b"] - jnp.array([0.3, 0.7])[net["index"]]) ** 2
 
     problem = with_root(root, {"net": {"w": np.array([1.5, 2.5]), "b": 0.2, "index": 1}})
-    result = je.most_unstable(problem, 0.25, over="net", growth=lambda lam, p: lam.real + p["net"]["b"], max_steps=2)
+    result = je.most_unstable(
+        problem, 0.25, over="net", growth=lambda lam, p: lam.real + p["net"]["b"], max_steps=1, optimizer=optax.sgd(0.1)
+    )
     net = result.params["net"]
     np.testing.assert_allclose([*net["w"], net["b"], net["index"]], [2, 2, 1.2, 1], rtol=1e-8)
     with pytest.raises(je.ProblemError, match="pytree"):
