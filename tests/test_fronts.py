@@ -235,3 +235,27 @@ def test_other_refusals(front):
         autocatalysis(m=1)
     with pytest.raises(je.ProblemError, match="no computed wave"):
         je.wave_profile(je.Problem(lambda x, lam, p: [[lam]], (0, 1), je.Wall([[1]]), je.Wall([])))
+
+
+def test_any_units():
+    problem = je.travelling_wave(lambda u, p: p["r"] * (u - u**3), 0.03, -1, 1, {"r": 3e-8})
+    found = je.eigenvalues(problem, je.Circle(-2e-8, 3e-8)).values
+    assert_allclose(np.sort(found.real) / 3e-8, [-1.5, 0], rtol=0, atol=1e-9)
+
+
+def test_parameters_may_be_a_pytree_and_functions_are_frozen():
+    gain = [1.0]
+
+    def reaction(u, p):
+        return gain[0] * u * (1 - u) * (u - p["model"]["roots"][p["which"]]) * sum(1 / 2 for _ in range(p["count"]))
+
+    front = je.travelling_wave(reaction, 1, 1, 0, {"model": {"roots": np.array([0.1, 0.3])}, "which": 1, "count": 2})
+    gain[0] = 4.0
+
+    def speed(model):
+        return je.wave_profile(front.with_params(model=model)).speed
+
+    value, slope = jax.value_and_grad(speed)({"roots": np.array([0.1, 0.2])})
+    assert_allclose([value, *slope["roots"]], [0.6 / np.sqrt(2), 0, -np.sqrt(2)], rtol=0, atol=1e-11)
+    with pytest.raises(je.ProblemError, match="Call travelling_wave again"):
+        front.with_params(count=3)
