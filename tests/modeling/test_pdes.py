@@ -48,8 +48,8 @@ def test_gkdv_follows_its_power_and_speed():
     assert_allclose(je.stability(soliton).unstable.values, [0.634507643483], rtol=0, atol=1e-10)  # by DOP853
     assert je.stability(soliton.with_params(a=3)).stable
     # The equation's scaling makes λ proportional to c^(3/2).
-    slope = jax.grad(lambda c: je.refine(soliton.with_params(speed=c), 5.0).value.real)(4.0)
-    assert abs(slope - 3 * 0.634507643483) < 1e-8
+    found = jax.jvp(lambda c: je.refine(soliton.with_params(speed=c), 5.0).value, (4.0,), (1.0,))
+    assert_allclose(found, np.array([8, 3]) * 0.634507643483, rtol=0, atol=1e-8)
 
 
 def test_boussinesq_has_second_derivatives_in_time():
@@ -92,7 +92,10 @@ def test_an_equation_without_a_highest_derivative():
     assert_allclose(je.wave_profile(mixed)(X).T, [np.tanh(X / 2**0.5), 0 * X], rtol=0, atol=1e-11)
     gas = [v.diff(t) - u.diff(x), u.diff(t) + (1 / v - u.diff(x) + v.diff(x, 2) / 2).diff(x)]
     shock = je.from_pde(gas, [v, u], [1, 0], [0.25, -1.5])
-    assert abs(je.wave_profile(shock).speed + 2) < 1e-12 and abs(je.refine(shock, 0.01).value) < 1e-9
+    assert abs(je.wave_profile(shock).speed + 2) < 1e-12
+    # At v = 1, a mode exp(λt + μx) has s² - μ²s - μ² + μ⁴/2 = 0, where s = λ + 2μ.
+    mu = np.linalg.eigvals(shock._system.sample(-1e3, 0.3j))
+    assert len(mu) == 4 and abs((s := 0.3j + 2 * mu) ** 2 - mu**2 * s - mu**2 + mu**4 / 2).max() < 1e-11
 
 
 def test_planar_shock():
@@ -106,10 +109,11 @@ def test_ginzburg_landau_follows_its_wavenumber():
 
     def exact(q):
         k = q / (2 * np.pi)  # at phase 1
-        return -(k**2) - (1 - q**2) + jnp.sqrt((1 - q**2) ** 2 + 4 * q**2 * k**2)
+        return -(k**2) - (1 - q**2) + np.sqrt((1 - q**2) ** 2 + 4 * q**2 * k**2)
 
-    found = jax.value_and_grad(lambda q: je.refine(train.with_params(q=q, phase=1), 0.01).value.real)(0.7)
-    assert_allclose(found, jax.value_and_grad(exact)(0.7), rtol=0, atol=1e-9)
+    assert abs(je.refine(train.with_params(q=0.7, phase=1), 0.01).value - exact(0.7)) < 1e-11
+    slope = jax.grad(lambda q: je.wave_profile(train.with_params(q=q))(12.0)[0])(0.7)
+    assert abs(slope - jax.grad(lambda q: jnp.sqrt(1 - q**2) * jnp.cos(12 * q))(0.7)) < 1e-9
     wave = je.wave_profile(train.with_params(q=0.7))
     assert_allclose(wave(X) @ np.array([1, 1j]), 0.51**0.5 * np.exp(0.7j * X), rtol=0, atol=1e-12)
     assert "period 8.975979" in repr(wave)

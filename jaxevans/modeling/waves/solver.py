@@ -21,6 +21,7 @@ _CLOSE = 1e-3  # a step from which the next ones converge
 _LONGEST_STEP = 0.3
 _AIM, _RESOLVED = 1e-12, 2e-11  # the last Legendre coefficient on any element: sought, and accepted at capacity
 _CONSISTENT = 1e-10  # what least squares may leave of the equations
+_STANDING = 1e-14  # a speed that changes the equations by less than this is rounding
 _COLLAPSED = 1e-6  # the amplitude of a constant
 _OFFSET = 1e-3  # an unknown that rides on an offset counts as this much of it, since rounding goes with the offset
 
@@ -195,6 +196,8 @@ def converge(equations: Equations, start: Outcome, p: Params, effort: Effort, fi
         if close and not now.tails.separated:
             status = Status.NOT_SELECTED
         elif close and (not final or (resolved and still and misfit < _CONSISTENT)):
+            if not setting.held and abs(wave.speed) < _STANDING * now.linearized.speed_unit:
+                wave = wave._replace(speed=0.0)
             found = amplitudes(u)
             sizes = np.where(found > _COLLAPSED * start.sizes, found, start.sizes * (found / start.sizes).max())
             return Outcome(wave, dataclasses.replace(setting, kept=now.kept), sizes, Status.FOUND, steps)
