@@ -105,7 +105,9 @@ def test_planar_shock():
 
 
 def test_ginzburg_landau_follows_its_wavenumber():
-    train = je.from_pde(LANDAU, [u], params={q: 0.5}, period=2 * sp.pi / q, profile=sp.sqrt(1 - q**2) * sp.exp(I * q * x))
+    train = je.from_pde(
+        LANDAU, [u], params={q: 0.5}, period=2 * sp.pi / q, profile=sp.sqrt(1 - q**2) * sp.exp(I * q * x)
+    )
 
     def exact(q):
         k = q / (2 * np.pi)  # at phase 1
@@ -169,8 +171,16 @@ def test_the_error_covers_a_coarse_profile():
     [
         ((NAGUMO, [u], 0.9, 0, {a: 0.25}), {}, r"left_state = \[0.9\] is not an equilibrium"),
         ((BURGERS, [u], -1, 1), {}, "entropy condition"),
-        ((BURGERS, [u], 1, 0), {"speed": 0.4, "fixed_speed": True}, "Rankine–Hugoniot conditions ask for the speed 0.5"),
-        (([v.diff(t) - u.diff(x), u.diff(t) + (1 / v - u.diff(x)).diff(x)], [v, u], [1, 0], [0.25, -1]), {}, "No shock"),
+        (
+            (BURGERS, [u], 1, 0),
+            {"speed": 0.4, "fixed_speed": True},
+            "Rankine–Hugoniot conditions ask for the speed 0.5",
+        ),
+        (
+            ([v.diff(t) - u.diff(x), u.diff(t) + (1 / v - u.diff(x)).diff(x)], [v, u], [1, 0], [0.25, -1]),
+            {},
+            "No shock",
+        ),
         ((BURGERS + x * u, [u], 1, 0), {}, "depends on x"),
         ((BURGERS + sp.sin(t) * u, [u], 1, 0), {}, "depends on t"),
         ((NAGUMO, [u], 1, 0), {}, "no value for a"),
