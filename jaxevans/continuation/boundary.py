@@ -137,6 +137,7 @@ class Boundary:
         self.arcs: list[_Arc] = []
         self.corners: list[np.ndarray] = []
         self.bisected = 0  # points
+        self.bridged = 0  # straight links between curves that do not meet
 
     def _point(self, index: Index) -> np.ndarray:
         return np.array([values[i] for values, i in zip(self.axes.values(), index)])
@@ -256,6 +257,8 @@ class Boundary:
                 points += list(after.arc.between(corner[1].place, after.place))
             elif after.arc is None:
                 points.append(after.point)
+            elif before.arc:
+                self.bridged += 1
         points += points[:1] if closed else [self._exact(marks[-1], chain[-1])] if marks[-1].arc else []
         found = np.reshape(points, (-1, len(self.axes)))
         return found[np.r_[True, (abs(np.diff(found, axis=0)) > _SLACK**4 * self.units).any(axis=1)]]

@@ -214,6 +214,8 @@ def stability_map(
     if shortfalls:
         warnings.warn(" ".join(shortfalls), AccuracyWarning, stacklevel=2)
     remarks = {
+        f"At {boundary.bridged} places the grid joins neutral curves that do not meet, so the boundary is a straight "
+        "line there. Use a finer grid.": boundary.bridged,
         f"At {np.sum(unstable & (counts == 0))} of the points only the essential spectrum grows.": (
             unstable & (counts == 0)
         ).any(),

@@ -15,10 +15,9 @@ from jaxevans.discretization.meshes import probes, skeleton
 from jaxevans.problem import System
 from jaxevans.roots.regions import Rectangle
 from jaxevans.roots.tolerance import Tolerance
-from jaxevans.shooting.collocation import STAGES
+from jaxevans.shooting.collocation import STAGES, STIFFEST_GIVEN
 
 _LEVEL = 1e-5  # of the mesh
-_STIFFEST = 15  # a step times the fastest rate at a corner, where a few digits suffice
 _SHORTEST = 1e-4  # step of the contour, relative to |λ| or the problem's scale. A root nearer than that is in doubt.
 # The most that a step times the change of D'/D over it may be. A root within a step of the contour makes it 4 or more.
 _SMOOTH = 1.0
@@ -75,7 +74,7 @@ class Recount:
         nodes = skeleton(system, probes(system, _graded(box)), _LEVEL, True, STAGES)
         x = nodes[:-1, None] + np.diff(nodes)[:, None] * np.array([0.03, 0.5, 0.97])
         rates = abs(sorted_rates(system.sample(x, corners[:4, None, None]))).max(axis=(0, 2, 3))
-        self.nodes = divided(nodes, np.maximum(np.ceil(np.nan_to_num(rates) * np.diff(nodes) / _STIFFEST), 1))
+        self.nodes = divided(nodes, np.maximum(np.ceil(np.nan_to_num(rates) * np.diff(nodes) / STIFFEST_GIVEN), 1))
 
     def __call__(self, system: System, box: Rectangle, scale: float, zeros: int, guesses: np.ndarray) -> Count | None:
         """The roots in the box, but for as many `zeros` at λ = 0. `scale` is a λ that hardly matters."""
