@@ -81,7 +81,7 @@ class Tracer:
 
         bend = abs(np.angle(to_plane(predicted(length).tangent, scale) / old.heading(scale)))
         length /= np.clip(bend / (0.7 * STRIDE), 1, 3)
-        home = abs(to_plane(points[0].x - old.x, scale))
+        home = float(abs(to_plane(points[0].x - old.x, scale)))
         if len(points) > 3 and home < 1.2 * length and turn(old, points[0], scale) < STRIDE:
             ahead = predicted(home)
             ahead = ahead._replace(x=points[0].x, lam=ahead.lam + old.node.slopes @ (points[0].x - ahead.x))

@@ -126,7 +126,7 @@ class Family:
         # If λ is in the ends alone, that unit is just the size of a root, and this one may be passing through 0.
         if motion > tolerance.unit:
             a = system.sample_entries(spread(system, 7), lam + OFF_AXIS * motion * np.arange(2)[:, None])
-            if np.array_equal(*a, equal_nan=True):
+            if np.array_equal(a[0], a[1], equal_nan=True):
                 tolerance = tolerance._replace(unit=np.float64(motion))
         return Request(system, self.method, tolerance)
 

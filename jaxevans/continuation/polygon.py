@@ -60,9 +60,9 @@ def _stepped(family: Family, guesses: list[_Guess], starts: dict[int, Any], fine
     roots: dict[int, Root] = {}
     if starts:
         xs, lams = map(np.array, zip(*starts.values()))
-        for i, changes in zip(starts, family.derivatives_at(xs, lams, fine)):
+        for i, x, lam, changes in zip(starts, xs, lams, family.derivatives_at(xs, lams, fine)):
             with contextlib.suppress(Lost):
-                roots[i] = guesses[i].corrector.updated(*starts[i], changes)
+                roots[i] = guesses[i].corrector.updated(x, complex(lam), changes)
     return roots
 
 
