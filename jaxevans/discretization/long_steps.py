@@ -37,7 +37,7 @@ _MOST_SINGLY = 64  # such λ that are stepped together
 _MOST_AT_ONCE = 2**22  # entries in the end data of the λ that are evaluated together
 _REAL = 5e-13  # a phase that is no more than rounding
 _CACHED_ENTRIES = 2**16  # of the propagators of one step, at a large order
-NARROW = 4  # the lanes of a call, for callers that have only a few λ at a time
+NARROW = 4  # the lanes of a call for only a few λ
 
 
 class _Disk(NamedTuple):
@@ -184,7 +184,7 @@ class LongSteps(Discretized):
         `flows` has the places of one λ's steps, and `fill(out, steps, lanes)` writes the propagators of some.
         """
         form, total = self.system.form, len(lanes[0])
-        n, k, width = form.n, form.k, self._lanes
+        n, k, width = form.n, form.k, NARROW if total <= 4 * NARROW and not on_accelerator() else self._lanes
         if not k:
             return np.zeros((2, total), complex)
         # A transfer matrix is one more step, and so are the rows of the right end.
