@@ -1,9 +1,10 @@
-"""Executes the notebooks, and fails if one does: `python notebooks/run.py [--write] [NOTEBOOK ...]`."""
+"""Executes the notebooks, and fails if one does: `python notebooks/run.py [--write] [--jobs N] [NOTEBOOK ...]`."""
 
 import argparse
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -60,15 +61,19 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, help="by default, all of them")
     parser.add_argument("--write", action="store_true", help="store the outputs in the notebooks")
-    args, failed = parser.parse_args(), False
-    for path in args.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
+    parser.add_argument("--jobs", type=int, default=1, help="how many to run at once")
+    args = parser.parse_args()
+
+    def passes(path: Path) -> bool:
         start = time.perf_counter()
         failure = run(path, args.write)
         print(f"{path.name}: {'FAILED' if failure else 'passed'} in {time.perf_counter() - start:.0f} s", flush=True)
         if failure:
             print(failure, file=sys.stderr)
-            failed = True
-    return int(failed)
+        return not failure
+
+    with ThreadPoolExecutor(args.jobs) as pool:
+        return int(not all(list(pool.map(passes, args.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"))))))
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ class LongSteps(Discretized):
         lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([form.anchor])
         self._middles = nodes[:-1] + 0.4 * np.diff(nodes)
         self._sizes = component_sizes(system, self._middles, lams[:: 1 + len(lams) // 4])
-        self._lanes = NARROW if len(lams) <= NARROW else batch_size(int(np.clip(2**12 // form.n**2, NARROW, 64)))
+        self._lanes = batch_size(int(np.clip(2**12 // form.n**2, NARROW, 64)))
         self._disks: list[_Disk] = []
         careful = level is not None and level < _CAREFUL
         self._widest, self._size = (2, tolerance.grain) if careful else (_WIDEST, tolerance.size)
@@ -184,7 +184,7 @@ class LongSteps(Discretized):
         `flows` has the places of one λ's steps, and `fill(out, steps, lanes)` writes the propagators of some.
         """
         form, total = self.system.form, len(lanes[0])
-        n, k, width = form.n, form.k, NARROW if total <= 4 * NARROW and not on_accelerator() else self._lanes
+        n, k, width = form.n, form.k, NARROW if total <= NARROW * (1 if on_accelerator() else 4) else self._lanes
         if not k:
             return np.zeros((2, total), complex)
         # A transfer matrix is one more step, and so are the rows of the right end.
