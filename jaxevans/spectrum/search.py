@@ -89,7 +89,9 @@ def _exclusion_note(excluded: tuple[Rectangle, ...], margin: float) -> str:
         low, high = (format_complex(np.round(z / grain) * grain) for z in (box.lower_left, box.upper_right))
         return f"at {low}" if low == high else f"from {low} to {high}"
 
-    places = " and ".join(map(place, excluded)) if len(excluded) <= 3 else f"in {len(excluded)} boxes"
+    places = (
+        " and ".join(named) if len(named := dict.fromkeys(map(place, excluded))) <= 3 else f"in {len(excluded)} boxes"
+    )
     return (
         f"D has a cut or a pole, so a margin of {margin:.1e} is left out {places}. An eigenvalue there may be missing, "
         "and so may any number that accumulate there. See `.excluded`."
