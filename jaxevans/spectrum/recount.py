@@ -38,8 +38,8 @@ def _graded(box: Rectangle) -> np.ndarray:
         points.append((along, (a / along).imag, offset, np.arcsinh(np.array([start, start + abs(b - a)]) / offset)))
     total = sum(np.ptp(ends) for *_, ends in points)
     edges = [
-        along * (offset * np.sinh(np.linspace(*ends, max(int((_BATCH - 4) * np.ptp(ends) / total), 2), False)) + 1j * y)
-        for along, y, offset, ends in points
+        along * (offset * np.sinh(np.linspace(a, b, max(int((_BATCH - 4) * (b - a) / total), 2), False)) + 1j * y)
+        for along, y, offset, (a, b) in points
     ]
     return np.concatenate([*edges, corners[:1]])
 
