@@ -22,6 +22,7 @@ _BETWEEN = 16  # points interpolated in each step of a neutral curve
 _SLACK = 0.01  # of a grid step: how far an interpolated curve may be from a point that is on it
 _ESCAPED = 30  # times the radius: an eigenvalue is leaving for infinity, and each search costs more than the last
 _HALVINGS = {1: 20, 2: 8}  # of an edge that no mode can be followed across, by the number of parameters
+_FIRST_APPROACH, _MOST_APPROACHES = 0.02, 8  # along an edge, towards a zero of the growth that is extrapolated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,6 +175,28 @@ class Boundary:
                 return min(filter(None, stops), key=lambda stop: abs(stop[0] - self._point(edge[1])).sum())
         return None
 
+    def _extrapolated(self, edge: Edge) -> np.ndarray | None:
+        """Where the leading growth tends to zero along an edge, if it does so smoothly and nothing grows beyond.
+
+        A mode that merges into a symmetry's root is lost in that root's error before it is neutral, so bisection would
+        stop short. The place as a polynomial in the growth is smooth, also if two modes meet there.
+        """
+        (inside, outside), ts, growths = map(self._point, edge), [0.0], [self.points[edge[0]].growth]
+        t, zero = _FIRST_APPROACH, np.inf
+        with contextlib.suppress(ConvergenceError, ProblemError):
+            while len(ts) <= _MOST_APPROACHES:
+                found = self.judge(self._params(inside + t * (outside - inside)))
+                if not (found.unstable and 0 < found.growth < growths[-1]):
+                    return None
+                ts, growths, before = [*ts, t], [*growths, found.growth], zero
+                zero = float(np.polyfit(np.divide(growths, growths[0])[-5:], ts[-5:], min(len(ts), 5) - 1)[-1])
+                if abs(zero - before) < 0.5 ** _HALVINGS[len(inside)] and t < zero < 1 + _SLACK:
+                    beyond = zero + _FIRST_APPROACH / 2
+                    clear = beyond >= 1 or not self.judge(self._params(inside + beyond * (outside - inside))).unstable
+                    return inside + zero * (outside - inside) if clear else None
+                t = (t + np.clip(zero, t, 1)) / 2
+        return None
+
     def _bisected(self, edge: Edge) -> np.ndarray:
         inside, outside = map(self._point, edge)
         with contextlib.suppress(ConvergenceError, ProblemError):
@@ -206,7 +229,8 @@ class Boundary:
         if len(marks) == len(self.points[edge[0]].modes) == 1:
             return marks[0]
         if (followed := self._followed(edge)) is None:
-            return _Mark(self._bisected(edge))
+            point = self._extrapolated(edge) if self.points[edge[0]].growth > 0 else None
+            return _Mark(self._bisected(edge) if point is None else point)
         point, lam = followed
 
         def through(marks: list[_Mark]) -> list[_Mark]:

@@ -74,7 +74,7 @@ def _along_paths(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray:
 
 
 def _by_a_series(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray | None:
-    """det(G Y) is holomorphic, so its values on a ring serve all λ inside it. None unless that is accurate to rounding."""
+    """det(G Y) is holomorphic, so its values on a ring serve all λ inside it. None unless that is accurate."""
     low, high = bounding(lam[np.isfinite(lam)] if np.isfinite(lam).any() else [anchor])
     centre, radius = (low + high) / 2, abs(high - low) / 2
     ring = centre + radius * np.exp(2j * np.pi * np.arange(_RING) / _RING)

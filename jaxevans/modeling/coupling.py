@@ -19,8 +19,8 @@ from jax import Array
 
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Interface, Problem, Wall
-from jaxevans.problem.conditions import _hashable
-from jaxevans.problem.system import _LARGEST_SPARSE, as_matrix
+from jaxevans.problem.conditions import as_hashable
+from jaxevans.problem.system import LARGEST_SPARSE, as_matrix
 
 
 def coupled(
@@ -49,7 +49,7 @@ def coupled(
 
         >>> je.coupled(lambda x, lam, p: [[0, 1], [lam, 0]], (0, jnp.pi), [[1, 0], [0, 1]], [[0, 0], [0, -1]])
     """
-    left, right = _hashable(left_rows, "rows in `left_rows`"), _hashable(right_rows, "rows in `right_rows`")
+    left, right = as_hashable(left_rows, "rows in `left_rows`"), as_hashable(right_rows, "rows in `right_rows`")
     return _doubled(matrix, interval, _Conditions(matrix, left, right), params, interfaces, anchor, prepare)
 
 
@@ -133,7 +133,7 @@ class Padded:
         if dense.ndim != 2 or dense.shape[0] != dense.shape[1] or not dense.size:
             raise ProblemError(f"matrix(x, lam, p) must return a square (n, n) matrix, but its shape is {dense.shape}.")
         n = len(dense)
-        if 2 * n > _LARGEST_SPARSE:
+        if 2 * n > LARGEST_SPARSE:
             return jnp.pad(dense, (0, n))
         return [[value[i][j] if i < n and j < n else 0 for j in range(2 * n)] for i in range(2 * n)]
 

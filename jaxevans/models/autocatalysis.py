@@ -10,7 +10,7 @@ from jax import Array
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import _interval
+from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.02 + 0.09j
@@ -52,4 +52,4 @@ def autocatalysis(
     """
     if isinstance(m, int | float | np.number) and m < 2:
         raise ProblemError(f"The order of the autocatalytic reaction must be m >= 2, not {m:g}.")
-    return _base(_interval(interval)).with_params(delta=delta, m=m, wavenumber=wavenumber)
+    return _base(as_interval(interval)).with_params(delta=delta, m=m, wavenumber=wavenumber)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.tables import Tabulated, tabulated
 from jaxevans.problem import Decay, Problem, Wall
-from jaxevans.problem.statement import _interval
+from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
 
 GROWTH = "imag"
@@ -65,4 +65,4 @@ def blasius(reynolds: Any = 580, alpha: Any = 0.179, *, interval: tuple[float, f
     Example:
         >>> je.refine(je.models.blasius(), 0.36 + 0.01j).value      # 0.3641229 + 0.0079597i
     """
-    return _base(_interval(interval)).with_params(reynolds=reynolds, alpha=alpha)
+    return _base(as_interval(interval)).with_params(reynolds=reynolds, alpha=alpha)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Decay, Problem
-from jaxevans.problem.statement import _interval
+from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.1
@@ -59,4 +59,4 @@ def burgers(
     Example:
         >>> je.refine(je.models.burgers(), 0.1).value       # 0
     """
-    return _base(_interval(interval)).with_params(left=left, right=right, viscosity=viscosity)
+    return _base(as_interval(interval)).with_params(left=left, right=right, viscosity=viscosity)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Decay, Problem
-from jaxevans.problem.statement import _interval
+from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.6
@@ -52,4 +52,4 @@ def gkdv(power: Any = 5, c: Any = 1.0, *, interval: tuple[float, float] = (-np.i
     Example:
         >>> je.refine(je.models.gkdv(power=5), 0.6).value       # 0.634507643483
     """
-    return _base(_interval(interval)).with_params(power=power, c=c)
+    return _base(as_interval(interval)).with_params(power=power, c=c)

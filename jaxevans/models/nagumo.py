@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import _interval
+from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.05
@@ -38,4 +38,4 @@ def nagumo(a: Any = 0.25, *, wavenumber: Any = 0.0, interval: tuple[float, float
     Example:
         >>> je.refine(je.models.nagumo(a=0.5), -0.35).value     # -3/8
     """
-    return _base(_interval(interval)).with_params(a=a, wavenumber=wavenumber)
+    return _base(as_interval(interval)).with_params(a=a, wavenumber=wavenumber)

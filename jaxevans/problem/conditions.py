@@ -11,7 +11,7 @@ from jaxevans.problem.program import require_order
 from jaxevans.tracing import is_traced
 
 
-def _hashable(matrix: Any, name: str) -> Any:
+def as_hashable(matrix: Any, name: str) -> Any:
     """Constant matrices become tuples, so that equal conditions share compiled code."""
     if callable(matrix):
         return matrix
@@ -79,7 +79,7 @@ class Wall:
     rows: Any
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rows", _hashable(self.rows, "rows of a Wall"))
+        object.__setattr__(self, "rows", as_hashable(self.rows, "rows of a Wall"))
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Regular:
     rows: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rows", () if self.rows is None else _hashable(self.rows, "rows of a Regular end"))
+        object.__setattr__(self, "rows", () if self.rows is None else as_hashable(self.rows, "rows of a Regular end"))
 
 
 class Weighted(Regular):
@@ -132,4 +132,4 @@ class Interface:
             raise ProblemError("An Interface's position must be a fixed number. To vary it, rescale x in the matrix.")
         object.__setattr__(self, "at", float(self.at))
         if self.transfer is not None:
-            object.__setattr__(self, "transfer", _hashable(self.transfer, "entries of a transfer matrix"))
+            object.__setattr__(self, "transfer", as_hashable(self.transfer, "entries of a transfer matrix"))

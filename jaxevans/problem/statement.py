@@ -82,8 +82,8 @@ class Problem(Printable):
             raise ProblemError(
                 "`interval` and `anchor` must be fixed numbers. To vary a length, rescale x in the matrix."
             )
-        span = _interval(interval)
-        ends, faces = _ends(left, right, span), _interfaces(interfaces, span)
+        span = as_interval(interval)
+        ends, faces = _ends(left, right, span), as_interfaces(interfaces, span)
         held = None if prepare is None else Snapshot(prepare)
 
         def traced(statement: Statement, p: Params) -> tuple[Form, tuple[Any, ...]]:
@@ -294,10 +294,7 @@ def _system(form: Form, params: Params, closure: tuple[Any, ...]) -> System:
     return System(form, _prepared(form.prepare, params) | ({CLOSURE: closure} if closure else {}))
 
 
-_parameter, _brief = as_parameter, brief
-
-
-def _interval(interval: Any) -> tuple[float, float]:
+def as_interval(interval: Any) -> tuple[float, float]:
     try:
         a, b = map(float, interval)
     except (TypeError, ValueError) as error:
@@ -324,7 +321,7 @@ def _ends(left: Any, right: Any, interval: tuple[float, float]) -> tuple[End, En
     return left, right
 
 
-def _interfaces(interfaces: Any, interval: tuple[float, float]) -> tuple[Interface, ...]:
+def as_interfaces(interfaces: Any, interval: tuple[float, float]) -> tuple[Interface, ...]:
     faces = [interfaces] if isinstance(interfaces, Interface) else list(interfaces)
     for face in faces:
         if not isinstance(face, Interface):

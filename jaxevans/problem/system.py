@@ -28,7 +28,7 @@ MATRIX = "matrix"  # its name in a program. An end's is its side's, and a transf
 ROUGH = "<rough>"
 
 # Beyond this order, code that names each entry of A takes too long to compile.
-_LARGEST_SPARSE = 10
+LARGEST_SPARSE = 10
 _CACHED_ENTRIES = 2**15  # of the samples that one call makes
 
 Entries = Array | list[list[Array | None]]
@@ -119,7 +119,7 @@ class System:
     def entries(self, x: Array, lam: Array) -> Entries:
         """A as nested lists with None for each literal zero, if it is small and was given as lists."""
         function, n = self.functions[MATRIX], self.form.n
-        if len(function.slots) == n * n or n > _LARGEST_SPARSE:
+        if len(function.slots) == n * n or n > LARGEST_SPARSE:
             return self.matrix(x, lam)
         varying = dict(zip(function.slots, function.entries(x, lam, self.p)))
         literals = [None if a == 0 else jnp.asarray(a if a.imag else a.real) for a in function.template.flat]
@@ -174,7 +174,7 @@ class System:
         def sampled(p: Params, x: Array, lam: Array) -> Array:
             function = System(form, p).functions[name]
             if function.has_long_sums:  # one by one, an entry that does not depend on λ is the same at every λ
-                return jax.lax.map(lambda pair: function.compact(*pair, p), (x, lam))
+                return jax.lax.map(lambda pair: function.compact(pair[0], pair[1], p), (x, lam))
             return jax.vmap(function.compact, (0, 0, None))(x, lam, p)
 
         compiled = form.program.kernels.get(name, sampled)

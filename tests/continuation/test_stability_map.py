@@ -139,3 +139,9 @@ def test_all_devices_are_used():
 def test_refusals(axes, message):
     with pytest.raises(je.ProblemError, match=message):
         je.stability_map(disks(0.6), axes)
+
+
+@pytest.mark.slow
+def test_a_threshold_where_the_mode_merges_into_a_symmetrys_root():
+    chart = je.stability_map(je.models.gkdv(), {"power": [3.75, 4.25]})
+    assert chart.counts.tolist() == [0, 1] and abs(chart.curves[0].item() - 4) < 1e-6

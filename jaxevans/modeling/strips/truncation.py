@@ -76,7 +76,7 @@ def surveyed(sample: Sampler, interval: tuple[float, float], medium: Medium, per
         if np.isfinite(limit) or abs(growth[end] - growth[inner]) < 1e-3 * rate
     ]
     beyond = [
-        x[end] if usable[end] and np.isinf(interval[end]) and (samples[end] == samples[inner]).all() else None
+        x[end] if np.ravel(usable)[end] and np.isinf(interval[end]) and (samples[end] == samples[inner]).all() else None
         for end, inner in ((0, 16), (-1, -17))
     ]
     return Survey(x, samples, growth, settled, beyond, float(rate))

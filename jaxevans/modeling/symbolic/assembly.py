@@ -18,7 +18,7 @@ from jaxevans.modeling.symbolic.poles import is_singular, require_regular
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
 from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Regular, Wall
 from jaxevans.problem.conditions import Weighted
-from jaxevans.problem.statement import _interfaces
+from jaxevans.problem.statement import as_interfaces
 
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
@@ -32,7 +32,7 @@ def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, in
         )
     for label, equation in equations:
         _require_switches_in_x(words, equation, label)
-    declared = {face.at: face for face in _interfaces(interfaces, words.interval)}
+    declared = {face.at: face for face in as_interfaces(interfaces, words.interval)}
     pieces = split(words, equations, list(declared))
     reductions = [_reduction(piece, equations) for piece in pieces]
     _require_one_order(pieces, reductions)

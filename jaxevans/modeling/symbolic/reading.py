@@ -12,7 +12,7 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.assumptions import Assumption, assumed, enforced
 from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, X, number, on_host
 from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
-from jaxevans.problem.statement import _parameter
+from jaxevans.problem.statement import as_parameter
 from jaxevans.tracing import eagerly, known
 
 _NOT_HOLOMORPHIC = (sp.Abs, sp.re, sp.im, sp.arg, sp.conjugate, sp.sign, sp.floor, sp.DiracDelta, sp.Rel)
@@ -106,7 +106,7 @@ class Vocabulary:
             name = _name(key, "A key of `params`")
             if name in self.params:
                 raise ProblemError(f"`params` gives {name} twice.")
-            self.params[name] = _parameter(name, number(value) if getattr(value, "is_number", False) else value)
+            self.params[name] = as_parameter(name, number(value) if getattr(value, "is_number", False) else value)
             if np.ndim(self.params[name]):
                 raise ProblemError(f"The parameter {name!r} stands for a symbol, so it must be one number.")
         if self.x == self.lam or {self.x, self.lam} & set(self.params):

@@ -62,6 +62,7 @@ if cluster:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
     jax.distributed.initialize(address, 2, int(rank), **options)
+sys.path.append("..")
 from test_maps import results
 np.savez(output, *results(), devices=jax.device_count())
 """
