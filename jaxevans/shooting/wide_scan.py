@@ -27,11 +27,11 @@ def _pivots(xp: Any, y: Any) -> tuple[Any, Any, Any]:
 
     parts, unmoved = [], np.arange(k, dtype=np.int32)
     for frame in y:
-        (factors, swaps, _), rows = zgetrf(frame), list(range(len(frame)))
+        (factors, swaps, _), moved = zgetrf(frame), list(range(len(frame)))
         for i, j in enumerate(swaps.tolist()):
-            rows[i], rows[j] = rows[j], rows[i]
+            moved[i], moved[j] = moved[j], moved[i]
         inverse, singular = zgetri(factors[:k], unmoved, lwork=k * k)
-        parts.append((rows[:k], inverse * np.nan if singular else inverse, factors.diagonal()))
+        parts.append((moved[:k], inverse * np.nan if singular else inverse, factors.diagonal()))
     rows, inverses, pivots = map(np.array, zip(*parts))
     return rows, inverses, pivots
 
