@@ -6,7 +6,7 @@ it had when the problem was stated.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,7 +48,7 @@ class Layout:
         guarded = enforced(self.assumptions, p)
         if not self.signs and not any(point.free_symbols for point in self.points):
             return guarded
-        stretch = _stretch(self, p | guarded)
+        stretch = _compiled_stretch(self)(p | guarded)
         if (values := known(stretch)) is not None and np.isnan(values).any():
             names = {s.name for e in (*self.points, *(e for _, e, _ in self.signs)) for s in e.free_symbols - {X}}
             raise ProblemError(
@@ -58,7 +58,11 @@ class Layout:
         return guarded | {_STRETCH: stretch}
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.lru_cache(maxsize=16)  # as a static argument, each layout that was ever stated would keep its code
+def _compiled_stretch(layout: Layout) -> Callable[..., Array]:
+    return jax.jit(functools.partial(_stretch, layout))
+
+
 def _stretch(layout: Layout, p: dict[str, Any]) -> Array:
     """(pieces, 2): the user's x is `offset + slope * x`. NaN if the layout no longer holds."""
     points = [traced(point, bind(p)) for point in layout.points]
