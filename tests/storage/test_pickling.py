@@ -3,11 +3,13 @@
 import copy
 import dataclasses
 import io
+import lzma
 import os
 import pickle
 import subprocess
 import sys
 import types
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -193,6 +195,17 @@ def test_parameters_of_a_class_that_cannot_be_pickled_leave_their_numbers(string
 
     optimum = dataclasses.replace(RESULTS["optimum"](string), params={"a": 1.0, "net": Layer(X)})
     assert_same(reloaded(optimum).params, {"a": 1.0, "net": [X]})
+
+
+def test_the_first_format_still_loads():
+    """The archive holds the `RESULTS`, and the modes of the `PROBLEMS` with their values at X, as first written."""
+    results, modes = pickle.loads(lzma.decompress((Path(__file__).parent / "format-1.xz").read_bytes()))
+    for result in results.values():
+        assert dataclasses.is_dataclass(result) and repr(result)
+        assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
+    assert results["spectrum"].values == pytest.approx([0.21, 0.96], abs=1e-10)
+    for mode, values in modes.values():
+        np.testing.assert_allclose(mode(X), values, atol=1e-12)
 
 
 def test_records_of_other_releases():
