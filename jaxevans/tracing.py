@@ -10,6 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxevans.errors import ProblemError
 
+_PIECE = 4096  # numbers, which as complex128 stay below the 100 kB that JAX copies synchronously
+
 
 def require_x64() -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
@@ -39,6 +41,24 @@ def eagerly() -> contextlib.AbstractContextManager[Any]:
     """Lets host code run on known values inside a caller's `jit`."""
     # Entered only when needed, because it has compilation caches of its own.
     return jax.ensure_compile_time_eval() if under_jit() else contextlib.nullcontext()
+
+
+def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """`function(*arguments)` in NumPy from traced code, with a result shaped as `like`. It must not run JAX.
+
+    JAX copies a large argument of a callback on the pool whose thread the callback holds, and on one core that
+    deadlocks. So the arguments go in pieces that are copied at once.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes, flat = [np.shape(a) for a in leaves], map(jax.numpy.ravel, leaves)
+    pieces = [[a[i : i + _PIECE] for i in range(0, max(a.size, 1), _PIECE)] for a in flat]
+
+    def whole(pieces: list[list[Any]]) -> Any:
+        arrays = [np.concatenate(list(map(np.array, own))).reshape(shape)[()] for own, shape in zip(pieces, shapes)]
+        return function(*jax.tree.unflatten(structure, arrays))
+
+    results = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a)), like)
+    return jax.pure_callback(whole, results, pieces, vmap_method="sequential")
 
 
 def as_real_vector(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:

@@ -12,7 +12,7 @@ from jaxevans.problem.parameters import Fixed, Params
 from jaxevans.problem.program import CLOSURE
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import ROUGH
-from jaxevans.tracing import eagerly, known
+from jaxevans.tracing import eagerly, host_callback, known
 
 T = TypeVar("T")
 Solution = Callable[[Any], Any]  # from (points,) positions to (points, n, m) values
@@ -61,7 +61,7 @@ def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callabl
             return blank(*samples)
 
     samples = sample(jax.lax.stop_gradient(p))
-    return jax.pure_callback(guarded, blank(*samples), *samples, vmap_method="sequential")
+    return host_callback(guarded, blank(*samples), *samples)
 
 
 def restorers(matrix: Callable[..., Any], p: Params) -> list[Restorer]:

@@ -16,12 +16,12 @@ from jaxevans.modeling.waves import failures, mesh
 from jaxevans.modeling.waves.equations import Equations, Sample, balancing_rate, growth_rates, symbol
 from jaxevans.modeling.waves.implicit import Found, coefficients, differentiable, packed
 from jaxevans.modeling.waves.profile import WaveProfile
-from jaxevans.modeling.waves.relay import on_host, relayed
+from jaxevans.modeling.waves.relay import relayed
 from jaxevans.modeling.waves.solver import Iterate, Outcome, Status, follow
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.parameters import Params
 from jaxevans.problem.system import ROUGH, Stretches
-from jaxevans.tracing import eagerly, is_traced, known
+from jaxevans.tracing import eagerly, host_callback, is_traced, known
 
 _EDGES, _COEFFICIENTS, _SPEED = "_wave_edges", "_wave_coefficients", "_wave_speed"
 _REMEMBERED = 8  # waves, since a driver asks for the same ones again, as does a sweep of the wavenumber
@@ -77,7 +77,7 @@ class Branch:
     def _hidden(self) -> Callable[[Params], Found]:
         """The wave at parameters whose values `jit` or `vmap` hides."""
         if (part := self.equations.traced_part) is None:
-            return jax.jit(lambda p: on_host(self._solved_or_nan, self._first, p))
+            return jax.jit(lambda p: host_callback(self._solved_or_nan, self._first, p))
         return jax.jit(lambda p: relayed(self._solved_or_nan, self._first, p, *part))
 
     @functools.cached_property

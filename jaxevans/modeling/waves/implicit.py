@@ -12,9 +12,9 @@ from jaxevans.modeling.waves import mesh
 from jaxevans.modeling.waves.collocation import Defect, Linearized, Setting, Slopes, defect
 from jaxevans.modeling.waves.equations import Equations
 from jaxevans.modeling.waves.mesh import Wave
-from jaxevans.modeling.waves.relay import on_host
 from jaxevans.modeling.waves.solver import Iterate, Outcome, rougher
 from jaxevans.problem.parameters import Params
+from jaxevans.tracing import host_callback
 
 
 class Found(NamedTuple):
@@ -126,7 +126,9 @@ def differentiable(equations: Equations, setting: Setting, found: Found, p: Para
         push = jax.jvp(lambda p: residual(found, vector, p), (p,), (tangents[1],))[1]
 
         def solver(transposed: bool) -> Callable[..., Array]:
-            return lambda _, given: on_host(_solver(equations, setting, transposed), np.zeros(length), found, given)
+            return lambda _, given: host_callback(
+                _solver(equations, setting, transposed), np.zeros(length), found, given
+            )
 
         def jacobian(change: Array) -> Array:
             return jax.jvp(lambda vector: residual(found, vector, p), (vector,), (change,))[1]

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevans.tracing import host_callback
+
 _NEW, _DONE = 0, -1
 _tokens = itertools.count(1)
 _running: dict[int, "_Worker"] = {}
@@ -35,19 +37,6 @@ class _Worker:
         return self.replies.get()
 
 
-def _shapes(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a)), tree)
-
-
-def _copied(tree: Any) -> Any:
-    return jax.tree.map(lambda a: np.array(a)[()], tree)
-
-
-def on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
-    """`function(*arguments)` in NumPy, whose result has the shapes of `like`. It must not run JAX."""
-    return jax.pure_callback(lambda *a: function(*_copied(a)), _shapes(like), *arguments, vmap_method="sequential")
-
-
 def relayed(work: Callable[..., Any], like: Any, argument: Any, answer: Callable[..., Any], example: Any) -> Any:
     """`work(argument, ask)` on the host, where `ask` stands for `answer`, and takes arguments like `example`."""
 
@@ -67,7 +56,7 @@ def relayed(work: Callable[..., Any], like: Any, argument: Any, answer: Callable
         return np.int64(_DONE), example, content
 
     def turn(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        token, question, result = on_host(exchange, (np.int64(0), example, like), state[0], argument, state[1])
+        token, question, result = host_callback(exchange, (np.int64(0), example, like), state[0], argument, state[1])
         return token, answer(*question), result
 
     silence = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(answer, *example))
