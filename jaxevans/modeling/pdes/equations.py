@@ -87,6 +87,10 @@ class PdeEquations(Equations):
                 raise ProblemError(f"The parameter {name!r} must stay one {kind} number, as when the PDE was stated.")
         return enforced([entry for entry in self._assumptions if entry[0] in p], p)
 
+    @property
+    def ties_parameters(self) -> bool:
+        return not self.periodic
+
     def require(self, p: Params) -> None:
         if self.periodic:
             if not 0 < (period := self.period(np, p)) < np.inf:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.modeling.coupling import periodic
-from jaxevans.modeling.waves import failures, mesh
+from jaxevans.modeling.waves import failures, mesh, persistence
 from jaxevans.modeling.waves.equations import Equations, Sample, balancing_rate, growth_rates, symbol
 from jaxevans.modeling.waves.implicit import Found, coefficients, differentiable, packed
 from jaxevans.modeling.waves.profile import WaveProfile
@@ -42,7 +42,8 @@ class Branch:
         self._recent = [(params, start, self._first)]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_hidden", "_differentiable")}
+        compiled = "_hidden", "_differentiable", "_persisting"
+        return {name: value for name, value in vars(self).items() if name not in compiled}
 
     def _solved(self, equations: Equations, p: Params) -> Found:
         recent = [(self.params, self.start, self._first), *self._recent]
@@ -88,6 +89,10 @@ class Branch:
 
         return jax.jit(entries)
 
+    @functools.cached_property
+    def _persisting(self) -> Callable[[Params], Params]:
+        return persistence.guard(self.equations)
+
     def _entries(self, xp: Any, found: Found, p: Params) -> Params:
         exact = coefficients(xp, self.equations, found.wave, p), found.wave.speed
         fine, rough = ({_COEFFICIENTS: found.valid * a, _SPEED: found.valid * c} for a, c in (exact, found.rough))
@@ -101,7 +106,11 @@ class Branch:
             found = None if values is None else self._solved(self.equations, jax.device_get(values))
         if found is not None and not is_traced(p):
             return self._entries(np, found, jax.device_get(p))
+        if self.equations.ties_parameters and values is not None:
+            persistence.require_persistence(self.equations, p, jax.device_get(values))
         p = p | guarded
+        if self.equations.ties_parameters and values is None:
+            p = self._persisting(p)
         return self._differentiable(self._hidden(jax.lax.stop_gradient(p)) if found is None else found, p)
 
     def __call__(self, x: Array, lam: Array, p: Params) -> list[list[Any]]:

@@ -102,6 +102,11 @@ class Equations(abc.ABC):
     def admitted(self, p: Params) -> Params:
         """Refuses parameters, which may be traced, that the equations were not stated for. Returns any stand-ins."""
 
+    @property
+    def ties_parameters(self) -> bool:
+        """Whether derivatives are checked by `require`, which must then take scalars and run without JAX."""
+        return False
+
     def held_speed(self, xp: Any, p: Params) -> Any:
         """The speed, where it is not left to the solver."""
         return p["speed"]
