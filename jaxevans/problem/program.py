@@ -119,6 +119,14 @@ def _has_long_sums(jaxpr: Jaxpr) -> bool:
     return False
 
 
+def _calls_the_host(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name in ("pure_callback", "io_callback")
+        or any(map(_calls_the_host, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
 def _stated(p: Params) -> Params:
     return {name: value for name, value in p.items() if name != CLOSURE}
 
@@ -205,6 +213,9 @@ class Program:
         self._shapes = _shapes(p)
         self._versions[_signature(p)], closure = self._trace(self._shapes)
         self._digest = _digest(self._versions[_signature(p)])
+        # The digest cannot see what a callback computes, so such a program shares its code with no other.
+        if any(_calls_the_host(function.jaxpr) for function in self._versions[_signature(p)].values()):
+            self._identity = object()
         return closure
 
     def _trace(self, shapes: Params) -> tuple[dict[str, Traced], tuple[Any, ...]]:
