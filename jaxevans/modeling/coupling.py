@@ -20,6 +20,7 @@ from jax import Array
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Interface, Problem, Wall
 from jaxevans.problem.conditions import as_hashable
+from jaxevans.problem.statement import showing_half
 from jaxevans.problem.system import LARGEST_SPARSE, as_matrix
 
 
@@ -107,7 +108,7 @@ def _doubled(
         )
         message = message.replace("The rows of the right wall", "The conditions in `left_rows` and `right_rows`")
         raise ProblemError(message) from error.__cause__
-    return problem._showing(problem._form.n // 2)
+    return showing_half(problem)
 
 
 def _order(matrix: Callable[..., Any], p: dict[str, Any]) -> int:

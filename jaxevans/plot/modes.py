@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips.profile import NonplanarProfile
+from jaxevans.modeling.waves.profile import WaveProfile, mesh_of
 from jaxevans.plot import strips
 from jaxevans.plot.axes import new_axes, require
 from jaxevans.spectrum.eigenfunction import Eigenfunction
@@ -76,9 +77,9 @@ def profile(
     """
     if isinstance(wave, NonplanarProfile):
         return strips.front(wave, x, component, labels, ax)
-    if not callable(wave) or (x is None and not hasattr(wave, "_edges")):
+    if not callable(wave) or (x is None and not isinstance(wave, WaveProfile)):
         raise ProblemError("This plot takes the result of je.wave_profile, or a function and the points `x`.")
-    x = _where_it_varies(wave, np.asarray(wave._edges)) if x is None else np.asarray(x, float)
+    x = _where_it_varies(wave, mesh_of(wave)) if x is None else np.asarray(x, float)
     columns = np.asarray(wave(x)).reshape(len(x), -1).T
     labels = [f"$u_{{{i}}}$" for i in range(len(columns))] if labels is None else labels
     if len(labels) != len(columns):

@@ -200,14 +200,6 @@ class Problem(Printable):
             vars(self)["_cached"] = system
         return system
 
-    def _known_system(self) -> System | None:
-        """The system without derivatives, or None under `jit` and `vmap` over the parameters."""
-        with eagerly():
-            if not is_traced(self._params):
-                return known(self._system)
-            values = known(self._params)
-            return None if values is None else known(_system(self._form, values, self._static.closure))
-
     def tree_flatten(self) -> tuple[tuple[dict[str, Any]], _Static]:
         return (self._params,), self._static
 
@@ -254,6 +246,17 @@ def views(problem: Problem) -> Views:
     return Views(system, values, values or problem._static.guide)
 
 
+def system_of(problem: Problem) -> System:
+    """What the solvers read. Traced if the parameters are."""
+    require_problem(problem)
+    return problem._system
+
+
+def showing_half(problem: Problem) -> Problem:
+    """The same problem, with eigenfunctions that report only the first half of Y."""
+    return problem._showing(problem._form.n // 2)
+
+
 def system_at(problem: Problem, changes: Mapping[str, Any]) -> System:
     """The system at other parameters, without the checks of `with_params`, for inner loops."""
     return problem._replacing(
@@ -277,7 +280,8 @@ def require_names(problem: Problem, names: Iterable[str]) -> None:
 def known_system(problem: Problem, caller: str) -> System:
     """The entry check of a driver, which runs in Python and needs values."""
     require_problem(problem)
-    system = None if is_traced((problem, problem._static.closure)) else problem._known_system()
+    with eagerly():
+        system = None if is_traced((problem, problem._static.closure)) else known(problem._system)
     if system is None:
         raise ProblemError(
             f"`{caller}` runs in Python and cannot be traced. Call it outside jit, vmap and grad, and use "

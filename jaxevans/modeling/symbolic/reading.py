@@ -12,7 +12,7 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.assumptions import Assumption, assumed, enforced
 from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, X, number, on_host
 from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
-from jaxevans.problem.statement import as_parameter
+from jaxevans.problem.parameters import as_parameter
 from jaxevans.tracing import eagerly, known
 
 _NOT_HOLOMORPHIC = (sp.Abs, sp.re, sp.im, sp.arg, sp.conjugate, sp.sign, sp.floor, sp.DiracDelta, sp.Rel)

@@ -13,7 +13,7 @@ from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.waves import mesh
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import require_problem
+from jaxevans.problem.statement import system_of
 
 _evaluate = jax.jit(mesh.evaluate, static_argnames="periodic")
 
@@ -50,6 +50,11 @@ class WaveProfile(Printable):
         return Table(f"{title} speed {float(self.speed) + 0.0:.10g}", ["component", *columns], rows)
 
 
+def mesh_of(wave: WaveProfile) -> np.ndarray:
+    """The points between which the wave is a polynomial."""
+    return np.asarray(wave._edges)
+
+
 def wave_profile(problem: Problem) -> WaveProfile:
     """The wave of a problem made by `travelling_wave` or `from_pde`. Differentiable in x and in the parameters.
 
@@ -59,8 +64,7 @@ def wave_profile(problem: Problem) -> WaveProfile:
         >>> wave = je.wave_profile(je.models.autocatalysis())
         >>> wave.speed, wave(jnp.linspace(-20, 20, 101)).shape      # 0.29283, (101, 2)
     """
-    require_problem(problem)
-    system = problem._system
+    system = system_of(problem)
     matrix = getattr(system.form.matrix, "matrix", system.form.matrix)  # periodic ends wrap it
     if not hasattr(matrix, "profile"):
         raise ProblemError(
