@@ -4,7 +4,8 @@ import functools
 import math
 from typing import Any
 
-from jaxevans.modeling.pdes.statement import from_pde, require_sympy
+from jaxevans.modeling.arguments import require_sympy
+from jaxevans.modeling.pdes.statement import from_pde
 from jaxevans.problem import Problem
 
 GUESS = 0.25

@@ -3,7 +3,8 @@
 import functools
 from typing import Any
 
-from jaxevans.modeling.pdes.statement import from_pde, require_sympy
+from jaxevans.modeling.arguments import require_sympy
+from jaxevans.modeling.pdes.statement import from_pde
 from jaxevans.problem import Problem
 
 GUESS = 3.0

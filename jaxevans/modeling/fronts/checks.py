@@ -4,23 +4,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import vector, with_advice
 from jaxevans.modeling.waves.start import require_elements
 from jaxevans.problem.parameters import Params
 from jaxevans.tracing import is_traced
 
 NAMES = ("diffusivities", "left_state", "right_state")
 Given = Callable[[Params], Any] | tuple[float, ...]
-
-
-def vector(value: Any) -> Array:
-    """A flat array from a number, an array or a list of traced scalars."""
-    parts = value if isinstance(value, list | tuple) else [value]
-    return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
 
 
 def moving(tree: Any, like: Any = None) -> list[Any]:
@@ -65,21 +58,9 @@ def traced() -> ProblemError:
 
 def size(name: str, function: Callable[..., Any], *arguments: Any) -> int:
     """How many real values a user's function returns."""
-    try:
+    returns = "one number for each component, of which the end states and the diffusivities set the count"
+    with with_advice(name, arguments[-1], returns):
         result = jax.eval_shape(traceable(lambda *values: vector(function(*values)), arguments), *moving(arguments))
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise ProblemError(
-            f"{name} passes a traced value to NumPy, math or a Python `if`. Use jax.numpy and jnp.where in their place."
-        ) from error
-    except KeyError as error:
-        raise ProblemError(
-            f"{name} reads the parameter {error}, but `params` has {sorted(arguments[-1])}. Correct the name or add it."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise ProblemError(
-            f"{name} must take these arguments and return one number for each component, of which the end states and "
-            f"the diffusivities set the count. It failed with: {error}"
-        ) from error
     if result.dtype.kind == "c":
         raise ProblemError(f"{name} must be real. Split a complex field into its real and imaginary parts.")
     return result.size

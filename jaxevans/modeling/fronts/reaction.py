@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import vector
 from jaxevans.modeling.fronts import checks
 from jaxevans.modeling.waves import failures, tails
 from jaxevans.modeling.waves.equations import Equations, Jets, Sample, balancing_length
@@ -51,9 +52,9 @@ class Reaction(Equations):
         """From u and the parameters' leaves to the reaction, and to the diffusivities and the end states (3, m)."""
 
         def model(u: Array, p: Params) -> tuple[Array, Array]:
-            values = [checks.vector(value(p) if callable(value) else np.array(value)) for value in self._given]
+            values = [vector(value(p) if callable(value) else np.array(value)) for value in self._given]
             constants = jnp.stack([jnp.broadcast_to(value.astype(float), (self._m,)) for value in values])
-            return checks.vector(self._reaction(u, p)).astype(float), constants
+            return vector(self._reaction(u, p)).astype(float), constants
 
         arguments = np.zeros(self._m), self.params
         closed = jax.make_jaxpr(checks.traceable(model, arguments))(*checks.moving(arguments))

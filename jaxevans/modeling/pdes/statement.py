@@ -6,17 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import require_sympy
 from jaxevans.modeling.waves.start import require_elements
 from jaxevans.problem import Problem
 from jaxevans.tracing import eagerly, is_traced, require_x64
-
-
-def require_sympy() -> Any:
-    try:
-        import sympy
-    except ImportError as error:
-        raise ImportError("from_pde and the models built on it need SymPy. Install it: pip install sympy") from error
-    return sympy
 
 
 def from_pde(
@@ -67,7 +60,7 @@ def from_pde(
         >>> je.stability(soliton).unstable.values       # 0.634507643483
     """
     require_x64()
-    require_sympy()
+    require_sympy("from_pde")
     from jaxevans.modeling.pdes.assembly import assemble
     from jaxevans.modeling.pdes.reading import Pde
 

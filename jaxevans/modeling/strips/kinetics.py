@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.modeling.arguments import vector
 from jaxevans.modeling.strips.arguments import value_of
 from jaxevans.modeling.strips.bases import namespace
 from jaxevans.modeling.strips.steady import Front, Layout, Terms
@@ -21,9 +21,7 @@ class Kinetics:
         self.reaction, self.given, self.scales = reaction, given, scales
 
         def source(u: Array, p: Params) -> Array:
-            value = reaction(u * scales, p)
-            parts = value if isinstance(value, list | tuple) else [value]
-            return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts]) / scales
+            return vector(reaction(u * scales, p)).astype(float) / scales
 
         self.jacobian = jax.vmap(jax.jacfwd(source), (0, None))  # at (points, m) states
         both = jax.vmap(lambda u, p: (source(u, p), jax.jacfwd(source)(u, p)), (0, None))

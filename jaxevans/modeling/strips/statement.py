@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import with_advice
 from jaxevans.modeling.strips.arguments import (
     held,
     known_params,
@@ -24,6 +25,7 @@ from jaxevans.modeling.strips.operator import Across, Medium, Projection
 from jaxevans.modeling.strips.truncation import Sampler, chosen_modes, surveyed
 from jaxevans.problem import Decay, Problem
 from jaxevans.problem.parameters import Params, unwrapped, with_fewest_integers
+from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 _BATCH = 2**13  # J is sampled on the host in batches of one size, so compiled once
@@ -103,34 +105,11 @@ class _Strip:
 def _components(jacobian: Any, p: Params) -> int:
     if not callable(jacobian):
         raise ProblemError("`jacobian` must be a function jacobian(x, y, p).")
-    try:
+    with with_advice("jacobian(x, y, p)", p, "a number or a matrix"):
         shape = jax.eval_shape(lambda x, y, p: jnp.asarray(jacobian(x, y, unwrapped(p))), 0.0, 0.0, p).shape
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise ProblemError(
-            "jacobian(x, y, p) passes a traced value to NumPy, math or a Python `if`. Use jax.numpy and jnp.where in "
-            "their place."
-        ) from error
-    except KeyError as error:
-        raise ProblemError(
-            f"jacobian(x, y, p) reads the parameter {error}, but `params` has {sorted(p)}. Correct the name or add it."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise ProblemError(
-            f"jacobian(x, y, p) must take these arguments and return a number or a matrix. It failed with: {error}"
-        ) from error
     if shape not in ((), (1,)) and (len(shape) != 2 or shape[0] != shape[1] or not shape[0]):
         raise ProblemError(f"jacobian(x, y, p) must return a number or a square matrix, but its shape is {shape}.")
     return shape[0] if shape else 1
-
-
-def _span(interval: Any) -> tuple[float, float]:
-    try:
-        a, b = map(float, interval)
-    except (TypeError, ValueError):
-        a = b = np.nan
-    if not a < b:
-        raise ProblemError(f"`interval` must be two fixed real numbers (a, b) with a < b, not {interval!r}.")
-    return a, b
 
 
 def strip(
@@ -181,7 +160,7 @@ def strip(
         operator = _Operator(held(jacobian), held(diffusivities), held(speed), held(width), periodic, m)
         medium = operator.checked_medium(p)
         sample = operator.sampler(p, medium.width)
-        survey = surveyed(sample, _span(interval), medium, periodic)
+        survey = surveyed(sample, as_interval(interval), medium, periodic)
         basis, bandwidth = chosen_modes(sample, survey, sides, medium, modes, tol)
     matrix = _Strip(operator, Projection(basis, tuple((medium.diffusivities > 0).tolist()), bandwidth))
     anchor = survey.anchor if anchor is None else anchor

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxevans.modeling.arguments import require_sympy
 from jaxevans.problem import Interface, Problem
 from jaxevans.tracing import require_x64
 
@@ -48,10 +49,7 @@ def from_sympy(
         >>> je.from_sympy(beam, [u(x)], (x, 0, 1), lam, clamped, {load: 10})
     """
     require_x64()
-    try:
-        import sympy  # noqa: F401
-    except ImportError as error:
-        raise ImportError("from_sympy needs SymPy. Install it with: pip install sympy") from error
+    require_sympy("from_sympy")
     from jaxevans.modeling.symbolic.assembly import assemble
     from jaxevans.modeling.symbolic.reading import Vocabulary
 

@@ -1,0 +1,43 @@
+"""What the ways of building a problem share in reading their arguments."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevans.errors import ProblemError
+
+
+def require_sympy(user: str = "This model") -> Any:
+    """SymPy, which is optional. `user` is what the message says needs it."""
+    try:
+        import sympy
+    except ImportError as error:
+        raise ImportError(f"{user} needs SymPy. Install it with: pip install sympy") from error
+    return sympy
+
+
+def vector(value: Any) -> Array:
+    """A flat array from a number, an array or a list of traced scalars."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
+
+
+@contextlib.contextmanager
+def with_advice(name: str, params: Iterable[str], returns: str) -> Iterator[None]:
+    """Turns JAX's complaints about the user's function `name` into advice. `returns` is what it should return."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ProblemError(
+            f"{name} passes a traced value to NumPy, math or a Python `if`. Use jax.numpy and jnp.where in their place."
+        ) from error
+    except KeyError as error:
+        raise ProblemError(
+            f"{name} reads the parameter {error}, but `params` has {sorted(params)}. Correct the name or add it."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise ProblemError(f"{name} must take these arguments and return {returns}. It failed with: {error}") from error
