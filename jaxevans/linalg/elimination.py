@@ -95,13 +95,11 @@ def inverse(matrix: Array, largest: int = SMALL) -> tuple[Array, Array]:
 
         def one(a: Array) -> tuple[Array, Array]:
             factors = jax.scipy.linalg.lu_factor(a)
-            return jax.scipy.linalg.lu_solve(factors, jnp.eye(n, dtype=a.dtype)), jnp.log(
-                abs(factors[0].diagonal())
-            ).sum()
+            log = jnp.log(abs(factors[0].diagonal())).sum()
+            return jax.scipy.linalg.lu_solve(factors, jnp.eye(n, dtype=a.dtype)), log
 
-        result, log = lax.map(
-            one, jnp.moveaxis(matrix, 2, 0)
-        )  # two batched LAPACK calls at once can deadlock XLA's pool
+        # One at a time, since two batched LAPACK calls at once can deadlock XLA's pool.
+        result, log = lax.map(one, jnp.moveaxis(matrix, 2, 0))
         return jnp.moveaxis(result, 0, 2), log
 
     def body(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -178,11 +178,11 @@ def _warn_if_coarse(x: np.ndarray, values: np.ndarray, degree: int, name: str) -
     middles = (x[1:] + x[:-1]) / 2
     high, low = (make_interp_spline(x, values, k)(middles) for k in (degree, degree - 2))
     size = abs(values - values[:1]).max(axis=0) + 1e-10 * abs(values).max(axis=0) + 1e-300
-    doubt = (abs(high - low) / size[None, :]).max(axis=1)
-    if doubt.max() > 1e-2:
+    spread = (abs(high - low) / size[None, :]).max(axis=1)
+    if spread.max() > 1e-2:
         warnings.warn(
-            f"The {name} does not fix a smooth curve near x = {middles[doubt.argmax()]:g}: splines of two degrees "
-            f"differ there by {doubt.max():.0%} of its range. Add points, smooth the values, or choose a `degree`.",
+            f"The {name} does not fix a smooth curve near x = {middles[spread.argmax()]:g}: splines of two degrees "
+            f"differ there by {spread.max():.0%} of its range. Add points, smooth the values, or choose a `degree`.",
             AccuracyWarning,
             stacklevel=3,
         )

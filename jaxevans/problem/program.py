@@ -127,6 +127,11 @@ def _calls_the_host(jaxpr: Jaxpr) -> bool:
     )
 
 
+def with_closure(p: Params, closure: tuple[Any, ...]) -> Params:
+    """A copy of p that holds the traced values which the functions close over, if there are any."""
+    return p | ({CLOSURE: closure} if closure else {})
+
+
 def _stated(p: Params) -> Params:
     return {name: value for name, value in p.items() if name != CLOSURE}
 

@@ -15,7 +15,7 @@ from jaxevans.problem import checks
 from jaxevans.problem.conditions import End, Interface, Outgoing, Regular, Wall
 from jaxevans.problem.outgoing import restatement as outgoing
 from jaxevans.problem.parameters import Params, as_parameter, brief, unwrapped, with_fewest_integers
-from jaxevans.problem.program import CLOSURE, Kernels
+from jaxevans.problem.program import Kernels, with_closure
 from jaxevans.problem.restating import Statement
 from jaxevans.problem.singular import restatement as singular
 from jaxevans.problem.snapshot import Snapshot
@@ -123,7 +123,7 @@ class Problem(Printable):
         static, closure = self._static, self._static.closure
         with eagerly():
             exact = known((self._params, closure, p)) is not None
-            system = System(static.form, standing_in(p | ({CLOSURE: closure} if closure else {})))
+            system = System(static.form, standing_in(with_closure(p, closure)))
             try:
                 guide = System(checks.with_split(system), system.p)
             except ProblemError:
@@ -295,7 +295,7 @@ def _prepared(prepare: Snapshot | None, params: Params) -> Params:
 
 
 def _system(form: Form, params: Params, closure: tuple[Any, ...]) -> System:
-    return System(form, _prepared(form.prepare, params) | ({CLOSURE: closure} if closure else {}))
+    return System(form, with_closure(_prepared(form.prepare, params), closure))
 
 
 def as_interval(interval: Any) -> tuple[float, float]:

@@ -222,7 +222,7 @@ def assemble(
     outcome = _search(equations, params, request, _FORMULA_ERROR if known and known.formulas else _TABLE_ERROR)
     if outcome.setting.held and equations.speed is None:
         equations.speed = _named("speed", sp.Float(outcome.wave.speed) if speed is None else speed, params)
-    jet = mesh.jet_of(np, equations.jets, outcome.wave).reshape(-1, len(equations.jets.keys))
+    jet = mesh.flat_jet(equations.jets, outcome.wave)
     equations.require_real(jet, outcome.wave.speed, params)
     failures.warn_if_kinked(equations, outcome, params)
 
@@ -230,9 +230,9 @@ def assemble(
     used = [*pde.equations, *states[0], *states[1], equations.speed or sp.S.Zero, period or sp.S.Zero]
     idle = _names([*(known and known.formulas or []), speed or sp.S.Zero]) - _names(used)
     params = {key: value for key, value in params.items() if key not in idle}
-    if clash := _names(used) & set(_PERTURBATION[not pde.planar : 1 + equations.periodic]):
-        raise ProblemError(f"The name {clash.pop()!r} is kept for the perturbation. Rename that parameter.")
     own = _PERTURBATION[not pde.planar : 1 + equations.periodic]
+    if clash := _names(used) & set(own):
+        raise ProblemError(f"The name {clash.pop()!r} is kept for the perturbation. Rename that parameter.")
     branch = Branch(equations, outcome, {key: value for key, value in params.items() if key not in own})
     return branch.problem(dict.fromkeys(own, 0.0) | params, (-np.inf, np.inf), anchor)
 

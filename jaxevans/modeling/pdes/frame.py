@@ -23,10 +23,6 @@ def _keys(expr: sp.Expr) -> list[Key]:
     return [(j, orders[0]) for j, orders in jets_in(expr).values()]
 
 
-def _differentiated(form: Linear) -> Linear:
-    return combine((1, {(j, k + 1): a for (j, k), a in form.items()}), (1, {key: total(a) for key, a in form.items()}))
-
-
 class Equation:
     """One equation on a wave of this speed, and its linearization."""
 

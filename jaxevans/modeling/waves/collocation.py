@@ -36,9 +36,8 @@ class Setting:
     """What singles out one wave."""
 
     held: bool  # whether the speed is given
-    steep: (
-        bool  # whether the tails leave out the slow modes of an unstable state, as a wave that selects its speed does
-    )
+    # Whether the tails leave out the slow modes of an unstable state, as a wave that selects its speed does.
+    steep: bool
     positive: np.ndarray  # the unknowns at whose zero the equations are singular, such as a density
     capacity: int  # the most elements
     centre: float = 0.0  # of |u′|², on the line

@@ -45,7 +45,7 @@ def require_equilibria(equations: Equations, p: Params) -> None:
 def warn_if_kinked(equations: Equations, outcome: Outcome, p: Params) -> None:
     """A kink is a jump in A at a point that moves with the parameters, which autodiff cannot see."""
     jets = equations.jets
-    jet = mesh.jet_of(np, jets, outcome.wave).reshape(-1, len(jets.keys))
+    jet = mesh.flat_jet(jets, outcome.wave)
     slopes = equations.sample(jet, outcome.wave.speed, p).slopes[:, 0].reshape(len(jet), -1)
     steps = abs(np.diff(slopes, axis=0))
     jumps = (steps[1:-1] > 30 * (steps[:-2] + steps[2:]) + 1e-3 * abs(slopes).max(axis=0))[

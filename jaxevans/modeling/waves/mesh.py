@@ -64,6 +64,11 @@ def jet_of(xp: Any, jets: Jets, wave: Wave) -> Any:
     return xp.stack([columns[place] for place in sorted(columns)], axis=2)
 
 
+def flat_jet(jets: Jets, wave: Wave) -> np.ndarray:
+    """(points, size): the jet at all the Gauss points, on the host."""
+    return jet_of(np, jets, wave).reshape(-1, len(jets.keys))
+
+
 def series(xp: Any, jets: Jets, wave: Wave, keys: Sequence[Key]) -> Any:
     """(elements, DEGREE + 1, keys): the Legendre coefficients of these derivatives."""
     jet, gauss, h = jet_of(xp, jets, wave), rule(wave.tops.shape[1]), xp.diff(wave.edges)[:, None]

@@ -50,7 +50,7 @@ def require_elements(elements: Any) -> None:
 def _sizes(equations: Equations, wave: Wave, p: Params) -> np.ndarray:
     """Of the unknowns. One that the shape leaves at 0 gets the size at which it would matter in an equation."""
     jets = equations.jets
-    jet = mesh.jet_of(np, jets, wave).reshape(-1, len(jets.keys))
+    jet = mesh.flat_jet(jets, wave)
     sizes = amplitudes(jet[:, jets.values])
     stand_ins = np.where(sizes > 0, sizes, sizes.max())
     length = shortest_length(jets, jet, stand_ins)
@@ -75,8 +75,8 @@ def _positive(equations: Equations, wave: Wave, p: Params) -> np.ndarray:
 
 def _speeds(equations: Equations, wave: Wave, p: Params, exact: bool) -> list[float]:
     """Those to start from: the best fit to the shape, by Gauss–Newton steps."""
-    jets, speed = equations.jets, 0.0
-    jet = mesh.jet_of(np, jets, wave).reshape(-1, len(jets.keys))
+    jets = equations.jets
+    jet = mesh.flat_jet(jets, wave)
     sizes, standing = _sizes(equations, wave, p), equations.sample(jet, 0.0, p)
     length = shortest_length(jets, jet, sizes)
     natural = length * balancing_rate(jets, standing, sizes, length)
@@ -139,7 +139,7 @@ def _starts(equations: Equations, p: Params, request: Request, shape: Shape) -> 
 
 def _rate(equations: Equations, start: Outcome, p: Params) -> float:
     jets = equations.jets
-    jet = mesh.jet_of(np, jets, start.wave).reshape(-1, len(jets.keys))
+    jet = mesh.flat_jet(jets, start.wave)
     sample = equations.sample(jet, start.wave.speed, p)
     return balancing_rate(jets, sample, start.sizes, shortest_length(jets, jet, start.sizes))
 
@@ -150,7 +150,7 @@ def _slaved(equations: Equations, start: Outcome, p: Params) -> Outcome:
     That gives a symmetric guess the wake by which a pulse knows which way it moves.
     """
     jets, outcome = equations.jets, holding(start, True)
-    jet = mesh.jet_of(np, jets, start.wave).reshape(-1, len(jets.keys))
+    jet = mesh.flat_jet(jets, start.wave)
     level = np.ptp(jet[:, jets.values], axis=0) <= _NEGLIGIBLE * start.sizes
     terms = term_sizes(jets, equations.sample(jet, start.wave.speed, p), start.sizes)
     own_rows = ~terms[1:, :, ~level[jets.unknown]].any(axis=(0, 2))  # which hold no time derivative of the others

@@ -16,7 +16,7 @@ from jaxevans.problem.conditions import Interface, Outgoing, Wall
 from jaxevans.problem.outgoing import riccati
 from jaxevans.problem.outgoing.tail import DISTANCES, Cut, blank, centre, cut_of, graph_order
 from jaxevans.problem.parameters import Params
-from jaxevans.problem.program import CLOSURE, Kernels, Program
+from jaxevans.problem.program import Kernels, Program, with_closure
 from jaxevans.problem.restating import Restorer, Solution, Statement, as_arrays, as_stated, on_host, restorers
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
@@ -101,7 +101,7 @@ class _Tail:
 
     def graph(self, lam: Any, p: Params) -> Array:
         # What the functions close over must lose its derivatives inside the loop too.
-        bare, whole = dataclasses.replace(self, closure=()), p | ({CLOSURE: self.closure} if self.closure else {})
+        bare, whole = dataclasses.replace(self, closure=()), with_closure(p, self.closure)
         return riccati.continued(bare.limit, whole, self.anchor, p[self.keys[0]]["graph"], lam + 0j)
 
     def departure(self, distance: Any, lam: Any, p: Params) -> Array:
@@ -215,7 +215,7 @@ class _Prepare:
 def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Params]:
     """`system` is as the user stated it."""
     form, p = system.form, as_arrays(system.p)
-    system = System(form, standing_in(p | ({CLOSURE: closure} if closure else {})))
+    system = System(form, standing_in(with_closure(p, closure)))
     length, cores = checks.length_of(system), form.core
     system = System(dataclasses.replace(form, length=length), system.p)
     if not form.interfaces and all(map(math.isinf, form.interval)):

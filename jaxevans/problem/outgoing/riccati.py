@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.linalg.lanes import square
+
 _FIRST_STEP = 0.37  # of the path: no simple fraction, so that no step lands on a crossing at a round number
 _MOST_STEPS = 200  # enough to pass a branch point at the distance of rounding
 _TRUSTED = 0.1  # the part of the distance to another graph by which a prediction may miss
@@ -27,8 +29,8 @@ def product(a: Array, b: Array) -> Array:
 
 def reciprocal(z: Array) -> Array:
     """1/z, or 0. XLA's own complex division guards against overflow at length, and is slow to compile."""
-    square = z.real**2 + z.imag**2
-    return z.conj() * (1 / jnp.where(square > 0, square, 1))
+    size = square(z)
+    return z.conj() * (1 / jnp.where(size > 0, size, 1))
 
 
 def _size(a: Array) -> Array:
@@ -90,13 +92,13 @@ def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, star
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, t, h, *known = state
-        (m, slope, room), ahead = known, jnp.minimum(t + h, 1)
-        new, new_slope, new_room, step = corrected(ahead, m + (ahead - t) * slope)
+        (m, slope, gap), ahead = known, jnp.minimum(t + h, 1)
+        new, new_slope, new_gap, step = corrected(ahead, m + (ahead - t) * slope)
         # Each end of the step must predict the other, or it might have changed sheets.
-        good = _size(new - m - (ahead - t) * slope) <= _TRUSTED * new_room + _MERGED
-        good &= _size(new - m - (ahead - t) * new_slope) <= _TRUSTED * room + _MERGED
+        good = _size(new - m - (ahead - t) * slope) <= _TRUSTED * new_gap + _MERGED
+        good &= _size(new - m - (ahead - t) * new_slope) <= _TRUSTED * gap + _MERGED
         good &= _size(step) <= _MERGED * (1 + _size(new))
-        t, *known = (jnp.where(good, *pair) for pair in zip((ahead, new, new_slope, new_room), (t, *known)))
+        t, *known = (jnp.where(good, *pair) for pair in zip((ahead, new, new_slope, new_gap), (t, *known)))
         return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, 1.7 * h, 0.4 * h)), *known
 
     # The first step has no length, and finds the slope.
@@ -109,8 +111,8 @@ def log_size(a: Array, length: Any) -> Array:
     """log of the size of exp(length·a), to a few digits."""
 
     def squared(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        square = product(state[0], state[0])
-        return square * (1 / _size(square)), 2 * state[1] + jnp.log(_size(square))
+        power = product(state[0], state[0])
+        return power * (1 / _size(power)), 2 * state[1] + jnp.log(_size(power))
 
     if len(a) == 1:
         return length * a[0, 0].real

@@ -20,7 +20,7 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Decay, Interface, Regular, Wall
 from jaxevans.problem.parameters import Params
-from jaxevans.problem.program import CLOSURE, Kernels, as_matrix
+from jaxevans.problem.program import Kernels, as_matrix, with_closure
 from jaxevans.problem.restating import Statement, as_arrays, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
 from jaxevans.problem.singular.solutions import RUNGS, Singularity, Unresolved
@@ -239,7 +239,7 @@ def _warn_of_a_bounded_rival(end: _End, singularity: Singularity, rows: Conditio
 def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Params]:
     """`system` is as the user stated it."""
     form, p = system.form, as_arrays(system.p)
-    system = System(form, standing_in(p | ({CLOSURE: closure} if closure else {})))
+    system = System(form, standing_in(with_closure(p, closure)))
     system = System(dataclasses.replace(form, length=checks.length_of(system)), system.p)
     ends = [_End(_stretch(system, i), end.rows, form.n) for i, end in enumerate(form.ends) if isinstance(end, Regular)]
     stated = Stated(form.program, tuple(end.stretch for end in ends), closure)
