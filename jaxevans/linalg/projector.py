@@ -17,6 +17,11 @@ from jaxevans.linalg.lanes import columns, identity, matmul, scaled, trace_of_pr
 
 _MOST_ITERATIONS = 90
 _MOST_UNKNOWNS = 32  # of a basis whose change is found from one dense system
+_SCALED_UNTIL = 0.05  # the relative step below which scaling would only slow the convergence
+_CONVERGED = 2e-8  # a last step that leaves its square, which is rounding
+_ACCEPTED = 1e-7  # one that has stalled a little above that still serves
+_OFFSET = 1e-12 + 0.0123j  # of the shift from the mean, relative to the spread of the eigenvalues
+_ROUNDING = 1e-14  # of that mean
 
 
 def _size(a: Array) -> Array:
@@ -33,17 +38,17 @@ def _newton(x: Array, corner: Array | None = None) -> tuple[Array, Array | None]
         x, corner, change, count = state
         inv, log_det = inverse(x)
         # Scaling to |det| = 1 exactly would send a pair near ±i to zero, and lose it to cancellation.
-        c = jnp.where(change > 0.05, jnp.where(count % 2 == 0, 1.06, 0.97) * jnp.exp(-log_det / n), 1.0)
+        c = jnp.where(change > _SCALED_UNTIL, jnp.where(count % 2 == 0, 1.06, 0.97) * jnp.exp(-log_det / n), 1.0)
         new = scaled(x, c / 2) + scaled(inv, 0.5 / c)
         if corner is not None:
             corner = scaled(corner, c / 2) + scaled(matmul(matmul(inv, corner), inv), 0.5 / c)
         return new, corner, _size(new - x) / _size(new), count + 1
 
     def unfinished(state: tuple[Array, Array | None, Array, Array]) -> Array:
-        return (state[2] > 2e-8).any() & (state[3] < _MOST_ITERATIONS)
+        return (state[2] > _CONVERGED).any() & (state[3] < _MOST_ITERATIONS)
 
     x, corner, change, _ = lax.while_loop(unfinished, body, (x, corner, jnp.ones(lanes), jnp.array(0)))
-    return jnp.where((change <= 1e-7)[None, None], x, jnp.nan), corner
+    return jnp.where((change <= _ACCEPTED)[None, None], x, jnp.nan), corner
 
 
 class _Search(NamedTuple):
@@ -70,7 +75,7 @@ def _split(a: Array, k: int) -> tuple[Array, Array]:
         mean = trace_of_product(a, group) / rank(group)
         spread = _size(matmul(a - scaled(eye, mean), group))
         # The real offset breaks ties to one side. The imaginary one keeps the shift off an eigenvalue.
-        shift = mean + (1e-12 + 0.0123j) * spread + 1e-14 * abs(mean)
+        shift = mean + (_OFFSET) * spread + _ROUNDING * abs(mean)
         p = (eye + _newton(jnp.where(s.active[None, None], a - scaled(eye, shift), eye))[0]) / 2
         count = jnp.where(s.active & (rank(s.narrow) < rank(p)) & (rank(p) < rank(s.wide)), rank(p), jnp.nan)
 

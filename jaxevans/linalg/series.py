@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxevans.linalg.lanes import square
 
-_ACCURATE = 1e-14
+_ACCURATE = 1e-14  # the last terms and the miss at the inner point, relative to the greatest term
+_LEAST_RADIUS = 1e-2  # relative to max(1, |centre|)
 
 
 class Disk(NamedTuple):
@@ -22,7 +23,7 @@ class Disk(NamedTuple):
         fixed = lax.stop_gradient(lam)
         centre = lax.complex(*((jnp.nanmin(part) + jnp.nanmax(part)) / 2 for part in (fixed.real, fixed.imag)))
         # Differentiating a series divides its rounding by the radius, which therefore has a floor.
-        radius = jnp.maximum(jnp.nanmax(abs(fixed - centre)), 1e-2 * jnp.maximum(1, abs(centre)))
+        radius = jnp.maximum(jnp.nanmax(abs(fixed - centre)), _LEAST_RADIUS * jnp.maximum(1, abs(centre)))
         z = (lam - centre) / radius
         powers = lax.scan(lambda power, _: (power * z, power), jnp.ones_like(z), length=terms)[1]
         return cls(centre + radius * _points(terms), jnp.concatenate([powers.real, powers.imag]))

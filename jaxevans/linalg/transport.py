@@ -25,6 +25,7 @@ _FINEST_HOP = 2.0**-4
 _LONGEST_CHAIN = 512
 _PATHS = 5
 _RESOLVED = 3e-7  # of the last Legendre coefficient. The error of a piece is about its square.
+_CLOSES = 1e-9  # how well hops must agree with the paths at their ends: far below the jump across a cut
 
 
 @functools.cache
@@ -159,7 +160,7 @@ class Progress(NamedTuple):
         before, after = running(xp.where(seed, index, 0)), -running(xp.where(seed, -index, -count)[::-1])[::-1]
         travelled = xp.cumsum(xp.where(broken, 0, self.hops))
         offset = xp.where(xp.isfinite(direct), direct - travelled, np.nan)
-        closes = ~seed & (abs(xp.exp(offset[before] - offset[after]) - 1) < 1e-9)
+        closes = ~seed & (abs(xp.exp(offset[before] - offset[after]) - 1) < _CLOSES)
         values = xp.where(closes, offset[before] + travelled, direct)
         # Between two points that no path reaches, with no cut between them, there is no use in trying.
         hopeful = seed | xp.isfinite(direct[before]) | xp.isfinite(direct[after])

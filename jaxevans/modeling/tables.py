@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxevans.display import Printable, Table
 from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.problem.checks import OutOfRange
 from jaxevans.tracing import is_traced, known, require_x64
 
@@ -21,6 +22,11 @@ _DEGREE = 7
 # An end has levelled off if the values change by less than these shares of their range: over the last twentieth of
 # the table, and from its end to infinity.
 _LAST_CHANGE, _FURTHER_CHANGE = 1e-4, 1e-5
+_AT_THE_END = 1e-13  # relative to the ends' size, an x that is outside by rounding alone
+_REPEATED = 1e-14  # abscissae that agree to this differ by rounding
+_LEAST_RANGE = 1e-10  # of values, relative to their size, so that the noise in a constant is no variation
+_STEEPEST = 10  # an end's slope may be this many times that of an exponential with the change seen there
+_COARSE = 1e-2  # of the range: splines of two degrees that differ by more draw a warning
 
 
 @functools.partial(
@@ -74,7 +80,7 @@ class Tabulated(Printable):
 
 def _beyond(grid: Any, x: Any) -> tuple[Any, Any]:
     """Whether x is left of the table, and right of it, by more than rounding."""
-    slack = 1e-13 * (abs(grid[0]) + abs(grid[-1]))
+    slack = _AT_THE_END * (abs(grid[0]) + abs(grid[-1]))
     return x < grid[0] - slack, x > grid[-1] + slack
 
 
@@ -126,7 +132,7 @@ def _checked(x: Any, values: Any, name: str) -> tuple[np.ndarray, Any]:
             )
     order = np.argsort(x, kind="stable")
     gaps = np.diff(x[order])
-    if (repeated := gaps <= 1e-14 * np.maximum(abs(x[order][1:]), np.median(gaps))).any():
+    if (repeated := gaps <= _REPEATED * np.maximum(abs(x[order][1:]), np.median(gaps))).any():
         first, second = order[np.argmax(repeated) :][:2]
         raise ProblemError(
             f"The {name} has the repeated abscissa x = {x[first]:g}, at indices {first} and {second}. Remove one. "
@@ -157,14 +163,14 @@ def _tail(distance: np.ndarray, values: Any, pieces: Any, extend: bool | None) -
     xp: Any = jnp if is_traced(values) else np
     fixed = jax.lax.stop_gradient(values) if is_traced(values) else values
     near = min(max(int(np.sum(distance <= distance[-1] / 20)), 3), len(distance))
-    size = abs(fixed - fixed[:1]).max(axis=0) + 1e-10 * abs(fixed).max(axis=0)
+    size = abs(fixed - fixed[:1]).max(axis=0) + _LEAST_RANGE * abs(fixed).max(axis=0)
     change = abs(fixed[:near] - fixed[:1]).max(axis=0)
 
     # The exponential with the end's slope and curvature, if that is small and decays; noise seldom is and does.
     slope, curvature = pieces
     rate = xp.real(curvature / xp.where(slope == 0, 1.0, slope))
     rate = jax.lax.stop_gradient(rate) if is_traced(rate) else rate
-    decays = (rate * distance[-1] > 1) & (abs(slope) <= 10 * rate * change)
+    decays = (rate * distance[-1] > 1) & (abs(slope) <= _STEEPEST * rate * change)
     rate = xp.where(decays, rate, 1.0)
     excess = xp.where(decays & (extend is None), slope / rate, 0.0)
     level = (change <= _LAST_CHANGE * size) & (xp.where(decays, abs(excess), change) <= _FURTHER_CHANGE * size)
@@ -177,9 +183,9 @@ def _warn_if_coarse(x: np.ndarray, values: np.ndarray, degree: int, name: str) -
 
     middles = (x[1:] + x[:-1]) / 2
     high, low = (make_interp_spline(x, values, k)(middles) for k in (degree, degree - 2))
-    size = abs(values - values[:1]).max(axis=0) + 1e-10 * abs(values).max(axis=0) + 1e-300
+    size = abs(values - values[:1]).max(axis=0) + _LEAST_RANGE * abs(values).max(axis=0) + TINY
     spread = (abs(high - low) / size[None, :]).max(axis=1)
-    if spread.max() > 1e-2:
+    if spread.max() > _COARSE:
         warnings.warn(
             f"The {name} does not fix a smooth curve near x = {middles[spread.argmax()]:g}: splines of two degrees "
             f"differ there by {spread.max():.0%} of its range. Add points, smooth the values, or choose a `degree`.",

@@ -14,11 +14,12 @@ from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.02 + 0.09j
+_ABSENT = 1e-30  # rounding leaves v at or below 0 ahead of the front, where v^m has no derivative in m
 
 
 def _reaction(state: Array, p: dict[str, Any]) -> list[Array]:
     u, v = state
-    present = v > 1e-30  # rounding leaves v at or below 0 ahead of the front, where v^m has no derivative in m
+    present = v > _ABSENT
     rate = jnp.where(present, u * jnp.exp(p["m"] * jnp.log(jnp.where(present, v, 1.0))), 0.0)
     return [-rate, rate]
 

@@ -12,6 +12,9 @@ from jaxevans.spectrum.maps import EvansMap
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LARGEST_LOG = 300  # keeps the products that contouring forms finite
+_LONGEST_TURN = 0.25  # between neighbouring values, beyond which a whole turn may hide
+
 
 def _map_axes(result: EvansMap, ax: "Axes | None") -> "Axes":
     require(result, EvansMap, "evans_map")
@@ -43,7 +46,9 @@ def zero_lines(result: EvansMap, *, ax: "Axes | None" = None) -> "Axes":
     """
     ax = _map_axes(result, ax)
     size = result.logs.real - np.median(result.logs.real[np.isfinite(result.logs)])
-    values = np.exp(np.clip(size, -300, 300) + 1j * result.logs.imag)  # a positive factor moves neither line
+    values = np.exp(
+        np.clip(size, -_LARGEST_LOG, _LARGEST_LOG) + 1j * result.logs.imag
+    )  # a positive factor moves neither line
     for part, name, color, dashes in ((values.real, "Re", "C0", "solid"), (values.imag, "Im", "C1", "dashed")):
         ax.contour(result.lams.real, result.lams.imag, part, levels=[0], colors=color, linestyles=dashes)
         ax.plot([], [], color=color, linestyle=dashes, label=f"{name} D = 0")
@@ -106,7 +111,7 @@ def winding(values: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
         >>> je.plot.winding(je.evans(je.models.boussinesq(), je.Circle(0.15, 0.1).boundary()))
     """
     turns = np.unwrap(np.angle(_along_contour(values))) / (2 * np.pi)
-    if abs(np.diff(turns)).max() > 0.25:
+    if abs(np.diff(turns)).max() > _LONGEST_TURN:
         message = "arg D jumps by over a quarter turn, so turns may be missing. Use more points on the contour."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     ax = new_axes(ax, "position along the contour", "change of arg D / 2π")

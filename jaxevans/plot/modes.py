@@ -6,35 +6,39 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips.profile import NonplanarProfile
 from jaxevans.modeling.waves.profile import WaveProfile, mesh_of
 from jaxevans.plot import strips
-from jaxevans.plot.axes import new_axes, require
+from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes, require
 from jaxevans.spectrum.eigenfunction import Eigenfunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_POINTS = 1024  # on a line
+_VISIBLE = 2e-3  # of a function's range: what differs less from its limit is left out of the view
+
 
 def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
     """Points that leave out the flat tails of a function, which on an infinite interval are most of the mesh."""
-    x = np.interp(np.linspace(0, len(nodes) - 1, 1024), np.arange(len(nodes)), nodes)
+    x = np.interp(np.linspace(0, len(nodes) - 1, _POINTS), np.arange(len(nodes)), nodes)
     y = np.asarray(function(x)).reshape(len(x), -1)
     y = np.where(np.isfinite(y), y, 0)  # a component may be infinite at a singular end
-    left, right = (np.flatnonzero((abs(y - end) >= 2e-3 * abs(y - end).max()).any(axis=1)) for end in y[[0, -1]])
-    return np.linspace(x[max(left[0] - 1, 0)], x[min(right[-1] + 1, len(x) - 1)], 1024)
+    left, right = (np.flatnonzero((abs(y - end) >= _VISIBLE * abs(y - end).max()).any(axis=1)) for end in y[[0, -1]])
+    return np.linspace(x[max(left[0] - 1, 0)], x[min(right[-1] + 1, len(x) - 1)], _POINTS)
 
 
 def _points(mode: Eigenfunction, function: Any) -> np.ndarray:
     """The interval, less the tails of a function at infinite ends."""
     infinite = np.isinf(mode._solution.interval)
     a, b = np.where(infinite, _where_it_varies(function, mode.mesh)[[0, -1]], mode.mesh[[0, -1]])
-    return np.linspace(a, b, 1024)
+    return np.linspace(a, b, _POINTS)
 
 
 def _draw_parts(ax: "Axes", x: Any, y: np.ndarray, name: str, style: dict[str, Any]) -> None:
     finite = y[np.isfinite(y)]
-    is_complex = abs(finite.imag).max() > 1e-6 * abs(finite).max()
+    is_complex = abs(finite.imag).max() > VISIBLY_COMPLEX * abs(finite).max()
     (line,) = ax.plot(x, y.real, **{"label": f"Re {name}" if is_complex else name, **style})
     if is_complex:
         ax.plot(x, y.imag, "--", color=line.get_color(), label=None if "label" in style else f"Im {name}")
@@ -107,7 +111,7 @@ def sensitivity(
 
     def overlap(x: Any) -> np.ndarray:
         parts = (np.nan_to_num(abs(np.asarray(a)), posinf=0) for a in (mode.adjoint(x), mode(x)))
-        return np.sqrt(np.prod([np.mean((a / (a.max(axis=0) + 1e-300)) ** 2, axis=1) for a in parts], axis=0))
+        return np.sqrt(np.prod([np.mean((a / (a.max(axis=0) + TINY)) ** 2, axis=1) for a in parts], axis=0))
 
     x = _points(mode, overlap) if x is None else np.asarray(x, float)
     z, y = np.asarray(mode.adjoint(x)), np.asarray(mode(x))

@@ -11,6 +11,10 @@ from jaxevans.plot.axes import PLANE, SYMBOLS, new_axes, require, require_part
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CONSTANT = 1e-6  # a parameter that varies by less than this part of itself is constant along the curve
+_TOUCHES = 1e-9  # the distance of an end from an edge of the unit square that is rounding
+_BAND = 0.04  # the width that is shaded beside a loose curve, in that square
+
 
 def track(result: Track, *, part: str = "real", ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The result of `track`: the "real" or "imag" `part` of λ against the parameter, or its path in the "plane".
@@ -41,10 +45,10 @@ def track(result: Track, *, part: str = "real", ax: "Axes | None" = None, **styl
 def _unstable_side(curve: NeutralCurve) -> np.ndarray:
     """A polygon, as (m, 2), on the left of the curve."""
     low, size = curve.points.min(axis=0), np.ptp(curve.points, axis=0)
-    size = np.where(size > 1e-6 * abs(low), size, np.maximum(abs(low), 1))
+    size = np.where(size > _CONSTANT * abs(low), size, np.maximum(abs(low), 1))
     z = (curve.points - low) / size @ [1, 1j]  # in the unit square
     corners = np.array([0, 1, 1 + 1j, 1j])
-    touched = abs(np.array([z.imag, 1 - z.real, 1 - z.imag, z.real])[:, [0, -1]]) < 1e-9  # (edge, end)
+    touched = abs(np.array([z.imag, 1 - z.real, 1 - z.imag, z.real])[:, [0, -1]]) < _TOUCHES  # (edge, end)
     if curve.closed:
         frame = 1.1 * (np.r_[corners, 0] - 0.5 - 0.5j) + 0.5 + 0.5j
         outline = z if (z[:-1].conj() * z[1:]).imag.sum() > 0 else np.r_[z, frame, z[0]]
@@ -55,7 +59,7 @@ def _unstable_side(curve: NeutralCurve) -> np.ndarray:
     else:
         # Nothing is known beyond a loose end, so only a band along the curve is shaded.
         normals = curve.normals * size @ [1, 1j]
-        outline = np.r_[z, (z + 0.04 * np.exp(1j * np.angle(normals)))[::-1]]
+        outline = np.r_[z, (z + _BAND * np.exp(1j * np.angle(normals)))[::-1]]
     return low + size * np.c_[outline.real, outline.imag]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxevans.errors import ProblemError
-from jaxevans.plot.axes import new_axes
+from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def front(wave: Any, x: Any, component: int, labels: Sequence[str] | None, ax: "
 def mode(field: Any, x: Any, component: Any, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
     x, y, u = _grid(field, np.asarray(field.mesh), field.width, x, component)
     u = u / (u.flat[abs(u).argmax()] or 1)
-    label = ("Re " if abs(u.imag).max() > 1e-6 else "") + f"$u_{{{component}}}$"
+    label = ("Re " if abs(u.imag).max() > VISIBLY_COMPLEX else "") + f"$u_{{{component}}}$"
     # No level lies at 0, where rounding would draw patterns.
     style = {"levels": np.linspace(-1.05, 1.05, 22), "cmap": "RdBu_r", **style}
     return _draw(ax, x, y, u.real, style.pop("label", label), **style)

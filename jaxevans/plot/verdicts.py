@@ -11,6 +11,8 @@ from jaxevans.spectrum.floquet import FloquetSpectrum
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_DOT = 0.005  # of the region's size: a shorter band is drawn as a dot
+
 
 def _marks(result: StabilityMap) -> list[tuple[np.ndarray, dict[str, Any]]]:
     """The points that a growth does not describe, and how each kind is drawn."""
@@ -79,7 +81,7 @@ def floquet_spectrum(result: FloquetSpectrum, *, part: str = "plane", ax: "Axes 
         x, y = (curve.real, curve.imag) if part == "plane" else (phases, getattr(curve, part))
         wraps = np.flatnonzero(np.diff(phases) < 0) + 1
         # A line would not show a band that is narrower than itself.
-        tiny = part == "plane" and abs(curve - curve[0]).max() < 0.005 * abs(edge - edge[0]).max()
+        tiny = part == "plane" and abs(curve - curve[0]).max() < _DOT * abs(edge - edge[0]).max()
         ax.plot(np.insert(x, wraps, np.nan), np.insert(y, wraps, np.nan), **{"marker": "." if tiny else "", **style})
         style.pop("label", None)
     return ax

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.problem.conditions import Decay, End, Interface, Regular, Wall, Weighted
 from jaxevans.problem.parameters import Params, unwrapped
 from jaxevans.problem.program import Program, of_lambda
@@ -25,6 +26,16 @@ _LENGTHS = 2.0 ** np.arange(-110, 111)  # every length in any units, from the pr
 SETTLED = 1e-12
 
 _GENERIC = 0.3137 + 0.1759j
+END_OFFSETS = np.array([0, 1e-13, 1e-8, 1e-3])  # at which a finite end is inspected, as parts of a length
+# An entry is unbounded if it grows by the first factor from each offset to the next, unless its value at the end
+# itself is within the second of the nearest.
+GROWS, LEVEL = 1.5, 1.01
+_DEPENDENT = 1e-13  # a singular value of equilibrated rows that is rounding
+_NEARLY_SETTLED = 1e-5  # from here, an exponential tail reaches SETTLED within a few octaves
+_NEARBY = 2**16  # in units of `Form.length`: a tail that settles within this need not be exponential
+_MOST_GROWTH = 1e8  # of an A that has no limit, beyond which its lesser entries would lose half their digits
+# A mode is neutral if its real part is within the first of its own modulus, or the second of the greatest.
+_NEUTRAL, _ROUNDING = 1e-8, 1e-13
 
 
 class OutOfRange(ProblemError):
@@ -197,19 +208,19 @@ def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
     if rows.shape[1] == 0:
         return
     for axis in (2, 1):
-        rows = rows / np.maximum(abs(rows).max(axis=axis, keepdims=True), 1e-300)
-    if np.linalg.matrix_rank(rows, tol=1e-13).max() < rows.shape[1]:
+        rows = rows / np.maximum(abs(rows).max(axis=axis, keepdims=True), TINY)
+    if np.linalg.matrix_rank(rows, tol=_DEPENDENT).max() < rows.shape[1]:
         raise ProblemError(f"{name} are linearly dependent, so D would be identically zero. {advice}")
 
 
 def _require_regular(system: System, side: int) -> None:
     x, length = system.form.interval[side], system.form.length
-    offsets = (-1 if side == RIGHT else 1) * np.array([0, 1e-13, 1e-8, 1e-3]) * length
+    offsets = (-1 if side == RIGHT else 1) * END_OFFSETS * length
     at, nearest, near, inside = abs(system.sample(x + offsets, generic_points(system.form.anchor)[1]))
     if np.isnan(near).any():
         _require_covered(system, x)
     # An entry may be 0/0 at the end itself, which is never sampled, as long as it stays bounded.
-    blows_up = (nearest > 1.5 * near) & (near > 1.5 * inside) & ~(at < 1.01 * nearest)
+    blows_up = (nearest > GROWS * near) & (near > GROWS * inside) & ~(at < LEVEL * nearest)
     if blows_up.any() or (np.isinf(at).any() and np.isfinite(inside).all()):
         raise ProblemError(
             f"A coefficient is singular at the {SIDES[side]} end, x = {x:g}. Use je.Regular() there, with any "
@@ -234,12 +245,12 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
     if usable < 4:
         raise not_finite(x[usable], form.anchor)
     x, a = x[:usable], a[:usable]
-    away = (abs(a - system.sample_end(side, x[-1], form.anchor)) / np.maximum(abs(a).max(axis=0), 1e-300)).max((1, 2))
-    nearly, fully = (np.flatnonzero(np.r_[True, away > level])[-1] for level in (1e-5, SETTLED))
+    away = (abs(a - system.sample_end(side, x[-1], form.anchor)) / np.maximum(abs(a).max(axis=0), TINY)).max((1, 2))
+    nearly, fully = (np.flatnonzero(np.r_[True, away > level])[-1] for level in (_NEARLY_SETTLED, SETTLED))
     # Very far out, an algebraic tail would reach any level too, but over many octaves.
-    if fully < usable - 2 and (REACH[::4][fully] <= 2**16 or fully - nearly <= 4):
+    if fully < usable - 2 and (REACH[::4][fully] <= _NEARBY or fully - nearly <= 4):
         return x[min(fully + 8, usable - 1)], True
-    return x[growth(a, REACH[::4][:usable]) <= 1e8][-1], False
+    return x[growth(a, REACH[::4][:usable]) <= _MOST_GROWTH][-1], False
 
 
 def growth(a: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -273,7 +284,7 @@ def _growing_modes(system: System, side: int, x: float) -> int:
     if not np.isfinite(a).all():
         raise not_finite(x, anchor)
     rates = np.linalg.eigvals(a)
-    if (abs(rates.real) <= 1e-8 * abs(rates) + 1e-13 * abs(rates).max()).any():
+    if (abs(rates.real) <= _NEUTRAL * abs(rates) + _ROUNDING * abs(rates).max()).any():
         raise ProblemError(
             f"The anchor λ = {format_complex(anchor)} lies on the essential spectrum: a mode at the {SIDES[side]} end "
             "neither grows nor decays. Pass an `anchor` off it, on the side where you seek eigenvalues "

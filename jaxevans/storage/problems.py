@@ -30,6 +30,8 @@ _CHANGED = (
 )
 _strict = contextvars.ContextVar("strict", default=False)
 
+_TYPICAL = 0.75  # the quantile of an entry's samples that stands for its size
+
 
 class _Changed(ProblemError):
     pass
@@ -85,7 +87,7 @@ def _agrees(system: System, name: str, x: np.ndarray, lam: complex, entries: np.
         return False
     finite = np.isfinite(old)
     # An entry's typical size, which neither its tails nor its growth far out should set.
-    sizes = np.quantile(np.where(finite, abs(old), 0), 0.75, axis=0)
+    sizes = np.quantile(np.where(finite, abs(old), 0), _TYPICAL, axis=0)
     with np.errstate(all="ignore"):
         return bool(np.all(abs(new[:, entries] - old) <= _SAME * (abs(old) + sizes), where=finite))
 

@@ -25,6 +25,11 @@ from jaxevans.problem.parameters import Params
 _FORMULA_ERROR, _TABLE_ERROR = 1e-6, 1e-3
 _PERTURBATION = ("wavenumber", "phase")  # parameters on which the wave does not depend
 _BEYOND = 20.0  # a formula has reached its limit this many times further out than it visibly changes
+_DISTANCES = np.geomspace(1e-15, 1e15, 400)  # at which a profile is inspected, whatever the unit of x
+_PROBES = np.geomspace(1e-12, 1e12, 49)  # at which a shape is tested for being complex
+_VISIBLE = 0.99  # the share of a profile's variation that it visibly makes
+_ZERO = 1e-14  # an end state this far below the profile's size is rounding
+_REAL = 1e-12  # an imaginary part this far below the field's size is rounding
 
 
 class Known(NamedTuple):
@@ -72,10 +77,10 @@ def _state(pde: Pde, given: Any, name: str) -> list[sp.Expr]:
 
 def _limits(known: Known, formulas: list[sp.Expr], p: Params) -> tuple[list[list[sp.Expr]], float]:
     """The end states of a profile, as its formulas at ±`FAR`, and the value of that. They follow the parameters."""
-    x = np.geomspace(1e-15, 1e15, 400)
+    x = _DISTANCES
     u = np.concatenate([known.values(-x), known.values(x)], axis=1)
     changes = np.nan_to_num(abs(np.diff(u, axis=0)), posinf=0).max(axis=1)
-    far = _BEYOND * x[np.argmax(np.cumsum(changes) >= 0.99 * changes.sum())]
+    far = _BEYOND * x[np.argmax(np.cumsum(changes) >= _VISIBLE * changes.sum())]
 
     def at_present_rate(call: sp.Expr) -> sp.Expr:  # so that FAR stays far, and nothing overflows
         rate = on_points([call.args[0].diff(X)], X, p)(np.zeros(1))[0, 0]
@@ -86,7 +91,7 @@ def _limits(known: Known, formulas: list[sp.Expr], p: Params) -> tuple[list[list
         for f in formulas
     ]
     ends = on_points(formulas, X, p)(np.array([-far, far]))
-    noise = 1e-14 * np.nanmax(abs(u[x < far]).reshape(-1, len(formulas)), axis=0)
+    noise = _ZERO * np.nanmax(abs(u[x < far]).reshape(-1, len(formulas)), axis=0)
     left, right = (
         [
             f.xreplace({X: side * FAR}) if not abs(value) <= level else sp.S.Zero
@@ -200,9 +205,9 @@ def assemble(
         states = [_state(pde, left, "left_state"), _state(pde, right, "right_state")]
 
     samples = [on_points(state, FAR, params)(np.array([far])) for state in states]
-    samples += [] if known is None else [known.values(np.geomspace(1e-12, 1e12, 49))]
+    samples += [] if known is None else [known.values(_PROBES)]
     samples = np.nan_to_num(np.concatenate(samples), posinf=0, neginf=0)
-    pde.resolve(abs(samples.imag).max(axis=0) > 1e-12 * abs(samples).max(axis=0))
+    pde.resolve(abs(samples.imag).max(axis=0) > _REAL * abs(samples).max(axis=0))
     # A wave that stands may have a lower order than one that moves, and then cannot be set moving.
     stands = speed == 0 and order_at(pde, sp.S.Zero) < order_at(pde, SPEED)
     frame = Frame(pde, sp.S.Zero if stands else SPEED)

@@ -22,6 +22,9 @@ FAR = sp.Symbol("<far>", positive=True)  # an x at which a formula has reached i
 
 _JUMP_ERROR = 1e-10  # what may be left of a jump condition, relative to its terms
 _PATH_STEP = 0.2  # of the trapezoidal rule in log(s/(1 - s)), where it is exact to rounding
+_PATH_END = 45  # of that rule, beyond which its weights are below rounding
+_STATE_ERROR = 1e-14  # the rounding of an end state, relative to its size
+_REAL = 1e-6  # relative to a coefficient, an imaginary part that a tail rounded below 0 can leave
 
 
 class PdeEquations(Equations):
@@ -70,7 +73,7 @@ class PdeEquations(Equations):
 
     def require_real(self, jet: np.ndarray, speed: float, p: Params) -> None:
         _, entries = self._frame.linearized.evaluate(np, self._values(np, self.jets.keys, jet, np.float64(speed), p))
-        if any(np.max(abs(np.imag(entry))) > 1e-6 * np.max(abs(entry)) for entry in entries):
+        if any(np.max(abs(np.imag(entry))) > _REAL * np.max(abs(entry)) for entry in entries):
             raise ProblemError(
                 "The equations are not real on the wave: a root, a logarithm or a fractional power meets a negative "
                 "value. Write Abs where that is meant."
@@ -108,14 +111,16 @@ class PdeEquations(Equations):
         states, rows = self.states(np, p), [row for row, _ in self.conserved]
         if not rows or failures.is_pulse(states):
             return None
-        shares = scipy.special.expit(np.arange(-45, 45, _PATH_STEP)[:, None] * np.array([-1, 1]))
+        shares = scipy.special.expit(np.arange(-_PATH_END, _PATH_END, _PATH_STEP)[:, None] * np.array([-1, 1]))
         slopes, jets = self.at_rest(shares @ states, 0.0, p).slopes[:, :2, rows], self.jets
         jump, weights = (states[1] - states[0])[jets.unknown], _PATH_STEP * shares.prod(axis=1)
         terms = slopes * jump * (jets.order == np.array([[1], [0]]))[:, None]
         flux, density = np.einsum("p,plrj->lr", weights, terms)
         flux_size, density_size = np.einsum("p,plrj->lr", weights, abs(terms))
         # The states themselves are rounded, which counts in a weak shock.
-        slack = _JUMP_ERROR + 1e-14 * np.max(abs(states).max(axis=0)[jets.unknown][jump != 0] / abs(jump[jump != 0]))
+        slack = _JUMP_ERROR + _STATE_ERROR * np.max(
+            abs(states).max(axis=0)[jets.unknown][jump != 0] / abs(jump[jump != 0])
+        )
         moving = abs(density) > slack * density_size
         speeds = np.where(abs(flux) > slack * flux_size, flux, 0.0)[moving] / density[moving]
         speed = float(self.held_speed(np, p)) if self.speed is not None else speeds[0] if moving.any() else 0.0

@@ -19,6 +19,9 @@ _TINY, _TINY_VALUE = sp.Symbol("<tiny>", positive=True), np.float64(1e-60)
 ALONG, ACROSS, TIME = range(3)
 Orders = tuple[int, int, int]  # of a derivative in x, y and t
 
+_TIME_FIRST = 100  # weighs a derivative in t above any in x
+_TIE_BREAK = 1e-3  # less than one derivative, even when summed over the equations
+
 
 def jet(unknown: int, orders: Orders) -> sp.Symbol:
     return sp.Symbol("<{} {} {} {}>".format(unknown, *orders), real=True)
@@ -176,8 +179,8 @@ class Pde:
         for row, expr in zip(merit, equations):
             for unknown, (x, _, t) in jets_in(expr).values():
                 j = np.searchsorted(self.starts, unknown, side="right") - 1
-                row[j] = max(row[j], 100 * t + x + 1)
-        merit += 1e-3 * np.eye(len(merit))  # in a tie, the order in which they were given
+                row[j] = max(row[j], _TIME_FIRST * t + x + 1)
+        merit += _TIE_BREAK * np.eye(len(merit))  # in a tie, the order in which they were given
         return linear_sum_assignment(merit, maximize=True)[1].tolist()
 
     def _cancelled(self, expr: sp.Expr) -> sp.Expr:

@@ -50,7 +50,8 @@ def from_pde(
         elements: the size of the profile's adaptive mesh, which grows if it must.
 
     Raises:
-        ProblemError: if the end states are no equilibria or no shock joins them, or `profile` is no solution.
+        ProblemError: if the end states are no equilibria or no shock joins them, or `profile` is no solution. Also
+            on a derivative in one parameter whose change leaves no wave. Under `jit` and `vmap` that is NaN instead.
         ConvergenceError: if no wave is found, here or in `with_params`. Under `jit` and `vmap` it is NaN instead.
 
     Example:

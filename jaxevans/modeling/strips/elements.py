@@ -29,6 +29,7 @@ _NOISE = 1e-15
 _MONITORED = DEGREE - 3  # the mesh follows this derivative, as a higher one is lost in rounding where the mesh is fine
 _GRADING = 3.0  # bounds how fast the length scale grows with distance, so that neighbouring elements are of like size
 _MARGIN = 1.4  # the mesh reaches this much further than the tails, which lengthen as parameters change
+_CUT_SHORT = 0.9  # a tail that covers this much of the mesh runs to its end
 
 
 def nodes(edges: np.ndarray) -> np.ndarray:
@@ -88,7 +89,7 @@ def _span(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
     first, last = (np.flatnonzero(abs(flat - flat[end]).max(axis=1) > _AT_REST)[end] for end in (0, -1))
     reach, ends = x[[first, last]] - centre, edges[[0, -1]] - centre
     # A tail that runs to the end of the mesh may be far longer.
-    return centre + np.where(reach / ends > 0.9, 3 * ends, _MARGIN * reach)
+    return centre + np.where(reach / ends > _CUT_SHORT, 3 * ends, _MARGIN * reach)
 
 
 def adapted(edges: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

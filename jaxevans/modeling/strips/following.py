@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxevans.errors import AccuracyWarning, ConvergenceError
+from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.kinetics import Kinetics
 from jaxevans.modeling.strips.start import (
@@ -23,6 +24,7 @@ from jaxevans.modeling.strips.start import (
     polished,
 )
 from jaxevans.modeling.strips.steady import Front, amplitudes, correction, newton_step, residual
+from jaxevans.modeling.waves.solver import AFTER_FAILURE, AFTER_QUICK, AFTER_SLOW, QUICK
 from jaxevans.problem.parameters import Params
 
 _USABLE = 1e-6  # the defect of a mesh that is no longer adapted. Stated errors include it.
@@ -30,6 +32,7 @@ _LAST_HARMONIC = 1e-4  # beyond this the speed is off by more than about 1e-8
 _SHORTEST_STAGE = 1e-3
 _MOST_STAGES = 100
 _MOST_ITERATIONS = 8
+_SAME_WRINKLES = 0.5  # the least overlap of the wrinkles with those that were predicted
 
 
 class _Path(NamedTuple):
@@ -46,7 +49,7 @@ def _between(old: Params, new: Params, fraction: Any) -> Params:
 
 def _distance(old: Any, new: Any) -> float:
     pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new))
-    return max((np.max(abs(a - b) / (abs(a) + abs(b) + 1e-300), initial=0) for a, b in pairs), default=0)
+    return max((np.max(abs(a - b) / (abs(a) + abs(b) + TINY), initial=0) for a, b in pairs), default=0)
 
 
 def warn_if_coarse(found: Found) -> None:
@@ -103,7 +106,7 @@ class Branch:
         front, _, size, steps = jax.lax.while_loop(unfinished, iterate, first)
         old, new = start.values[:, 1:], front.values[:, 1:]
         # The planar front and the front shifted by half a period are solutions too.
-        same_wrinkles = (jnp.sum(old * new) > 0.5 * jnp.sum(old * old)) & (abs(new).max() > FLAT)
+        same_wrinkles = (jnp.sum(old * new) > _SAME_WRINKLES * jnp.sum(old * old)) & (abs(new).max() > FLAT)
         at_states = abs(front.values[np.array([0, -1]), 0] - self.kinetics.states(p)).max() < AT_STATE
         return front, (size <= tol) & same_wrinkles & at_states, steps
 
@@ -118,7 +121,7 @@ class Branch:
             front, found, steps = self._converged(predicted, _between(old, new, fraction), tol)
             slope = jax.tree.map(lambda a, b: (a - b) / length, front, path.front)
             kept = jax.tree.map(lambda a, b: jnp.where(found, a, b), (front, slope, fraction), path[:3])
-            factor = jnp.where(found, jnp.where(steps <= 3, 2.0, 1.2), 0.35)
+            factor = jnp.where(found, jnp.where(steps <= QUICK, AFTER_QUICK, AFTER_SLOW), AFTER_FAILURE)
             return _Path(kept[0], kept[1], kept[2], length * factor, path.stages + 1)
 
         def unfinished(path: _Path) -> Array:

@@ -34,6 +34,7 @@ from jaxevans.problem.system import ROUGH
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 _TRUNCATION = 1e-11  # the error for which the modes are chosen, relative to the reaction's rate
+_OFFSET = 1e-3  # a component that rides on an offset counts as this much of it, since rounding goes with the offset
 
 
 class _Wrinkled:
@@ -172,7 +173,7 @@ def _first_front(
     if not ranges.any():
         raise ProblemError("guess(x, y) is constant. Give the rough shape of the front, near x = 0.")
     # A component that the guess leaves constant takes the scale of the others.
-    scales = np.where(ranges > 0, ranges + 1e-3 * abs(u).max(axis=(0, 1)), ranges.max())
+    scales = np.where(ranges > 0, ranges + _OFFSET * abs(u).max(axis=(0, 1)), ranges.max())
     kinetics = Kinetics(held(reaction), tuple(map(held, given)), scales)
     start, speed = (from_guess if takes_y else from_planar), float(p["speed"] if fixed_speed else speed or 0)
     require_diffusion(d := kinetics.diffusivities(p), speed, tuple(d > 0))

@@ -14,6 +14,8 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.steady import Harmonics
 
+_ERROR = 1e-10  # of a front, relative to its size
+
 
 @functools.partial(
     jax.tree_util.register_dataclass,
@@ -62,7 +64,7 @@ class NonplanarProfile(Printable):
 
 def _tidy(values: np.ndarray) -> np.ndarray:
     """Shows as 0 what is within the front's error of it."""
-    return np.where(abs(values) > 1e-10 * abs(values).max(), values, 0.0)
+    return np.where(abs(values) > _ERROR * abs(values).max(), values, 0.0)
 
 
 @jax.jit

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips.bases import CANDIDATES, Basis, Fourier
 from jaxevans.modeling.strips.operator import LAST_MODES, Medium
 
@@ -18,6 +19,9 @@ _LEAST_LEVELS = 3  # transverse eigenvalues that are resolved even if they lie i
 _CONFINED_LEVELS = 8  # and how many if there is no essential spectrum to stop at
 _SMOOTH = 1e-13  # J's series is cut off at this fraction of its size, which is near rounding
 _ACROSS = 256  # samples of J across the width
+_SETTLED = 1e-3  # J has a limit if its growth changes by less over the last octave, relative to the operator's rate
+_HIGHEST = 0.9  # the orders above this part of the greatest show whether J's series has converged
+_SAME_LEVEL = 1e-9  # relative to the operator's rate, so that rounding splits no multiple eigenvalue
 
 
 class Survey(NamedTuple):
@@ -73,7 +77,7 @@ def surveyed(sample: Sampler, interval: tuple[float, float], medium: Medium, per
     settled = [
         end
         for end, inner, limit in ((0, 4, interval[0]), (len(x) - 1, -5, interval[1]))
-        if np.isfinite(limit) or abs(growth[end] - growth[inner]) < 1e-3 * rate
+        if np.isfinite(limit) or abs(growth[end] - growth[inner]) < _SETTLED * rate
     ]
     beyond = [
         x[end] if np.ravel(usable)[end] and np.isinf(interval[end]) and (samples[end] == samples[inner]).all() else None
@@ -86,7 +90,7 @@ def _stations(survey: Survey, level: float) -> np.ndarray:
     """Indices of the x that could hold a mode above `level`, chosen one by one for how much J differs there."""
     allowed = np.flatnonzero(survey.growth >= min(level, survey.growth.max()))
     samples = survey.samples[allowed]
-    samples = (samples / (abs(samples).max(axis=(0, 1)) + 1e-300)).reshape(len(allowed), -1)
+    samples = (samples / (abs(samples).max(axis=(0, 1)) + TINY)).reshape(len(allowed), -1)
     chosen, distance = [int(survey.growth[allowed].argmax())], np.full(len(allowed), np.inf)
     while len(chosen) < _STATIONS:
         distance = np.minimum(distance, abs(samples - samples[chosen[-1]]).max(axis=1))
@@ -98,10 +102,10 @@ def bandwidth(samples: np.ndarray, periodic: bool) -> int:
     """How far along a basis J couples a mode, from its (x, _ACROSS, m, m) samples."""
     whole = samples if periodic else np.concatenate([samples, samples[:, ::-1]], axis=1)  # a Chebyshev series
     series = abs(np.fft.fft(whole, axis=1)).max(axis=0)
-    heights = (series / (series.max(axis=0) + 1e-300)).max(axis=(1, 2))
+    heights = (series / (series.max(axis=0) + TINY)).max(axis=(1, 2))
     orders = abs(np.fft.fftfreq(len(heights), 1 / len(heights)))
     reach = int(orders[heights > _SMOOTH].max(initial=0))
-    if heights[orders > 0.9 * orders.max()].max() > np.sqrt(_SMOOTH):
+    if heights[orders > _HIGHEST * orders.max()].max() > np.sqrt(_SMOOTH):
         also = ", or is not periodic" if periodic else ""
         warnings.warn(
             f"The jacobian has a jump, a kink or a very narrow feature in y{also}. Eigenvalues then converge slowly "
@@ -130,7 +134,9 @@ def _errors(sample: Sampler, survey: Survey, basis: Basis, medium: Medium) -> np
     peak, *ends = -np.sort(-np.linalg.eigvals(_frozen(sample, places, basis, medium)).real)
     level = min(max((end[0] for end in ends), default=peak[_CONFINED_LEVELS - 1]), peak[_LEAST_LEVELS - 1])
     values, vectors = np.linalg.eig(_frozen(sample, survey.x[_stations(survey, level)], basis, medium))
-    wanted = vectors.transpose(0, 2, 1)[values.real >= level - 1e-9 * survey.rate].reshape(-1, basis.count, len(d))
+    wanted = vectors.transpose(0, 2, 1)[values.real >= level - _SAME_LEVEL * survey.rate].reshape(
+        -1, basis.count, len(d)
+    )
     weights = np.diag(basis.stiffness(medium.phase))[:, None] * medium.diffusivities / medium.width**2
     return np.cumsum((abs(wanted) ** 2 * weights).sum(axis=2)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
 

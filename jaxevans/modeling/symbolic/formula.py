@@ -60,6 +60,10 @@ REAL_ONLY = frozenset(_REAL)
 
 # Exponentials are taken directly up to this argument. cosh(20) is exp(20)/2 to rounding.
 _DIRECT = 20.0
+REAL_VALUE = 1e-14  # a number is real if its imaginary part is this far below its modulus
+REAL_SAMPLES = 1e-13  # the same for samples along x, the worst of which has more rounding
+_LARGEST_EXPONENT = 1e300  # keeps an infinite argument from giving inf - inf
+_SMALLEST, _LARGEST = 1e-100, 1e100  # a few numbers between these can be multiplied within the range of a double
 
 
 class _Evaluator:
@@ -105,7 +109,7 @@ class _Evaluator:
             return self._power(*expr.args)
         if isinstance(expr, sp.exp | sp.cosh | sp.sinh):
             z = self(expr.args[0])
-            size = self.frozen(xp.clip(xp.real(z), -1e300, 1e300))
+            size = self.frozen(xp.clip(xp.real(z), -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
             shift = size - xp.clip(size, -_DIRECT, _DIRECT)
             return getattr(xp, type(expr).__name__)(z - shift), shift if isinstance(expr, sp.exp) else abs(shift)
         if isinstance(expr, sp.log):
@@ -155,7 +159,7 @@ class _Evaluator:
         z = self(expr)
         if not self.xp.iscomplexobj(z):
             return z
-        return self.xp.where(abs(self.xp.imag(z)) <= 1e-14 * abs(z), self.xp.real(z), np.nan)
+        return self.xp.where(abs(self.xp.imag(z)) <= REAL_VALUE * abs(z), self.xp.real(z), np.nan)
 
 
 def number(expr: sp.Expr) -> float | complex:
@@ -166,7 +170,7 @@ def number(expr: sp.Expr) -> float | complex:
 def is_extreme(expr: sp.Expr) -> bool:
     """Whether a number may leave the range of a double. SymPy turns exp(x - 1000.0) into 5e-435 exp(x)."""
     size = abs(expr.evalf())
-    return bool(size.is_Float and not size.is_zero and not 1e-100 < size < 1e100)
+    return bool(size.is_Float and not size.is_zero and not _SMALLEST < size < _LARGEST)
 
 
 def gated(chosen: Any, values: Any) -> Any:

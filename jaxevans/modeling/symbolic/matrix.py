@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.assumptions import Assumption, enforced
-from jaxevans.modeling.symbolic.formula import Formula, X, bind, gated, traced
+from jaxevans.modeling.symbolic.formula import REAL_SAMPLES, Formula, X, bind, gated, traced
 from jaxevans.modeling.symbolic.pieces import Piece, grid
 from jaxevans.problem.system import Stretches
 from jaxevans.tracing import known
@@ -75,7 +75,7 @@ def _stretch(layout: Layout, p: dict[str, Any]) -> Array:
     for i, expr, sign in layout.signs:
         x = maps[i][0] + maps[i][1] * grid(layout.places[i], layout.places[i + 1], 1001)
         values = sign * traced(expr, bind(p, x))
-        valid.append(~jnp.any((jnp.real(values) < 0) | (abs(jnp.imag(values)) > 1e-13 * abs(values))))
+        valid.append(~jnp.any((jnp.real(values) < 0) | (abs(jnp.imag(values)) > REAL_SAMPLES * abs(values))))
     return jnp.array(maps, dtype=float) * jnp.where(jnp.array(valid).all(), 1.0, np.nan)
 
 

@@ -10,26 +10,34 @@ import sympy as sp
 from scipy.optimize import brentq
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.symbolic.formula import X, on_host
+from jaxevans.linalg.floats import TINY
+from jaxevans.modeling.symbolic.formula import REAL_SAMPLES, REAL_VALUE, X, on_host
 from jaxevans.modeling.symbolic.linear import same
 from jaxevans.modeling.symbolic.reading import Vocabulary, sentence
 
 _SWITCHES = (sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.floor, sp.DiracDelta)
 _MOST_PIECES = 100
+SAME_POINT = 1e-13  # points that agree to this differ by rounding
+_NEAR_ENDS = np.array([1e-9, 1e-7, 1e-5])  # the grid's distances from a finite end, as parts of the piece
+_OFF_CENTRE = 0.4142  # of each cell of the grid, so that no point is a round number
+_REACH = 9.0  # towards an infinite end the grid reaches the sinh of this, in the user's units
+# A root is located to the first of these, and is a simple number if within the second, or the third of its size.
+_ROOT_ERROR, _ROOT_AT_ZERO, _ROOT_ROUNDING = 1e-18, 1e-17, 2e-15
 
 
 def grid(a: float, b: float, count: int = 4001) -> np.ndarray:
     """Ascending points strictly inside (a, b), which reach close to a finite end and far towards an infinite one."""
     if math.isfinite(b - a):
-        edge = np.array([1e-9, 1e-7, 1e-5])
-        return a + (b - a) * np.concatenate([edge, (np.arange(count) + 0.4142) / count, 1 - edge[::-1]])
+        return a + (b - a) * np.concatenate(
+            [_NEAR_ENDS, (np.arange(count) + _OFF_CENTRE) / count, 1 - _NEAR_ENDS[::-1]]
+        )
     if math.isinf(a) and math.isinf(b):
-        return np.sinh(grid(-9.0, 9.0, count))
-    return a + np.sinh(grid(0.0, 9.0, count)) if math.isfinite(a) else b - np.sinh(grid(0.0, 9.0, count))[::-1]
+        return np.sinh(grid(-_REACH, _REACH, count))
+    return a + np.sinh(grid(0.0, _REACH, count)) if math.isfinite(a) else b - np.sinh(grid(0.0, _REACH, count))[::-1]
 
 
 def coincide(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=1e-13, abs_tol=1e-300)
+    return math.isclose(a, b, rel_tol=SAME_POINT, abs_tol=TINY)
 
 
 class _Cut(Exception):
@@ -107,7 +115,7 @@ class Piece:
 
     def _is_real(self, expr: sp.Expr) -> bool:
         values = on_host(expr, self.words.values, self.grid)
-        return not (abs(values.imag) > 1e-13 * abs(values)).any()
+        return not (abs(values.imag) > REAL_SAMPLES * abs(values)).any()
 
     def _sample(self, expr: sp.Expr, x: np.ndarray | float) -> np.ndarray:
         return on_host(expr, self.words.values, x).real
@@ -116,7 +124,7 @@ class Piece:
         roots: dict[float, sp.Expr] = {}
         for root in _candidates(expr):
             value = complex(on_host(root, self.words.values))
-            if not abs(value.imag) <= 1e-14 * abs(value):
+            if not abs(value.imag) <= REAL_VALUE * abs(value):
                 continue
             met = [end for end, place in zip(self.ends, self.interval) if coincide(value.real, place)]
             if met and not same(root, met[0]) and (root - met[0]).free_symbols:
@@ -136,7 +144,9 @@ class Piece:
                 f"switch as {self.words.x} < a formula, or put the parameters' values in with .subs."
             )
         brackets = [self.grid[signed[i : i + 2]] for i in changes[: _MOST_PIECES + 1]]
-        return [_exact(brentq(lambda x: self._sample(expr, x), *pair, xtol=1e-18, maxiter=500)) for pair in brackets]
+        return [
+            _exact(brentq(lambda x: self._sample(expr, x), *pair, xtol=_ROOT_ERROR, maxiter=500)) for pair in brackets
+        ]
 
 
 @functools.lru_cache(maxsize=256)
@@ -162,7 +172,7 @@ def _exact(root: float) -> sp.Expr:
     """A simple multiple of 1 or π if the root is one, so that formulas vanish there exactly."""
     for unit in (sp.S.One, sp.pi):
         guess = sp.Rational(Fraction(root / float(unit)).limit_denominator(1000)) * unit
-        if math.isclose(guess, root, rel_tol=2e-15, abs_tol=1e-17):
+        if math.isclose(guess, root, rel_tol=_ROOT_ROUNDING, abs_tol=_ROOT_AT_ZERO):
             return guess
     return sp.Float(root)
 

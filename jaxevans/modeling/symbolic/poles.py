@@ -8,12 +8,21 @@ import numpy as np
 import sympy as sp
 
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.symbolic.formula import Formula, X, on_host
 from jaxevans.modeling.symbolic.linear import Reduction, table
 from jaxevans.modeling.symbolic.pieces import Piece
+from jaxevans.problem.checks import END_OFFSETS, GROWS, LEVEL
 
 # Where a coefficient vanishes only for special λ, those λ are spectrum, not a fault of the statement.
 _GENERIC = 0.7313 + 0.4127j
+# Wider than at an end, since a double zero is located only to the square root of rounding.
+_INNER_OFFSETS = np.array([0, 1e-7, 1e-5, 1e-3])
+_NUDGE = 0.0137  # of a parameter: no simple fraction, so that it leaves any special value
+_ROUNDING = 1e-13  # of an entry of A
+_SINGULAR = 1e-14  # a singular value of the equilibrated leading coefficients that is rounding
+_DIP = 0.9  # of the greater neighbour: a shallower minimum on the grid hides no zero
+_ZERO = 1e-8  # of the same: a dip that falls this far is a zero
 
 
 def require_regular(piece: Piece, reduction: Reduction, formula: Formula, spared: Sequence[float]) -> list[float]:
@@ -36,8 +45,7 @@ def require_regular(piece: Piece, reduction: Reduction, formula: Formula, spared
 
     a, b = piece.interval
     ends = [(x, _offsets(piece, side)) for side, x in enumerate((a, b)) if math.isfinite(x) and x not in spared]
-    # A double zero is located only to the square root of rounding.
-    for x, offsets in ends + [(x, min(_length(piece), b - x) * np.array([0, 1e-7, 1e-5, 1e-3])) for x in inside]:
+    for x, offsets in ends + [(x, min(_length(piece), b - x) * _INNER_OFFSETS) for x in inside]:
         if _blows_up(np.array([formula.on_host(words.values, x + offset, _GENERIC) for offset in offsets])):
             raise _singular(piece, reduction, x, offsets, abs(determinant(x + offsets)))
     return [x for x in inside if not np.isfinite(formula.on_host(words.values, x, _GENERIC)).all()]
@@ -49,13 +57,15 @@ def _length(piece: Piece) -> float:
 
 
 def _offsets(piece: Piece, side: int) -> np.ndarray:
-    return (-1 if side else 1) * _length(piece) * np.array([0, 1e-13, 1e-8, 1e-3])
+    return (-1 if side else 1) * _length(piece) * END_OFFSETS
 
 
 def _blows_up(samples: np.ndarray) -> bool:
     """From A at a point, and at three distances from it."""
     at, nearest, near, far = abs(samples)
-    return bool((~(nearest <= 1.5 * near) & ~(near <= 1.5 * far) & np.isfinite(far) & ~(at < 1.01 * nearest)).any())
+    return bool(
+        (~(nearest <= GROWS * near) & ~(near <= GROWS * far) & np.isfinite(far) & ~(at < LEVEL * nearest)).any()
+    )
 
 
 def is_singular(piece: Piece, formula: Formula, side: int) -> bool:
@@ -65,14 +75,14 @@ def is_singular(piece: Piece, formula: Formula, side: int) -> bool:
         return False
     fixed = {symbol.name for symbol in piece.ends[side].free_symbols}
     nearby = {
-        name: value if name in fixed else value + 0.0137 * (abs(value) or 1) for name, value in words.values.items()
+        name: value if name in fixed else value + _NUDGE * (abs(value) or 1) for name, value in words.values.items()
     }
     for values in (words.values, nearby):
         samples = np.array([formula.on_host(values, x + offset, _GENERIC) for offset in _offsets(piece, side)])
         with np.errstate(invalid="ignore"):
             at, nearest, near, far = samples
             # A logarithm beside a large constant hardly grows, but its steps do not shrink.
-            drifts = ~np.isfinite(at) & (abs(nearest - near) > abs(near - far) / 2 + 1e-13 * abs(far))
+            drifts = ~np.isfinite(at) & (abs(nearest - near) > abs(near - far) / 2 + _ROUNDING * abs(far))
         if _blows_up(samples) or drifts.any():
             return True
     return False
@@ -83,8 +93,8 @@ def _require_solvable(mass: np.ndarray, reduction: Reduction) -> None:
     if (alive := mass.any(axis=2).all(axis=1)).any():  # tails may underflow
         mass = mass[alive]
     for axis in (2, 1):
-        mass = mass / np.maximum(abs(mass).max(axis=axis, keepdims=True), 1e-300)
-    if len(mass) and np.median(np.linalg.matrix_rank(mass, tol=1e-14)) < len(reduction.tops):
+        mass = mass / np.maximum(abs(mass).max(axis=axis, keepdims=True), TINY)
+    if len(mass) and np.median(np.linalg.matrix_rank(mass, tol=_SINGULAR)) < len(reduction.tops):
         raise ProblemError(
             f"The highest derivative ({', '.join(map(reduction.name, reduction.tops))}) cannot be solved for in "
             f"{' and '.join(reduction.labels)}: the leading coefficient, or the determinant of them, is zero at these "
@@ -106,7 +116,7 @@ def _zeros(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> li
     """Zooms in on each dip of |f|, since f may be complex, or touch zero without changing sign."""
     size = abs(function(grid))
     around = np.maximum(size[:-2], size[2:])
-    dips = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]) & (size[1:-1] < 0.9 * around))
+    dips = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]) & (size[1:-1] < _DIP * around))
     dips = dips[size[dips + 2] > 0][:50]  # a tail that underflows is no zero
     if not len(dips):
         return []
@@ -116,7 +126,7 @@ def _zeros(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> li
         size = abs(function(x))
         best = np.nan_to_num(size, nan=np.inf).argmin(axis=0)
         low, high = x[np.maximum(best - 1, 0), each], x[np.minimum(best + 1, 40), each]
-    return [round(float(zero), 15) + 0.0 for zero in x[best, each][size[best, each] <= 1e-8 * around[dips]]]
+    return [round(float(zero), 15) + 0.0 for zero in x[best, each][size[best, each] <= _ZERO * around[dips]]]
 
 
 def _singular(piece: Piece, reduction: Reduction, x: float, offsets: np.ndarray, leading: np.ndarray) -> ProblemError:
@@ -124,7 +134,7 @@ def _singular(piece: Piece, reduction: Reduction, x: float, offsets: np.ndarray,
 
     def change(value: sp.Expr) -> float:
         near, far = abs(on_host(value, words.values, x + offsets[[1, 3]], _GENERIC))
-        return (near + 1e-300) / (far + 1e-300)
+        return (near + TINY) / (far + TINY)
 
     vanishing = leading[1] < 0.5 * leading[3]
     labels = [

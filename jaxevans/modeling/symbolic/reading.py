@@ -10,7 +10,7 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.assumptions import Assumption, assumed, enforced
-from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, X, number, on_host
+from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, REAL_VALUE, X, number, on_host
 from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
 from jaxevans.problem.parameters import as_parameter
 from jaxevans.tracing import eagerly, known
@@ -30,6 +30,7 @@ _REWRITTEN = {
     sp.UnevaluatedExpr: lambda z: z,
     sp.Sum: lambda *args: sp.Sum(*args).doit(deep=False),
 }
+_LARGEST_WHOLE = 1e6  # a whole float below this is made an integer, so that a power of it needs no cut
 
 
 def listed(given: Any) -> list[Any]:
@@ -145,7 +146,7 @@ class Vocabulary:
         except (TypeError, ValueError) as error:
             raise ProblemError(f"{sentence(label)} must be a real number, not {given!r}.") from error
         point = self.read(point, label)
-        if point.has(X, LAM) or not abs((value := on_host(point, self.values)).imag) <= 1e-14 * abs(value):
+        if point.has(X, LAM) or not abs((value := on_host(point, self.values)).imag) <= REAL_VALUE * abs(value):
             raise ProblemError(f"{sentence(label)} must be a real number or a formula in the parameters, not {given}.")
         return point
 
@@ -159,7 +160,9 @@ class Vocabulary:
             raise ProblemError(f"There is no value for {', '.join(missing)} in {label}. Add it to `params`.")
         self._assume(expr.free_symbols)
         expr = expr.xreplace({symbol: own[symbol.name] for symbol in expr.free_symbols})
-        whole = [f for f in expr.atoms(sp.Float) if f.is_zero or (1 <= abs(f) < 1e6 and float(f).is_integer())]
+        whole = [
+            f for f in expr.atoms(sp.Float) if f.is_zero or (1 <= abs(f) < _LARGEST_WHOLE and float(f).is_integer())
+        ]
         expr = expr.xreplace({f: sp.Integer(int(f)) for f in whole})
         for function, rule in _REWRITTEN.items():
             expr = expr.replace(function, rule) if expr.has(function) else expr

@@ -25,6 +25,10 @@ from jaxevans.tracing import eagerly, host_callback, is_traced, known
 
 _EDGES, _COEFFICIENTS, _SPEED = "_wave_edges", "_wave_coefficients", "_wave_speed"
 _REMEMBERED = 8  # waves, since a driver asks for the same ones again, as does a sweep of the wavenumber
+_NO_RATE = 1e-3  # relative to the wave's scale of λ, a rate too small to set the anchor
+_WAVENUMBERS = np.geomspace(1e-2, 1e2, 100)  # at which the essential spectrum is sampled, in units of the wave's length
+_STILL_RISING = 1.05  # a growth that gains this factor at the last wavenumber has no bound
+_CLEARANCE = 10  # the anchor over the greatest growth
 
 
 def _changed(old: Params, new: Params) -> list[int]:
@@ -157,10 +161,12 @@ class Branch:
 
         # Conservation laws have no rate of their own at wavenumber 0.
         rate = abs(rates(equations.at_rest(u, speed, p), [0])).max()
-        rate = rate if rate > 1e-3 * scale else scale
+        rate = rate if rate > _NO_RATE * scale else scale
         if not equations.periodic:
-            wavenumbers = np.append(0, np.geomspace(1e-2, 1e2, 100))
+            wavenumbers = np.append(0, _WAVENUMBERS)
             growth = rates(equations.at_rest(now.states, speed, p), wavenumbers).real.max(axis=1)
-            if growth[-1] < 1.05 * max(growth[-2], rate):  # else the PDE is ill-posed, and no λ is to the right of all
-                rate = max(rate, 10 * growth.max())
+            if growth[-1] < _STILL_RISING * max(
+                growth[-2], rate
+            ):  # else the PDE is ill-posed, and no λ is to the right of all
+                rate = max(rate, _CLEARANCE * growth.max())
         return float(f"{rate:.2g}")

@@ -16,6 +16,8 @@ from jaxevans.problem.parameters import Params
 
 Key = tuple[int, int]  # an unknown, and the order of a derivative
 
+_AT_INFINITY = 1e-7  # of 1/λ: a double root at infinity is only known to the square root of rounding
+
 
 @dataclasses.dataclass(frozen=True)
 class Jets:
@@ -169,5 +171,5 @@ def growth_rates(symbols: np.ndarray, scale: float) -> np.ndarray:
     regular = np.linalg.slogdet(a - shift * b)[0] != 0
     inverses = np.zeros((points, size), complex)
     inverses[regular] = np.linalg.eigvals(np.linalg.solve((a - shift * b)[regular], b[regular]))
-    finite = abs(inverses) > 1e-7  # a double root at infinity is only known to the square root of rounding
+    finite = abs(inverses) > _AT_INFINITY
     return np.where(finite, scale * (shift + 1 / np.where(finite, inverses, 1)), np.nan)

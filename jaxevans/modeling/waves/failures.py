@@ -13,10 +13,17 @@ from jaxevans.problem import SIDES
 from jaxevans.problem.parameters import Params, brief
 
 _AT_REST = 1e-11  # what may be left of an equation at an end state, relative to its terms
+_SAME_STATE = 1e-12  # end states that agree to this differ by rounding
+_LEAST_SIZE = 1e-4  # of an unknown, relative to the greatest
+_REGULARIZED = 1e-50  # what is left of an equation at 0 by the shift that keeps roots and logarithms off 0
+_KINK = 30  # a step in a coefficient this many times those beside it is a jump
+_LEAST_JUMP = 1e-3  # relative to the coefficient, so that noise on a level stretch is none
+_NEGLIGIBLE = 1e-9  # a coefficient this far below the greatest may be all noise
+_GROWING = 1e-6  # relative to the equations' own rate, a growth that is more than rounding
 
 
 def is_pulse(states: np.ndarray) -> bool:
-    return bool(np.allclose(states[0], states[1], rtol=1e-12, atol=0))
+    return bool(np.allclose(states[0], states[1], rtol=_SAME_STATE, atol=0))
 
 
 def path(states: np.ndarray, points: int) -> np.ndarray:
@@ -34,8 +41,8 @@ def require_equilibria(equations: Equations, p: Params) -> None:
             )
         jacobian = abs(slopes[index, 0][:, equations.jets.values])
         # A state such as 0 has no size of its own, and may hold the rounding of a formula in the others.
-        sizes = abs(states).max(axis=0) + 1e-4 * abs(states).max()
-        if (abs(values[index]) > _AT_REST * (np.nanmax(abs(values), axis=0) + jacobian @ sizes) + 1e-50).any():
+        sizes = abs(states).max(axis=0) + _LEAST_SIZE * abs(states).max()
+        if (abs(values[index]) > _AT_REST * (np.nanmax(abs(values), axis=0) + jacobian @ sizes) + _REGULARIZED).any():
             raise ProblemError(
                 f"{side}_state = {state} is not an equilibrium: the {equations.subject} there is {values[index]}. Give "
                 "it to full precision, and in terms of the parameters if it depends on them."
@@ -48,8 +55,8 @@ def warn_if_kinked(equations: Equations, outcome: Outcome, p: Params) -> None:
     jet = mesh.flat_jet(jets, outcome.wave)
     slopes = equations.sample(jet, outcome.wave.speed, p).slopes[:, 0].reshape(len(jet), -1)
     steps = abs(np.diff(slopes, axis=0))
-    jumps = (steps[1:-1] > 30 * (steps[:-2] + steps[2:]) + 1e-3 * abs(slopes).max(axis=0))[
-        :, abs(slopes).max(axis=0) > 1e-9 * abs(slopes).max()
+    jumps = (steps[1:-1] > _KINK * (steps[:-2] + steps[2:]) + _LEAST_JUMP * abs(slopes).max(axis=0))[
+        :, abs(slopes).max(axis=0) > _NEGLIGIBLE * abs(slopes).max()
     ].any(axis=1)
     if jumps.any():
         warnings.warn(
@@ -68,7 +75,7 @@ def _unstable_side(equations: Equations, outcome: Outcome, p: Params) -> str | N
     sample = equations.at_rest(states, 0.0, p)
     scale = balancing_rate(jets, sample, outcome.sizes, np.ptp(outcome.wave.edges))
     rates = np.nan_to_num(growth_rates(symbol(jets, sample, 0.0), scale))
-    return next((side for side, rate in zip(SIDES, rates) if rate.real.max() > 1e-6 * scale), None)
+    return next((side for side, rate in zip(SIDES, rates) if rate.real.max() > _GROWING * scale), None)
 
 
 def _cause(equations: Equations, outcome: Outcome, p: Params) -> str:

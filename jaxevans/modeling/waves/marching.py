@@ -19,6 +19,11 @@ _ERROR = 1e-11  # of one element
 _SETTLED = 1e-12
 _ESCAPED = 100.0
 _NEWTON_STEPS = 7
+_DEPARTED = 0.1  # nearer to the saddle than this, an orbit is slow but has not settled
+_ARRIVED = 1e-6  # an orbit that settles further from the end state has found another
+_SAFETY = 0.85  # the next step is this much shorter than the error allows
+_SHRINK = 0.3  # the least factor between one step and the next
+_GROW = 1.5  # and the greatest
 
 
 def _element(
@@ -53,10 +58,14 @@ def _march(
             away = abs((lower[-1] - first) / units[jets.lower]).max()
             if away > _ESCAPED or len(tops) > most:
                 return None
-            if away > 0.1 and abs(np.diff(element.lower, axis=0) / units[jets.lower]).max() < _SETTLED:
+            if away > _DEPARTED and abs(np.diff(element.lower, axis=0) / units[jets.lower]).max() < _SETTLED:
                 order = slice(None, None, 1 if h > 0 else -1)
                 return Wave(np.array(edges)[order], np.array(lower)[order], np.array(tops)[order, order], speed)
-        h *= float(np.clip(0.85 * np.divide(_ERROR, error) ** (1 / mesh.DEGREE), 0.3, 1.5)) if error >= 0 else 0.3
+        h *= (
+            float(np.clip(_SAFETY * np.divide(_ERROR, error) ** (1 / mesh.DEGREE), _SHRINK, _GROW))
+            if error >= 0
+            else _SHRINK
+        )
     return None
 
 
@@ -77,7 +86,7 @@ def orbits(equations: Equations, speed: float, units: np.ndarray, most: int, p: 
             for direction in (mode, -mode):
                 h = (1 - 2 * side) / rates[side][0].real
                 wave = _march(equations, rest[side] + direction * units[jets.lower], h, speed, units, most, p)
-                if wave is not None and abs((wave.lower[[0, -1]] - rest) / units[jets.lower]).max() < 1e-6:
+                if wave is not None and abs((wave.lower[[0, -1]] - rest) / units[jets.lower]).max() < _ARRIVED:
                     yield wave
     except np.linalg.LinAlgError:
         return

@@ -23,6 +23,7 @@ _MONITORED = 8
 _GRADING = 12.0
 
 _TO_POWERS = np.array([np.pad(legendre.leg2poly([0] * q + [1]), (0, DEGREE - q)) for q in range(DEGREE + 1)]).T
+_NOISE = 1e-17  # a roughness below rounding, which keeps the length of a level element finite
 
 
 class Wave(NamedTuple):
@@ -131,7 +132,7 @@ def padded(array: np.ndarray, length: int) -> np.ndarray:
 def adapted(edges: np.ndarray, scaled: np.ndarray, span: np.ndarray, elements: int) -> np.ndarray:
     """Edges from `span[0]` to `span[1]`, spread so that each element has a like error in the series `scaled`."""
     roughness = abs(scaled[:, _MONITORED:]).sum(axis=1).max(axis=1)
-    lengths = np.diff(edges) / (roughness + 1e-17) ** (1 / _MONITORED)
+    lengths = np.diff(edges) / (roughness + _NOISE) ** (1 / _MONITORED)
     centres = (edges[1:] + edges[:-1]) / 2
     outwards = np.linspace(0, 1, 17)[1:] ** 2
     before = edges[0] + min(span[0] - edges[0], 0) * outwards[::-1]

@@ -17,6 +17,8 @@ from jaxevans.problem.statement import system_of
 
 _evaluate = jax.jit(mesh.evaluate, static_argnames="periodic")
 
+_SHOWN_AS_ZERO = 1e-12  # relative to the wave's size, what is within its error of 0
+
 
 @functools.partial(
     jax.tree_util.register_dataclass, data_fields=["_edges", "_coefficients", "speed"], meta_fields=["_periodic"]
@@ -43,7 +45,9 @@ class WaveProfile(Printable):
         u = np.asarray(self(np.linspace(edges[:-1], edges[1:], 33).ravel()))
         columns = {"left": np.asarray(self._coefficients)[0, 0], "right": np.asarray(self._coefficients)[-1, 0]}
         columns = ({} if self._periodic else columns) | {"least": u.min(axis=0), "greatest": u.max(axis=0)}
-        noise = 1e-12 * np.where(abs(u).max(axis=0) > 1e-12 * abs(u).max(), abs(u).max(axis=0), abs(u).max())
+        noise = _SHOWN_AS_ZERO * np.where(
+            abs(u).max(axis=0) > _SHOWN_AS_ZERO * abs(u).max(), abs(u).max(axis=0), abs(u).max()
+        )
         cells = np.where(abs(np.array(list(columns.values()))) < noise, 0.0, list(columns.values())).T
         title = f"Wave train of period {edges[-1]:.10g} and" if self._periodic else "Travelling wave of"
         rows = [[str(i), *(f"{value:.6g}" for value in row)] for i, row in enumerate(cells)]

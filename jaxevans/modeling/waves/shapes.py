@@ -19,6 +19,9 @@ Shape = Callable[[np.ndarray], np.ndarray]  # from x (points,) to u (points, m),
 # Where a shape of unknown width is inspected, in units of the equations' own length.
 LINE = 1e-6 * np.sinh(np.linspace(-28, 28, 1401))
 _HEIGHTS = np.geomspace(1e-30, 1e30, 1000)  # among which that of a pulse or a wave train is sought
+_CHANGED = 0.1  # a relative change of the coefficients whose peak is more than noise
+_MISSED = 0.25  # a shape that ends further than this part of its amplitude from a state is of another wave
+_QUANTILES = [1e-3, 0.1, 0.9, 1 - 1e-3]  # of a shape's variation: they bound all that is seen of it, and its core
 
 
 def pointwise(function: Callable[..., Any], name: str, size: int, dtype: type = float) -> Shape:
@@ -64,7 +67,7 @@ def _height(
     # The terms of highest order count only in proportion, or a short wave would seem to need a great height.
     terms = abs(slopes[0]) @ weights
     change = np.nan_to_num((abs(slopes - slopes[0]) @ weights)[:, terms > 0] / terms[terms > 0]).max(axis=1, initial=0)
-    enough = (change[:-1] > 1) | ((change[1:] < change[:-1]) & (change[:-1] > 0.1))
+    enough = (change[:-1] > 1) | ((change[1:] < change[:-1]) & (change[:-1] > _CHANGED))
     return _HEIGHTS[enough.argmax()] if enough.any() else np.nan
 
 
@@ -120,13 +123,13 @@ def edges_for(shape: Shape, states: np.ndarray, line: np.ndarray, elements: int,
     amplitude = np.ptp(u, axis=0).max()
     if not amplitude > 0:
         raise ProblemError(f"The {name} is constant. It must have the shape of the wave, near x = 0.")
-    if abs(u[[0, -1]] - states).max() > 0.25 * amplitude:
+    if abs(u[[0, -1]] - states).max() > _MISSED * amplitude:
         raise ProblemError(
             f"The {name} goes from {u[0]} to {u[-1]}, but must go from left_state = {states[0]} at x = -∞ to "
             f"right_state = {states[1]} at x = +∞."
         )
     arc = np.append(0, np.cumsum(abs(np.diff(u, axis=0)).max(axis=1)))
-    first, lower, upper, last = np.interp([1e-3, 0.1, 0.9, 1 - 1e-3], arc / arc[-1], line)
+    first, lower, upper, last = np.interp(_QUANTILES, arc / arc[-1], line)
     width, middle = upper - lower, (upper + lower) / 2
     reach = np.arcsinh(4 * (np.array([first, last]) - middle) / width)
     x = np.union1d(middle + width * np.sinh(np.linspace(reach[0], reach[1], 400)), middle + width * np.array([-5, 5]))

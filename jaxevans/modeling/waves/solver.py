@@ -32,6 +32,22 @@ _GARBLED = 0.03  # an error at which the iterate is no longer a function that th
 _MOST_STAGES = 300
 _SHORTEST_STAGE = 1e-4
 
+# The mesh. Its tails' reach is in units of its present ends.
+_COVERED, _TOO_WIDE = 1.1, 0.5  # a reach between these leaves the ends alone
+_MOST_SHRINKING, _MOST_WIDENING = 0.7, 1.5  # in one step, since the reach is only extrapolated
+_BELOW_MISFIT, _BELOW_STEP = 1e-4, 1e-2  # a mesh whose error is this far below them does not hold the iteration back
+_OVER_STEP, _OVER_ERROR = 10, 1e3  # a misfit this far above them will not go away
+
+# Relaxing in time.
+_STEADY_STEP = 0.1  # the change at which time steps keep their length
+_AT_REST = 1e-4  # a change from which Newton's method takes over
+_LEAST_SHIFT = 1e-9  # of the first: a time step this long is one of Newton's
+
+# Continuation.
+QUICK = 3  # Newton steps, within which a stage was easy
+AFTER_QUICK, AFTER_SLOW, AFTER_FAILURE = 2.0, 1.2, 0.35  # factors for the length of the next stage
+_LAST_STAGE = 0.01  # a wave that fails at the end of a stage this short was not just too far away
+
 
 class Status(enum.IntEnum):
     """In the order of how much a failure tells."""
@@ -156,7 +172,7 @@ def _span(equations: Equations, now: Iterate, wave: Wave, u: np.ndarray) -> tupl
     centre, ends = now.setting.centre, wave.edges[[0, -1]] - now.setting.centre
     heights = (abs(u - u[[0, -1], [0, -1]][:, None, None]) / now.scales[:, None]).max(axis=3).reshape(2, -1)
     ratios = tails.reach(mesh.gauss_points(wave.edges).ravel() - centre, heights, now.tails.decay) / abs(ends)
-    return centre + ends * np.clip(ratios, 0.7, 1.5), ratios
+    return centre + ends * np.clip(ratios, _MOST_SHRINKING, _MOST_WIDENING), ratios
 
 
 def converge(equations: Equations, start: Outcome, p: Params, effort: Effort, final: bool = True) -> Outcome:
@@ -188,7 +204,7 @@ def converge(equations: Equations, start: Outcome, p: Params, effort: Effort, fi
         error, count = abs(scaled[:, last, np.arange(len(shown))]).max(), len(scaled)
         span, ratios = _span(equations, now, wave, u)
         step = max(size, abs(change.speed) / now.linearized.speed_unit)
-        close, covered = shift == 0 and step < _CLOSE, (ratios < 1.1).all()
+        close, covered = shift == 0 and step < _CLOSE, (ratios < _COVERED).all()
         resolved = covered and error < (_AIM if count < setting.capacity else _RESOLVED)
         still = step < _CONVERGED or previous / 2 < step < _STALLED
 
@@ -201,7 +217,7 @@ def converge(equations: Equations, start: Outcome, p: Params, effort: Effort, fi
             found = amplitudes(u)
             sizes = np.where(found > _COLLAPSED * start.sizes, found, start.sizes * (found / start.sizes).max())
             return Outcome(wave, dataclasses.replace(setting, kept=now.kept), sizes, Status.FOUND, steps)
-        elif shift == 0 and covered and misfit > max(_CONSISTENT, 10 * step, 1e3 * error):
+        elif shift == 0 and covered and misfit > max(_CONSISTENT, _OVER_STEP * step, _OVER_ERROR * error):
             return outcome._replace(wave=wave, status=Status.INCONSISTENT)
         elif close and not resolved:
             status = Status.UNRESOLVED
@@ -212,14 +228,18 @@ def converge(equations: Equations, start: Outcome, p: Params, effort: Effort, fi
         if straying or stuck or (status == Status.NOT_SELECTED and step < _STALLED):
             break
 
-        if error > max(_AIM, 1e-4 * misfit) or not covered or (ratios < 0.5).any():
+        if error > max(_AIM, _BELOW_MISFIT * misfit) or not covered or (ratios < _TOO_WIDE).any():
             # More elements are needed once moving them has failed to keep the error below the steps.
-            strained = strained + 1 if error > max(_AIM, 1e-2 * size * (size > _CLOSE**2)) else 0
+            strained = strained + 1 if error > max(_AIM, _BELOW_STEP * size * (size > _CLOSE**2)) else 0
             if strained > 1:
                 count, strained = min(count * 3 // 2, setting.capacity), 0
             outcome = outcome._replace(wave=mesh.resampled(jets, wave, mesh.adapted(wave.edges, scaled, span, count)))
         # Time steps lengthen as the wave comes to rest, and end as Newton's method.
-        shift = 0.0 if size < 1e-4 or shift < 1e-9 * effort.shift else shift * float(np.clip(size / 0.1, 0.5, 2.0))
+        shift = (
+            0.0
+            if size < _AT_REST or shift < _LEAST_SHIFT * effort.shift
+            else shift * float(np.clip(size / _STEADY_STEP, 0.5, 2.0))
+        )
         previous = step
     return outcome
 
@@ -265,13 +285,16 @@ def follow(equations: Equations, start: Outcome, old: Params, new: Params) -> Ou
         result = converge(equations, carried, p, Effort(), final=fraction == 1)
         length, status = fraction - last.reached, result.status
         if status == Status.FOUND:
-            last, length = result._replace(reached=fraction), length * (2.0 if result.steps <= 3 else 1.2)
+            last, length = (
+                result._replace(reached=fraction),
+                length * (AFTER_QUICK if result.steps <= QUICK else AFTER_SLOW),
+            )
             if fraction == 1:
                 return last
             continue
-        length *= 0.35
+        length *= AFTER_FAILURE
         # Shorter stages do not help a wave that was reached and found wanting.
-        wanting = fraction == 1 and status in (Status.UNRESOLVED, Status.INCONSISTENT) and length < 0.01
+        wanting = fraction == 1 and status in (Status.UNRESOLVED, Status.INCONSISTENT) and length < _LAST_STAGE
         if wanting or length < _SHORTEST_STAGE:
             break
     return last._replace(status=status or Status.DIVERGED)

@@ -30,6 +30,12 @@ _FRONTS: list[tuple[float, float]] = [(1, 1), (3, 1), (1 / 3, 1)]
 _PULSES = [*_FRONTS, (1, 2), (1 / 3, 2), (1, 1 / 2), (1 / 3, 4)]
 _TRAINS: list[tuple[float, float]] = [(1, 1), (1, 2), (1, 1 / 2), (1, 4), (1, 1 / 8)]
 
+_NEAR_ZERO = (1e-10, 1e-20)  # fractions of an unknown, between which a coefficient that is singular at 0 grows
+_BOUNDED = 1.5  # and the most that any other does
+_DOMINANT = 0.9  # of the greatest harmonic: the first that is this large is pinned, so rounding breaks no tie
+_ZERO_MEAN = 1e-14  # relative to the amplitude, a mean that is the rounding of a sum
+_FITS = 0.1  # the most that a fitted pulse may leave of the equations' terms, squared
+
 
 class Request(NamedTuple):
     shape: Shape | None
@@ -68,9 +74,9 @@ def _positive(equations: Equations, wave: Wave, p: Params) -> np.ndarray:
     middle = u.mean(axis=0)
     near, nearer = (
         abs(equations.at_rest(middle * np.where(np.eye(len(middle)), factor, 1), 1.0, p).slopes)
-        for factor in (1e-10, 1e-20)
+        for factor in _NEAR_ZERO
     )
-    return (u.min(axis=0) * u.max(axis=0) > 0) & ~(nearer <= 1.5 * near).all(axis=(1, 2, 3))
+    return (u.min(axis=0) * u.max(axis=0) > 0) & ~(nearer <= _BOUNDED * near).all(axis=(1, 2, 3))
 
 
 def _speeds(equations: Equations, wave: Wave, p: Params, exact: bool) -> list[float]:
@@ -104,9 +110,9 @@ def _pins(equations: Equations, shape: Shape, period: float, name: str) -> tuple
         raise ProblemError(f"The {name} is constant. It must have the shape of the wave.")
     sizes = np.maximum(amplitudes(u), _NEGLIGIBLE * abs(u).max())
     harmonics = np.fft.rfft(u / sizes, axis=0)[1:]
-    k, j = np.argwhere(abs(harmonics) > 0.9 * abs(harmonics).max())[0]
+    k, j = np.argwhere(abs(harmonics) > _DOMINANT * abs(harmonics).max())[0]
     phase = np.pi * (k + 1) / _SAMPLES - np.angle(harmonics[k, j]) + np.pi / 2
-    means = np.where(abs(u.mean(axis=0)) > 1e-14 * sizes, u.mean(axis=0), 0.0)
+    means = np.where(abs(u.mean(axis=0)) > _ZERO_MEAN * sizes, u.mean(axis=0), 0.0)
     return Pin(int(j), int(k + 1), phase, 0.0), *(Pin(j, 0, 0.0, means[j]) for _, j in equations.conserved)
 
 
@@ -193,7 +199,7 @@ def _fitted(equations: Equations, wave: Wave, level: np.ndarray, p: Params) -> l
     )
     shares = np.nan_to_num(np.where(whole == 0, 0, left / whole), nan=np.inf).max(axis=1)
     best, present = shares.argmin(), np.argmin(abs(np.log(widths)) + abs(np.log(heights)))
-    return [(widths[best], heights[best])] if shares[best] < min(shares[present] / 2, 0.1) else []
+    return [(widths[best], heights[best])] if shares[best] < min(shares[present] / 2, _FITS) else []
 
 
 def _marched(equations: Equations, p: Params, request: Request) -> Iterator[Outcome]:

@@ -20,6 +20,7 @@ _TRUSTED = 0.1  # the part of the distance to another graph by which a predictio
 _NEWTON_STEPS = 5  # take that to rounding
 _MERGED = 1e-7  # graphs this close are one to rounding
 _SQUARINGS = 30  # of Euler's step, which then follows 1e4 radians with no false growth
+_LONGER, _SHORTER = 1.7, 0.4  # factors for the next step, after one that held and one that did not
 
 
 def product(a: Array, b: Array) -> Array:
@@ -99,7 +100,7 @@ def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, star
         good &= _size(new - m - (ahead - t) * new_slope) <= _TRUSTED * gap + _MERGED
         good &= _size(step) <= _MERGED * (1 + _size(new))
         t, *known = (jnp.where(good, *pair) for pair in zip((ahead, new, new_slope, new_gap), (t, *known)))
-        return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, 1.7 * h, 0.4 * h)), *known
+        return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, _LONGER * h, _SHORTER * h)), *known
 
     # The first step has no length, and finds the slope.
     first: Any = (jnp.array(0), jnp.array(0.0), jnp.array(0.0), start, 0 * start, jnp.array(np.inf))

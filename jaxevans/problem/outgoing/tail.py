@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 
 # The distances at which the tail is sampled, in units of `Form.length`.
 DISTANCES = np.exp2(np.arange(-6, 24, 1 / 16))
@@ -20,6 +21,9 @@ _LONGEST = 2000  # tail, in units of `Form.length`: some hundreds of waves
 _ROUNDING = 4 * np.finfo(float).eps
 
 COMPLEX_PATH = "Integrate along a path in complex x, on which the waves decay: see Outgoing waves in the manual."
+_WELL_DETERMINED = 1e-6  # the least singular value of the components that are chosen to determine a mode
+_DETERMINED = 1e-9  # and the least at which they still do, at other parameters
+_WRONG_LIMIT = 1e-3  # of the feature's height: what is left of it at the last distance if the limit is not A's
 
 
 class Cut(NamedTuple):
@@ -70,7 +74,9 @@ def graph_order(a: np.ndarray) -> tuple[int, ...]:
             depth[j] = depth[i] + 1
     basis, chosen = _decaying(_balanced(a)[0]), list[int]()
     for i in np.argsort(depth, kind="stable").tolist():
-        if len(chosen) < basis.shape[1] and np.linalg.matrix_rank(basis[[*chosen, i]], tol=1e-6) > len(chosen):
+        if len(chosen) < basis.shape[1] and np.linalg.matrix_rank(basis[[*chosen, i]], tol=_WELL_DETERMINED) > len(
+            chosen
+        ):
             chosen.append(i)
     return (*chosen, *(i for i in range(n) if i not in chosen))
 
@@ -101,11 +107,11 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
     balanced, units = _balanced(limits[0])
     tail = samples[1] - limits[1]
     # An entry is measured by its own feature, unless that is so high as to be no part of any tail.
-    height = np.maximum(np.minimum(abs(tail).max(axis=0), abs(balanced).max() * units[:, None] / units), 1e-300)
+    height = np.maximum(np.minimum(abs(tail).max(axis=0), abs(balanced).max() * units[:, None] / units), TINY)
     noise = _ROUNDING * abs(limits[1])
     tail = np.where(abs(tail) > noise, tail / height, 0)
     size, neglected = _neglected(tail.reshape(usable, -1), (noise / height).ravel(), distances)
-    if size[-1] > 1e-3:
+    if size[-1] > _WRONG_LIMIT:
         raise ProblemError(f"A does not approach the {name} limit(lam, p) as x goes to infinity. Correct it.")
     feature, rough = distances[max(_beyond(size > _HIGH) - 1, 0)], max(_beyond(neglected > _NEGLECTED), 1)
     if rough >= usable - 2 or distances[rough] - feature > _LONGEST * length:
@@ -120,7 +126,7 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
     with np.errstate(all="ignore"):
         rates = np.log(sizes[both - 1] / sizes[both]) / (distances[both] - distances[both - 1])
     basis = _decaying(balanced)[list(order)]
-    if basis.shape[1] != k or np.linalg.matrix_rank(basis[:k], tol=1e-9) < k:
+    if basis.shape[1] != k or np.linalg.matrix_rank(basis[:k], tol=_DETERMINED) < k:
         raise ProblemError(
             f"At these parameters, other modes decay at the anchor at the {name} end. State the problem again, with an "
             "`anchor` on the side where the outgoing waves decay."
@@ -142,7 +148,7 @@ def centre(x: np.ndarray, samples: np.ndarray, length: float) -> float:
     """A place amid the variation of A, from samples at ascending x on the whole line."""
     finite = np.isfinite(samples).all(axis=(1, 2))
     changes = abs(np.diff(samples[finite], axis=0))
-    total = np.cumsum((changes / np.maximum(changes.sum(axis=0), 1e-300)).sum(axis=(1, 2)))
+    total = np.cumsum((changes / np.maximum(changes.sum(axis=0), TINY)).sum(axis=(1, 2)))
     if not total.size or not total[-1]:
         raise ProblemError(
             "A is the same wherever it was sampled, so nothing scatters the waves. If it has a narrow feature far from "

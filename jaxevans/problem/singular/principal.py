@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.linalg.floats import TINY
 from jaxevans.problem.singular.solutions import (
     NEGLIGIBLE,
     SAME,
@@ -74,9 +75,7 @@ def _independent(end: Singularity, rows: Conditions) -> np.ndarray:
     """The rows that each remove a further bounded solution."""
     limits = np.array([_limit(solution) for solution in bounded(end)]).reshape(-1, end.n).T
     coefficients = np.where(abs(rows.powers) < SAME, rows.coefficients, 0)
-    values = (
-        coefficients @ limits / np.maximum((abs(coefficients) @ abs(limits)).max(axis=1, initial=0), 1e-300)[:, None]
-    )
+    values = coefficients @ limits / np.maximum((abs(coefficients) @ abs(limits)).max(axis=1, initial=0), TINY)[:, None]
     chosen: list[int] = []
     for index in range(len(values) if values.size else 0):
         if np.linalg.matrix_rank(values[[*chosen, index]], tol=NEGLIGIBLE) > len(chosen):

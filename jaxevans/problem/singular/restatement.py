@@ -25,7 +25,7 @@ from jaxevans.problem.restating import Statement, as_arrays, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
 from jaxevans.problem.singular.solutions import RUNGS, Singularity, Unresolved
 from jaxevans.problem.singular.start import Start, blank, start_of, wall_rows
-from jaxevans.problem.singular.stretch import Stated, Stretch, Stretched
+from jaxevans.problem.singular.stretch import LARGEST_LOG, Stated, Stretch, Stretched
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
 from jaxevans.tracing import eagerly, is_traced, standing_in
@@ -188,7 +188,9 @@ class _Prepare:
         if end.moves:
             return _entry(start, shear, start.selection, start.cluster, start.growth)
         logs = shear * start.probe + jnp.log(start.units)
-        limit = start.limit + _varying(near * jnp.exp(jnp.minimum(logs[None] - logs[:, None], 600)) - jnp.diag(shear))
+        limit = start.limit + _varying(
+            near * jnp.exp(jnp.minimum(logs[None] - logs[:, None], LARGEST_LOG)) - jnp.diag(shear)
+        )
         rows, limits, growth = wall_rows(jnp, start, limit, _projector)
         return _entry(start, shear, rows, limits, start.growth + _varying(growth) * start.depths[0])
 

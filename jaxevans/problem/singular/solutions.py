@@ -21,6 +21,12 @@ _SMALLEST = 1e-280  # entries below this may have lost digits to underflow
 _RESOLVED = 1e-10  # relative to x, a distance whose powers any formula still shows
 _KINK = 0.2  # a greater change of order beyond it is put down to rounding
 _DENOMINATOR = 2520  # orders that are fractions with a denominator up to 10 are made exact
+_SIMPLE = 1e-10  # how near to such a fraction a measured order must be
+_BEFORE_UNDERFLOW = 0.75  # the part of the way to an overflow in which no part of a formula has underflowed
+_OTHER_ORDER = 0.5  # a difference between the orders at two λ that no logarithm explains
+_MINOR = 1e-6  # the weight in balancing of an entry that does not lead
+_FREE_UNIT = 1e-11  # a singular value far below that weight belongs to a unit that nothing fixes
+_LARGEST_EXPONENT = 1000  # of 2, in a factor that stays finite
 
 
 class Unresolved(Exception):
@@ -53,7 +59,7 @@ def orders_of(sizes: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         slopes = np.log2(below / above) / (RUNGS[last + 1] - RUNGS[last])
     simple = np.round(slopes * _DENOMINATOR) / _DENOMINATOR
-    slopes = np.where(abs(slopes - simple) < 1e-10, simple, slopes)
+    slopes = np.where(abs(slopes - simple) < _SIMPLE, simple, slopes)
     return np.where(alive[-1], slopes, np.where(alive.any(axis=0), np.maximum(slopes, 1), np.inf))
 
 
@@ -126,13 +132,13 @@ class Singularity:
         """`place` is the end's distance from 0, in the units of d."""
         samples = np.array(samples)
         usable = int(np.cumprod(np.isfinite(samples[1:]).all(axis=(0, 2, 3))).sum())
-        first, second = (orders_of(abs(a[: max(int(0.75 * usable), 2)])) for a in samples[:2])
+        first, second = (orders_of(abs(a[: max(int(_BEFORE_UNDERFLOW * usable), 2)])) for a in samples[:2])
         with np.errstate(invalid="ignore"):
-            if not np.isfinite(samples[0, : usable // 2]).all() or (abs(first - second) > 0.5).any():
+            if not np.isfinite(samples[0, : usable // 2]).all() or (abs(first - second) > _OTHER_ORDER).any():
                 samples[0] = samples[1]  # the anchor is special: a pole of A, or a critical layer on the axis
         usable = int(np.cumprod(np.isfinite(samples).all(axis=(0, 2, 3))).sum())
         # Before a formula overflows, parts of it have already underflowed.
-        self._cut(samples, usable if usable == len(RUNGS) else np.sum(0.75 * RUNGS[usable] <= RUNGS))
+        self._cut(samples, usable if usable == len(RUNGS) else np.sum(_BEFORE_UNDERFLOW * RUNGS[usable] <= RUNGS))
         if self.irregular:
             fast = np.flatnonzero(abs(np.linalg.eigvals(self.samples[0])).max(axis=1) > _FASTEST)
             self._cut(samples, max(fast[0], 1) + 1 if len(fast) else self.samples.shape[1])
@@ -171,13 +177,17 @@ class Singularity:
         self.units = np.ones(self.n)
         leading = abs(self.sheared(self.offsets, slice(-1, None))[:2, 0]).max(axis=0)
         sizes = np.where(self.critical, leading, abs(self.samples[:2, :8]).max(axis=(0, 1)))
-        weights = np.where(self.critical, 1, 1e-6) * (sizes > 0) * (1 - np.eye(self.n))
+        weights = np.where(self.critical, 1, _MINOR) * (sizes > 0) * (1 - np.eye(self.n))
         logs = weights * np.log2(np.where(sizes > 0, sizes, 1))
-        return np.exp2(np.round(np.linalg.lstsq(laplacian(weights), logs.sum(axis=1) - logs.sum(axis=0), 1e-11)[0]))
+        return np.exp2(
+            np.round(np.linalg.lstsq(laplacian(weights), logs.sum(axis=1) - logs.sum(axis=0), _FREE_UNIT)[0])
+        )
 
     def sheared(self, shear: np.ndarray, rungs: slice = slice(None)) -> np.ndarray:
         """The samples for Z, in balanced units."""
-        factors = np.exp2(np.clip((shear - shear[:, None]) * self.rungs[rungs, None, None], -1000, 1000))
+        factors = np.exp2(
+            np.clip((shear - shear[:, None]) * self.rungs[rungs, None, None], -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             samples = self.samples[:, rungs] * factors * (self.units / self.units[:, None])
         samples[:2] -= np.diag(shear)

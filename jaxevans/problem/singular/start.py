@@ -33,6 +33,7 @@ _LONGEST_CHAIN = 3  # of logarithms among the principal solutions
 # An eigenfunction is known to about the first of these. It is extrapolated where a shear magnifies that to the second,
 # but not from beyond the third, as a part of the stretch.
 _NOISE, _VISIBLE, _FARTHEST = 1e-13, 1e-9, 1e-2
+_NEARLY_LEADING = 0.9  # the part of an irregular end's rank from which a term in λ counts
 
 
 class Start(NamedTuple):
@@ -143,7 +144,7 @@ def _dependence(
     """Whether the kept subspace turns with λ, and whether the exponents move, by the leading part of dA/dλ."""
     orders = orders_of(abs(end.samples[2])) + shear - shear[:, None]
     # Beside an irregular end's other terms, one that is only just smaller at the last rung still matters.
-    slope = basis.conj().T @ np.where(orders < SAME - end.rank * 0.9, slope, 0) @ basis
+    slope = basis.conj().T @ np.where(orders < SAME - end.rank * _NEARLY_LEADING, slope, 0) @ basis
     blocks = slope[:count, :count], slope[count:, count:]
     size = NEGLIGIBLE * np.linalg.norm(slope)
     return bool(np.linalg.norm(slope[count:, :count]) > size), any(abs(np.trace(block)) > size for block in blocks)

@@ -22,7 +22,8 @@ from jaxevans.problem.singular.restorer import Unsheared
 from jaxevans.problem.system import LEFT, MATRIX, SIDES
 
 _NEAR = 1 / 64  # the part of a stretch in which offsets are followed; beyond it, cancellation costs under two digits
-_LARGEST_LOG = 600.0  # keeps a factor finite, so that an entry that is zero stays so
+LARGEST_LOG = 600.0  # keeps a factor finite, so that an entry that is zero stays so
+_PROBE = 1e-6  # the part of a stretch at which cancellation is looked for: small, but x still shows it
 
 
 class Stretch(NamedTuple):
@@ -73,7 +74,7 @@ class Stated:
         function = self.program.functions(p)[name]
         if function.jaxpr not in self._marks:
             assert lam is not None
-            searches = [functools.partial(offsets.marked, s.end, s.sign * s.length * 1e-6) for s in self.stretches]
+            searches = [functools.partial(offsets.marked, s.end, s.sign * s.length * _PROBE) for s in self.stretches]
             self._marks[function.jaxpr] = tuple(function.entries(0.0, lam, p, search) for search in searches)
         return self._marks[function.jaxpr]
 
@@ -115,7 +116,7 @@ class Stretched:
             logs, rates = logs + shear * s, rates + shear * rate
         function, entries = self.stated.entries(MATRIX, x, distances, lam, self.stated.own(p))
         n = len(function.template)
-        factors = speed * jnp.exp(jnp.minimum(logs[None, :] - logs[:, None], _LARGEST_LOG))
+        factors = speed * jnp.exp(jnp.minimum(logs[None, :] - logs[:, None], LARGEST_LOG))
         if len(function.slots) == n * n:
             return function.assembled(entries) * factors - jnp.diag(rates)
         values = dict(zip(function.slots, entries))
