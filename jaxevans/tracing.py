@@ -1,7 +1,7 @@
 """Telling values that are known now from those that JAX is tracing."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxevans.errors import ProblemError
+from jaxevans.threads import serial_blas
 
 _PIECE = 4096  # numbers, which as complex128 stay below the 100 kB that JAX copies synchronously
 
@@ -37,10 +38,12 @@ def under_jit() -> bool:
     return is_traced(jax.lax.neg(0.0))
 
 
-def eagerly() -> contextlib.AbstractContextManager[Any]:
-    """Lets host code run on known values inside a caller's `jit`."""
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """The setting for host code: it can run on known values inside a caller's `jit`, and BLAS keeps to one thread."""
     # Entered only when needed, because it has compilation caches of its own.
-    return jax.ensure_compile_time_eval() if under_jit() else contextlib.nullcontext()
+    with jax.ensure_compile_time_eval() if under_jit() else contextlib.nullcontext(), serial_blas():
+        yield
 
 
 def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
@@ -55,7 +58,8 @@ def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> A
 
     def whole(pieces: list[list[Any]]) -> Any:
         arrays = [np.concatenate(list(map(np.array, own))).reshape(shape)[()] for own, shape in zip(pieces, shapes)]
-        return function(*jax.tree.unflatten(structure, arrays))
+        with serial_blas():
+            return function(*jax.tree.unflatten(structure, arrays))
 
     results = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a)), like)
     return jax.pure_callback(whole, results, pieces, vmap_method="sequential")

@@ -26,6 +26,7 @@ from jaxevans.problem.statement import known_system
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
+from jaxevans.tracing import eagerly
 
 CURVE_TOL = 1e-8  # a curve is for drawing
 
@@ -121,7 +122,7 @@ def neutral_curve(
     if not isinstance(max_points, numbers.Integral) or max_points < 2:
         raise ProblemError(f"`max_points` must be an integer of at least 2, not {max_points!r}.")
     family = Family(problem, names, checked_tol(tol), as_method(method))
-    with np.errstate(all="ignore"), progress_bar(progress, "Neutral curve", unit="points") as bar:
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Neutral curve", unit="points") as bar:
         tracer = _tracer(family, one_guess(guess), GrowthRate(family, growth), box(bounds, names))
         forwards, backwards = [tracer.start], [tracer.start.reversed()]
         ends = [INTERRUPTED, INTERRUPTED]

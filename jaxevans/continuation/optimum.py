@@ -25,6 +25,7 @@ from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
+from jaxevans.tracing import eagerly
 
 _MOST_ITERATIONS = 60
 _MOST_LOSSES = 5  # of the branch, each followed by a shorter step
@@ -210,7 +211,7 @@ def critical_point(
             raise Lost(why)
         return node
 
-    with np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
         node = _start(family, guess, rule)
         node = neutral_node(family, node, rule, everywhere)
         if others:
@@ -278,7 +279,7 @@ def most_unstable(
     def moved(node: Node, x: np.ndarray) -> Node:
         return walk(family, node, x)
 
-    with np.errstate(all="ignore"), progress_bar(progress, "Most unstable", unit="steps") as bar:
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Most unstable", unit="steps") as bar:
         node = _start(family, guess, rule)
         node = ascend(family, node, rule, optimizer, max_steps, bar.update)
         failure = "Found no maximum of the growth"

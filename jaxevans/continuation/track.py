@@ -22,6 +22,7 @@ from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
+from jaxevans.tracing import eagerly
 
 _SAMPLES = 129  # of the cubic for the growth in one step, among which its turning points are sought
 _LOCATED = 1e-11  # of a step: how closely a crossing is found
@@ -230,7 +231,7 @@ def track(
     span = np.ptp(np.append(wanted, family.origin))
     family.scale = np.where(family.scale > 0, np.minimum(family.scale, span or np.inf), span)
     distinct, rule = np.unique(wanted), GrowthRate(family, growth)
-    with np.errstate(all="ignore"), progress_bar(progress, "Tracking", len(distinct), "values") as bar:
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Tracking", len(distinct), "values") as bar:
         start = _start(family, one_guess(guess), wanted[:1])
         log = _Log(family, start, rule, bar.update)
         bar.update(int(start.x[0] in distinct))

@@ -7,6 +7,7 @@ factor that depends on the mesh, and all λ must share one.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,7 @@ from jaxevans.discretization.propagators import Flows, Source, joined
 from jaxevans.problem import System
 from jaxevans.problem.system import ROUGH
 from jaxevans.shooting.collocation import STIFFEST, fastest_rate, gauss
+from jaxevans.threads import side_by_side
 
 STAGES, CHECK_STAGES = 10, 8
 SKELETON_POINTS = 6  # of the rule that must integrate A on a step. Eigenfunctions are sharper than A is.
@@ -85,15 +87,18 @@ class StiffSteps(LongSteps):
         self.nodes = divided(self.nodes, np.array(parts))
 
     def _flows(self, source: Source, stages: int) -> Flows:
-        """One step at a time, which bounds the memory."""
-        rule, parts = gauss(stages), []
-        for owner in range(len(source.lam)):
-            for i in range(len(self.nodes) - 1):
-                step = np.array([owner]), self.nodes[i : i + 1], np.diff(self.nodes[i : i + 2])
-                parts.append(source.flows(rule, *step, source.sample(rule, *step)))
-                if self.bar is not None:
-                    self.bar.set_postfix_str(f"step {i + 1} of {len(self.nodes) - 1}", refresh=False)
-                    self.bar.update(0)
+        """One step for each core at a time, which bounds the memory."""
+        rule, count, parts = gauss(stages), len(self.nodes) - 1, []
+
+        def task(owner: int, i: int) -> Callable[[], Flows]:
+            step = np.array([owner]), self.nodes[i : i + 1], np.diff(self.nodes[i : i + 2])
+            return functools.partial(source.flows, rule, *step, source.sample(rule, *step))
+
+        for i, part in enumerate(side_by_side(itertools.starmap(task, np.ndindex(len(source.lam), count)))):
+            parts.append(part)
+            if self.bar is not None:
+                self.bar.set_postfix_str(f"step {i % count + 1} of {count}", refresh=False)
+                self.bar.update(0)
         return joined(parts)
 
     def _versions(self, source: Callable[[System], Source]) -> Callable[[bool], Flows]:
