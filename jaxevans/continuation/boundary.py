@@ -8,10 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxevans.continuation.branch import first_node
+from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
+from jaxevans.continuation.path import walk
 from jaxevans.continuation.track import track
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
+from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.growth import Growth, GrowthRule
 from jaxevans.spectrum.stability import Stability
 
@@ -157,8 +161,10 @@ class Boundary:
             path = track(there, lam, name, values, growth=self.growth, progress=False)
             if len(path.crossings):
                 point[axis] = min(path.crossings, key=lambda value: abs(value - end[axis]))
-                path = track(there, lam, name, point[axis], growth=self.growth, progress=False)
-                return point, complex(path.values[0]) if path.complete else lam
+                family = Family(there, (name,), DEFAULT_TOL, None)
+                with contextlib.suppress(Lost), np.errstate(all="ignore"):
+                    lam = walk(family, first_node(family, family.origin, lam), point[[axis]]).lam
+                return point, lam
             if not path.complete:
                 break
             point[axis], lam = values[1], complex(path.values[1])

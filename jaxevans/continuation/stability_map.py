@@ -167,7 +167,7 @@ def stability_map(
     failures: dict[Index, str] = {}
 
     def judge(params: dict[str, Any]) -> Point:
-        return Point.of(neighbours.verdict(problem.with_params(**params), rule.at(params)), rule.at(params))
+        return Point.of(neighbours.verdict(problem, params, rule.at(params)), rule.at(params))
 
     def work(index: Index) -> None:
         try:

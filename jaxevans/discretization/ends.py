@@ -25,6 +25,7 @@ class Ends(NamedTuple):
     log: np.ndarray
     transfers: list[np.ndarray]  # (n, n), for the interfaces that have one
     bases: dict[int, np.ndarray]  # (λ, n, n): the modes that were used at each Decay end
+    rates: list[np.ndarray]  # (λ, n): theirs, by falling real part
 
 
 def _matrices(system: System, name: str, x: float, lam: np.ndarray, directions: Directions) -> np.ndarray:
@@ -77,7 +78,7 @@ def end_data(
 ) -> Ends:
     form, ratios, volume = system.form, sizes / sizes[:, None], np.log(sizes).sum()
     log, frames, bases, k = np.zeros((1 + len(directions.lam), len(lam)), complex), [], {}, system.form.k
-    far = None
+    far, rates = None, []
     for side in (LEFT, RIGHT):
         a = _matrices(system, system.end_name(side), cuts[side], lam, directions)
         if isinstance(form.ends[side], Wall):
@@ -94,6 +95,7 @@ def end_data(
         turn, growth = modes.turned(a[1:], rows=side == RIGHT)
         rate = np.concatenate([modes.rates[None, :, :k].sum(axis=2), growth])
         bases[side] = modes.basis
+        rates.append(modes.rates)
         if side == LEFT:
             frames.append(np.concatenate([modes.basis[None, :, :, :k], turn]))
             log[0] += volume
@@ -108,4 +110,4 @@ def end_data(
         if face.transfer is not None
     ]
     columns, rows, *transfers = (a.repeat(len(lam) // a.shape[1], axis=1) for a in (*frames, *transfers))
-    return Ends(columns, rows, log, transfers, bases)
+    return Ends(columns, rows, log, transfers, bases, rates)

@@ -256,6 +256,9 @@ class LongSteps(Discretized):
         np.add.at(trace, flows.owner, flows.trace)
         return np.concatenate([log[None, :count], change.reshape(d, count)]) - trace.T
 
+    def _ends(self, system: System, cuts: np.ndarray, lam: np.ndarray, directions: Directions) -> Ends:
+        return end_data(system, cuts, self._match, self._sizes, lam, directions)
+
     def _logs(
         self,
         lam: np.ndarray,
@@ -279,7 +282,7 @@ class LongSteps(Discretized):
             return flows.at((cuts[0] < middles) & (middles < cuts[1])) if rough and shorter else flows
 
         with np.errstate(all="ignore"):
-            ends = end_data(system, cuts, self._match, self._sizes, lam, directions)
+            ends = self._ends(system, cuts, lam, directions)
             defined = np.flatnonzero(np.isfinite(ends.log[0]) & np.isfinite(lam))
             groups = list(self._cover(lam, defined)) if series else [(None, defined)]
             single = np.concatenate([defined[:0], *(index for disk, index in groups if disk is None)])

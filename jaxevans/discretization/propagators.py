@@ -1,6 +1,7 @@
 """The propagators of long steps on the host: as series in λ over a disk, or at single λ with their derivatives."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,12 @@ def joined(parts: list[Flows]) -> Flows:
     return whole.at(np.lexsort((whole.start, whole.owner)))
 
 
+@functools.lru_cache(maxsize=8)
+def _steps(stages: int, constant: bytes, free: tuple[int, ...], depth: int) -> Steps:
+    entries = np.frombuffer(constant, complex)
+    return Steps(np, gauss(stages), entries.reshape(math.isqrt(len(entries)), -1), np.array(free), depth)
+
+
 class Source:
     """A in balanced units. A subclass says what its terms mean."""
 
@@ -79,23 +86,36 @@ class Source:
         """The entries at the λ that the steps must serve."""
         raise NotImplementedError
 
-    def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """The terms of w from those of N and r, where `w = N w + r`."""
+    def _slopes(self, steps: Steps, h: np.ndarray, a: np.ndarray) -> np.ndarray:
+        """The terms of the steps' slopes, from those of A's free rows."""
         raise NotImplementedError
+
+    def _inverse(self, coupling: np.ndarray) -> Any:
+        invert = Inverse.of if len(self._literals) > LARGE_ORDER else np.linalg.inv
+        return invert(np.eye(coupling.shape[-1]) - coupling)
 
     def sample(self, rule: Rule, owner: np.ndarray, start: np.ndarray, h: np.ndarray) -> np.ndarray:
         x = start[:, None] + h[:, None] * rule.points
         return self._entries(x, owner) * self._ratios.flat[self._slots]
 
-    def _matrices(self, entries: np.ndarray, literals: np.ndarray) -> np.ndarray:
-        whole = np.empty((*entries.shape[:-1], literals.size), complex)
-        whole[...] = literals.ravel()
+    def _matrices(self, entries: np.ndarray) -> np.ndarray:
+        whole = np.empty((*entries.shape[:-1], self._literals.size), complex)
+        whole[...] = self._literals.ravel()
         whole[..., self._slots] = entries
-        return whole.reshape(*entries.shape[:-1], *literals.shape)
+        return whole.reshape(*entries.shape[:-1], *self._literals.shape)
+
+    def _rows(self, entries: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The terms of those rows of A. Literal entries belong to the first."""
+        n, places = len(self._literals), np.full(self._literals.shape, -1)
+        places[rows] = np.arange(len(rows) * n).reshape(-1, n)
+        places, whole = places.flat[self._slots], np.zeros((*entries.shape[:-1], len(rows) * n), complex)
+        whole[0] = self._literals[rows].ravel()
+        whole[..., places[places >= 0]] = entries[..., places >= 0]
+        return whole.reshape(*entries.shape[:-1], len(rows), n)
 
     def rates(self, entries: np.ndarray) -> np.ndarray:
         """(steps, 2): the fastest rate near each end of each step."""
-        return fastest_rate(np, self._matrices(self._probes(entries[:, :, [1, -2]]), self._literals)).max(axis=0)
+        return fastest_rate(np, self._matrices(self._probes(entries[:, :, [1, -2]]))).max(axis=0)
 
     def repeating(self, other: Flows) -> Flows:
         """Flows of the lower order over the steps of another source."""
@@ -104,24 +124,21 @@ class Source:
 
     def flows(self, rule: Rule, owner: np.ndarray, start: np.ndarray, h: np.ndarray, entries: np.ndarray) -> Flows:
         n = len(self._literals)
-        constant = self._matrices(entries[0, 0, 0], self._literals)
+        constant = self._matrices(entries[0, 0, 0])
         varies = (entries[0] != entries[0, 0, 0]).any(axis=(0, 1)) | entries[1:].any(axis=(0, 1, 2))
         free, depth = free_rows(constant, np.bincount(self._slots[varies] // n, minlength=n) > 0)
+        constant[free] = 0
         count, parts = max(1, _MOST_ENTRIES // (len(entries) * (len(free) * len(rule.points)) ** 2)), []
-        count, invert = (1, Inverse.of) if n > LARGE_ORDER else (count, np.linalg.inv)
+        count, steps = 1 if n > LARGE_ORDER else count, _steps(len(rule.points), constant.tobytes(), tuple(free), depth)
         for some in (slice(i, i + count) for i in range(0, len(h), count)):
-            a = self._matrices(entries[:, some], 0 * self._literals)
-            a[0] += self._literals
-            steps = Steps(np, rule, h[some], constant, free, depth)
-            coupling, source = steps.equations(a[..., free, :])
-            inverse = invert(np.eye(coupling.shape[-1]) - coupling[0])
-            terms = steps.finish @ self._solved(inverse, coupling[1:], source)
-            terms[0] += steps.start
+            a, (plain, finish) = self._rows(entries[:, some], free), steps.propagator(h[some])
+            terms = finish @ self._slopes(steps, h[some], a)
+            terms[0] += plain
             trace = np.zeros((terms.shape[1], len(terms)), complex)
-            if (traces := a.trace(axis1=-2, axis2=-1)).any():
+            if (diagonal := a[..., np.arange(len(free)), free]).any():  # the other rows are nilpotent
                 weights = weights_beyond(np, rule, start[some], h[some], self.match)
-                trace[:, : len(a)] = (traces * weights).sum(axis=2).T
-            parts.append(Flows(owner[some], start[some], h[some], np.moveaxis(terms, 0, 3), trace))
+                trace[:, : len(a)] = (diagonal.sum(axis=3) * weights).sum(axis=2).T
+            parts.append(Flows(owner[some], start[some], h[some], terms.transpose(1, 2, 3, 0), trace))
         return joined(parts)
 
 
@@ -142,9 +159,17 @@ class AtPoints(Source):
     def _probes(self, entries: np.ndarray) -> np.ndarray:
         return entries[:1]
 
-    def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
+    def _slopes(self, steps: Steps, h: np.ndarray, a: np.ndarray) -> np.ndarray:
+        coupling, source = steps.equations(h, a[:1])
+        inverse = self._inverse(coupling[0])
         value = inverse @ source[0]
-        return np.concatenate([value[None], inverse @ (source[1:] + coupling @ value)])
+        if len(a) == 1:
+            return value[None]
+        # A change of A drives that of w through the solution at the stages, so it needs no equations of its own.
+        d, count, stages, rows, n = a[1:].shape
+        driven = a[1:].transpose(1, 2, 0, 3, 4).reshape(count, stages, -1, n) @ steps.at_stages(h, value)
+        driven = driven.reshape(count, stages, d, rows, n).transpose(0, 3, 1, 2, 4).reshape(count, -1, d * n)
+        return np.concatenate([value[None], (inverse @ driven).reshape(count, -1, d, n).transpose(2, 0, 1, 3)])
 
 
 @functools.cache
@@ -190,7 +215,9 @@ class OnDisk(Source):
             3, *entries.shape[1:]
         )
 
-    def _solved(self, inverse: Any, coupling: np.ndarray, source: np.ndarray) -> np.ndarray:
+    def _slopes(self, steps: Steps, h: np.ndarray, a: np.ndarray) -> np.ndarray:
+        coupling, source = steps.equations(h, a)
+        inverse, coupling = self._inverse(coupling[0]), coupling[1:]
         large = isinstance(inverse, Inverse)
         gains, negligible = (
             (inverse.before(coupling), _NEGLIGIBLE_LARGE) if large else (inverse @ coupling, _NEGLIGIBLE)

@@ -73,16 +73,13 @@ class Piecewise(NamedTuple):
         """The collocation polynomials for (steps, stages, n, n) samples of A, from the values at the steps' ends."""
         rule, h = gauss(STAGES), np.diff(nodes)
         free, depth = free_rows(a[0, 0], (a != a[0, 0]).any(axis=(0, 1, 3)))
-        slopes = np.zeros((len(h), STAGES, *first.shape[1:]), complex)
+        slopes, steps = np.zeros((len(h), STAGES, *first.shape[1:]), complex), Steps(np, rule, a[0, 0], free, depth)
         for some in np.array_split(np.arange(len(h)), 1 + len(h) * (STAGES * len(free)) ** 2 // 2**22):
             if len(some):
-                (coupling,), (source,) = Steps(np, rule, h[some], a[0, 0], free, depth).equations(
-                    a[None, some][..., free, :]
-                )
+                (coupling,), (source,) = steps.equations(h[some], a[None, some][..., free, :])
                 w = np.linalg.solve(np.eye(coupling.shape[-1]) - coupling, source @ first[some])
-                slopes[np.ix_(some, np.arange(STAGES), free)] = w.reshape(len(some), len(free), STAGES, -1).swapaxes(
-                    1, 2
-                )
+                w = w.reshape(len(some), len(free), STAGES, -1)
+                slopes[np.ix_(some, np.arange(STAGES), free)] = w.swapaxes(1, 2)
         fixed = np.delete(np.arange(a.shape[-1]), free)
         for _ in range(depth):
             values = first[:, None] + np.einsum("s,ij,sjnm->sinm", h, rule.integrals, slopes, optimize=True)

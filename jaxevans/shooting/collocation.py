@@ -74,36 +74,50 @@ def _powers(xp: Any, a: Any, count: int) -> Any:
 
 
 class Steps:
-    """Steps of lengths h for the matrices that equal `constant` (n, n) outside the rows `free`."""
+    """Steps for the matrices that equal `constant` (n, n) outside the rows `free`. The methods take their lengths h.
 
-    def __init__(self, xp: Any, rule: Rule, h: Any, constant: Any, free: np.ndarray, depth: int) -> None:
-        n, orders = len(constant), np.arange(depth)[None]
+    The slopes w of a step are ordered by row, and then by stage.
+    """
+
+    def __init__(self, xp: Any, rule: Rule, constant: Any, free: np.ndarray, depth: int) -> None:
+        n, self._orders = len(constant), np.arange(depth + 1)[None]
         c = _powers(xp, constant * (np.bincount(free, minlength=n) == 0)[:, None], depth)
         s = _powers(xp, rule.integrals, depth + 1)
-        inverse_factorials = 1 / np.cumprod(np.maximum(orders, 1.0), axis=1)
-        self._free, self._h, self._lengths = free, h, h[:, None] ** orders
-        self._powers, self._integrals = c.transpose(1, 2, 0).reshape(n, -1), s[1:].swapaxes(0, 1)
-        self._taylor = rule.points[:, None] ** orders * inverse_factorials + 0j
-        # The propagator is `start + finish @ w`.
-        self.start = ((self._lengths * inverse_factorials) @ c.reshape(depth, -1)).reshape(-1, n, n)
-        finish = c[:, :, free, None] * (rule.weights @ s[:-1])[:, None, None]
-        self.finish = ((self._lengths * h[:, None]) @ finish.reshape(depth, -1)).reshape(len(h), n, -1)
+        inverse_factorials = 1 / np.cumprod(np.maximum(self._orders[:, :-1], 1.0), axis=1)
+        self._c, self._integrals = c, s[1:]
+        self._powers, self._fed = (a.transpose(1, 2, 0).reshape(n, -1) for a in (c, c[:, :, free]))
+        self._taylor = rule.points[:, None] ** self._orders[:, :-1] * inverse_factorials + 0j
+        self._start = c.reshape(depth, -1) * inverse_factorials.T
+        self._finish = (c[:, :, free, None] * (rule.weights @ s[:-1])[:, None, None]).reshape(depth, -1)
 
-    def equations(self, a: Any) -> tuple[Any, Any]:
+    def propagator(self, h: Any) -> tuple[Any, Any]:
+        """P and F, where that of each step is `P + F w`."""
+        lengths, shape = h[:, None] ** self._orders + 0j, (len(h), len(self._powers), -1)
+        return (lengths[:, :-1] @ self._start).reshape(shape), (lengths[:, 1:] @ self._finish).reshape(shape)
+
+    def equations(self, h: Any, a: Any) -> tuple[Any, Any]:
         """N and r in `w = N w + r`, from (batch, steps, stages, free, n) samples. Both are linear in the samples."""
         batch, steps, stages, rows, n = a.shape
+        lengths, depth = h[:, None] ** self._orders, len(self._c)
         # With the stages first, each is one large product.
-        g = (a.transpose(2, 0, 1, 3, 4).reshape(-1, n) @ self._powers).reshape(stages, batch, steps, rows, n, -1)
-        g = g * self._lengths[None, None, :, None, None]
-        inner = g[..., self._free, :] * self._h[None, None, :, None, None, None]
-        coupling, source = (
-            (part.reshape(stages, -1, g.shape[-1]) @ table).reshape(stages, batch, steps, rows, -1)
-            for part, table in ((inner, self._integrals), (g, self._taylor[..., None]))
-        )
-        return (
-            coupling.transpose(1, 2, 3, 0, 4).reshape(batch, steps, stages * rows, -1),
-            source.transpose(1, 2, 3, 0, 4).reshape(batch, steps, stages * rows, -1),
-        )
+        a = a.transpose(2, 0, 1, 3, 4).reshape(-1, n)
+
+        def summed(powers: Any, lengths: Any, table: Any) -> Any:
+            g = (a @ powers).reshape(stages, batch, steps, -1, depth) * lengths[None, None, :, None]
+            whole = (g.reshape(stages, -1, depth) @ table).reshape(stages, batch, steps, rows, -1)
+            return whole.transpose(1, 2, 3, 0, 4).reshape(batch, steps, rows * stages, -1)
+
+        coupling = summed(self._fed, lengths[:, 1:], self._integrals.swapaxes(0, 1))
+        return coupling, summed(self._powers, lengths[:, :-1], self._taylor[..., None])
+
+    def at_stages(self, h: Any, w: Any) -> Any:
+        """The (steps, stages, n, n) solutions that start as the identity, from their slopes."""
+        (depth, stages, _), (steps, _, n), lengths = self._integrals.shape, w.shape, h[:, None] ** self._orders
+        z = self._integrals.reshape(-1, stages) @ w.reshape(steps, -1, stages, n)
+        z = z.reshape(steps, -1, depth, stages * n) * lengths[:, None, 1:, None]
+        driven = (self._fed @ z.reshape(steps, -1, stages * n)).reshape(steps, n, stages, n).swapaxes(1, 2)
+        plain = (lengths[:, None, :-1] * self._taylor[None]).reshape(-1, depth) @ self._c.reshape(depth, -1)
+        return plain.reshape(driven.shape) + driven
 
 
 def fastest_rate(xp: Any, a: Any) -> Any:

@@ -100,10 +100,11 @@ def stiffness(system: System, grid: LongGrid, lam: Array) -> Array:
 def _flows(shape: Layout, literals: Array, grid: LongGrid, given: Samples) -> Array:
     """The (steps, n, n, λ) propagators."""
     h, (n, lanes) = jnp.diff(grid.nodes), given.rows.shape[3:]
-    steps = Steps(jnp, grid.rule, h, literals * grid.ratios, np.array(shape.free), shape.depth)
-    coupling, source = (part.reshape(-1, *part.shape[2:]) for part in steps.equations(jnp.moveaxis(given.rows, 4, 0)))
+    steps = Steps(jnp, grid.rule, literals * grid.ratios, np.array(shape.free), shape.depth)
+    coupling, source = (a.reshape(-1, *a.shape[2:]) for a in steps.equations(h, jnp.moveaxis(given.rows, 4, 0)))
+    start, finish = steps.propagator(h)
     slopes = solve(jnp.eye(coupling.shape[1])[None] - coupling, source).reshape(lanes, len(h), -1, n)
-    flow = jnp.moveaxis(steps.start[None] + steps.finish[None] @ slopes, 0, 3)
+    flow = jnp.moveaxis(start[None] + finish[None] @ slopes, 0, 3)
     for at, jump in zip(shape.faces, given.transfers):
         after = (grid.nodes[:-1] <= at) & (at < grid.nodes[1:])
         flow = jnp.where(after[:, None, None, None], jax.vmap(matmul, (0, None))(flow, jump), flow)

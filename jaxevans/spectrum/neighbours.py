@@ -1,12 +1,16 @@
 """Verdicts on one problem at many parameters, each of which reuses what it can from those that are alike."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import numpy as np
 
+from jaxevans.discretization.choice import Request, tolerance_for
+from jaxevans.discretization.far_field import is_resonance
 from jaxevans.errors import ConvergenceError
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import known_system
+from jaxevans.problem.statement import known_system, system_at
 from jaxevans.spectrum.bands import is_periodic
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.layers import GENERIC, SMALL_ORDER
@@ -31,6 +35,21 @@ class _Lender:
     entries: list[np.ndarray]
     radius: float  # for a problem alike
     recount: Recount | None = None
+    mesh: np.ndarray | None = None  # on which roots were last polished
+
+
+class _Place:
+    """The problem at some parameters. Its checks cost a tenth of a count, and a problem alike has passed them."""
+
+    def __init__(self, base: Problem, params: dict[str, Any]) -> None:
+        self.base, self._params, self.unchecked = base, params, system_at(base, params)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return self.base.with_params(**self._params)
+
+    def like(self, lender: _Lender) -> System:
+        return System(lender.survey.layers.system.form, self.unchecked.p)
 
 
 def _alike(a: np.ndarray, b: np.ndarray, share: float) -> bool:
@@ -76,22 +95,29 @@ class Neighbours:
         ]
         return lender
 
-    def _located(self, problem: Problem, growth: Growth, count: Count, zeros: int) -> Stability | None:
+    def _polished(self, place: _Place, lender: _Lender, guesses: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The roots, their errors, and whether each is sound. The last mesh is tried first, as it costs half."""
+        system = place.like(lender)
+        tolerance = tolerance_for(system, self.tol, guesses)
+        if lender.mesh is not None:
+            roots = (d := Request(system, None, tolerance).on_mesh(lender.mesh, guesses)).search(guesses, True)
+            if (roots.converged & (roots.error <= tolerance.allowed(roots.value))).all():
+                return roots.value, roots.error, ~is_resonance(system, d.nodes, roots.value, roots.error)
+        found = refine(place.problem, guesses, tol=self.tol)
+        lender.mesh = found.mesh
+        return np.asarray(found.value), np.asarray(found.error), np.asarray(found.converged) & ~found.resonance
+
+    def _located(self, place: _Place, growth: Growth, lender: _Lender, count: Count, zeros: int) -> Stability | None:
         """The verdict, if each root can be polished, and is clearly on one side of the edge or else at 0."""
-        unstable = neutral = no_spectrum(problem, count.box)
-        if len(guesses := np.r_[np.zeros(zeros), count.roots]):
+        unstable = neutral = no_spectrum(place.base, count.box)
+        if len(guesses := np.r_[np.zeros(zeros, complex), count.roots]):
             try:
-                roots = refine(problem, guesses, tol=self.tol)
+                lams, errors, good = self._polished(place, lender, guesses)
             except ConvergenceError:
                 return None
-            lams, errors, good = (np.asarray(a) for a in (roots.value, roots.error, roots.converged))
             values, weights = growth.linearized(lams)
             at_zero, ones = np.arange(len(lams)) < zeros, np.ones(len(lams), int)
-            good = (
-                good
-                & ~np.asarray(roots.resonance)
-                & np.where(at_zero, abs(lams) <= errors, abs(values) > abs(weights) * errors)
-            )
+            good = good & np.where(at_zero, abs(lams) <= errors, abs(values) > abs(weights) * errors)
             if not good.all() or (abs(lams[:, None] - lams) <= errors[:, None] + errors).sum() > len(lams):
                 return None
             unstable, neutral = (
@@ -99,11 +125,9 @@ class Neighbours:
             )
         return Stability(not len(unstable), unstable, neutral, -np.inf, abs(count.box.upper_right), ())
 
-    def _recounted(
-        self, problem: Problem, system: System, growth: Growth, lender: _Lender, own: bool
-    ) -> Stability | None:
+    def _recounted(self, place: _Place, growth: Growth, lender: _Lender, own: bool) -> Stability | None:
         """The verdict by a count. A lender's `own` covers its whole radius, and shows how little of that matters."""
-        survey, latest = lender.survey, self._latest
+        survey, latest, system = lender.survey, self._latest, place.like(lender)
         if latest is None or not survey.bounded or not survey.essential.growth <= 0 or system.form.n > SMALL_ORDER:
             return None
         zeros = int(latest.neutral.multiplicities[abs(latest.neutral.values) <= latest.neutral.errors].sum())
@@ -112,7 +136,7 @@ class Neighbours:
         box = unstable_box(growth, survey.radius if own else lender.radius)
         recount = Recount(system, box) if own else lender.recount
         count = recount(system, box, survey.scale, zeros, latest.unstable.values) if recount else None
-        if count is None or (verdict := self._located(problem, growth, count, zeros)) is None:
+        if count is None or (verdict := self._located(place, growth, lender, count, zeros)) is None:
             return None
         if own:
             reach = max(count.reach, abs(verdict.unstable.values).max(initial=0))
@@ -125,17 +149,18 @@ class Neighbours:
             else None
         )
 
-    def verdict(self, problem: Problem, growth: Growth) -> Stability:
-        """As `stability`, but `.essential` is right only in whether it is positive."""
-        system = known_system(problem, "stability_map")
+    def verdict(self, problem: Problem, params: dict[str, Any], growth: Growth) -> Stability:
+        """As `stability` at these parameters, but `.essential` is right only in whether it is positive."""
+        place = _Place(problem, params)
         with np.errstate(all="ignore"):
-            found = self._lender(system, growth)
-            lender = found or self._surveyed(system, growth)
-            verdict = self._recounted(problem, system, growth, lender, found is None)
+            found = self._lender(place.unchecked, growth)
+            lender = found or self._surveyed(known_system(place.problem, "stability_map"), growth)
+            verdict = self._recounted(place, growth, lender, found is None)
             if verdict is None:
+                system = known_system(place.problem, "stability_map")
                 survey = lender.survey.lent(system, growth, lender.radius) if found else lender.survey
-                self._latest = verdict = judged(problem, system, survey, growth, self.tol, False, self.all_phases)
+                self._latest = verdict = judged(place.problem, system, survey, growth, self.tol, False, self.all_phases)
                 if found is None:  # now that the neutral roots are known
-                    self._recounted(problem, system, growth, lender, True)
+                    self._recounted(place, growth, lender, True)
         self._latest = verdict
         return verdict

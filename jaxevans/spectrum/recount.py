@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.far_field import far_rates, sorted_rates
+from jaxevans.discretization.counting_steps import CountingSteps
+from jaxevans.discretization.far_field import sorted_rates
 from jaxevans.discretization.features import divided
-from jaxevans.discretization.long_steps import LongSteps
 from jaxevans.discretization.meshes import probes, skeleton
 from jaxevans.problem import System
+from jaxevans.roots.newton import towards_pole
 from jaxevans.roots.regions import Rectangle
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.shooting.collocation import STAGES, STIFFEST_GIVEN
@@ -21,10 +22,11 @@ _LEVEL = 1e-5  # of the mesh
 _SHORTEST = 1e-4  # step of the contour, relative to |λ| or the problem's scale. A root nearer than that is in doubt.
 # The most that a step times the change of D'/D over it may be. A root within a step of the contour makes it 4 or more.
 _SMOOTH = 1.0
-_QUIET = 0.3  # the same for λD'/D, which a root as far from the contour as from 0 changes by less
+_QUIET = 2.0  # the second derivative of λD'/D in log λ, which a root further from the contour than from 0 keeps below
 _BATCH = 64  # points that cost as little as fewer do
 _MOST_ROUNDS = 7
-_MOST_ITERATIONS, _NEAR = 8, 1e-3  # of Newton's method, and the relative step at which it has found a root
+_MOST_ITERATIONS, _NEAR = 8, 1e-3  # of the search for roots, and the relative step at which it has found one
+_TRIANGLE = np.exp(2j * np.pi * (np.arange(3) + 0.2) / 3)
 _WHOLE = 0.2  # how far from an integer the trapezium rule may leave a count
 
 
@@ -47,18 +49,22 @@ def _graded(box: Rectangle) -> np.ndarray:
 def _settled(
     slope: Callable[..., np.ndarray], lams: np.ndarray, box: Rectangle, total: int, scale: float
 ) -> np.ndarray | None:
-    """That many different roots in the box, by Newton's method from all the guesses at once."""
-    if not total:
-        return lams[:0]
-    for _ in range(_MOST_ITERATIONS):
-        steps = -1 / slope(lams)
-        lams, steps = (a[box.contains(lams + steps)] for a in (lams + steps, steps))
+    """That many different roots in the box, by iteration from all the guesses at once."""
+    for _ in range(_MOST_ITERATIONS if total else 0):
+        if len(lams) < total:
+            break
         near = _NEAR * (abs(lams) + scale)
-        roots, near = lams[abs(steps) < near], near[abs(steps) < near]
+        z = lams + near * _TRIANGLE[:, None]
+        slopes = slope(z.ravel()).reshape(z.shape)
+        steps = z[2] + towards_pole(z, slopes) - lams
+        # The fit would also find a pole of D'/D that is no simple root.
+        arrived = (abs(steps) < near / 2) & (abs(((z - lams - steps) * slopes).mean(axis=0) - 1) < _WHOLE)
+        lams, near, arrived = (a[box.contains(lams + steps)] for a in (lams + steps, near, arrived))
+        roots, near = lams[arrived], near[arrived]
         roots = roots[~np.tril(abs(roots[:, None] - roots) < 2 * near, -1).any(axis=1)]
         if len(roots) == total:
             return roots
-    return None
+    return None if total else lams[:0]
 
 
 class Count(NamedTuple):
@@ -81,14 +87,15 @@ class Recount:
         size, lams = abs(box.boundary(5)).max(), _graded(box)
         lams = lams[abs(lams) > _SHORTEST * size] if zeros else lams
         # With the box's size as the unit of λ, one series serves the whole contour.
-        d = LongSteps(system, self.nodes, None, lams, Tolerance(_LEVEL, size), None)
+        d = CountingSteps(system, self.nodes, lams, Tolerance(_LEVEL, size))
 
         def slope(lams: np.ndarray) -> np.ndarray:
             return d.slope(lams) - (zeros / lams if zeros else 0)
 
         slopes = slope(lams)
-        busy = ~(abs(np.diff(lams * slopes)) < _QUIET)
-        reach = np.maximum(abs(lams[1:]), abs(lams[:-1]))[busy].max(initial=0)
+        spans = np.log(lams[1:] / lams[:-1])
+        bends = 2 * np.diff(np.diff(lams * slopes) / spans) / (spans[1:] + spans[:-1])
+        reach = abs(lams[1:-1])[~(abs(bends) < _QUIET)].max(initial=0)
         for _ in range(_MOST_ROUNDS):
             steps = np.diff(lams)
             if not len(rough := np.flatnonzero(~(abs(steps * np.diff(slopes)) < _SMOOTH))):
@@ -102,12 +109,12 @@ class Recount:
         turns = np.trapezoid(slopes, lams) / (2j * np.pi)
         if len(rough) or (total := round(turns.real)) < 0 or abs(turns.real - total) > _WHOLE:
             return None
-        # A whole batch costs no more than one guess, and Newton's step from the contour heads for any root near it.
+        # The neighbour's roots usually suffice. If not, Newton's step from the contour heads for any root near it.
         starts = (lams - 1 / slopes)[np.argsort(-abs(slopes))]
-        roots = _settled(slope, np.r_[guesses, starts[box.contains(starts)]][:_BATCH], box, total, scale)
-        return None if roots is None else Count(box, roots, reach, self._hyperbolic(system, lams))
-
-    def _hyperbolic(self, system: System, lams: np.ndarray) -> bool:
-        rates, k = far_rates(system, self.nodes, lams).real, system.form.k
-        margins = (rates * np.where(np.arange(system.form.n) < k, 1, -1)).min(axis=-1)
-        return bool((np.minimum(margins[:, 1:], margins[:, :-1]) > abs(np.diff(margins)) / 2).all())
+        if (roots := _settled(slope, guesses, box, total, scale)) is None:
+            roots = _settled(slope, np.r_[guesses, starts[box.contains(starts)]][: _BATCH // 3], box, total, scale)
+        if roots is None:
+            return None
+        margins = (d.far_rates(lams).real * np.where(np.arange(system.form.n) < system.form.k, 1, -1)).min(axis=-1)
+        hyperbolic = (np.minimum(margins[:, 1:], margins[:, :-1]) > abs(np.diff(margins)) / 2).all()
+        return Count(box, roots, reach, bool(hyperbolic))
