@@ -11,7 +11,7 @@ from jaxevans.modeling.strips.profile import NonplanarProfile
 from jaxevans.modeling.waves.profile import WaveProfile, mesh_of
 from jaxevans.plot import strips
 from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes, require
-from jaxevans.spectrum.eigenfunction import Eigenfunction
+from jaxevans.spectrum.eigenfunction import Eigenfunction, interval_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
 
 def _points(mode: Eigenfunction, function: Any) -> np.ndarray:
     """The interval, less the tails of a function at infinite ends."""
-    infinite = np.isinf(mode._solution.interval)
+    infinite = np.isinf(interval_of(mode))
     a, b = np.where(infinite, _where_it_varies(function, mode.mesh)[[0, -1]], mode.mesh[[0, -1]])
     return np.linspace(a, b, _POINTS)
 

@@ -117,6 +117,10 @@ class Eigenfunction(Printable):
         return Table("Eigenfunction: call it at x", ["λ", "independent", "residual angle"], [row])
 
 
+def interval_of(mode: Eigenfunction) -> tuple[float, float]:
+    return mode._solution.interval
+
+
 def _polished(system: System, guess: complex) -> tuple[complex, int, np.ndarray]:
     """The eigenvalue that `guess` stands for, its algebraic multiplicity, and a mesh that is accurate in the tails."""
     tolerance = tolerance_for(system, DEFAULT_TOL, guess)

@@ -317,3 +317,18 @@ def test_eady():
 def test_conditions_that_couple_the_ends():
     problem = state(d(u, 2) + lam * u, [U(-1), Eq(d(u).subs(x, 1), sp.exp(I * a) * d(u).subs(x, -1))], {a: 1})
     close(rows(problem, 1), [[0, 0, 1, 0], [0, 1, 0, -np.exp(1j)]])  # acting on Y(b), then on the copy of Y(a)
+
+
+@pytest.mark.parametrize(("unit", "centre"), [(1e-10, 0), (1e-4, 5), (1e6, 0), (1e6, -3e7)])
+def test_a_switch_is_found_in_any_units(unit, centre):
+    well = -Heaviside(sp.exp(-(((x - centre) / unit) ** 2)) - sp.exp(-1)) / unit**2
+    problem = je.from_sympy(Eq(-d(u, 2) + well * u, lam * u), u, (x, -oo, oo), lam, anchor=-2 / unit**2)
+    # The square well of depth and half-width 1: k tan k = √(1 - k²), so k = cos k.
+    level = je.refine(problem, -0.45 / unit**2).value * unit**2
+    assert abs(level - (0.7390851332151607**2 - 1)) < 1e-9
+
+
+def test_rounding_makes_no_switch():
+    potential = Heaviside(sp.cosh(x) - 1 - x**2 / 4)  # positive, though in floating point it is not near 0
+    problem = state(-d(u, 2) + (potential - lam) * u)
+    assert abs(je.refine(problem, 3.4).value - (1 + np.pi**2 / 4)) < 1e-10

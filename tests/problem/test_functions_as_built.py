@@ -94,3 +94,15 @@ def test_a_function_and_its_code_go_with_the_problem(monkeypatch):
     references = solved()
     gc.collect()
     assert [reference() for reference in references] == [None, None]
+
+
+def test_a_callback_is_read_again_by_a_new_problem():
+    for depth in (1.0, 2.0):
+
+        def matrix(x, lam, p):
+            shape = jax.ShapeDtypeStruct((), float)
+            level = jax.pure_callback(lambda: np.float64(depth), shape)  # noqa: B023
+            return [[0, 1], [level - lam, 0]]
+
+        string = je.Problem(matrix, (0, np.pi), je.Wall([[1, 0]]), je.Wall([[1, 0]]))
+        assert abs(je.refine(string, depth + 1.1).value - (depth + 1)) < 1e-10

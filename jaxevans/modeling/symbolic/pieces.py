@@ -19,10 +19,12 @@ _SWITCHES = (sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.flo
 _MOST_PIECES = 100
 SAME_POINT = 1e-13  # points that agree to this differ by rounding
 _NEAR_ENDS = np.array([1e-9, 1e-7, 1e-5])  # the grid's distances from a finite end, as parts of the piece
+_CLEAR = 1e-9  # of an end's distance from 0: nearer to it, a sign may be that of the next piece
 _OFF_CENTRE = 0.4142  # of each cell of the grid, so that no point is a round number
-_REACH = 9.0  # towards an infinite end the grid reaches the sinh of this, in the user's units
-# A root is located to the first of these, and is a simple number if within the second, or the third of its size.
-_ROOT_ERROR, _ROOT_AT_ZERO, _ROOT_ROUNDING = 1e-18, 1e-17, 2e-15
+_REACH = 9.0  # towards an infinite end the even grid reaches the sinh of this
+_ANY_UNITS = np.geomspace(1.1e-15, 1.1e15, 30 * 40)  # the distances from a centre at which a switch is sought too
+_ROOT_ERROR = 1e-15  # of its bracket, or of its own size if that is greater
+_ROOT_ROUNDING = 2e-15  # the same, within which it is a simple number
 
 
 def grid(a: float, b: float, count: int = 4001) -> np.ndarray:
@@ -105,8 +107,8 @@ class Piece:
         if expr not in self.signs:
             if not self._is_real(expr):
                 raise ProblemError(f"it needs the sign of {self.words.show(expr)}, which is not real.")
-            values = self._sample(expr, self.grid)
-            if roots := self._roots(expr, values):
+            x, values = self._scan(expr)
+            if roots := self._roots(expr, x, values):
                 raise _Cut(roots)
             if expr.free_symbols - {X} and not values.any():
                 raise ProblemError(f"{self.words.show(expr)} has no sign at these values of the parameters.")
@@ -120,7 +122,26 @@ class Piece:
     def _sample(self, expr: sp.Expr, x: np.ndarray | float) -> np.ndarray:
         return on_host(expr, self.words.values, x).real
 
-    def _roots(self, expr: sp.Expr, values: np.ndarray) -> list[sp.Expr]:
+    def _scan(self, expr: sp.Expr) -> tuple[np.ndarray, np.ndarray]:
+        """Points and the expression's values: the grid, and all scales round 0 and each x - a in the formula."""
+        shifts = [part for part in expr.atoms(sp.Add) if part.is_polynomial(X) and sp.degree(part, X) == 1]
+        centres = [0.0, *(float(on_host(_candidates(part)[0], self.words.values).real) for part in shifts)]
+        (a, b), more = self.interval, np.add.outer(centres, np.r_[-_ANY_UNITS, _ANY_UNITS]).ravel()
+        clear = [abs(more - end) > _CLEAR * abs(end) for end in self.interval if math.isfinite(end)]
+        x = np.union1d(self.grid, more[np.all([a < more, more < b, *clear], axis=0)])
+        values, doubtful = self._sample(expr, x), ~np.isin(x, self.grid)
+        given = {symbol: self.words.values[symbol.name] for symbol in expr.free_symbols - {X}}
+        # At such extremes a change of sign may be rounding's, so SymPy confirms it.
+        while True:
+            signed = np.flatnonzero(abs(values) > 0)
+            changes = np.flatnonzero(np.diff(np.sign(values[signed])))[:_MOST_PIECES]
+            if not len(unsure := [i for i in signed[np.union1d(changes, changes + 1)] if doubtful[i]]):
+                return x, values
+            for i in unsure:
+                exact = expr.evalf(subs=given | {X: x[i]})
+                values[i], doubtful[i] = complex(exact).real if exact.is_number else 0, False
+
+    def _roots(self, expr: sp.Expr, x: np.ndarray, values: np.ndarray) -> list[sp.Expr]:
         roots: dict[float, sp.Expr] = {}
         for root in _candidates(expr):
             value = complex(on_host(root, self.words.values))
@@ -143,10 +164,13 @@ class Piece:
                 f"there is no formula for the points at which {self.words.show(expr)} changes sign. Write the "
                 f"switch as {self.words.x} < a formula, or put the parameters' values in with .subs."
             )
-        brackets = [self.grid[signed[i : i + 2]] for i in changes[: _MOST_PIECES + 1]]
-        return [
-            _exact(brentq(lambda x: self._sample(expr, x), *pair, xtol=_ROOT_ERROR, maxiter=500)) for pair in brackets
-        ]
+        return [self._root(expr, *x[signed[i : i + 2]]) for i in changes[: _MOST_PIECES + 1]]
+
+    def _root(self, expr: sp.Expr, a: float, b: float) -> sp.Expr:
+        ends = self._sample(expr, np.array([a, b]))
+        if ends[0] * np.sign(ends[1]) > 0:
+            raise ProblemError(f"the sign of {self.words.show(expr)} is lost in rounding near {a:.3g}.")
+        return _exact(brentq(lambda x: self._sample(expr, x), a, b, xtol=_ROOT_ERROR * (b - a), maxiter=500), b - a)
 
 
 @functools.lru_cache(maxsize=256)
@@ -168,11 +192,11 @@ def _candidates(expr: sp.Expr) -> list[sp.Expr]:
         return []
 
 
-def _exact(root: float) -> sp.Expr:
+def _exact(root: float, bracket: float = 0.0) -> sp.Expr:
     """A simple multiple of 1 or π if the root is one, so that formulas vanish there exactly."""
     for unit in (sp.S.One, sp.pi):
         guess = sp.Rational(Fraction(root / float(unit)).limit_denominator(1000)) * unit
-        if math.isclose(guess, root, rel_tol=_ROOT_ROUNDING, abs_tol=_ROOT_AT_ZERO):
+        if math.isclose(guess, root, rel_tol=_ROOT_ROUNDING, abs_tol=_ROOT_ROUNDING * bracket):
             return guess
     return sp.Float(root)
 
