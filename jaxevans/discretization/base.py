@@ -8,6 +8,7 @@ import numpy as np
 from jaxevans.discretization.directions import Directions
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import System
+from jaxevans.problem.system import ALTERED
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.shooting.methods import Method
@@ -43,6 +44,11 @@ class Discretized(abc.ABC):
     @abc.abstractmethod
     def moved(self, system: System) -> "Discretized":
         """Another system of the same form on these nodes, as if they had been given."""
+
+    @property
+    def up_to_a_factor(self) -> bool:
+        """Whether the two versions differ by a factor that varies with λ, though it has no roots."""
+        return ALTERED in self.system.p
 
     def limited_by_the_model(self, lam: np.ndarray) -> bool:
         """Whether the mesh is known to be good enough at these roots, so that their errors are the model's own."""

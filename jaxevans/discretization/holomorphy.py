@@ -13,6 +13,7 @@ from jaxevans.problem.system import MATRIX
 from jaxevans.roots.singularities import Ingredients
 
 _MOST_POINTS, _MOST_ENTRIES = 48, 2**12  # of x in each part of the interval, and of the samples of A there
+_MOST_AT_ONCE = 1024  # values of λ, which bounds the memory
 
 
 def _phases(sizes: np.ndarray) -> np.ndarray:
@@ -64,6 +65,8 @@ class Coefficients(Ingredients):
         return np.reshape(columns, (-1, len(lam))).T * (self._far_weights if self._sides else 1)
 
     def values(self, lam: np.ndarray) -> np.ndarray:
+        if len(lam) > _MOST_AT_ONCE:
+            return np.concatenate([self.values(half) for half in np.array_split(lam, 2)])
         along = _weighted(self._system.sample_entries(self._x, lam[:, None]), self._weights)
         return np.column_stack([along, _weighted(self._end_entries(lam), self._end_weights), self._far(lam)])
 

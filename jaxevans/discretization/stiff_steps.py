@@ -38,7 +38,6 @@ _USUAL_LEVEL = 1e-11  # finer ones are asked for if an eigenfunction lives in a 
 _RIM = np.exp(2j * np.pi * (np.arange(3) + 0.75) / 3)
 _SLOW_SHARE = 0.02  # of that size, below which the slope of D would lose digits
 _LEAST_RADIUS = 0.03  # of the disk that a mesh serves, relative to the size of λ
-_MATCHED_DEGREE, _MATCHED_POINTS = 7, 20  # the approximant's poles are four radii away, so this leaves 1e-5
 
 
 def _longest(rates: np.ndarray, k: int, level: float) -> np.ndarray:
@@ -63,17 +62,18 @@ def _excess_growth(z: np.ndarray, stages: int) -> np.ndarray:
 class StiffSteps(LongSteps):
     """`nodes`, which resolve A, are divided once for the disk that holds `lams`."""
 
+    up_to_a_factor = True
+
     def prepare(self, lams: np.ndarray) -> None:
         assert self.level is not None
         # The problem's own size of λ is that of its fastest modes, and would make every disk too wide.
         unit = float(self.tolerance.unit)
         least = np.clip(self.tolerance.scale(0.0), _SLOW_SHARE * unit, unit)
         self._size = lambda lam: np.maximum(abs(lam), least)
-        self._expected = self._outline = lams = lams[np.isfinite(lams)]
+        self._expected = lams = lams[np.isfinite(lams)]
         k, low, high = self.system.form.k, *(complex(f(lams.real), f(lams.imag)) for f in (np.min, np.max))
         self._centre = (low + high) / 2
         self._radius = max(abs(lams - self._centre).max(), _LEAST_RADIUS * float(self._size(self._centre)))
-        self._mismatch: np.ndarray | None = None
         parts, self._trends = [], np.zeros(2, complex)
         for x, h in zip(self._middles, np.diff(self.nodes)):
             rates = sorted_rates(self.system.sample(x, self._centre + self._radius * _RIM))
@@ -115,19 +115,7 @@ class StiffSteps(LongSteps):
                 list(self._cover(expected))
         slope, log = super().evaluate(lam, rough, shorter)
         trend = self._trends[int(rough)]
-        slope, log = slope - trend, log - (trend * (lam - self._centre)).real
-        return slope - self._difference(lam) if rough and not shorter else slope, log
-
-    def _difference(self, lam: np.ndarray) -> np.ndarray:
-        """What the two orders' factors put between their slopes. As a polynomial, it can hide no root and no noise."""
-        if self._mismatch is None:
-            self._mismatch = np.zeros(1)
-            points = self._outline[:: max(len(self._outline) // _MATCHED_POINTS, 1)]
-            change = self.slope(points, True, False) - self.slope(points)
-            t, change = (points[np.isfinite(change)] - self._centre) / self._radius, change[np.isfinite(change)]
-            if len(t):
-                self._mismatch = np.linalg.lstsq(np.vander(t, min(_MATCHED_DEGREE, len(t) // 2) + 1), change)[0]
-        return np.polyval(self._mismatch, (lam - self._centre) / self._radius)
+        return slope - trend, log - (trend * (lam - self._centre)).real
 
     def changes(self, lam: np.ndarray, directions: Directions, rough: bool = False) -> np.ndarray:
         moves = np.vstack([lam - self._centre, np.outer(directions.lam, np.ones(len(lam)))])

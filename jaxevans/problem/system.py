@@ -26,6 +26,8 @@ MATRIX = "matrix"  # its name in a program. An end's is its side's, and a transf
 # Under this key `prepare` may return other entries for p that state a less accurate version of the problem, such as a
 # coarser profile. Errors are measured against that version, and so cover the model's own.
 ROUGH = "<rough>"
+# An entry that is 0, and 1 in a rough version that is altered so much that only its roots compare, and not its D.
+ALTERED = "<altered>"
 
 # Beyond this order, code that names each entry of A takes too long to compile.
 LARGEST_SPARSE = 10

@@ -8,6 +8,7 @@ from jaxevans.roots.newton import mesh_error, polish
 from jaxevans.roots.regions import WHOLE, Circle
 
 _COMPASS = np.exp(1j * (0.7 + 2 * np.pi / 3 * np.arange(3))) * [1, 0.83, 1.19]
+_LEAST_CIRCLE = 4e-12  # relative to λ: on a smaller one, rounding moves the points
 _APART = 4  # clusters count as distinct when this many times their radii fit between them
 
 
@@ -53,6 +54,13 @@ def with_errors(f: Function, clusters: list[Cluster], others: list[Cluster], rea
         radii[simple] = np.minimum(radii[simple] + errors, reach)
     for index in np.flatnonzero(~simple):
         radii[index] = _certain_radius(f, clusters[index], max(room[index] / 2, radii[index]))
+    # Newton's step says little where it failed to polish the root, or would swallow a neighbour. A circle measures it.
+    unpolished = np.array([cluster.radius for cluster in clusters]) > f.tolerance.allowed(lam)
+    for index in np.flatnonzero(simple & (unpolished | (_APART * radii > room))):
+        least = max(clusters[index].radius, _LEAST_CIRCLE * f.tolerance.grain(lam[index]))
+        most = min(radii[index], room[index] / _APART)
+        if (radius := _certain_radius(f, Cluster(lam[index], 1, least), most)) < most:
+            radii[index] = radius
     return _merged(f, others + [cluster._replace(radius=float(radius)) for cluster, radius in zip(clusters, radii)])
 
 
@@ -72,7 +80,7 @@ def _merged(f: Function, clusters: list[Cluster]) -> list[Cluster]:
         bound = max(abs(member.centre - centre) + member.radius for member in members)
         # Newton's step overstates how far an error moves the parts of a multiple root. A circle measures it.
         room = min([bound, *(0.9 * abs(other.centre - centre) for other in clusters)])
-        radius = _certain_radius(f, Cluster(centre, count, max(2 * spread, 4e-12 * f.tolerance.grain(centre))), room)
+        radius = _certain_radius(f, Cluster(centre, count, max(2 * spread, _LEAST_CIRCLE * f.tolerance.grain(centre))), room)
         clusters.append(Cluster(centre, count, radius if radius < room else bound))
     return clusters
 
@@ -80,18 +88,20 @@ def _merged(f: Function, clusters: list[Cluster]) -> list[Cluster]:
 def relocated(f: Function, clusters: list[Cluster]) -> list[Cluster] | None:
     """The same zeros on a better version of f, or None if one is not within its old error."""
     simple, found = [cluster for cluster in clusters if cluster.multiplicity == 1], []
+    rest = [cluster for cluster in clusters if cluster.multiplicity > 1]
     if simple:
         guess, reach = centres(simple), _APART * np.array([cluster.radius for cluster in simple])
         lam, remaining, _ = polish(
             lambda lam, active: -1 / f.slope(lam[active]), guess, reach, f.tolerance.rounding(guess)
         )
-        if not np.isfinite(remaining).all():
-            return None
-        found = [Cluster(complex(z), 1, float(step)) for z, step in zip(lam, remaining)]
-    for cluster in (cluster for cluster in clusters if cluster.multiplicity > 1):
+        found = [Cluster(complex(z), 1, float(step)) for z, step in zip(lam, remaining) if np.isfinite(step)]
+        rest += [cluster for cluster, step in zip(simple, remaining) if not np.isfinite(step)]
+    for cluster in rest:
         locator = Locator()
         if contours := round_circle(f, Circle(cluster.centre, 2 * cluster.radius), cluster.multiplicity, None, False):
             locator.locate(contours, [WHOLE])
+        elif cluster.multiplicity == 1:
+            return None
         found += [*simple_clusters(contours.known), *locator.clusters] if contours and not locator.lost else [cluster]
     return found
 

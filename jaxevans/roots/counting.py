@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxevans.errors import ConvergenceError
 from jaxevans.roots.contour import POINTS, Contours, Exhausted, Line, Panels, Unresolved
 from jaxevans.roots.newton import Polished, polish
 from jaxevans.roots.regions import WHOLE, Cell, Circle, Region
@@ -26,6 +27,10 @@ class Function(Protocol):
     """A holomorphic f, and a rougher version whose difference from it measures its error."""
 
     tolerance: Tolerance
+
+    @property
+    def up_to_a_factor(self) -> bool:
+        """Whether the versions differ by a factor that has no roots, so that their slopes differ smoothly."""
 
     def slope(self, lam: np.ndarray, rough: bool = False, shorter: bool = True) -> np.ndarray:
         """f'/f. Unless `shorter`, the rough version leaves out what changes f by a large factor but moves no root."""
@@ -81,6 +86,11 @@ def _fitted_roots(panels: Panels) -> tuple[np.ndarray, np.ndarray]:
     return (middle + half * t)[likely], np.broadcast_to(abs(half), t.shape)[likely]
 
 
+def _change(f: Function, panels: Panels, shorter: bool) -> Panels:
+    """What the rough version adds to the slopes."""
+    return panels._replace(values=f.slope(panels.lam.ravel(), True, shorter).reshape(panels.lam.shape) - panels.values)
+
+
 class SlopeContours(Contours):
     """Contours of f'/f, less the poles at the `known` roots. If `seeking`, it adds those that it passes."""
 
@@ -127,7 +137,10 @@ class SlopeContours(Contours):
         lam = panels.lam[:, _WITNESSES]
         change = self.f.slope(lam.ravel(), True, False).reshape(lam.shape) - panels.values[:, _WITNESSES]
         # One point alone may be next to a root that is known.
-        return ~(abs(change).min(axis=1) * panels.lengths < _DISAGREEMENT)
+        differs = ~(abs(change).min(axis=1) * panels.lengths < _DISAGREEMENT)
+        if self.f.up_to_a_factor and differs.any():
+            differs[differs] = ~(_change(self.f, panels.at(differs), False).roughness() < _DISAGREEMENT)
+        return differs
 
     def judge(self, panels: Panels, depth: int) -> tuple[np.ndarray, np.ndarray]:
         left = self.deflated(panels)
@@ -143,7 +156,22 @@ class SlopeContours(Contours):
     def confirm(self, cells: Sequence[Cell]) -> list[Unresolved]:
         """Where the rough version sees the resolved edges of these cells differently."""
         lines = list(dict.fromkeys(line for cell in cells for line in self.outline(cell)[0]))
-        return [Unresolved((a + b) / 2) for (a, b), bad in zip(lines, self.disagree(self.panels(lines))) if bad]
+        panels = self.panels(lines)
+        if self.f.up_to_a_factor:
+            change = _change(self.f, panels, False)
+            if not (differs := ~(change.roughness() < _DISAGREEMENT)).any():
+                self._require_same_counts(cells, dict(zip(lines, (change.weights * change.values).sum(axis=1))))
+        else:
+            differs = self.disagree(panels)
+        return [Unresolved((a + b) / 2) for (a, b), bad in zip(lines, differs) if bad]
+
+    def _require_same_counts(self, cells: Sequence[Cell], changes: dict[Line, complex]) -> None:
+        for lines, signs in map(self.outline, cells):
+            if abs(signs @ [changes[line] for line in lines]) > np.pi:
+                raise ConvergenceError(
+                    "The number of eigenvalues in the region changes with the discretization. On a strip, some belong "
+                    "to the last transverse modes: pass more `modes`, or search further to the right."
+                )
 
 
 def winding(samples: Panels) -> int | None:
@@ -168,9 +196,7 @@ def round_circle(
     if contours.resolve([WHOLE], [1 + 1j])[0] or winding(contours.round(WHOLE)) != count:
         return None
     if confirmed:
-        samples = Contours.round(contours, WHOLE)
-        change = f.slope(samples.lam.ravel(), True).reshape(samples.lam.shape) - samples.values
-        change = samples._replace(values=change)
+        change = _change(f, Contours.round(contours, WHOLE), True)
         if not (change.roughness().max() < _DISAGREEMENT and abs(change.integral()) < 0.1):
             return None
     return contours

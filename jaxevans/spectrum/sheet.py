@@ -19,6 +19,7 @@ from jaxevans.roots.zeros import NEAR, Enclosure, TooMany
 from jaxevans.shooting.methods import Method
 
 _INSIDE = np.array([0.31 + 0.43j, 0.67 + 0.23j, 0.53 + 0.79j, 0.17 + 0.71j, 0.83 + 0.59j])  # of the chart
+_BESIDE = 1e-7  # of the region: far more than rounding, and too little to change a slope
 _STEPS_BESIDE_A_CUT = 3000  # beyond which a wider margin costs far less
 _ROOTS_BESIDE_A_CUT = 1000  # the same
 _MOST_PROPORTION = 1e8
@@ -79,7 +80,9 @@ class Sheet:
     def _explain(self, d: Discretized, place: complex) -> None:
         if d.failure is not None and np.isnan(d.slope(np.array([place]))).all():
             raise ConvergenceError(str(d.failure)) if self._partition.can_widen else d.failure
-        fine, rough = d.slope(self._inside), d.slope(self._inside, True, False)
+        # Rounding alone tells two neighbouring points apart, if the two versions cannot be compared.
+        fine, beside = d.slope(self._inside), self._inside + _BESIDE * self._reach
+        rough = d.slope(beside) if d.up_to_a_factor else d.slope(self._inside, True, False)
         if np.isnan(fine).all():
             raise d.failure or ConvergenceError(
                 f"D is NaN at λ = {format_complex(self._inside[0])}. Check the ends and interfaces at that λ."

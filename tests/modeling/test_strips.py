@@ -119,3 +119,10 @@ def test_an_accelerator_takes_the_same_step():
         )
         assert np.exp(log) == pytest.approx((ahead + behind) / 2, rel=1e-8)
         assert change == pytest.approx(np.log(ahead / behind) / 2e-7, rel=1e-6)
+
+
+def test_a_wide_region_of_a_strip_with_few_modes():
+    """The last modes change D by a large factor here, though they hold no eigenvalue."""
+    well = je.strip(lambda x, y, p: 6 / jnp.cosh(x) ** 2, 1, 2, sides="neumann")
+    found = je.eigenvalues(well, je.Rectangle(0.1 - 60j, 60 + 60j))
+    assert np.sort(found.values.real) == pytest.approx([1, 4 - np.pi**2 / 4, 4], abs=1e-10)

@@ -113,3 +113,13 @@ def test_the_manual_reaches_the_black_holes_modes():
     found = je.eigenvalues(names["hole"], je.Rectangle(0.25 - 0.35j, 0.5))
     exact = [0.346710996879 - 0.273914875291j, 0.373671684418 - 0.088962315689j]
     np.testing.assert_allclose(np.sort(found.values), exact, atol=1e-10)
+
+
+def test_a_root_where_the_outgoing_rates_meet_leaves_its_neighbours_alone():
+    def matrix(x, lam, p):
+        return [[0, 1], [lam**2 - 6 / jnp.cosh(x) ** 2, 0]]
+
+    problem = je.Problem(matrix, (-np.inf, np.inf), je.Outgoing(), je.Outgoing(), anchor=3.0)
+    with pytest.warns(je.AccuracyWarning):
+        found = je.eigenvalues(problem, je.Rectangle(-0.5 - 1j, 3 + 1j))
+    assert (abs(found.values - [0, 1, 2]) <= found.errors).all() and (found.errors < [1e-5, 1e-10, 1e-10]).all()

@@ -16,6 +16,7 @@ class Product:
     """exp(trend λ) Π (λ - root), whose rough version has its roots moved by `error`."""
 
     tolerance = Tolerance(1e-10, 1.0)
+    up_to_a_factor = False
 
     def __init__(self, roots, trend=0, error=1e-13):
         self.roots, self.trend, self.error, self.calls = np.array(roots, complex), trend, error, 0

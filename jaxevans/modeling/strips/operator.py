@@ -10,7 +10,7 @@ from jax import Array
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips.bases import Basis, Fourier, namespace
 from jaxevans.problem.parameters import Params
-from jaxevans.problem.system import ROUGH
+from jaxevans.problem.system import ALTERED, ROUGH
 from jaxevans.tracing import is_traced
 
 # The rough problem, against which errors are measured, differs in three ways. Each lowers the eigenvalues of a
@@ -59,9 +59,9 @@ class Projection:
         rough = {
             "_strip_nodes": np.pad(few_t, (0, unused), "edge"),
             "_strip_table": np.pad(few_table, ((0, unused), (0, 0))),
-            "_strip_rough": np.float64(1),
+            ALTERED: np.float64(1),
         }
-        return {"_strip_nodes": t, "_strip_table": table, "_strip_rough": np.float64(0), ROUGH: rough}
+        return {"_strip_nodes": t, "_strip_table": table, ALTERED: np.float64(0), ROUGH: rough}
 
     @staticmethod
     def nodes(p: Params) -> Array:
@@ -80,13 +80,13 @@ class Projection:
         d = medium.diffusivities
         damping = jnp.kron(squares, jnp.where(np.array(self.diffuses), d, d[np.flatnonzero(self.diffuses)].min()))
         left_out = j[:kept, kept:] @ (j[kept:, :kept] / damping[:, None])
-        return uniform + j[:kept, :kept] - _SAFETY * p["_strip_rough"] * left_out
+        return uniform + j[:kept, :kept] - _SAFETY * p[ALTERED] * left_out
 
     def matrix(self, samples: Array, lam: Array, medium: Medium, p: Params) -> Array:
         """A, from the (nodes, m, m) samples of J, or from one sample if J is uniform."""
         count, mobile = self.basis.count, np.tile(self.diffuses, self.basis.count)
         last = np.diag(np.arange(count) >= max(count - LAST_MODES, 1))
-        stiffness = self.basis.stiffness(medium.phase) * (1 + _STIFFENING * p["_strip_rough"] * last)
+        stiffness = self.basis.stiffness(medium.phase) * (1 + _STIFFENING * p[ALTERED] * last)
         rest = jnp.kron(stiffness / medium.width**2, jnp.diag(medium.diffusivities))
         rest -= self._coupling(samples, medium, p)
         if medium.drift is not None:
