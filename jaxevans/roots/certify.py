@@ -80,7 +80,8 @@ def _merged(f: Function, clusters: list[Cluster]) -> list[Cluster]:
         bound = max(abs(member.centre - centre) + member.radius for member in members)
         # Newton's step overstates how far an error moves the parts of a multiple root. A circle measures it.
         room = min([bound, *(0.9 * abs(other.centre - centre) for other in clusters)])
-        radius = _certain_radius(f, Cluster(centre, count, max(2 * spread, _LEAST_CIRCLE * f.tolerance.grain(centre))), room)
+        least = max(2 * spread, _LEAST_CIRCLE * f.tolerance.grain(centre))
+        radius = _certain_radius(f, Cluster(centre, count, least), room)
         clusters.append(Cluster(centre, count, radius if radius < room else bound))
     return clusters
 

@@ -1,6 +1,6 @@
 """Newton's method: `search` from rough guesses, in NumPy or traced by JAX, and `polish` from good ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class _Search(NamedTuple):
     iterations: Any
 
 
-def towards_pole(z: Sequence[Any], f: Sequence[Any]) -> Any:
+def towards_pole(z: Any, f: Any) -> Any:
     """The move from the last of three points z to r, where m / (z - r) + constant takes the values f = D'/D.
 
     The constant takes up D's exponential trend, which in a stiff problem leads Newton's method past the nearest root.
