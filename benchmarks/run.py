@@ -108,7 +108,7 @@ def _steps(mesh, method=None):
 def _least_mesh(problem, guess, exact, method=None):
     """The smallest of `choose_mesh`'s meshes that reaches 1e-10, and does so with all finer ones."""
     best = None
-    for tol in 10.0 ** np.arange(-11, -1.9, 1):
+    for tol in 10.0 ** np.arange(-11, -1.9, 0.5):
         mesh = je.choose_mesh(problem, guess, tol=tol, method=method)
         if not abs(je.refine(problem, guess, mesh=mesh, method=method).value - exact) < 1e-10:
             break

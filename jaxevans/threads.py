@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import jax
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -45,6 +46,18 @@ def serial_blas() -> Iterator[None]:
             _holders -= 1
             if not _holders:
                 _restore.close()
+
+
+def past_the_queue(task: Callable[[], T]) -> T:
+    """The result of a task whose calls of JAX need not wait for those that this thread has queued."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run() -> T:
+        with jax.enable_x64(True), jax.default_device(device):  # the caller may have set these for its own thread
+            return task()
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(contextvars.copy_context().run, run).result()
 
 
 def side_by_side(tasks: Iterable[Callable[[], T]]) -> Iterator[T]:

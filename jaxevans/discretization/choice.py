@@ -95,7 +95,7 @@ class Request(NamedTuple):
             with np.errstate(all="ignore"):
                 d = LongSteps(self.system, mesh[:: STAGES + 1], self.match, lams, self.tolerance, None)
                 finite = lams[np.isfinite(lams)]
-                some = finite if len(finite) <= NARROW else probes(self.system, finite)
+                some = finite if len(finite) <= NARROW else probes(self.system, finite, tails=False)
                 if not (d.stiffness(some) > STIFFEST_GIVEN).any():
                     return d
         return ShortSteps(self.system, self.method or Method(), mesh, self.match, self.tolerance, None)

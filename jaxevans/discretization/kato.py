@@ -1,21 +1,24 @@
 """D's normalization on the host: far-field bases that Kato's transport brings from orthonormal ones at the anchor."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxevans.discretization.far_field import Split, split
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.transport import Pieces, Progress, gauge, is_resolved, lobatto
 from jaxevans.problem import LEFT, System
 from jaxevans.roots.regions import bounding
 from jaxevans.shooting.normalization import needs_a_path, normalization
+from jaxevans.threads import past_the_queue
 
 Modes = Callable[[np.ndarray], Split]
 
 _POINTS = 13  # of Lobatto's rule on a piece
 _MOST_OPEN = 256  # pieces of one path that are unresolved at once. More are a sign of noise, which never resolves.
-_RING = 32
+_RING, _SPOKE = 32, 5  # hops round a circle, and of the same length from its centre
 _SERIES_ERROR = 1e-12
 _MOST_PATHS = 256  # beyond which compiled code is quicker
 
@@ -78,15 +81,17 @@ def _by_a_series(modes: Modes, anchor: complex, lam: np.ndarray) -> np.ndarray |
     low, high = bounding(lam[np.isfinite(lam)] if np.isfinite(lam).any() else [anchor])
     centre, radius = (low + high) / 2, abs(high - low) / 2
     ring = centre + radius * np.exp(2j * np.pi * np.arange(_RING) / _RING)
-    hops, resolved, _ = _changes(modes, ring, np.roll(ring, -1), 7)
-    if not (resolved.all() and abs(np.exp(hops.sum()) - 1) < 10 * _SERIES_ERROR):
+    spoke = np.linspace(centre, ring[0], _SPOKE + 1)
+    hops, resolved, _ = _changes(modes, np.r_[spoke[:-1], ring], np.r_[spoke[1:], np.roll(ring, -1)], 7)
+    if not (resolved.all() and abs(np.exp(hops[_SPOKE:].sum()) - 1) < 10 * _SERIES_ERROR):
         return None
-    first, middle = _along_paths(modes, anchor, np.array([ring[0], centre]))
-    logs = np.append(first + np.cumsum(hops) - hops, middle)
-    terms = np.fft.fft(np.exp(logs[:-1] - logs[-1])) / _RING
+    terms = np.fft.fft(np.exp(np.cumsum(hops)[_SPOKE - 1 : -1])) / _RING
     values = np.polynomial.polynomial.polyval((lam - centre) / (radius or 1), terms)
     error = max(abs(terms[-4:]).max(), abs(terms[0] - 1))
-    return logs[-1] + np.log(values) if error < _SERIES_ERROR * np.nanmin(abs(values), initial=1) else None
+    if not error < _SERIES_ERROR * np.nanmin(abs(values), initial=1):
+        return None
+    middle = _along_paths(modes, anchor, np.array([centre]))
+    return middle + np.log(values) if np.isfinite(middle).all() else None
 
 
 def _transported(modes: Modes, anchor: complex, lam: np.ndarray, most: float = np.inf) -> Any:
@@ -96,20 +101,31 @@ def _transported(modes: Modes, anchor: complex, lam: np.ndarray, most: float = n
     return _along_paths(modes, anchor, lam) if len(lam) <= most else None
 
 
-def known_normalization(system: System, cuts: np.ndarray, lam: np.ndarray) -> Any:
-    """`shooting.normalization` for known values. The host spares its compiling, unless there are many scattered λ."""
+def _normalization(system: System, cuts: np.ndarray, lam: np.ndarray) -> np.ndarray:
     form, changes = system.form, []
-    for side in form.open_sides if needs_a_path(form) else ():
-        sign, width = (1 if form.open_sides[0] == LEFT else -1), form.width(form.open_sides[0])
+    sign, width = (1 if form.open_sides[0] == LEFT else -1), form.width(form.open_sides[0])
+    for side in form.open_sides:
 
-        def modes(lam: np.ndarray, side: int = side, sign: int = sign, width: int = width) -> Split:
+        def modes(lam: np.ndarray, side: int = side) -> Split:
             return split(sign * system.sample_end(side, cuts[side], lam), width)
 
         with np.errstate(all="ignore"):
             if (change := _transported(modes, form.anchor, lam, _MOST_PATHS)) is None:
-                return normalization(system, cuts, lam)  # type: ignore[arg-type]
+                return np.asarray(normalization(system, cuts, lam))  # type: ignore[arg-type]
         changes.append(change)
-    return changes[0] - sum(changes[1:]) if changes else np.zeros(len(lam), complex)
+    return changes[0] - sum(changes[1:])
+
+
+def known_normalization(system: System, cuts: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    """`shooting.normalization` for known values, beside any sweep that is under way.
+
+    The host spares its compiling, unless there are many scattered λ.
+    """
+    form, task = system.form, functools.partial(_normalization, system, cuts, lam)
+    if not needs_a_path(form):
+        return np.zeros(len(lam), complex)
+    safe = form.n <= SMALL and all(system.functions[system.end_name(side)].is_thread_safe for side in form.open_sides)
+    return past_the_queue(task) if safe else task()
 
 
 def log_factor(

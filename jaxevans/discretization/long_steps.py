@@ -56,7 +56,7 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
 def _carried_by_products(
     steps: np.ndarray, others: dict[int, np.ndarray], fill: Callable[..., None], ends: Ends, lanes: list[np.ndarray]
 ) -> np.ndarray:
-    """`LongSteps._carried` for large orders. BLAS has a CPU's cores, and accelerators take batches in turn."""
+    """`LongSteps._carried` for large orders. Accelerators take the batches in turn."""
     n, total, devices = ends.columns.shape[2], len(lanes[0]), chosen_devices() if on_accelerator() else []
     width, batches = min(batch_size(max(_CACHED_ENTRIES // n**2, 2)), 2 ** (total - 1).bit_length()), []
     for index, first in enumerate(range(0, total, width)):

@@ -18,12 +18,12 @@ _PROBES = 8  # values of λ that a mesh is tried at
 _GAP_SAMPLES = 2**11  # entries of far-field matrices, among which the slowest tail is sought
 
 
-def probes(system: System, lams: np.ndarray) -> np.ndarray:
-    """The greatest λ, the least, the one with the slowest tails, and then each time the furthest from those taken."""
+def probes(system: System, lams: np.ndarray, tails: bool = True) -> np.ndarray:
+    """The greatest λ, the least, the one with the slowest `tails`, and then each time the furthest from those taken."""
     lams = np.asarray(lams, complex).ravel()
     lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([system.form.anchor])
     form, chosen = system.form, [lams[np.argmax(abs(lams))], lams[np.argmin(abs(lams))]]
-    if len(lams) > 1 and form.open_sides:
+    if tails and len(lams) > 1 and form.open_sides:
         some = lams[:: 1 + len(lams) * form.n // _GAP_SAMPLES]
         gaps = np.nan_to_num(gap(far_rates(system, far_points(system), some), form.k), nan=np.inf)
         chosen += list(some[np.argmin(gaps, axis=1)])

@@ -4,7 +4,7 @@ import collections
 import hashlib
 import itertools
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,8 @@ MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of
 _RECENT_PROGRAMS = 10  # whose code outlives their problems, so that a function which states one need not recompile
 _LONG_SUM = 16  # terms. With that many, one sample is work enough to go without a batch.
 _MOST_KERNELS = 64  # for one program
+_CALLBACKS = {"pure_callback", "io_callback"}
+_LIBRARY_CALLS = {"cholesky", "eig", "eigh", "ffi_call", "fft", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
 def is_number(entry: Any) -> bool:
@@ -92,6 +94,11 @@ class Traced(NamedTuple):
         """Whether it holds a product such as a quadrature, whose rounding differs between the lanes of a batch."""
         return _has_long_sums(self.jaxpr)
 
+    @property
+    def is_thread_safe(self) -> bool:
+        """A callback may not be, and LAPACK and FFTs that run side by side can deadlock on XLA's threads."""
+        return not _uses(self.jaxpr, _CALLBACKS | _LIBRARY_CALLS)
+
     def compact(self, x: Any, lam: Any, p: Params) -> Array:
         """The entries that are not literal, as a vector."""
         parts = [jnp.asarray(entry, complex).ravel() for entry in self.entries(x, lam, p)]
@@ -119,10 +126,10 @@ def _has_long_sums(jaxpr: Jaxpr) -> bool:
     return False
 
 
-def _calls_the_host(jaxpr: Jaxpr) -> bool:
+def _uses(jaxpr: Jaxpr, primitives: Container[str]) -> bool:
     return any(
-        equation.primitive.name in ("pure_callback", "io_callback")
-        or any(map(_calls_the_host, jaxprs_in_params(equation.params)))
+        equation.primitive.name in primitives
+        or any(_uses(inner, primitives) for inner in jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )
 
@@ -219,7 +226,7 @@ class Program:
         self._versions[_signature(p)], closure = self._trace(self._shapes)
         self._digest = _digest(self._versions[_signature(p)])
         # The digest cannot see what a callback computes, so such a program shares its code with no other.
-        if any(_calls_the_host(function.jaxpr) for function in self._versions[_signature(p)].values()):
+        if any(_uses(function.jaxpr, _CALLBACKS) for function in self._versions[_signature(p)].values()):
             self._identity = object()
         return closure
 
