@@ -44,6 +44,16 @@ def _view(result: Stability) -> Rectangle:
     return Rectangle(-size * (1 + 1j), size * (1 + 1j))
 
 
+def _add_legend(ax: "Axes") -> None:
+    """In the top margin, where it can hide no eigenvalue, in as few rows as fit."""
+    for columns in range(len(ax.get_legend_handles_labels()[0]), 0, -1):
+        legend = ax.legend(
+            fontsize="small", loc="upper center", ncols=columns, handlelength=1.2, columnspacing=1, borderaxespad=0.2
+        )
+        if legend.get_window_extent().width <= ax.bbox.width:
+            break
+
+
 def spectrum(result: Spectrum | Stability, *, essential: bool = True, ax: "Axes | None" = None) -> "Axes":
     """The result of `eigenvalues`, `nearest` or `stability`, with the region that was searched.
 
@@ -76,6 +86,5 @@ def spectrum(result: Spectrum | Stability, *, essential: bool = True, ax: "Axes 
     else:
         _draw_values(ax, result, "eigenvalues", "C3")
     ax.set(**limits)
-    # In the margin, where it can hide no eigenvalue.
-    ax.legend(fontsize="small", loc="upper center", ncols=5, handlelength=1.2, columnspacing=1, borderaxespad=0.2)
+    _add_legend(ax)
     return ax
