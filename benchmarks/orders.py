@@ -17,7 +17,6 @@ import warnings
 import numpy as np
 
 LOW, HIGH = 4.5, 10.0  # the box holds three eigenvalues
-CLASSICAL_TOL = 1e-5  # at the default, steps of order 4 take over four minutes at the lowest order
 METHODS = ("default", "co-rk", "sparse")
 
 
@@ -33,8 +32,7 @@ def by_shooting(order, method):
 
     problem = je.strip(lambda x, y, p: well(x, y, jax.numpy), 1, np.pi, modes=order // 2)
     box = je.Rectangle(LOW - 1j, HIGH + 1j)
-    options = {} if method == "default" else {"method": method, "tol": CLASSICAL_TOL}
-    return lambda: je.eigenvalues(problem, box, **options).values
+    return lambda: je.eigenvalues(problem, box, method=None if method == "default" else method).values
 
 
 def by_sparse(order, points=181, length=9.0, reach=6):
