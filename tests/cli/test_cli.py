@@ -229,6 +229,7 @@ def test_the_cache_is_trimmed_to_its_limit(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache", "well.py"]
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing(tmp_path):
     Path("user.py").write_text(
         "import atexit, pathlib, jax, jaxevans as je\n"

@@ -104,6 +104,7 @@ def test_the_prandtl_number_scales_the_decay_of_a_flow_without_heating():
     np.testing.assert_allclose(result.values, -result.parameter * (9 + m**2), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_autocatalytic_hopf_curve():
     bounds = {"delta": (0.1, 0.12)}
     curve = je.neutral_curve(je.models.autocatalysis(), 0.02 + 0.09j, ("delta", "m"), bounds=bounds)

@@ -29,6 +29,7 @@ def heights(a, b, apart):
     return np.array([1 - (a + side * apart) ** 2 - b**2 for side in (1, -1)])
 
 
+@pytest.mark.slow
 def test_the_boundary_has_corners_where_the_mode_changes():
     a, b = np.linspace(-1.9, 2.1, 5), np.linspace(1.3, -1.2, 4)
     # With no beat both modes are neutral at λ = 0, so their eigenvalues do not tell them apart.
@@ -112,6 +113,7 @@ def test_chains_keep_the_unstable_side_on_the_left():
     assert [edge[1] for edge in chain] == [(0, 1), (1, 0), (2, 1), (1, 2), (0, 1)]
 
 
+@pytest.mark.slow
 def test_all_devices_are_used():
     code = (
         "import jax; jax.config.update('jax_enable_x64', True)\n"

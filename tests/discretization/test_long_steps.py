@@ -74,6 +74,7 @@ def test_the_far_field_turns_smoothly_where_rates_collide_within_a_group(seed, c
     np.testing.assert_allclose(modes.turned(change[None, None], True)[0][0], modes.dual[:, :2] @ slope, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_host_and_the_traced_code_give_one_d():
     def matrix(x, lam, p):
         return [[0, 1, 0], [0, 0, 1], [-lam, 1 - 3 / jnp.cosh(x) ** 2, 0.3 * jnp.tanh(x)]]

@@ -45,6 +45,7 @@ def test_a_stiff_periodic_problem():
     np.testing.assert_allclose(refined(problem, expected + 1), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_kronig_penney():
     """A delta of strength 3 in each unit cell: cos(phase) = cos k + 3 sin(k) / 2k, with λ = k²."""
     phase = np.arccos(np.cos(2) + 0.75 * np.sin(2))

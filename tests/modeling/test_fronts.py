@@ -74,6 +74,7 @@ def test_a_poor_guess_is_enough():
     assert_allclose(je.wave_profile(problem)(X)[:, 0], logistic(X / np.sqrt(2)), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_to_second_order(front):
     def computed(values):
         wave = je.wave_profile(front.with_params(a=values[0], top=values[1], d=values[2]))
@@ -108,6 +109,7 @@ def test_fisher_front_at_a_fixed_speed():
         problem.with_params(speed=-1)
 
 
+@pytest.mark.slow
 def test_standing_pulse():
     def reaction(u, p):
         return p["g"] * u**3 - u

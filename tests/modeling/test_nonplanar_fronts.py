@@ -49,6 +49,7 @@ def test_the_wrinkled_front():
         wave(x)
 
 
+@pytest.mark.slow
 def test_it_follows_its_parameters_with_derivatives():
     front = je.models.wrinkled_front()
     wave = je.wave_profile(front.with_params(delta=3.05, width=59.5))

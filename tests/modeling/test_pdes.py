@@ -43,6 +43,7 @@ def test_exact_profiles(equation, states, options, speed, exact):
     assert_allclose(wave(X)[:, 0], exact, rtol=0, atol=10 * tolerance)
 
 
+@pytest.mark.slow
 def test_gkdv_follows_its_power_and_speed():
     soliton = je.from_pde(u.diff(t) + u**a * u.diff(x) + u.diff(x, 3), [u], params={a: 5}, speed=1)
     assert_allclose(je.stability(soliton).unstable.values, [0.634507643483], rtol=0, atol=1e-10)  # by DOP853
@@ -69,6 +70,7 @@ def test_sympys_derivative_of_a_modulus_is_understood():
     assert_allclose(wave(X).T, [2**0.5 * sech(X), 0 * X, -2 * sech(X) ** 2], rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_strong_gas_shock_is_right_in_proportion_to_its_volume():
     shock = je.models.isentropic_shock(1e-5)
     wave, a = je.wave_profile(shock), (1e-5 - 1) / (1 - 1e-5 ** (-5 / 3))
@@ -104,6 +106,7 @@ def test_planar_shock():
     assert abs(je.refine(shock, -0.08).value + 0.09) < 1e-9
 
 
+@pytest.mark.slow
 def test_ginzburg_landau_follows_its_wavenumber():
     train = je.from_pde(
         LANDAU, [u], params={q: 0.5}, period=2 * sp.pi / q, profile=sp.sqrt(1 - q**2) * sp.exp(I * q * x)

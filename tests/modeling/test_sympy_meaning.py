@@ -37,6 +37,7 @@ def compare(expressions, values, transform=lambda f: f):
         np.testing.assert_allclose([on_host(e, {"z": w}) for w in values], right, rtol=1e-12, atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [0, 1], ids=["real", "complex"])
 def test_functions_agree_with_evalf_on_and_off_their_cuts(kind):
     compare([f(z) for f in [*MANY_VALUED, sp.arg, sp.floor, sp.sign]], points(1)[kind])

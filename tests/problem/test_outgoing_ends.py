@@ -39,6 +39,7 @@ def test_overtones_that_rounding_swamps_are_refused():
         je.refine(barrier(), 0.87 - 1.5j)
 
 
+@pytest.mark.slow
 def test_derivatives_move_the_tail():
     def damping(width):
         return je.refine(barrier().with_params(width=width), 0.97 - 0.25j).value.imag
@@ -83,6 +84,7 @@ def test_each_channel_is_continued_past_its_own_threshold():
         assert abs(rows @ waves).max() < 1e-12 * abs(rows).max() and np.linalg.matrix_rank(rows) == 2
 
 
+@pytest.mark.slow
 def test_a_radial_wave_from_a_singular_end():
     """The potential l(l + 1)/sinh²x + sech²x has λ = √3/2 - (l + 3/2)i."""
 
@@ -115,6 +117,7 @@ def test_the_manual_reaches_the_black_holes_modes():
     np.testing.assert_allclose(np.sort(found.values), exact, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_root_where_the_outgoing_rates_meet_leaves_its_neighbours_alone():
     def matrix(x, lam, p):
         return [[0, 1], [lam**2 - 6 / jnp.cosh(x) ** 2, 0]]

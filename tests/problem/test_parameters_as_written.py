@@ -95,6 +95,7 @@ def test_an_integer_differentiates_and_shares_code_with_other_values():
         assert events
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["grad", "jit"])
 def test_a_matrix_that_closes_over_a_traced_value(transform):
     def lowest(depth):

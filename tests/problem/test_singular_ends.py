@@ -97,6 +97,7 @@ def test_conditions_on_the_limits():
     check(loaded, brentq(lambda k: k * np.tan(2 * k) - 1, 0.1, 0.78, xtol=1e-15) ** 2)
 
 
+@pytest.mark.slow
 def test_derivatives_and_tracks_follow_the_exponents():
     problem, step = powers(a=1, b=-1, c=1, g=0.49), 1e-5
 

@@ -35,6 +35,7 @@ def test_the_well_has_the_exact_function_in_katos_normalization():
     assert abs(ratio[0].imag) < 1e-14
 
 
+@pytest.mark.slow
 def test_a_pulse_needs_no_path_and_so_reaches_beyond_the_cuts():
     def limit(lam, p):  # not the same function as the other end's, so both ends are transported
         return WAVE._form.ends[0].limit(lam, p)
@@ -46,10 +47,12 @@ def test_a_pulse_needs_no_path_and_so_reaches_beyond_the_cuts():
     assert np.isfinite(pulse[-1]) and np.isnan(transported[-1])
 
 
+@pytest.mark.slow
 def test_d_is_nan_on_a_cut_and_only_there():
     assert np.isnan(je.evans(well(), [4, 4 + 1e-6j, np.nan, -3], steps=256)).tolist() == [True, False, True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "ggem-rk", "riccati-qoge", "riccati-rk"])
 def test_cauchys_formula_gives_d_and_its_autodiff_derivative(method):
     # The centre is the last lane. The other analytic methods share these representations and steppers.
@@ -59,6 +62,7 @@ def test_cauchys_formula_gives_d_and_its_autodiff_derivative(method):
     np.testing.assert_allclose((d[:-1] / (lam[:-1] - 0.3)).mean(), slope[-1], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_turning_far_field_gives_no_false_zero_or_pole():
     problem = turning_well()
     box = je.Rectangle(-20 - 1j, -0.5 + 1j).boundary(401)[:-1]
@@ -70,6 +74,7 @@ def test_a_turning_far_field_gives_no_false_zero_or_pole():
     np.testing.assert_allclose(je.evans(problem, box[order], steps=400), values[order], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_neighbours_do_not_carry_a_value_round_a_bounded_cut():
     # The rates are ±sqrt((λ - 1)/(λ + 1)), with a cut on [-1, 1] round which the transport changes sign.
     def limit(lam, p):
@@ -82,6 +87,7 @@ def test_neighbours_do_not_carry_a_value_round_a_bounded_cut():
     np.testing.assert_allclose(together, reversed_[::-1], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ggem-rk", "ggem-lg"])
 def test_wide_batches_agree_with_narrow_ones(method):
     # A small batch is served by series in λ, and a spread one by the fallback.
@@ -91,6 +97,7 @@ def test_wide_batches_agree_with_narrow_ones(method):
         np.testing.assert_allclose(np.exp(wide[:32] - narrow), 1, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_forward_and_reverse_derivatives_match_differences():
     def d(z):
         return je.evans(base.with_params(shift=z[0], depth=z[1]), z[2] + 0.5j, mesh=mesh)
@@ -119,6 +126,7 @@ def test_log_evans_is_finite_where_d_overflows():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "compound"])
 def test_every_split_from_none_to_all(method):
     # Y' = λ diag(1, 2, 3) Y, with the first m components fixed at the left and the others at the right.

@@ -29,6 +29,7 @@ def root(**options):
     return complex(result.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TABLE)
 def test_the_boussinesq_table(method):
     results = [je.refine(WAVE, 0.15, method=method, steps=steps) for steps in (128, 256, 512, 1024)]
@@ -49,6 +50,7 @@ def test_ggem_is_as_accurate_for_any_matching_point():
         assert abs(root(method="ggem-rk", steps=512, match=match) - TRUNCATED) < 1e-7
 
 
+@pytest.mark.slow
 def test_fixed_charts_have_poles_when_matching_at_8():
     # The Riccati solution blows up near x = 2, and the Möbius map steps through it.
     path = je.trajectory(WAVE, TRUNCATED, method="mobius-magnus", steps=512, match=8).left
@@ -65,6 +67,7 @@ def test_fixed_charts_have_poles_when_matching_at_8():
         assert np.angle(np.roll(d, -1) / d).sum() / (2 * np.pi) == pytest.approx(zeros_less_poles)
 
 
+@pytest.mark.slow
 def test_patch_changes_and_the_threshold():
     def path(method):
         return je.trajectory(WAVE, TRUNCATED, method=method, steps=512, match=8)
@@ -77,11 +80,13 @@ def test_patch_changes_and_the_threshold():
         np.testing.assert_allclose(frame[chart], np.eye(2), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_other_charts_and_combinations_give_the_same_flow():
     for representation in (je.methods.FixedChart(left=(0, 2), right=(0, 1)), je.methods.Orthonormal()):
         assert abs(root(method=je.Method(representation, je.methods.Magnus4()), steps=128) - MAGNUS[0]) < 2e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "riccati-rk"])
 def test_ekman_on_the_papers_interval(method):
     result = je.refine(je.models.ekman(interval=(0, 10)), 0.002 - 0.117j, method=method, steps=1000)
@@ -94,6 +99,7 @@ def test_pivots_are_chosen_often_enough_on_a_stiff_problem():
     assert abs(result.value - (0.237526488820 + 0.003739670623j)) < min(result.error, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_system_of_coupled_channels():
     # -u'' + V u = λu on [0, π], with V symmetric: the eigenvalues are those of V plus squares.
     size = 10

@@ -108,6 +108,7 @@ def rayleigh(flow, curvature, k, interval, left):
 LAYER = rayleigh(jnp.tanh, lambda y: -2 * jnp.tanh(y) / jnp.cosh(y) ** 2, 0.4446, LINE, je.Decay())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bottom", [0, 1e-3, -0.2])
 def test_the_mixing_layer_down_to_its_critical_layers(bottom):
     # By DOP853 and by collocation.

@@ -16,6 +16,7 @@ def boussinesq(c):
     return je.refine(WAVE.with_params(c=c), 0.16).value.real
 
 
+@pytest.mark.slow
 def test_reverse_and_second_order():
     first, second = jax.jvp(jax.grad(boussinesq), (0.4,), (1.0,))
     assert first == pytest.approx(-2 * 3**0.5 * 0.4, abs=1e-8)
@@ -37,6 +38,7 @@ def test_forward_on_ekman(name, slope):
     assert abs(found[1] - slope) < 1e-7
 
 
+@pytest.mark.slow
 def test_through_the_computed_front():
     # Differences of eigenvalues from SciPy's DOP853, each with its own front.
     front = je.models.autocatalysis()
@@ -58,6 +60,7 @@ def eady_exact(p):
     return p["u"] / 2 + 1j * jnp.sqrt(p["u"] / (p["k"] * jnp.tanh(p["k"])) - p["u"] ** 2 / 4 - 1 / p["k"] ** 2)
 
 
+@pytest.mark.slow
 def test_through_walls_under_jit_and_vmap_with_a_mesh():
     mesh = je.choose_mesh(EADY, 0.5 + 0.2j)
     batch = {"k": jnp.array([1.2, 1.6, 2.0]), "u": jnp.array([1.0, 1.1, 0.9])}
@@ -86,6 +89,7 @@ def potential(x, lam, p):
     return [[0, 1], [p["mean"] + p["cosines"] @ jnp.cos(MODES * x) - lam, 0]]
 
 
+@pytest.mark.slow
 def test_inverse_design_of_a_potential():
     box = je.Problem(potential, (0, np.pi), je.Wall([[1, 0]]), je.Wall([[1, 0]]), {"mean": 0, "cosines": np.zeros(50)})
     targets, mesh = np.array([1.5, 3.6, 9.8]), np.linspace(0, np.pi, 257)

@@ -36,12 +36,14 @@ def check_answers():
     return slope.devices()
 
 
+@pytest.mark.slow
 def test_the_path_of_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert je.devices.on_accelerator() and je.devices.batch_size(4) > 4
     check_answers()
 
 
+@pytest.mark.slow
 def test_the_chosen_devices_do_the_work():
     environment = os.environ | {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run([sys.executable, __file__], env=environment, check=True, timeout=600)

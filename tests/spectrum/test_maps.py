@@ -23,18 +23,21 @@ def assert_direct(problem, box, shape, **options):
     return result
 
 
+@pytest.mark.slow
 def test_a_small_box_takes_few_evaluations():
     result = assert_direct(je.models.ekman(), (-0.122j, 0.01 - 0.112j), (90, 130), method="ggem-rk", steps=500)
     assert result.values.shape == (90, 130) and result.evaluations < 300 and result.undefined == 0
     assert result.lams[0, -1] == 0.01 - 0.122j
 
 
+@pytest.mark.slow
 def test_a_wide_box_with_a_cut_falls_back_and_masks_only_the_cut():
     result = assert_direct(well(), (-30 - 8j, 10.1 + 8j), (33, 90), steps=256)
     assert result.mask.tolist() == ((result.lams.imag == 0) & (result.lams.real >= 0)).tolist()
     assert result.undefined == 23 and "23" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_pole_of_a_on_the_grid_and_values_that_overflow():
     problem = je.Problem(lambda x, lam, p: [[0, 1], [1e-3 / lam + x - lam, 0]], (0, 1), DIRICHLET, DIRICHLET)
     assert np.argwhere(assert_direct(problem, (-1 - 1j, 1 + 1j), 65, steps=16).mask).tolist() == [[32, 32]]
@@ -43,6 +46,7 @@ def test_a_pole_of_a_on_the_grid_and_values_that_overflow():
     assert je.evans_map(problem, je.Rectangle(-1 - 1j, 1 + 1j), 65).undefined == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_makes_meshes_until_every_point_meets_tol():
     order, width = np.array([3.9, 4, 4.2]), np.array([[1], [0.2], [6]])
     exact = -((order / width) ** 2)
@@ -78,6 +82,7 @@ def results():
     return values, je.sweep(problem, 1.2, {"tilt": np.linspace(0, 0.3, 19)}, method="ggem-rk", steps=32).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 1)])
 def test_many_devices_give_the_values_of_one(tmp_path, processes, devices):
     if processes > 1 and not socket.gethostbyname(socket.gethostname()).startswith("127."):

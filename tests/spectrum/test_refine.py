@@ -39,6 +39,7 @@ def test_ekman_and_its_mesh_under_jit():
     assert_honest(jax.jit(lambda guess: je.refine(problem, guess, mesh=result.mesh))(0.002 - 0.117j), EKMAN)
 
 
+@pytest.mark.slow
 def test_the_error_covers_a_short_mesh_and_a_coarse_one():
     for mesh in (np.linspace(-8, 8, 400), np.linspace(-30, 30, 40)):
         result = je.refine(je.models.boussinesq(), 0.15, mesh=mesh)

@@ -94,6 +94,7 @@ def test_a_feature_far_out_is_found_and_the_reach_is_said():
     assert spectrum.scanned > 1e6 and "scanned" in repr(spectrum)
 
 
+@pytest.mark.slow
 def test_a_feature_that_a_traced_parameter_moves_off_the_mesh_fails_the_check():
     places = jnp.array([6.0, 27, 33, 60, 1000])
     roots = jax.jit(jax.vmap(lambda a: je.refine(WELLS.with_params(a=a), -8.9)))(places)
