@@ -18,6 +18,8 @@ from jaxevans.shooting.collocation import CHECK_STAGES
 class CountingSteps(LongSteps):
     """It remembers the far field's rates, which cost as much to find as the rest of D."""
 
+    _negligible = 1e-8  # which is about the error of the lower order on the longest step
+
     def __init__(self, system: System, nodes: np.ndarray, lams: np.ndarray, tolerance: Tolerance) -> None:
         super().__init__(system, nodes, None, lams, tolerance, None)
         self._rates: dict[complex, np.ndarray] = {}

@@ -80,6 +80,7 @@ class LongSteps(Discretized):
     """`nodes` are divided as each λ needs, to at most `most` steps, unless `level` is None. `lams` are typical."""
 
     method = None
+    _negligible = 3e-17  # a term of a propagator's series
 
     def __init__(
         self,
@@ -136,7 +137,7 @@ class LongSteps(Discretized):
 
     def _disk(self, centre: complex, radius: float) -> _Disk | None:
         try:
-            flows = self._versions(lambda system: OnDisk(system, self._sizes, self._match, centre, radius))
+            flows = self._versions(lambda s: OnDisk(s, self._sizes, self._match, centre, radius, self._negligible))
             flows(False)
         except (Divergent, np.linalg.LinAlgError):
             return None

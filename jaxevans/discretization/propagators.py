@@ -27,8 +27,7 @@ from jaxevans.shooting.collocation import (
 _MOST_SAMPLES = 32  # round a disk. With more, two smaller disks are cheaper.
 _MOST_TERMS = 64  # of a propagator's series: twice what the longest step needs if the rates grow as λ itself
 _FITS = 1e-13  # how closely the series must give A, which leaves room for rounding in the user's formulas
-_NEGLIGIBLE = 3e-17  # a term of a propagator's series
-_NEGLIGIBLE_LARGE = 1e-14  # the same at a large order, where each term is dear and the last one kept is below this
+_NEGLIGIBLE_LARGE = 1e-14  # a term of a series at a large order, where each is dear and the last kept is below this
 _NOISE = 2e-12  # between two propagators of the longest step, by rounding alone
 _TEST_POINT = 0.31 + 0.17j
 _RIM = np.exp(2j * np.pi * (np.arange(3) + 0.4) / 3)
@@ -182,9 +181,11 @@ def _fourier(count: int) -> tuple[np.ndarray, np.ndarray]:
 class OnDisk(Source):
     """The terms are Taylor coefficients in (λ - centre) / radius. One factorization of each step gives them all."""
 
-    def __init__(self, system: System, sizes: np.ndarray, match: float, centre: complex, radius: float) -> None:
+    def __init__(
+        self, system: System, sizes: np.ndarray, match: float, centre: complex, radius: float, negligible: float
+    ) -> None:
         super().__init__(system, sizes, match, np.array([centre]))
-        self._radius, self._count = radius, 2
+        self._radius, self._count, self._negligible = radius, 2, negligible
 
     def _entries(self, x: np.ndarray, owner: np.ndarray) -> np.ndarray:
         # After a first failure, the steps that failed worst show at little cost how many samples it takes.
@@ -219,9 +220,8 @@ class OnDisk(Source):
         coupling, source = steps.equations(h, a)
         inverse, coupling = self._inverse(coupling[0]), coupling[1:]
         large = isinstance(inverse, Inverse)
-        gains, negligible = (
-            (inverse.before(coupling), _NEGLIGIBLE_LARGE) if large else (inverse @ coupling, _NEGLIGIBLE)
-        )
+        gains = inverse.before(coupling) if large else inverse @ coupling
+        negligible = max(self._negligible, _NEGLIGIBLE_LARGE * large)
         terms, largest, quiet = list(inverse @ source), 0.0, 0
         for order in range(_MOST_TERMS):
             if order:

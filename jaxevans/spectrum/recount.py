@@ -24,7 +24,8 @@ _SHORTEST = 1e-4  # step of the contour, relative to |λ| or the problem's scale
 _SMOOTH = 1.0
 _QUIET = 2.0  # the second derivative of λD'/D in log λ, which a root further from the contour than from 0 keeps below
 _BATCH = 64  # points that cost as little as fewer do
-_MOST_ROUNDS = 7
+_FEW = 16  # points that are added in a round, unless more steps than that are rough
+_MOST_ROUNDS = 10
 _MOST_ITERATIONS, _NEAR = 8, 1e-3  # of the search for roots, and the relative step at which it has found one
 _TRIANGLE = np.exp(2j * np.pi * (np.arange(3) + 0.2) / 3)
 _WHOLE = 0.2  # how far from an integer the trapezium rule may leave a count
@@ -102,7 +103,7 @@ class Recount:
                 break
             if not (np.isfinite(slopes).all() and (abs(steps) > _SHORTEST * (abs(lams[1:]) + scale))[rough].all()):
                 return None
-            parts = min(max(_BATCH // len(rough), 1), 8) + 1
+            parts = min(max(_FEW // len(rough), 1), 8) + 1
             places, shares = np.repeat(rough, parts - 1), np.tile(np.arange(1, parts) - 0.03, len(rough)) / parts
             added = lams[places] + shares * steps[places]
             lams, slopes = np.insert(lams, places + 1, added), np.insert(slopes, places + 1, slope(added))
