@@ -236,6 +236,7 @@ def test_the_optimizer_chooses_the_summit():
     )
 
 
+@pytest.mark.slow
 def test_most_unstable_over_an_array_and_through_prepare():
     target = np.array([[1.0, -2.0], [0.5, 3.0]])
     problem = with_determinant(

@@ -55,6 +55,7 @@ def test_a_strip_that_separates():
     assert slope == pytest.approx((mathieu_a(0, 1.4999) - mathieu_a(0, 1.5001)) / 2e-4, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_system_with_a_phase_and_a_component_that_does_not_diffuse():
     def jacobian(x, y, p):
         bump = 1 / jnp.cosh(x - 0.1 * jnp.sin(2 * np.pi * y)) ** 2

@@ -14,6 +14,7 @@ x, lam = sp.symbols("x lambda")
 u = sp.Function("u")
 
 
+@pytest.mark.slow
 def test_two_materials():
     def matrix(x, lam, p):
         return [[0, 1], [jnp.where(x < 0, -(lam**2), lam**2), jnp.where(x < 0, 2, 5.2)]]
@@ -56,6 +57,7 @@ LOADED = brentq(loaded_string_determinant, 1, 3.9, xtol=1e-15)
 MASS = je.Interface(1.37, lambda lam, p: [[1, 0], [-lam / 2, 1]])
 
 
+@pytest.mark.slow
 def test_a_transfer_that_depends_on_lambda():
     problem = je.Problem(loaded_string, (1, 3), DIRICHLET, DIRICHLET, interfaces=[MASS])
     np.testing.assert_allclose(je.refine(problem, LOADED + 0.1, **CHEAP).value, LOADED, rtol=1e-10)

@@ -93,6 +93,7 @@ def test_ekman_on_the_papers_interval(method):
     assert abs(result.value - EKMAN_ON_0_10) < min(result.error, 1e-12 if method is None else 1e-8)
 
 
+@pytest.mark.slow
 def test_pivots_are_chosen_often_enough_on_a_stiff_problem():
     # Sixteen of these steps make one column outgrow the other by more than 1e16.
     result = je.refine(orr_sommerfeld(), 0.24, steps=50)

@@ -87,6 +87,7 @@ def test_a_narrow_bump_and_an_undeclared_jump_are_found():
     assert_honest(je.refine(problem.with_params(bump=0, step=1), 1.8), brentq(matching, 1.2, 2.5, xtol=1e-15))
 
 
+@pytest.mark.slow
 def test_landing_exactly_on_a_root_and_the_scale_of_d():
     for size in (1e-40, 1.0, 1e40):
         for guess in (0.5, 0.6):
