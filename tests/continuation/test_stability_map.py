@@ -45,6 +45,7 @@ def test_the_boundary_has_corners_where_the_mode_changes():
     assert "The mode changes at" in repr(result) and len(je.plot.stability_map(result).lines) == 2
 
 
+@pytest.mark.slow
 def test_islands_open_curves_and_points_that_fail():
     axes = {"a": np.linspace(-3.1, 1.7, 4), "b": [-3, -1.4, 0.3, 1.2]}
     with pytest.warns(je.AccuracyWarning, match="4 of the points failed. At a = -3.1, b = -3"):

@@ -136,6 +136,7 @@ def fitzhugh_nagumo(state, p):
     return [u * (1 - u) * (u - 0.1) - w, p["epsilon"] * (u - w)]
 
 
+@pytest.mark.slow
 def test_pulse_with_a_component_that_does_not_diffuse():
     from scipy.integrate import solve_ivp
 

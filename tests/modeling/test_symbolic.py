@@ -307,6 +307,7 @@ def test_orr_sommerfeld():
     assert abs(je.refine(problem, 0.24).value - ORR_SOMMERFELD) < 1e-10
 
 
+@pytest.mark.slow
 def test_eady():
     conditions = [P(0) + lam * d(p).subs(x, 0), P(1) + (lam - 1) * d(p).subs(x, 1)]
     problem = state(Eq(d(p, 2), a**2 * p), conditions, {a: 1.6}, ends=(0, 1), unknowns=p)

@@ -39,6 +39,7 @@ def linear_map(log_factor=0.0):
     return EvansMap(lams, logs, lams.size)
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_to_draw():
     code = "import sys, jaxevans as je; je.plot.spectrum; assert 'matplotlib' not in sys.modules; "
     code += "assert je.plot.winding([1, 2]).lines"

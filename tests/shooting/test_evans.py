@@ -156,6 +156,7 @@ class TestTransformations(chex.TestCase):
         np.testing.assert_allclose(mapped, -jnp.sin(np.pi * jnp.sqrt(lam)) / jnp.sqrt(lam), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_mesh_chosen_blind_gives_nan_where_it_does_not_suffice():
     problem = je.Problem(lambda x, lam, p: [[0, 1], [-lam * (1 + x), 0]], (0, 1), DIRICHLET, DIRICHLET)
     near, far = jax.jit(lambda lam: je.evans(problem, lam))(jnp.array([3.0, 3e5]))
@@ -164,6 +165,7 @@ def test_a_mesh_chosen_blind_gives_nan_where_it_does_not_suffice():
         jax.jit(lambda lam: je.evans(oscillator(), lam))(1.0)
 
 
+@pytest.mark.slow
 def test_new_values_never_recompile():
     def matrix(x, lam, p):
         return [[0, 1], [-p["depth"] / jnp.cosh(x) ** 2 - lam, 0]]

@@ -108,6 +108,7 @@ def test_a_strong_exponential_trend_does_not_lead_past_the_nearest_root():
     np.testing.assert_allclose(result.value, 0.237526488820 + 0.003739670623j, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_failure_is_data_with_a_mesh_and_an_error_without():
     result = je.refine(no_spectrum(), 1.0, steps=16)
     assert not result.converged and np.isnan(result.value) and "Not converged" in repr(result)
