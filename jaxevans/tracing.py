@@ -46,6 +46,13 @@ def eagerly() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """`eagerly`, for code that meets no traced value. Inside `grad` it then reuses what was compiled outside."""
+    with jax.core.eval_context(), serial_blas():
+        yield
+
+
 def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """`function(*arguments)` in NumPy from traced code, with a result shaped as `like`. It must not run JAX.
 

@@ -17,7 +17,7 @@ from jaxevans.problem.system import kernel
 from jaxevans.shooting.local import AnyGrid, local_evans
 from jaxevans.shooting.long_sweep import LongGrid, Samples, gradient, layout, samples
 from jaxevans.shooting.methods import Method
-from jaxevans.tracing import as_real_vector, eagerly, is_traced, known
+from jaxevans.tracing import as_real_vector, eagerly, is_traced, known, untraced
 
 # Up to this many numbers, forward differentiation on the host is quicker than compiling a reverse sweep.
 _MOST_ON_THE_HOST = 16
@@ -83,7 +83,7 @@ def _host_change(d: Discretized, root: np.ndarray, tangents: Moved) -> Array:
         i: np.pad(u, [(a, edges[-1] - b), *[(0, 0)] * (u.ndim - 1)])
         for (i, u), a, b in zip(units.items(), edges, edges[1:])
     }
-    with eagerly():
+    with untraced():
         changes = d.changes(root, Directions(np.eye(edges[-1], dtype=complex)[0], p))
     return _combined(-changes[2:] / changes[1], list(tangents.values()))
 

@@ -29,7 +29,7 @@ from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.essential import RESONANCE_NOTE
 from jaxevans.spectrum.implicit import through_parameters, with_derivatives
 from jaxevans.spectrum.values import as_lambda, blind_mesh, checked_tol
-from jaxevans.tracing import eagerly, is_traced, known
+from jaxevans.tracing import eagerly, is_traced, known, untraced
 
 
 @jax.tree_util.register_dataclass
@@ -200,7 +200,7 @@ def refine(
             roots = roots._replace(converged=roots.error <= tolerance.allowed(lax.stop_gradient(roots.value)))
         fields = [part.reshape(guess.shape) for part in roots]
     else:
-        with eagerly():
+        with untraced():
             if own_mesh:
                 roots, d = refined(request, start)
                 roots = roots._replace(converged=roots.error <= tolerance.allowed(roots.value))

@@ -11,8 +11,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 
 from jaxevans.modeling.waves import mesh
 from jaxevans.modeling.waves.equations import Jets

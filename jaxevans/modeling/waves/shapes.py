@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
+import scipy
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.waves import mesh, tails
@@ -143,11 +143,12 @@ def sampled(jets: Jets, shape: Shape, edges: np.ndarray, exact: bool) -> Wave:
     degree = max(jets.orders) + 2
     if exact:
         x = np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
-        spline = make_interp_spline(x, shape(x), max(degree, 9) | 1)
+        spline = scipy.interpolate.make_interp_spline(x, shape(x), max(degree, 9) | 1)
     else:
         beyond = np.arange(1, degree + 1)
         knots = np.r_[edges[0] - (edges[1] - edges[0]) * beyond[::-1], edges, edges[-1] + np.diff(edges)[-1] * beyond]
-        spline = BSpline(knots, shape(np.convolve(knots[1:-1], np.ones(degree) / degree, "valid")), degree)
+        middles = np.convolve(knots[1:-1], np.ones(degree) / degree, "valid")
+        spline = scipy.interpolate.BSpline(knots, shape(middles), degree)
     lower = [spline(edges, jets.order[i])[:, jets.unknown[i]] for i in jets.lower]
     tops = [spline(mesh.gauss_points(edges), order)[..., j] for j, order in enumerate(jets.orders)]
     return Wave(edges, np.stack(lower, axis=1), np.stack(tops, axis=2), 0.0)

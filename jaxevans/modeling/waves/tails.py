@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads a submodule when it is first used, and so keeps `import jaxevans` quick
 
 from jaxevans.modeling.waves.equations import Jets
 
