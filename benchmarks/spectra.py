@@ -174,7 +174,7 @@ def waits():
     devices.on_accelerator = long_steps.on_accelerator = lambda: True
     problem = je.models.ekman()
     for name, call in [
-        ("The README's Ekman search", lambda: je.eigenvalues(problem, EKMAN_BOX)),
+        ("An Ekman search", lambda: je.eigenvalues(problem, EKMAN_BOX)),
         ("A 512×512 Ekman map", lambda: je.evans_map(problem, je.Rectangle(-0.122j, 0.01 - 0.112j), 512)),
     ]:
         calls.clear()
