@@ -214,7 +214,7 @@ def cold():
         row(name, *(ms(float(line)) for line in fresh(twice.format(call)).split()))
     command = ["-m", "jaxevans", "spectrum", "ekman", "--box", "-0.02-0.2i", "0.05-0.05i"]
     with tempfile.TemporaryDirectory() as cache:
-        row("`jaxevans spectrum ekman`", *(ms(once(lambda: fresh(command, JAX_COMPILATION_CACHE_DIR=cache))) for _ in "ab"))
+        row("the command", *(ms(once(lambda: fresh(command, JAX_COMPILATION_CACHE_DIR=cache))) for _ in "ab"))
 
 
 def memory():

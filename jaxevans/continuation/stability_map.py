@@ -61,7 +61,7 @@ class StabilityMap(Printable):
     notes: tuple[str, ...]
 
     def _table(self) -> Table:
-        title = f"Unstable at {self.unstable.sum()} of {self.unstable.size} points in {' and '.join(self.axes)}"
+        title = f"Unstable at {self.unstable.sum()} of {(~self.failed).sum()} points in {' and '.join(self.axes)}"
         notes = list(self.notes)
         if np.isfinite(self.growth).any():
             where = _place(self.axes, np.unravel_index(np.nanargmax(self.growth), self.growth.shape))

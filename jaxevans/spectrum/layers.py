@@ -167,12 +167,16 @@ class Layers:
         a, inside = np.split(self.to_split(np.r_[lams, lams + INWARDS * abs(lams) * inwards], chosen), 2)
         return split_modes(a, inside, self.matrices(lams, chosen) if self.copies else a, self.system.form.k, seed)
 
-    def reach(self, scale: float, phase: float) -> float:
-        """The |λ| that adds this much to the integral of the fastest rate over the mesh, or far beyond `scale`."""
+    def reach(self, scale: float, phase: float, all_modes: bool = False) -> float:
+        """The |λ| that adds this much to the integral of the fastest rate over the mesh, or far beyond `scale`.
+
+        With `all_modes`, each pair of rates adds its share, as each has eigenvalues of its own.
+        """
         radii, chosen = scale * 4.0 ** np.arange(_FURTHEST), np.arange(1, len(self.points) - 1)
         chosen = chosen[np.linspace(0, len(chosen) - 1, 5).astype(int)]
-        fastest = abs(sorted_rates(self.matrices(GENERIC * radii, chosen))).max(axis=-1)
-        added = np.median(fastest - fastest[0], axis=-1) * self.span
+        rates = abs(sorted_rates(self.matrices(GENERIC * radii, chosen)))
+        sizes = np.maximum(rates.max(axis=-1), rates.sum(axis=-1) / 2 * all_modes)
+        added = np.median(sizes - sizes[0], axis=-1) * self.span
         return float(radii[max(np.cumprod(added <= phase).sum() - 1, 0)])
 
     def _wall(self, side: int, lams: np.ndarray) -> np.ndarray | None:

@@ -87,7 +87,7 @@ def nearest(
     with eagerly(), warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # of disks, edges and eigenvalues that the user never sees
         layers, scale = layered(system)
-        radius = max(layers.reach(scale, np.pi * count), math.sqrt(tol) * abs(lam)) * _WIDENING / 4
+        radius = max(layers.reach(scale, np.pi * count, all_modes=True), math.sqrt(tol) * abs(lam)) * _WIDENING / 4
         limit, everywhere = abs(lam) + layers.reach(scale, _SPARE_PHASE + 2 * np.pi * count), None
         low, high, failure = 0.0, math.inf, None
         for _ in range(_MOST_DISKS):

@@ -106,6 +106,8 @@ def add_defaults(item: Any) -> None:
 
 def decoded(record: Any) -> Any:
     match record:
+        case np.ndarray():  # which a recent NumPy would match as a sequence
+            return record
         case list():
             return [decoded(part) for part in record]
         case dict():

@@ -43,7 +43,7 @@ def test_series_and_single_points_agree_whichever_rows_are_constant(seed):
     wall = je.Wall(np.eye(5)[:2]), je.Wall(np.eye(5)[2:])
     system = je.Problem(_mixed, (0, 1), *wall, params | {"rows": rng.random(5) < 0.4})._system
     nodes, sizes, z = np.array([0, 0.3, 1]), 2.0 ** rng.integers(-3, 3, 5), 0.9 * np.exp(1j * seed)
-    series = on_steps(OnDisk(system, sizes, 0.4, 1j, 0.5), STAGES, nodes)
+    series = on_steps(OnDisk(system, sizes, 0.4, 1j, 0.5, 3e-17), STAGES, nodes)
     single = on_steps(AtPoints(system, sizes, 0.4, np.array([1j + 0.5 * z]), ALONG_LAMBDA), STAGES, nodes)
     orders = np.arange(series.terms.shape[-1])
     powers = np.stack([z**orders, orders * z ** (orders - 1) / 0.5], axis=1)

@@ -24,6 +24,7 @@ _NEED_A_BASE = ("log", "pow", "sqrt", "rsqrt", "cbrt")  # whose formulas divide 
 _LINEAR = {"add", "sub", "neg", "real", "imag", "complex", "conj", "copy", "convert_element_type", "stop_gradient"}
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice", "gather", "concatenate"}
 _LINEAR |= {"stack", "select_n"}
+_SCALING = {"neg", "mul", "real", "imag", "convert_element_type"}  # which act on a sum term by term
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 
 
@@ -115,6 +116,10 @@ def _split(operand: _Value, end: int) -> _Parts:
     return _Parts(value, value, jnp.zeros_like(value) if _is_inexact(value) else value)
 
 
+def _terms(u: _Value) -> tuple[_Value | None, _Value | None]:
+    return u.terms or ((None, u) if u.in_lambda else (u, None))
+
+
 def _has_a_formula(name: str) -> bool:
     return name in _LINEAR or name in _CHANGES or name == "integer_pow"
 
@@ -170,11 +175,16 @@ class _Interpreter:
             return [self._sum(operands[0], operands[1] if name == "add" else self._call(jax.lax.neg, operands[1]))]
         results = [result._replace(in_lambda=True) for result in self._operation(eqn, operands)]
         which = varying.index(True)
-        scales = name in ("neg", "mul", "convert_element_type") or (name == "div" and which == 0)
+        scales = name in _SCALING or (name == "div" and which == 0)
         if scales and scalar and sum(varying) == 1 and (terms := operands[which].terms):
-            free, rest = (self._operation(eqn, [*operands[:which], term, *operands[which + 1 :]])[0] for term in terms)
-            return [results[0]._replace(terms=(free, rest._replace(in_lambda=True)))]
-        return results
+            halves = [[*operands[:which], term, *operands[which + 1 :]] for term in terms]
+        elif name == "complex" and scalar and any(u.terms or not u.in_lambda for u in operands):
+            # Recent releases of JAX add a real number to a complex one part by part.
+            halves = [[term or _Value(np.float64(0)) for term in half] for half in zip(*map(_terms, operands))]
+        else:
+            return results
+        free, rest = (self._operation(eqn, half)[0] for half in halves)
+        return [results[0]._replace(terms=(free, rest._replace(in_lambda=True)))]
 
     def _sum(self, first: _Value, second: _Value) -> _Value:
         def added(*terms: _Value | None) -> Any:
@@ -184,8 +194,7 @@ class _Interpreter:
             eqn = jax.make_jaxpr(jax.lax.add)(*(term.value for term in present)).eqns[-1]
             return self._operation(eqn, present)[0]._replace(in_lambda=present[1].in_lambda)
 
-        split = [u.terms or ((None, u) if u.in_lambda else (u, None)) for u in (first, second)]
-        free, rest = (added(*(terms[i] for terms in split)) for i in (0, 1))
+        free, rest = (added(*half) for half in zip(_terms(first), _terms(second)))
         return rest if free is None else added(free, rest)._replace(terms=(free, rest))
 
     def _operation(self, eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
