@@ -3,12 +3,11 @@
 import numpy as np
 
 from jaxevans.roots.counting import Function, SimpleRoots, mean_root, round_circle
-from jaxevans.roots.locate import Cluster, Locator
+from jaxevans.roots.locate import CLOSEST, Cluster, Locator
 from jaxevans.roots.newton import mesh_error, polish
 from jaxevans.roots.regions import WHOLE, Circle
 
 _COMPASS = np.exp(1j * (0.7 + 2 * np.pi / 3 * np.arange(3))) * [1, 0.83, 1.19]
-_LEAST_CIRCLE = 4e-12  # relative to λ: on a smaller one, rounding moves the points
 _APART = 4  # clusters count as distinct when this many times their radii fit between them
 
 
@@ -57,7 +56,7 @@ def with_errors(f: Function, clusters: list[Cluster], others: list[Cluster], rea
     # Newton's step says little where it failed to polish the root, or would swallow a neighbour. A circle measures it.
     unpolished = np.array([cluster.radius for cluster in clusters]) > f.tolerance.allowed(lam)
     for index in np.flatnonzero(simple & (unpolished | (_APART * radii > room))):
-        least = max(clusters[index].radius, _LEAST_CIRCLE * f.tolerance.grain(lam[index]))
+        least = max(clusters[index].radius, CLOSEST * f.tolerance.grain(lam[index]))
         most = min(radii[index], room[index] / _APART)
         if (radius := _certain_radius(f, Cluster(lam[index], 1, least), most)) < most:
             radii[index] = radius
@@ -80,7 +79,7 @@ def _merged(f: Function, clusters: list[Cluster]) -> list[Cluster]:
         bound = max(abs(member.centre - centre) + member.radius for member in members)
         # Newton's step overstates how far an error moves the parts of a multiple root. A circle measures it.
         room = min([bound, *(0.9 * abs(other.centre - centre) for other in clusters)])
-        least = max(2 * spread, _LEAST_CIRCLE * f.tolerance.grain(centre))
+        least = max(2 * spread, CLOSEST * f.tolerance.grain(centre))
         radius = _certain_radius(f, Cluster(centre, count, least), room)
         clusters.append(Cluster(centre, count, radius if radius < room else bound))
     return clusters

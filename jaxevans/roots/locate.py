@@ -12,7 +12,7 @@ from jaxevans.roots.regions import WHOLE, Cell, Circle
 _MOST_AT_ONCE = 12  # roots from one set of moments; more are too ill-conditioned
 _ITERATIONS, _PATIENCE = 18, 8  # enough to take apart a pair that is 1e-6 of the cell's size across
 _FRACTIONS = SPLIT, 0.3719, 0.6311, 0.2347, 0.7793  # where a cell is cut, in turn, until the line misses the roots
-_CLOSEST = 4e-12  # relative to λ, roots that a contour can pass between
+CLOSEST = 4e-12  # relative to λ, roots that a contour can pass between
 
 
 class Cluster(NamedTuple):
@@ -97,7 +97,7 @@ class Locator:
             for c in opened:
                 mean = c.whole.centre
                 least, room = (
-                    max(tolerance.allowed(mean) / 2, _CLOSEST * tolerance.grain(mean)),
+                    max(tolerance.allowed(mean) / 2, CLOSEST * tolerance.grain(mean)),
                     abs(c.samples.lam - mean).min(),
                 )
                 spread = (
