@@ -151,7 +151,7 @@ def peers():
 def waits():
     """What an accelerator would wait for: calls of compiled code, and the conditionals and open-ended loops in them"""
     from jaxevans import devices
-    from jaxevans.discretization import long_steps
+    from jaxevans.planning import long_steps
     from jaxevans.problem.program import Kernels
 
     calls, texts = [], {}

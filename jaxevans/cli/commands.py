@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from jaxevans.continuation.arguments import one_guess
 from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
 from jaxevans.continuation.stability_map import StabilityMap, stability_map
 from jaxevans.display import format_complex
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.plot.axes import library
 from jaxevans.spectrum.nearest import nearest
 from jaxevans.spectrum.refine import refine
@@ -46,7 +45,7 @@ def _refine(model: Model, args: Namespace) -> Outcome:
             "Start nearer to one, take more steps, or search a region with `jaxevans spectrum`."
         )
     if args.steps is not None and not result.converged:
-        warnings.warn(f"Newton's method did not reach tol = {args.tol:g}.", AccuracyWarning, stacklevel=1)
+        warn(f"Newton's method did not reach tol = {args.tol:g}.")
     return result, _fields(result, "value", "error", "converged", "resonance")
 
 
@@ -70,7 +69,7 @@ def _spectrum(model: Model, args: Namespace) -> Outcome:
 def _stability(model: Model, args: Namespace) -> Outcome:
     result = stability(model.problem, growth=args.growth or model.growth, **_fields(args, "tol", "progress"))
     if result.stable is None:
-        warnings.warn("Nothing was found to grow, but that is not settled.", AccuracyWarning, stacklevel=1)
+        warn("Nothing was found to grow, but that is not settled.")
     spectra = {"unstable": _listed(result.unstable), "neutral": _listed(result.neutral)}
     return result, {"stable": result.stable, **spectra, **_fields(result, "essential", "radius", "notes")}
 

@@ -1,6 +1,5 @@
 """Points on one branch λ(x): finding the first, and making sure that each next one is on the same branch."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from jaxevans.continuation.corrector import NO_DERIVATIVE, PROBE, Corrector, Node, expansion, stencil
 from jaxevans.continuation.family import OFF_AXIS, Family, Lost
 from jaxevans.display import format_complex
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.roots.newton import towards_pole
 
 ESSENTIAL = "the eigenvalue reaches the essential spectrum"
@@ -172,9 +171,9 @@ def warn_of_accuracy(family: Family, lams: Any, errors: Any, resonance: bool) ->
     """Called by a public function, for whose caller the warnings are meant."""
     if np.any(errors > np.maximum(family.tol * np.maximum(1, np.abs(lams)), family.noise)):
         message = f"Not every eigenvalue reached tol = {family.tol:g}: errors are up to {np.max(errors):.1e}."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message)
     if resonance:
         message = (
             "The root followed is a resonance: it lies beyond the essential spectrum, and its mode does not decay."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message)

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevans.discretization.directions import Directions
 from jaxevans.errors import ProblemError
+from jaxevans.planning.directions import Directions
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import system_at
 from jaxevans.tracing import is_traced

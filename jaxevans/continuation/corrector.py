@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.continuation.family import OFF_AXIS, Family, Lost, Mesh
-from jaxevans.discretization.base import Discretized
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.base import Discretized
 from jaxevans.roots.newton import mesh_error, polish
 
 NO_DERIVATIVE = "the eigenvalue has no finite derivative there"

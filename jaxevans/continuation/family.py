@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevans.continuation.coordinates import Coordinates
-from jaxevans.discretization.base import Discretized
-from jaxevans.discretization.choice import Request, tolerance_for
-from jaxevans.discretization.directions import ALONG_LAMBDA, Directions
-from jaxevans.discretization.far_field import far_rates, gap, is_resonance
-from jaxevans.discretization.long_steps import LongSteps
-from jaxevans.discretization.scales import spread
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.planning.directions import ALONG_LAMBDA, Directions
+from jaxevans.planning.far_field import far_rates, gap, is_resonance
+from jaxevans.planning.long_steps import LongSteps
+from jaxevans.planning.scales import spread
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, system_at
 from jaxevans.roots.tolerance import ROUNDING, Tolerance

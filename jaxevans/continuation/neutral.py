@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +19,7 @@ from jaxevans.continuation.polygon import fill
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.continuation.scaling import set_scale
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.shooting.methods import Method, as_method
@@ -140,7 +139,7 @@ def neutral_curve(
     places = (family.place(point.x) for point in (points[0], points[-1]))
     reason = " ".join(f"{word} at {place}: {why}." for word, place, why in zip(("Starts", "Ends"), places, ends))
     if not closed and not all(end.startswith("the bound") for end in ends):
-        warnings.warn(f"The neutral curve is incomplete. {reason}", AccuracyWarning, stacklevel=2)
+        warn(f"The neutral curve is incomplete. {reason}")
     x, lams, errors = map(np.array, zip(*((point.x, point.node.lam, point.node.error) for point in points)))
     warn_of_accuracy(family, lams, errors, tracer.start.node.resonance)
     normals = np.array([point.normal for point in points])

@@ -5,7 +5,6 @@ import dataclasses
 import itertools
 import math
 import threading
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,7 +17,7 @@ from jaxevans.continuation.arguments import parameter_names
 from jaxevans.continuation.boundary import Boundary, Index, Point, chains
 from jaxevans.devices import chosen_devices
 from jaxevans.display import Printable, Table, progress_bar
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, held_warnings, warn
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
@@ -179,8 +178,7 @@ def stability_map(
     # To and fro, so that each point is beside the one before.
     order: list[Index] = sorted(np.ndindex(shape), key=lambda index: (index[0], index[-1] * (-1) ** index[0]))
     boundary, curves, finished = Boundary(problem, grid, points, judge, growth), [], False
-    with eagerly(), warnings.catch_warnings(), contextlib.suppress(KeyboardInterrupt):
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with eagerly(), held_warnings(), contextlib.suppress(KeyboardInterrupt):
         with progress_bar(progress, "Stability map", len(order), "points") as bar:
             # A feature that only some parameters bring out is most likely to show at a corner.
             corners = sorted(set(itertools.product(*((0, size - 1) for size in shape))), reverse=True)
@@ -212,7 +210,7 @@ def stability_map(
             f"At {_place(grid, doubtful[0])}: {points[doubtful[0]].doubt}"
         )
     if shortfalls:
-        warnings.warn(" ".join(shortfalls), AccuracyWarning, stacklevel=2)
+        warn(" ".join(shortfalls))
     remarks = {
         f"At {boundary.bridged} places the grid joins neutral curves that do not meet, so the boundary is a straight "
         "line there. Use a finer grid.": boundary.bridged,

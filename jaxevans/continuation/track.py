@@ -1,7 +1,6 @@
 """One eigenvalue along one parameter."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import Path
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
@@ -178,11 +177,9 @@ def _start(family: Family, guess: complex, first: np.ndarray) -> Node:
     if 10 * there < here and here > nodes[0].spacing / 4:
         return nodes[-1]
     if 10 * there < here:
-        warnings.warn(
+        warn(
             f"The guess was taken at the problem's own {family.place(family.origin)}, where it leads to "
-            f"{format_complex(nodes[0].lam)}. If it is meant for {family.place(first)}, set that with with_params.",
-            AccuracyWarning,
-            stacklevel=3,
+            f"{format_complex(nodes[0].lam)}. If it is meant for {family.place(first)}, set that with with_params."
         )
     return nodes[0]
 
@@ -243,7 +240,7 @@ def track(
     parameter = wanted[[p in reached for p in wanted]]
     lams, errors = np.array([reached[p][0] for p in parameter], complex), np.array([reached[p][1] for p in parameter])
     if stops:
-        warnings.warn(f"{len(parameter)} of {len(wanted)} values were reached. {' '.join(stops)}", AccuracyWarning, 2)
+        warn(f"{len(parameter)} of {len(wanted)} values were reached. {' '.join(stops)}")
     warn_of_accuracy(family, lams, errors, start.resonance)
     slack = _AT_THE_END * np.ptp(distinct)
     crossings, touchings = (

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxevans.display import Printable, Table
-from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
 from jaxevans.problem.checks import OutOfRange
 from jaxevans.tracing import is_traced, known, require_x64
@@ -186,11 +185,9 @@ def _warn_if_coarse(x: np.ndarray, values: np.ndarray, degree: int, name: str) -
     size = abs(values - values[:1]).max(axis=0) + _LEAST_RANGE * abs(values).max(axis=0) + TINY
     spread = (abs(high - low) / size[None, :]).max(axis=1)
     if spread.max() > _COARSE:
-        warnings.warn(
+        warn(
             f"The {name} does not fix a smooth curve near x = {middles[spread.argmax()]:g}: splines of two degrees "
-            f"differ there by {spread.max():.0%} of its range. Add points, smooth the values, or choose a `degree`.",
-            AccuracyWarning,
-            stacklevel=3,
+            f"differ there by {spread.max():.0%} of its range. Add points, smooth the values, or choose a `degree`."
         )
 
 

@@ -1,11 +1,10 @@
 """Pictures of D itself."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.errors import ProblemError, warn
 from jaxevans.plot.axes import PLANE, library, new_axes, require
 from jaxevans.spectrum.maps import EvansMap
 
@@ -113,7 +112,7 @@ def winding(values: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     turns = np.unwrap(np.angle(_along_contour(values))) / (2 * np.pi)
     if abs(np.diff(turns)).max() > _LONGEST_TURN:
         message = "arg D jumps by over a quarter turn, so turns may be missing. Use more points on the contour."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     ax = new_axes(ax, "position along the contour", "change of arg D / 2π")
     ax.plot(np.linspace(0, 1, len(turns)), turns - turns[0], **style)
     ax.grid(True, alpha=0.3)

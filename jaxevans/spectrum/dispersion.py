@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.far_field import sorted_rates
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.planning.far_field import sorted_rates
 from jaxevans.problem import LEFT, RIGHT, SIDES, System
 from jaxevans.problem.checks import far_point, outwards
 from jaxevans.spectrum.growth import Growth

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.discretization.choice import Request, tolerance_for
-from jaxevans.discretization.dense import LARGE_ORDER
-from jaxevans.discretization.directions import ALONG_LAMBDA, sample_changes
-from jaxevans.discretization.ends import Ends, end_data
-from jaxevans.discretization.features import divided
-from jaxevans.discretization.long_steps import LongSteps
-from jaxevans.discretization.propagators import AtPoints, on_steps
-from jaxevans.discretization.scales import component_sizes
-from jaxevans.discretization.solutions import Piecewise, far_matrix, joined, null_basis
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.planning.dense import LARGE_ORDER
+from jaxevans.planning.directions import ALONG_LAMBDA, sample_changes
+from jaxevans.planning.ends import Ends, end_data
+from jaxevans.planning.features import divided
+from jaxevans.planning.long_steps import LongSteps
+from jaxevans.planning.propagators import AtPoints, on_steps
+from jaxevans.planning.scales import component_sizes
+from jaxevans.planning.solutions import Piecewise, far_matrix, joined, null_basis
 from jaxevans.problem import LEFT, RIGHT, Problem, System
 from jaxevans.problem.restating import Restorer, restorers
 from jaxevans.problem.statement import known_system

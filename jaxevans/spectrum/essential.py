@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.far_field import sorted_rates
-from jaxevans.discretization.scales import lambda_unit
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.planning.far_field import sorted_rates
+from jaxevans.planning.scales import lambda_unit
 from jaxevans.problem import SIDES, Problem, System
 from jaxevans.problem.checks import far_point, outwards
 from jaxevans.problem.statement import known_system

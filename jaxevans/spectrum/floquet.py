@@ -1,13 +1,12 @@
 """The spectral curves of a periodic problem, over all phases."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.errors import ProblemError, held_warnings, warn
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Rectangle, Region, require_region
@@ -120,13 +119,12 @@ def floquet_spectrum(
     low, high = complex(edge.real.min(), edge.imag.min()), complex(edge.real.max(), edge.imag.max())
     if abs(low.imag + high.imag) < 1e-9 * abs(high - low):  # so that a real problem's symmetry is seen
         low = complex(low.real, -high.imag)
-    with eagerly(), warnings.catch_warnings(), progress_bar(progress, "Floquet spectrum", unit="phases") as bar:
+    with eagerly(), held_warnings(), progress_bar(progress, "Floquet spectrum", unit="phases") as bar:
         if not is_periodic(system, high):
             raise ProblemError(
                 "`floquet_spectrum` needs a problem made by je.periodic, or a wave train. For any other, see "
                 "je.eigenvalues and je.essential_spectrum."
             )
-        warnings.simplefilter("ignore", AccuracyWarning)  # where curves meet, errors grow, and `.errors` shows it
         bands = _surrounding(problem, system, low, high, tol, bar.update)
         finished = bands.refine(
             lambda values, errors: (
@@ -135,7 +133,7 @@ def floquet_spectrum(
             )
         )
     if not finished:
-        warnings.warn("Some curves could not be resolved, so a small loop may be missing.", AccuracyWarning, 2)
+        warn("Some curves could not be resolved, so a small loop may be missing.")
     pieces = []
     for values, errors in zip(*bands.branches()):
         inside = np.flatnonzero(region.contains(values[:, None] + errors[:, None] * 1j ** np.arange(4)).any(axis=1))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.far_field import sorted_rates
+from jaxevans.planning.far_field import sorted_rates
 
 RISING, FALLING = 0, 1
 

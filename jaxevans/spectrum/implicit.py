@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxevans.discretization.base import Discretized
-from jaxevans.discretization.directions import Directions
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.directions import Directions
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import system_at
 from jaxevans.problem.system import kernel

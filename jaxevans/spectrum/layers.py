@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.far_field import sorted_rates
-from jaxevans.discretization.meshes import skeleton
+from jaxevans.planning.far_field import sorted_rates
+from jaxevans.planning.meshes import skeleton
 from jaxevans.problem import LEFT, RIGHT, Regular, System, Wall
 from jaxevans.problem.checks import far_point, outwards
 from jaxevans.problem.system import Form

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxevans.devices import batch_size, chosen_devices
-from jaxevans.discretization.grids import given_nodes, is_packed, make_grid
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError
+from jaxevans.planning.grids import given_nodes, is_packed, make_grid
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.problem.system import Form, in_rows

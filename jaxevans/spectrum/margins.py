@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.choice import Request, tolerance_for
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
+from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.problem import Problem, System
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.growth import Growth

@@ -4,12 +4,11 @@ import cmath
 import dataclasses
 import math
 import numbers
-import warnings
 
 import numpy as np
 
 from jaxevans.display import format_complex
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, held_warnings, warn
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Circle
@@ -84,8 +83,7 @@ def nearest(
         raise ProblemError(f"`lam` must be one finite number, not {lam!r}.")
     if not isinstance(count, numbers.Integral) or not 0 < count <= MOST_NEAREST:
         raise ProblemError(f"`count` must be an integer from 1 to the limit of {MOST_NEAREST}, not {count!r}.")
-    with eagerly(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # of disks, edges and eigenvalues that the user never sees
+    with eagerly(), held_warnings():
         layers, scale = layered(system)
         radius = max(layers.reach(scale, np.pi * count, all_modes=True), math.sqrt(tol) * abs(lam)) * _WIDENING / 4
         limit, everywhere = abs(lam) + layers.reach(scale, _SPARE_PHASE + 2 * np.pi * count), None
@@ -124,6 +122,6 @@ def nearest(
             else f"{fewer} lie within {radius:.3g}, which is as far as the search went."
         )
         found = dataclasses.replace(found, notes=(*found.notes, note))
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+        warn(note)
     warn_of_errors(found, tol)
     return found

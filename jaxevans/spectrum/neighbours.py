@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.choice import Request, tolerance_for
-from jaxevans.discretization.far_field import is_resonance
 from jaxevans.errors import ConvergenceError
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.planning.far_field import is_resonance
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, system_at
 from jaxevans.spectrum.bands import is_periodic

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.far_field import sorted_rates
+from jaxevans.planning.far_field import sorted_rates
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.layers import GENERIC, SCALES, SMALL_ORDER, Layers, Passage
 from jaxevans.spectrum.poles import poles

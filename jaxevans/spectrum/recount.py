@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.counting_steps import CountingSteps
-from jaxevans.discretization.far_field import sorted_rates
-from jaxevans.discretization.features import divided
-from jaxevans.discretization.meshes import probes, skeleton
+from jaxevans.planning.counting_steps import CountingSteps
+from jaxevans.planning.far_field import sorted_rates
+from jaxevans.planning.features import divided
+from jaxevans.planning.meshes import probes, skeleton
 from jaxevans.problem import System
 from jaxevans.roots.newton import towards_pole
 from jaxevans.roots.regions import Rectangle

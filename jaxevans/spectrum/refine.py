@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -10,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.discretization.audit import is_sound
-from jaxevans.discretization.base import Discretized
-from jaxevans.discretization.choice import Request, tolerance_for
-from jaxevans.discretization.dense import LARGE_ORDER
-from jaxevans.discretization.far_field import is_resonance, require_outgoing_waves
-from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid
-from jaxevans.discretization.holomorphy import require_holomorphic
-from jaxevans.discretization.short_steps import ShortSteps, compiled_search, in_lanes
 from jaxevans.display import Printable, Table, format_complex
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
+from jaxevans.planning.audit import is_sound
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.planning.dense import LARGE_ORDER
+from jaxevans.planning.far_field import is_resonance, require_outgoing_waves
+from jaxevans.planning.grids import given_nodes, is_packed, make_grid, make_long_grid
+from jaxevans.planning.holomorphy import require_holomorphic
+from jaxevans.planning.short_steps import ShortSteps, compiled_search, in_lanes
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import Views, views
 from jaxevans.roots.newton import Roots
@@ -101,7 +100,7 @@ def _report(roots: Roots, guess: np.ndarray, tol: float, d: Discretized) -> None
             f"{np.sum(~roots.converged)} of {guess.size} eigenvalues did not reach tol = {tol:g}: errors up to "
             f"{roots.error.max():.1e}. See `.error` and `.converged`."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message)
 
 
 def _require_simple(roots: Roots) -> None:

@@ -2,15 +2,14 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.cutoffs import OCTAVES
-from jaxevans.discretization.far_field import far_points, growing_modes, is_resonance, require_outgoing_waves
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
+from jaxevans.planning.cutoffs import OCTAVES
+from jaxevans.planning.far_field import far_points, growing_modes, is_resonance, require_outgoing_waves
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.certify import centres
@@ -208,7 +207,7 @@ def eigenvalues(
         spectrum = _Search(system, region, tol, as_method(method), min(max_count, MOST_COUNT), bar).spectrum(problem)
     if (missed := ~spectrum.converged & (spectrum.multiplicities == 1)).any():
         message = f"tol = {tol:g} could not be met: errors reach {spectrum.errors[missed].max():.1e}. See `.errors`."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return spectrum
 
 
@@ -230,8 +229,8 @@ def count(problem: Problem, region: Region, *, method: Method | str | None = Non
             total = int(spectrum.multiplicities.sum())
             for value, error in zip(spectrum.values[spectrum.on_boundary], spectrum.errors[spectrum.on_boundary]):
                 message = f"The eigenvalue {format_complex(value, error)} lies on the boundary, and is counted."
-                warnings.warn(message, AccuracyWarning, stacklevel=2)
+                warn(message)
         excluded, margin = search.exclusions()
     if excluded:
-        warnings.warn(_exclusion_note(excluded, margin), AccuracyWarning, stacklevel=2)
+        warn(_exclusion_note(excluded, margin))
     return total

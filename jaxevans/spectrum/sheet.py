@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.base import Discretized
-from jaxevans.discretization.choice import MOST_LONG_STEPS, Request, tolerance_for
-from jaxevans.discretization.far_field import far_points, growing_modes
-from jaxevans.discretization.holomorphy import Coefficients, require_holomorphic
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.choice import MOST_LONG_STEPS, Request, tolerance_for
+from jaxevans.planning.far_field import far_points, growing_modes
+from jaxevans.planning.holomorphy import Coefficients, require_holomorphic
 from jaxevans.problem import System
 from jaxevans.roots.certify import centres, recentred, relocated, with_errors
 from jaxevans.roots.locate import Cluster

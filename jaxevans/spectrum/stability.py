@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, held_warnings
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
@@ -191,8 +190,7 @@ def stability(
     """
     system, tol = known_system(problem, "stability"), float(checked_tol(tol))
     rule = Growth(growth, problem.params)
-    with eagerly(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # only that of the eigenvalues which are reported matters
+    with eagerly(), held_warnings():
         verdict = judged(problem, system, Survey.of(system, rule), rule, tol, progress, True)
     warn_of_errors(verdict.unstable, tol)
     return verdict

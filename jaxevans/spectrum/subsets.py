@@ -1,12 +1,11 @@
 """Parts of a spectrum, for the questions that search more than they report."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxevans.errors import AccuracyWarning
+from jaxevans.errors import warn
 from jaxevans.problem import Problem
 from jaxevans.roots.regions import Region
 from jaxevans.spectrum.search import Spectrum
@@ -34,4 +33,4 @@ def no_spectrum(problem: Problem, region: Region) -> Spectrum:
 def warn_of_errors(spectrum: Spectrum, tol: float) -> None:
     if (missed := ~spectrum.converged & (spectrum.multiplicities == 1)).any():
         message = f"tol = {tol:g} could not be met: errors reach {spectrum.errors[missed].max():.1e}. See `.errors`."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message)

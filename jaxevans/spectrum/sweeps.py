@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.devices import batch_size, chosen_devices, on_accelerator
-from jaxevans.discretization.choice import Request, tolerance_for
-from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid
 from jaxevans.display import Table, progress_bar
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.planning.grids import given_nodes, is_packed, make_grid, make_long_grid
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, prepared_system, require_names, system_at
 from jaxevans.problem.system import Form
@@ -181,7 +180,7 @@ def sweep(
         switches = mode_switches(problem, request, values, roots.value.reshape(shape))
     if switches.any():
         first = ", ".join(f"{name} = {a[switches.ravel()][0]:.8g}" for name, a in values.items())
-        warnings.warn(f"{_SWITCH} The first is at {first}.", AccuracyWarning, stacklevel=2)
+        warn(f"{_SWITCH} The first is at {first}.")
     value, errors, converged, _, iterations = (part.reshape(shape) for part in roots)
     nodes = last if nodes is None else nodes
     return Sweep(

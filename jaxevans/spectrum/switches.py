@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
-from jaxevans.discretization.choice import Request
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.choice import Request
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import system_at
 from jaxevans.roots.tolerance import DEFAULT_TOL

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.grids import given_nodes, make_grid
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.planning.grids import given_nodes, make_grid
 from jaxevans.problem import LEFT, RIGHT, SIDES, Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.shooting.ends import end_subspaces

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.discretization.audit import is_sound
-from jaxevans.discretization.choice import Request, tolerance_for
-from jaxevans.discretization.features import divided
-from jaxevans.discretization.grids import given_nodes, is_packed, make_grid, make_long_grid, packed, rougher
-from jaxevans.discretization.kato import known_normalization
-from jaxevans.discretization.long_steps import LongSteps
-from jaxevans.discretization.short_steps import in_lanes
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.lanes import Scaled
+from jaxevans.planning.audit import is_sound
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.planning.features import divided
+from jaxevans.planning.grids import given_nodes, is_packed, make_grid, make_long_grid, packed, rougher
+from jaxevans.planning.kato import known_normalization
+from jaxevans.planning.long_steps import LongSteps
+from jaxevans.planning.short_steps import in_lanes
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import Views, known_system, views
 from jaxevans.roots.tolerance import DEFAULT_TOL

@@ -3,14 +3,13 @@
 import contextlib
 import contextvars
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.errors import ProblemError, warn
 from jaxevans.problem import LEFT, RIGHT, Problem, System
 from jaxevans.problem.checks import generic_points, outwards
 from jaxevans.problem.parameters import unwrapped
@@ -44,7 +43,7 @@ def strictly() -> Iterator[None]:
     try:
         yield
     except _Changed:
-        warnings.warn(f"{_CHANGED} So this result has no `.problem`.", AccuracyWarning, stacklevel=6)
+        warn(f"{_CHANGED} So this result has no `.problem`.")
     except Exception:  # unpickling imports the user's modules, which may raise anything
         pass
     finally:
@@ -121,5 +120,5 @@ def restated(record: dict[str, Any]) -> Problem:
         if system is not None and not all(_agrees(system, name, *kept) for name, kept in record["samples"].items()):
             if _strict.get():
                 raise _Changed
-            warnings.warn(f"{_CHANGED} The loaded problem means them as they are now.", AccuracyWarning, stacklevel=3)
+            warn(f"{_CHANGED} The loaded problem means them as they are now.")
     return with_leaves(problem, record["leaves"], record["shown"])

@@ -1,6 +1,5 @@
 """Following a front that is not planar as the parameters change, with derivatives."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.errors import AccuracyWarning, ConvergenceError
+from jaxevans.errors import ConvergenceError, warn
 from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.kinetics import Kinetics
@@ -54,11 +53,9 @@ def _distance(old: Any, new: Any) -> float:
 
 def warn_if_coarse(found: Found) -> None:
     if (last := last_harmonic(found)) > _LAST_HARMONIC:
-        warnings.warn(
+        warn(
             f"The last of the front's {found.layout.harmonics.highest} harmonics is {last:.0e} of its amplitude, so "
-            "it is only that accurate. If the parameters have changed, state the problem again at these.",
-            AccuracyWarning,
-            stacklevel=2,
+            "it is only that accurate. If the parameters have changed, state the problem again at these."
         )
 
 

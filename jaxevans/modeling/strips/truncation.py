@@ -1,12 +1,11 @@
 """Choosing the transverse modes of a strip, from the operator across it at a few fixed x. Runs on the host."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.errors import AccuracyWarning, ProblemError
+from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips.bases import CANDIDATES, Basis, Fourier
 from jaxevans.modeling.strips.operator import LAST_MODES, Medium
@@ -107,11 +106,9 @@ def bandwidth(samples: np.ndarray, periodic: bool) -> int:
     reach = int(orders[heights > _SMOOTH].max(initial=0))
     if heights[orders > _HIGHEST * orders.max()].max() > np.sqrt(_SMOOTH):
         also = ", or is not periodic" if periodic else ""
-        warnings.warn(
+        warn(
             f"The jacobian has a jump, a kink or a very narrow feature in y{also}. Eigenvalues then converge slowly "
-            "in the number of modes, and their stated errors are only a guide. Smooth it if you can.",
-            AccuracyWarning,
-            stacklevel=4,
+            "in the number of modes, and their stated errors are only a guide. Smooth it if you can."
         )
     return 2 * reach if periodic else reach
 
@@ -174,10 +171,8 @@ def chosen_modes(
     best = min(range(len(bases)), key=outcomes.__getitem__)
     count, error = outcomes[best]
     if not modes and error > tol * survey.rate:
-        warnings.warn(
+        warn(
             f"{count} transverse modes, the most that are taken unasked, may leave errors of {error:.0e}, or leave out "
-            "eigenvalues with more structure across the strip. Pass a larger `modes` if you need those.",
-            AccuracyWarning,
-            stacklevel=3,
+            "eigenvalues with more structure across the strip. Pass a larger `modes` if you need those."
         )
     return bases[best].resized(modes or count), reach

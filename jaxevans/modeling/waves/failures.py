@@ -1,11 +1,9 @@
 """Refusing end states that no wave can join, and saying why a wave was not found."""
 
-import warnings
-
 import jax
 import numpy as np
 
-from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
+from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.modeling.waves import mesh
 from jaxevans.modeling.waves.equations import Equations, balancing_rate, growth_rates, must_move, symbol
 from jaxevans.modeling.waves.solver import Outcome, Status, between
@@ -59,12 +57,10 @@ def warn_if_kinked(equations: Equations, outcome: Outcome, p: Params) -> None:
         :, abs(slopes).max(axis=0) > _NEGLIGIBLE * abs(slopes).max()
     ].any(axis=1)
     if jumps.any():
-        warnings.warn(
+        warn(
             f"The {equations.subject} has a kink near u = {jet[jumps.argmax() + 1, jets.values]}. The profile holds, "
             "but eigenvalues converge slowly and their derivatives in the parameters are wrong. Smooth the kink if you "
-            "need those.",
-            AccuracyWarning,
-            stacklevel=3,
+            "need those."
         )
 
 

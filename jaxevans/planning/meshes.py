@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxevans.discretization.cutoffs import cut_interval, drawn_in
-from jaxevans.discretization.far_field import far_points, far_rates, gap, sorted_rates
-from jaxevans.discretization.features import SCAN_POINTS, divided, resolving, singular_near
-from jaxevans.discretization.scales import component_sizes
+from jaxevans.planning.cutoffs import cut_interval, drawn_in
+from jaxevans.planning.far_field import far_points, far_rates, gap, sorted_rates
+from jaxevans.planning.features import SCAN_POINTS, divided, resolving, singular_near
+from jaxevans.planning.scales import component_sizes
 from jaxevans.problem import System
 from jaxevans.problem.checks import not_finite
 from jaxevans.shooting.steppers import Stepper, inside

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.discretization.cutoffs import drawn_in
-from jaxevans.discretization.scales import component_sizes
 from jaxevans.errors import ProblemError
+from jaxevans.planning.cutoffs import drawn_in
+from jaxevans.planning.scales import component_sizes
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
 from jaxevans.problem.system import Form, kernel

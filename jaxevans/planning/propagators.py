@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.dense import LARGE_ORDER, Inverse
-from jaxevans.discretization.directions import Directions, sample_changes
-from jaxevans.discretization.features import singular_near, too_many_steps
+from jaxevans.planning.dense import LARGE_ORDER, Inverse
+from jaxevans.planning.directions import Directions, sample_changes
+from jaxevans.planning.features import singular_near, too_many_steps
 from jaxevans.problem import System
 from jaxevans.problem.checks import not_finite
 from jaxevans.problem.system import MATRIX

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization.directions import Directions, sample_changes
-from jaxevans.discretization.far_field import split
+from jaxevans.planning.directions import Directions, sample_changes
+from jaxevans.planning.far_field import split
 from jaxevans.problem import LEFT, RIGHT, System, Wall
 from jaxevans.problem.system import transfer_name
 

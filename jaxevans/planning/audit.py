@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.discretization.cutoffs import DRAWN_IN, scan_density
 from jaxevans.linalg.projector import growing_count
+from jaxevans.planning.cutoffs import DRAWN_IN, scan_density
 from jaxevans.problem import LEFT, RIGHT, System
 from jaxevans.problem.checks import outwards
 from jaxevans.problem.system import MATRIX, kernel

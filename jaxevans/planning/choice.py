@@ -6,17 +6,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxevans.discretization import stiff_steps
-from jaxevans.discretization.base import Discretized
-from jaxevans.discretization.dense import LARGE_ORDER
-from jaxevans.discretization.features import MOST_STEPS, TooStiff, too_many_steps
-from jaxevans.discretization.grids import is_packed, reaching
-from jaxevans.discretization.long_steps import LongSteps
-from jaxevans.discretization.meshes import probes, short_mesh, skeleton
-from jaxevans.discretization.scales import lambda_unit
-from jaxevans.discretization.short_steps import ShortSteps
-from jaxevans.discretization.stiff_steps import StiffSteps
 from jaxevans.errors import ConvergenceError
+from jaxevans.planning import stiff_steps
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.dense import LARGE_ORDER
+from jaxevans.planning.features import MOST_STEPS, TooStiff, too_many_steps
+from jaxevans.planning.grids import is_packed, reaching
+from jaxevans.planning.long_steps import LongSteps
+from jaxevans.planning.meshes import probes, short_mesh, skeleton
+from jaxevans.planning.scales import lambda_unit
+from jaxevans.planning.short_steps import ShortSteps
+from jaxevans.planning.stiff_steps import StiffSteps
 from jaxevans.problem import System
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.shooting.blocks import NARROW

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.far_field import gap, settles, sorted_rates
-from jaxevans.discretization.scales import least_sizes
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.far_field import gap, settles, sorted_rates
+from jaxevans.planning.scales import least_sizes
 from jaxevans.problem import LEFT, RIGHT, SIDES, System
 from jaxevans.problem.checks import growth, not_finite, outwards
 from jaxevans.problem.system import MATRIX, Form

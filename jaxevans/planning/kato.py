@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.far_field import Split, split
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.transport import Pieces, Progress, gauge, is_resolved, lobatto
+from jaxevans.planning.far_field import Split, split
 from jaxevans.problem import LEFT, System
 from jaxevans.roots.regions import bounding
 from jaxevans.shooting.normalization import needs_a_path, normalization

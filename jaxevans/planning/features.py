@@ -6,9 +6,9 @@ import math
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxevans.discretization.scales import least_sizes
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.transport import lobatto
+from jaxevans.planning.scales import least_sizes
 from jaxevans.problem import System
 from jaxevans.problem.checks import not_finite
 from jaxevans.problem.system import MATRIX

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevans.discretization import dense
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
+from jaxevans.planning import dense
 from jaxevans.problem import SIDES, System
 from jaxevans.problem.checks import far_point
 from jaxevans.problem.outgoing.tail import COMPLEX_PATH

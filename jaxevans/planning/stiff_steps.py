@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.directions import Directions
-from jaxevans.discretization.far_field import sorted_rates
-from jaxevans.discretization.features import divided, too_many_steps
-from jaxevans.discretization.long_steps import LongSteps
-from jaxevans.discretization.propagators import Flows, Source, joined
+from jaxevans.planning.directions import Directions
+from jaxevans.planning.far_field import sorted_rates
+from jaxevans.planning.features import divided, too_many_steps
+from jaxevans.planning.long_steps import LongSteps
+from jaxevans.planning.propagators import Flows, Source, joined
 from jaxevans.problem import System
 from jaxevans.problem.system import ROUGH
 from jaxevans.shooting.collocation import STIFFEST, fastest_rate, gauss

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxevans.discretization.directions import Directions
-from jaxevans.discretization.ends import Ends
-from jaxevans.discretization.far_field import far_rates
-from jaxevans.discretization.long_steps import LongSteps
-from jaxevans.discretization.propagators import Flows, Source, on_steps
+from jaxevans.planning.directions import Directions
+from jaxevans.planning.ends import Ends
+from jaxevans.planning.far_field import far_rates
+from jaxevans.planning.long_steps import LongSteps
+from jaxevans.planning.propagators import Flows, Source, on_steps
 from jaxevans.problem import System
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.shooting.collocation import CHECK_STAGES

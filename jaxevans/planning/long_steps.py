@@ -10,16 +10,16 @@ import jax
 import numpy as np
 
 from jaxevans.devices import batch_size, chosen_devices, on_accelerator
-from jaxevans.discretization.base import Discretized
-from jaxevans.discretization.cutoffs import drawn_in
-from jaxevans.discretization.dense import LARGE_ORDER
-from jaxevans.discretization.directions import ALONG_LAMBDA, Directions
-from jaxevans.discretization.ends import Ends, end_data
-from jaxevans.discretization.grids import matching_point, packed
-from jaxevans.discretization.kato import log_factor
-from jaxevans.discretization.propagators import AtPoints, Divergent, Flows, OnDisk, Source, adapted, on_steps
-from jaxevans.discretization.scales import component_sizes
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.cutoffs import drawn_in
+from jaxevans.planning.dense import LARGE_ORDER
+from jaxevans.planning.directions import ALONG_LAMBDA, Directions
+from jaxevans.planning.ends import Ends, end_data
+from jaxevans.planning.grids import matching_point, packed
+from jaxevans.planning.kato import log_factor
+from jaxevans.planning.propagators import AtPoints, Divergent, Flows, OnDisk, Source, adapted, on_steps
+from jaxevans.planning.scales import component_sizes
 from jaxevans.problem import System
 from jaxevans.problem.system import ROUGH
 from jaxevans.roots.newton import Roots, search

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.discretization.directions import Directions
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.directions import Directions
 from jaxevans.problem import System
 from jaxevans.problem.system import ALTERED
 from jaxevans.roots.newton import Roots

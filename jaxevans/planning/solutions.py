@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.discretization.far_field import sorted_rates
 from jaxevans.linalg.exponential import expm
+from jaxevans.planning.far_field import sorted_rates
 from jaxevans.problem import RIGHT
 from jaxevans.shooting.collocation import STAGES, Steps, free_rows, gauss
 from jaxevans.tracing import is_traced

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from jaxevans.discretization.far_field import far_points, split
-from jaxevans.discretization.scales import component_sizes, spread
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.transport import gauge
+from jaxevans.planning.far_field import far_points, split
+from jaxevans.planning.scales import component_sizes, spread
 from jaxevans.problem import System
 from jaxevans.problem.system import MATRIX
 from jaxevans.roots.singularities import Ingredients

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.devices import batch_size
-from jaxevans.discretization.base import Discretized
-from jaxevans.discretization.directions import Directions
-from jaxevans.discretization.grids import make_grid, rougher
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.directions import Directions
+from jaxevans.planning.grids import make_grid, rougher
 from jaxevans.problem import System
 from jaxevans.problem.system import in_rows, kernel
 from jaxevans.roots.newton import Roots, search

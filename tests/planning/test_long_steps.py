@@ -9,9 +9,9 @@ from scipy.linalg import expm
 from scipy.special import airy
 
 import jaxevans as je
-from jaxevans.discretization.directions import ALONG_LAMBDA
-from jaxevans.discretization.far_field import split
-from jaxevans.discretization.propagators import AtPoints, OnDisk, on_steps
+from jaxevans.planning.directions import ALONG_LAMBDA
+from jaxevans.planning.far_field import split
+from jaxevans.planning.propagators import AtPoints, OnDisk, on_steps
 from jaxevans.shooting.collocation import STAGES
 
 AIRY = je.Problem(lambda x, lam, p: [[0, 1], [x - lam, 0]], (0, 4), DIRICHLET, DIRICHLET)

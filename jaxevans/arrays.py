@@ -1,0 +1,16 @@
+"""Names for the kinds of array in signatures. Each function's docstring gives the shapes."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+Array: TypeAlias = jax.Array  # on a device, and possibly traced
+HostArray: TypeAlias = np.ndarray  # on the host, and known
+AnyArray: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = complex | np.number | jax.Array | np.ndarray  # one number, real or complex, known or traced
+ArrayLike: TypeAlias = Scalar | list[Any] | tuple[Any, ...]  # what a user may pass for an array
+
+PyTree: TypeAlias = Any  # nested containers of arrays, which no static type can describe
+Params: TypeAlias = Mapping[str, PyTree]
