@@ -12,8 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxevans.errors import ProblemError
+from jaxevans.problem import Problem
 
 GrowthRule = Callable[..., Any] | str
+
+
+def growth_rule(problem: Problem, given: GrowthRule | None) -> GrowthRule:
+    """The rule that a driver's `growth=` stands for: the one given, or else the problem's own, or else Re λ."""
+    own = getattr(problem, "growth", None)
+    return given if given is not None else own if own is not None else jnp.real
 
 
 def _takes_params(rule: Callable[..., Any]) -> bool:
