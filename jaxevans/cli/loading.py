@@ -54,7 +54,7 @@ def _built_in(name: str, settings: dict[str, Any]) -> Model:
     problem, module = make(**own), sys.modules[make.__module__]
     if others := {key: value for key, value in settings.items() if key not in own}:
         problem = problem.with_params(**_fitted(others, problem.params))
-    return Model(problem, module.GUESS, getattr(module, "GROWTH", "real"))
+    return Model(problem, module.GUESS, problem.growth or getattr(module, "GROWTH", "real"))
 
 
 def _source(data: bytes, path: str) -> str:
@@ -90,7 +90,7 @@ def _from_file(path: str, settings: dict[str, Any]) -> Model:
         found = f"it is a {type(problem).__name__}" if "problem" in names else "it has no such name"
         raise ProblemError(f"{path} must define `problem = je.Problem(...)`, but {found}.")
     problem = problem.with_params(**_fitted(settings, problem.params))
-    return Model(problem, names.get("guess"), names.get("growth", "real"))
+    return Model(problem, names.get("guess"), names.get("growth", problem.growth or "real"))
 
 
 def load(name: str, settings: dict[str, Any]) -> Model:

@@ -20,7 +20,7 @@ from jax import Array
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Interface, Problem, Wall
 from jaxevans.problem.conditions import as_hashable
-from jaxevans.problem.statement import showing_half
+from jaxevans.problem.statement import Energy, GrowthRule, showing_half
 from jaxevans.problem.system import LARGEST_SPARSE, as_matrix
 
 
@@ -34,13 +34,15 @@ def coupled(
     interfaces: Sequence[Interface] = (),
     anchor: complex = 1.0,
     prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+    growth: GrowthRule | None = None,
+    energy: Energy | None = None,
 ) -> Problem:
     """The problem `Y' = A Y` with `left_rows @ Y(a) + right_rows @ Y(b) = 0`.
 
     The result has order 2n, because it carries a copy of Y(a). Eigenfunctions report Y alone.
 
     Args:
-        matrix, params, interfaces, anchor, prepare: as for `Problem`.
+        matrix, params, interfaces, anchor, prepare, growth, energy: as for `Problem`.
         interval: `(a, b)`, both finite.
         left_rows, right_rows: (n, n) arrays, or functions of `(lam, p)` that return them. Row i of the two makes
             condition i, so a condition at one end alone has a row of zeros for the other.
@@ -51,7 +53,8 @@ def coupled(
         >>> je.coupled(lambda x, lam, p: [[0, 1], [lam, 0]], (0, jnp.pi), [[1, 0], [0, 1]], [[0, 0], [0, -1]])
     """
     left, right = as_hashable(left_rows, "rows in `left_rows`"), as_hashable(right_rows, "rows in `right_rows`")
-    return _doubled(matrix, interval, _Conditions(matrix, left, right), params, interfaces, anchor, prepare)
+    options: dict[str, Any] = {"prepare": prepare, "growth": growth, "energy": energy}
+    return _doubled(matrix, interval, _Conditions(matrix, left, right), params, interfaces, anchor, **options)
 
 
 def periodic(
@@ -63,11 +66,13 @@ def periodic(
     interfaces: Sequence[Interface] = (),
     anchor: complex = 1.0,
     prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+    growth: GrowthRule | None = None,
+    energy: Energy | None = None,
 ) -> Problem:
     """The problem `Y' = A Y` with `Y(b) = exp(i·phase) Y(a)`.
 
     Args:
-        matrix, params, interfaces, anchor, prepare: as for `Problem`.
+        matrix, params, interfaces, anchor, prepare, growth, energy: as for `Problem`.
         interval: one period, `(a, b)`.
         phase: the Bloch wavenumber times the period: 0 for periodic solutions, π for antiperiodic ones. It becomes
             the parameter `"phase"`, so `track` along it gives a band.
@@ -82,11 +87,12 @@ def periodic(
     if params and "phase" in params:
         raise ProblemError("`periodic` adds the parameter 'phase' itself. Pass it as phase=..., or rename your own.")
     params = {**(params or {}), "phase": phase}
-    return _doubled(matrix, interval, _Bloch(matrix), params, interfaces, anchor, prepare)
+    options: dict[str, Any] = {"prepare": prepare, "growth": growth, "energy": energy}
+    return _doubled(matrix, interval, _Bloch(matrix), params, interfaces, anchor, **options)
 
 
 def _doubled(
-    matrix: Any, interval: Any, closing: Callable[..., Any], params: Any, interfaces: Any, anchor: Any, prepare: Any
+    matrix: Any, interval: Any, closing: Callable[..., Any], params: Any, interfaces: Any, anchor: Any, **options: Any
 ) -> Problem:
     if not callable(matrix):
         raise ProblemError("`matrix` must be a function matrix(x, lam, p) that returns A.")
@@ -100,7 +106,7 @@ def _doubled(
     ]
     ends = Wall(_Copy(matrix)), Wall(closing)
     try:
-        problem = Problem(Padded(matrix), interval, *ends, params, anchor, faces, prepare=prepare)
+        problem = Problem(Padded(matrix), interval, *ends, params, anchor, faces, **options)
     except ProblemError as error:
         # The user never saw the wall that holds their conditions.
         message = str(error).replace(

@@ -32,7 +32,7 @@ def _limit(lam: Array, p: dict[str, Array]) -> list[list[Any]]:
 @functools.cache
 def _base(interval: tuple[float, float]) -> Problem:
     with eagerly():
-        return Problem(_matrix, interval, Decay(_limit), Decay(_limit), {"c": 0.4})
+        return Problem(_matrix, interval, Decay(_limit), Decay(_limit), {"c": 0.4}, growth="real")
 
 
 def boussinesq(c: Any = 0.4, *, interval: tuple[float, float] = (-math.inf, math.inf)) -> Problem:

@@ -40,7 +40,8 @@ _LEFT, _RIGHT = Decay(functools.partial(_limit, 1)), Decay(functools.partial(_li
 @functools.cache
 def _base(interval: tuple[float, float]) -> Problem:
     with eagerly():
-        return Problem(_matrix, interval, _LEFT, _RIGHT, {"left": 1, "right": -1, "viscosity": 1}, prepare=_prepare)
+        params = {"left": 1, "right": -1, "viscosity": 1}
+        return Problem(_matrix, interval, _LEFT, _RIGHT, params, prepare=_prepare, growth="real")
 
 
 def burgers(

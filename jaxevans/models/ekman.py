@@ -49,4 +49,4 @@ def ekman(
     """
     no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
     params = {"reynolds": reynolds, "epsilon": epsilon, "gamma": gamma}
-    return Problem(_matrix, interval, no_slip, Decay(_limit), params)
+    return Problem(_matrix, interval, no_slip, Decay(_limit), params, growth="real")

@@ -35,7 +35,7 @@ _END = Decay(functools.partial(_linearized, 0))
 @functools.cache
 def _base(interval: tuple[float, float]) -> Problem:
     with eagerly():
-        return Problem(_matrix, interval, _END, _END, {"power": 5, "c": 1}, prepare=_prepare)
+        return Problem(_matrix, interval, _END, _END, {"power": 5, "c": 1}, prepare=_prepare, growth="real")
 
 
 def gkdv(power: Any = 5, c: Any = 1.0, *, interval: tuple[float, float] = (-np.inf, np.inf)) -> Problem:

@@ -9,7 +9,6 @@ from jax import Array
 from jaxevans.problem import Decay, Problem
 
 GUESS = 0.4j
-GROWTH = "imag"
 
 
 def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
@@ -33,4 +32,5 @@ def mixing_layer(alpha: Any = 0.4446) -> Problem:
     Example:
         >>> je.refine(je.models.mixing_layer(), 0.4j).value       # 0.42668022i
     """
-    return Problem(_matrix, (-math.inf, math.inf), Decay(_limit), Decay(_limit), {"alpha": alpha}, anchor=1j)
+    end = Decay(_limit)
+    return Problem(_matrix, (-math.inf, math.inf), end, end, {"alpha": alpha}, anchor=1j, growth="imag")

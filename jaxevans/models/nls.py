@@ -6,6 +6,7 @@ from typing import Any
 from jaxevans.modeling.arguments import require_sympy
 from jaxevans.modeling.pdes.statement import from_pde
 from jaxevans.problem import Problem
+from jaxevans.problem.statement import with_rules
 
 GUESS = 3.0
 
@@ -15,7 +16,8 @@ def _base() -> Problem:
     sp = require_sympy()
     (x, t), power = sp.symbols("x t"), sp.Symbol("power", positive=True)
     psi = sp.Function("psi")(x, t)
-    return from_pde(sp.I * psi.diff(t) + psi.diff(x, 2) + abs(psi) ** power * psi - psi, [psi], 0, 0, {power: 6})
+    equation = sp.I * psi.diff(t) + psi.diff(x, 2) + abs(psi) ** power * psi - psi
+    return with_rules(from_pde(equation, [psi], 0, 0, {power: 6}), growth="real")
 
 
 def nls(power: Any = 6, *, speed: Any = 0.0) -> Problem:

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
+from jaxevans.models._growth import of_phase_speed
 from jaxevans.problem import Problem, Regular, Wall
 
 GUESS = 0.91 - 0.04j
-GROWTH = "imag"
 
 
 def _matrix(r: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
@@ -27,8 +27,8 @@ def _matrix(r: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
 def pipe(reynolds: Any = 3000, alpha: Any = 1.0, azimuthal: Any = 1) -> Problem:
     """The flow U = 1 - r² in a pipe of radius 1, in primitive variables, for the phase speed c.
 
-    Disturbances vary as exp(iα(x - ct) + imθ), so a mode grows if Im c > 0: pass `growth=jnp.imag` where that is asked
-    for. Y = (u, u′, v, w, w′, Re·p) holds the axial, radial and azimuthal velocities, and the pressure.
+    Disturbances vary as exp(iα(x - ct) + imθ), so a mode grows if α Im c > 0, which is the problem's own `growth`.
+    Y = (u, u′, v, w, w′, Re·p) holds the axial, radial and azimuthal velocities, and the pressure.
 
     Args:
         reynolds: the Reynolds number, from the centre-line speed and the radius.
@@ -39,4 +39,5 @@ def pipe(reynolds: Any = 3000, alpha: Any = 1.0, azimuthal: Any = 1) -> Problem:
         >>> je.refine(je.models.pipe(), 0.91 - 0.04j).value       # 0.91146557 - 0.04127564i
     """
     no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 1, 0, 0]])
-    return Problem(_matrix, (0, 1), Regular(), no_slip, {"reynolds": reynolds, "alpha": alpha, "azimuthal": azimuthal})
+    params = {"reynolds": reynolds, "alpha": alpha, "azimuthal": azimuthal}
+    return Problem(_matrix, (0, 1), Regular(), no_slip, params, growth=of_phase_speed)

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
+from jaxevans.models._growth import of_phase_speed
 from jaxevans.problem import Problem, Wall
 
 GUESS = 0.24 + 0.004j
-GROWTH = "imag"
 
 
 def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
@@ -18,8 +18,8 @@ def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
 def poiseuille(reynolds: Any = 1e4, alpha: Any = 1.0) -> Problem:
     """The Orr–Sommerfeld problem of the flow U = 1 - y² between walls at y = ±1, for the phase speed c.
 
-    The stream function is φ(y) exp(iα(x - ct)), so a mode grows if Im c > 0: pass `growth=jnp.imag` where that is
-    asked for. Y = (φ, φ′, ω, ω′) with ω = φ″ - α²φ. Both the even and the odd modes are present.
+    The stream function is φ(y) exp(iα(x - ct)), so a mode grows if α Im c > 0, which is the problem's own `growth`.
+    Y = (φ, φ′, ω, ω′) with ω = φ″ - α²φ. Both the even and the odd modes are present.
 
     Args:
         reynolds: the Reynolds number, from the centre-line speed and the half-width.
@@ -29,4 +29,4 @@ def poiseuille(reynolds: Any = 1e4, alpha: Any = 1.0) -> Problem:
         >>> je.refine(je.models.poiseuille(), 0.24).value       # 0.23752649 + 0.00373967i
     """
     no_slip = Wall([[1, 0, 0, 0], [0, 1, 0, 0]])
-    return Problem(_matrix, (-1, 1), no_slip, no_slip, {"reynolds": reynolds, "alpha": alpha})
+    return Problem(_matrix, (-1, 1), no_slip, no_slip, {"reynolds": reynolds, "alpha": alpha}, growth=of_phase_speed)

@@ -39,4 +39,5 @@ def rayleigh_benard(rayleigh: Any = 2000.0, wavenumber: Any = 3.0, prandtl: Any 
     """
     rigid = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
     prandtl = positive(prandtl, "The Prandtl number must be positive.")
-    return Problem(_matrix, (0, 1), rigid, rigid, {"rayleigh": rayleigh, "wavenumber": wavenumber, "prandtl": prandtl})
+    params = {"rayleigh": rayleigh, "wavenumber": wavenumber, "prandtl": prandtl}
+    return Problem(_matrix, (0, 1), rigid, rigid, params, growth="real")

@@ -22,6 +22,9 @@ from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import SIDES, Form, System
 from jaxevans.tracing import eagerly, is_traced, known, require_x64, standing_in
 
+GrowthRule = Callable[..., Any] | str
+Energy = Callable[..., Any]
+
 
 @dataclasses.dataclass(frozen=True)
 class _Static:
@@ -30,6 +33,8 @@ class _Static:
     guide: System | None = dataclasses.field(compare=False)
     closure: tuple[Any, ...] = dataclasses.field(compare=False)  # the traced values that the functions close over
     kernels: Kernels = dataclasses.field(compare=False)  # held so that they live as long as the problem
+    growth: GrowthRule | None = None
+    energy: Energy | None = None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -50,6 +55,10 @@ class Problem(Printable):
         interfaces: the `Interface`s, where A or Y jumps.
         prepare: `prepare(params)` returns a dict of further entries for `p`. It runs once for each set of
             parameters, so costly work such as a base flow belongs here. Derivatives go through it.
+        growth: the real quantity that is positive where a mode grows: `"real"`, `"imag"`, or a function of λ or of
+            `(lam, params)`. Each question's own `growth=` defaults to it, and without it to the real part.
+        energy: `energy(x, p)`, an (m, n) matrix C that defines the energy ∫ |C Y|² dx of a solution. Each question's
+            own `energy=` defaults to it.
 
     Example:
         >>> def matrix(x, lam, p):
@@ -72,8 +81,11 @@ class Problem(Printable):
         interfaces: Sequence[Interface] = (),
         *,
         prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+        growth: GrowthRule | None = None,
+        energy: Energy | None = None,
     ) -> None:
         require_x64()
+        _require_rules(growth, energy)
         if not callable(matrix):
             raise ProblemError("`matrix` must be a function matrix(x, lam, p) that returns A.")
         if params is not None and not isinstance(params, Mapping):
@@ -106,7 +118,7 @@ class Problem(Printable):
                         statement, p = restated(System(form, p), closure)
                     stated, (form, closure) = form.stated or form, traced(statement, p)
                     form = dataclasses.replace(form, stated=stated)
-            return _Static(form, None, closure, form.program.kernels), values, System(form, p)
+            return _Static(form, None, closure, form.program.kernels, growth, energy), values, System(form, p)
 
         static, values, system = with_fewest_integers(params or {}, attempt)
         self._set(static, values)
@@ -148,6 +160,16 @@ class Problem(Printable):
     def interval(self) -> tuple[float, float]:
         """`(a, b)`."""
         return (self._form.stated or self._form).interval
+
+    @property
+    def growth(self) -> GrowthRule | None:
+        """The problem's own rule for what grows, as it was given."""
+        return self._static.growth
+
+    @property
+    def energy(self) -> Energy | None:
+        """The problem's own energy, `(x, p) -> C`, as it was given."""
+        return self._static.energy
 
     def with_params(self, **changes: Any) -> "Problem":
         """The same problem at other values of the parameters, which may be traced. Nothing recompiles.
@@ -250,6 +272,22 @@ def system_of(problem: Problem) -> System:
     """What the solvers read. Traced if the parameters are."""
     require_problem(problem)
     return problem._system
+
+
+def with_rules(problem: Problem, *, growth: GrowthRule | None = None, energy: Energy | None = None) -> Problem:
+    """The same problem, sharing its compiled code, with whichever of these are given in place of its own."""
+    _require_rules(growth, energy)
+    static = dataclasses.replace(problem._static, growth=growth or problem.growth, energy=energy or problem.energy)
+    new = object.__new__(Problem)
+    new._set(static, problem._params, problem._cached)
+    return new
+
+
+def _require_rules(growth: object, energy: object) -> None:
+    if not (growth is None or callable(growth) or (isinstance(growth, str) and growth in ("real", "imag"))):
+        raise ProblemError(f'`growth` must be "real", "imag", or a function of λ or of (λ, params), not {growth!r}.')
+    if not (energy is None or callable(energy)):
+        raise ProblemError(f"`energy` must be a function energy(x, p) that returns the matrix C, not {energy!r}.")
 
 
 def showing_half(problem: Problem) -> Problem:

@@ -3,10 +3,12 @@
 import contextlib
 import contextvars
 import math
+import pkgutil
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.errors import ProblemError, warn
@@ -91,6 +93,21 @@ def _agrees(system: System, name: str, x: np.ndarray, lam: complex, entries: np.
         return bool(np.all(abs(new[:, entries] - old) <= _SAME * (abs(old) + sizes), where=finite))
 
 
+class _FromJax:
+    """Pickles as the function of `jax.numpy` with this name. `pickle` cannot find those functions by itself."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (f"jax.numpy:{self.name}",)
+
+
+def _portable(function: object) -> object:
+    name = getattr(function, "__name__", "")
+    return _FromJax(name) if name and getattr(jnp, name, None) is function else function
+
+
 def statement(problem: Problem) -> dict[str, Any]:
     (leaves,), static = problem.tree_flatten()
     form = static.form.stated or static.form
@@ -108,6 +125,8 @@ def statement(problem: Problem) -> dict[str, Any]:
         "anchor": form.anchor,
         "interfaces": form.interfaces,
         "prepare": form.prepare and form.prepare.original,
+        "growth": _portable(problem.growth),
+        "energy": problem.energy,
     }
     return {"arguments": arguments, "leaves": jax.device_get(leaves), "shown": static.form.shown, "samples": samples}
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxevans.modeling.arguments import require_sympy
 from jaxevans.problem import Interface, Problem
+from jaxevans.problem.statement import GrowthRule, with_rules
 from jaxevans.tracing import require_x64
 
 
@@ -18,6 +19,7 @@ def from_sympy(
     anchor: complex = 1.0,
     *,
     interfaces: Sequence[Interface] = (),
+    growth: GrowthRule | None = None,
 ) -> Problem:
     """A problem from linear, homogeneous differential equations of any order.
 
@@ -40,6 +42,7 @@ def from_sympy(
             may also set ends and break points.
         anchor: a λ off the essential spectrum, as for `Problem`.
         interfaces: further `Interface`s, acting on Y. A transfer given at a break point replaces the automatic one.
+        growth: what counts as growth, as for `Problem`.
 
     Example:
         >>> x, lam, load = sympy.symbols("x lambda load")
@@ -53,4 +56,5 @@ def from_sympy(
     from jaxevans.modeling.symbolic.assembly import assemble
     from jaxevans.modeling.symbolic.reading import Vocabulary
 
-    return assemble(Vocabulary(unknowns, domain, eigenvalue, params), equations, conditions, anchor, interfaces)
+    problem = assemble(Vocabulary(unknowns, domain, eigenvalue, params), equations, conditions, anchor, interfaces)
+    return with_rules(problem, growth=growth)
