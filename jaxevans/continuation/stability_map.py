@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.continuation.arguments import parameter_names
@@ -22,8 +21,8 @@ from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.bands import PHASE
-from jaxevans.spectrum.growth import Growth, GrowthRule
-from jaxevans.spectrum.neighbours import Neighbours
+from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
+from jaxevans.spectrum.stability import verdict_on
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
@@ -138,14 +137,15 @@ def stability_map(
     problem: Problem,
     axes: Mapping[str, Any],
     *,
-    growth: GrowthRule = jnp.real,
+    growth: GrowthRule | None = None,
     tol: float = DEFAULT_TOL,
     progress: bool | None = None,
 ) -> StabilityMap:
     """`stability` over a grid of one or two parameters, whichever mode leads, and the boundary of the unstable part.
 
-    Every point is counted. The boundary is then found by continuation, so it is far more accurate than the grid, but
-    an island that holds no point of the grid is missed. A point that fails is marked, and Ctrl-C keeps what is done.
+    Every point gets a verdict of its own, which takes nothing from its neighbours. The boundary is then found by
+    continuation, so it is far more accurate than the grid, but an island that holds no point of the grid is missed.
+    A point that fails is marked, and Ctrl-C keeps what is done.
 
     Args:
         problem: the problem.
@@ -159,14 +159,17 @@ def stability_map(
         >>> je.stability_map(je.models.rayleigh_benard(), {"rayleigh": np.linspace(1000, 3000, 5)}).curves
     """
     known_system(problem, "stability_map")
+    growth = growth_rule(problem, growth)
     given, tol, rule = _axes(problem, axes), float(checked_tol(tol)), Growth(growth, problem.params)
     grid = {name: np.sort(values) for name, values in given.items()}
-    shape, neighbours = tuple(map(len, grid.values())), Neighbours(tol, PHASE not in grid)
+    shape = tuple(map(len, grid.values()))
     points: dict[Index, Point] = {}
     failures: dict[Index, str] = {}
 
     def judge(params: dict[str, Any]) -> Point:
-        return Point.of(neighbours.verdict(problem, params, rule.at(params)), rule.at(params))
+        with held_warnings():  # here, because each device has a thread of its own
+            there = rule.at(params)
+            return Point.of(verdict_on(problem.with_params(**params), there, tol, False, PHASE not in grid), there)
 
     def work(index: Index) -> None:
         try:
@@ -175,12 +178,11 @@ def stability_map(
             failures[index] = str(error)
         bar.update()
 
-    # To and fro, so that each point is beside the one before.
-    order: list[Index] = sorted(np.ndindex(shape), key=lambda index: (index[0], index[-1] * (-1) ** index[0]))
+    order = list(np.ndindex(shape))
     boundary, curves, finished = Boundary(problem, grid, points, judge, growth), [], False
     with eagerly(), held_warnings(), contextlib.suppress(KeyboardInterrupt):
         with progress_bar(progress, "Stability map", len(order), "points") as bar:
-            # A feature that only some parameters bring out is most likely to show at a corner.
+            # The corners come first, so that a map which is interrupted shows its extremes.
             corners = sorted(set(itertools.product(*((0, size - 1) for size in shape))), reverse=True)
             for index in corners:
                 work(index)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxevans.problem import Problem, System
 from jaxevans.roots.regions import Rectangle
-from jaxevans.spectrum.layers import GENERIC
+from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 
 PHASE = "phase"

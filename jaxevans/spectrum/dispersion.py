@@ -10,8 +10,8 @@ from jaxevans.errors import ProblemError
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.problem import LEFT, RIGHT, SIDES, System
 from jaxevans.problem.checks import far_point, outwards
+from jaxevans.spectrum.bound.layers import GENERIC, SMALL_ORDER, Layers
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.layers import GENERIC, SMALL_ORDER, Layers
 from jaxevans.spectrum.peak import peak
 from jaxevans.spectrum.poles import poles
 

@@ -19,8 +19,7 @@ GrowthRule = Callable[..., Any] | str
 
 def growth_rule(problem: Problem, given: GrowthRule | None) -> GrowthRule:
     """The rule that a driver's `growth=` stands for: the one given, or else the problem's own, or else Re λ."""
-    own = getattr(problem, "growth", None)
-    return given if given is not None else own if own is not None else jnp.real
+    return next(rule for rule in (given, problem.growth, "real") if rule is not None)
 
 
 def _takes_params(rule: Callable[..., Any]) -> bool:

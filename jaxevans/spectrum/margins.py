@@ -10,10 +10,10 @@ from jaxevans.errors import ConvergenceError
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.problem import Problem, System
 from jaxevans.roots.regions import Rectangle
+from jaxevans.spectrum.bound.survey import unstable_box
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 from jaxevans.spectrum.subsets import extended, selected
-from jaxevans.spectrum.survey import unstable_box
 
 _THIN = 1e-5  # of the radius: a margin that the finder keeps beside any cut, with room to spare
 _APPROACH = 10 ** -np.arange(2, 9, 0.5)  # of the radius, towards λ = 0

@@ -15,9 +15,9 @@ from jaxevans.roots.regions import Circle
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.roots.zeros import TooMany
 from jaxevans.shooting.methods import Method
+from jaxevans.spectrum.bound.layers import Layers, layered
+from jaxevans.spectrum.bound.radius import unstable_radius
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.layers import Layers, layered
-from jaxevans.spectrum.radius import unstable_radius
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 from jaxevans.spectrum.subsets import selected, warn_of_errors
 from jaxevans.spectrum.values import checked_tol

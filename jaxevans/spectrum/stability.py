@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.display import Printable, Table, format_complex, progress_bar
@@ -14,12 +13,12 @@ from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.bands import Bands, is_periodic
-from jaxevans.spectrum.growth import Growth, GrowthRule
+from jaxevans.spectrum.bound.survey import Survey, unstable_box
+from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 from jaxevans.spectrum.margins import examined
 from jaxevans.spectrum.peak import peak
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 from jaxevans.spectrum.subsets import no_spectrum, selected, warn_of_errors
-from jaxevans.spectrum.survey import Survey, unstable_box
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
@@ -130,16 +129,10 @@ def _over_phases(
     return _Found(_sorted_out(bands.spectrum(phase), growth)[0], neutral, greatest, (note,))
 
 
-def judged(
-    problem: Problem,
-    system: System,
-    survey: Survey,
-    growth: Growth,
-    tol: float,
-    progress: bool | None,
-    all_phases: bool,
-) -> Stability:
+def verdict_on(problem: Problem, growth: Growth, tol: float, progress: bool | None, all_phases: bool) -> Stability:
     """The verdict, by a search of what the survey leaves open. One that fails is tried again nearer to 0."""
+    system = known_system(problem, "stability")
+    survey = Survey.of(system, growth)
     radius, failure, essential = survey.radius, "", survey.essential.growth
     for _ in range(_RETREATS):
         region = unstable_box(growth, radius)
@@ -168,7 +161,7 @@ def judged(
 
 
 def stability(
-    problem: Problem, *, growth: GrowthRule = jnp.real, tol: float = DEFAULT_TOL, progress: bool | None = None
+    problem: Problem, *, growth: GrowthRule | None = None, tol: float = DEFAULT_TOL, progress: bool | None = None
 ) -> Stability:
     """Whether the problem has any spectrum that grows.
 
@@ -188,9 +181,9 @@ def stability(
     Example:
         >>> je.stability(je.models.boussinesq(c=0.4)).unstable.values        # 0.1558845727
     """
-    system, tol = known_system(problem, "stability"), float(checked_tol(tol))
-    rule = Growth(growth, problem.params)
+    known_system(problem, "stability")
+    rule, tol = Growth(growth_rule(problem, growth), problem.params), float(checked_tol(tol))
     with eagerly(), held_warnings():
-        verdict = judged(problem, system, Survey.of(system, rule), rule, tol, progress, True)
+        verdict = verdict_on(problem, rule, tol, progress, True)
     warn_of_errors(verdict.unstable, tol)
     return verdict

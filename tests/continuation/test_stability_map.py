@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxevans as je
+from jaxevans.continuation import stability_map as maps
 from jaxevans.continuation.boundary import chains
-from jaxevans.spectrum.neighbours import Neighbours
 
 matplotlib.use("Agg")
 
@@ -80,7 +80,7 @@ def test_the_essential_spectrum_has_a_boundary_too():
     assert result.curves[0].item() == pytest.approx(0.3, abs=1e-6) and "only the essential spectrum" in repr(result)
 
 
-def test_a_count_on_a_neighbours_mesh_agrees_with_a_search():
+def test_eigenvalues_that_cross_beside_a_symmetrys_root():
     def matrix(x, lam, p):  # translation keeps a root at 0 in the second block, and the first block's cross the edge
         wells = p["depth"] / jnp.cosh(x) ** 2, 2 / jnp.cosh(x) ** 2
         return [[0, 1, 0, 0], [lam - 1j + 1 - wells[0], 0, 0, 0], [0, 0, 0, 1], [0, 0, lam + 1 - wells[1], 0]]
@@ -94,15 +94,32 @@ def test_a_count_on_a_neighbours_mesh_agrees_with_a_search():
     np.testing.assert_allclose(result.eigenvalues[2:], s[2:] ** 2 - 1 + 1j, rtol=1e-9)
 
 
+def test_points_that_look_alike_get_their_own_radius():
+    wall = je.Wall([[1, 0]])  # λ = 0.8 - d - n²
+    problem = je.Problem(lambda x, lam, p: [[0, 1], [lam - 0.8 + p["d"], 0]], (0, np.pi), wall, wall, {"d": 0.0})
+    result = je.stability_map(problem, {"d": np.linspace(-1, 0, 6)})
+    assert result.counts.tolist() == [1, 1, 1, 1, 0, 0] and result.settled.all()
+    assert result.curves[0].item() == pytest.approx(-0.2, abs=1e-9)
+
+
+def test_a_feature_that_moves_is_found_at_every_point():
+    def matrix(x, lam, p):  # λ = 0.5 wherever the well is
+        return [[0, 1], [lam + 0.5 - 2 / jnp.cosh(x - p["a"]) ** 2, 0]]
+
+    problem = je.Problem(matrix, (-np.inf, np.inf), je.Decay(), je.Decay(), {"a": 0.0})
+    result = je.stability_map(problem, {"a": np.linspace(-40, 40, 9)})
+    assert result.eigenvalues == pytest.approx(np.full(9, 0.5), abs=1e-9) and not result.curves
+
+
 def test_ctrl_c_keeps_what_is_done(monkeypatch):
-    calls, verdict = iter(range(3)), Neighbours.verdict
+    calls, verdict = iter(range(3)), maps.verdict_on
 
     def interrupted(*args):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         return verdict(*args)
 
-    monkeypatch.setattr(Neighbours, "verdict", interrupted)
+    monkeypatch.setattr(maps, "verdict_on", interrupted)
     with pytest.warns(je.AccuracyWarning, match="Interrupted after 3 of 5"):
         result = je.stability_map(disks(0.6), {"a": [-2, -1, 0, 1, 2]})
     assert result.counts.tolist() == [0, 1, -1, -1, 0]
@@ -118,9 +135,9 @@ def test_chains_keep_the_unstable_side_on_the_left():
 def test_all_devices_are_used():
     code = (
         "import jax; jax.config.update('jax_enable_x64', True)\n"
-        "import jaxevans as je; from jaxevans.spectrum.neighbours import Neighbours\n"
-        "verdict, used = Neighbours.verdict, set()\n"
-        "Neighbours.verdict = lambda *args: used.add(jax.config.jax_default_device) or verdict(*args)\n"
+        "import jaxevans as je; from jaxevans.continuation import stability_map as maps\n"
+        "verdict, used = maps.verdict_on, set()\n"
+        "maps.verdict_on = lambda *args: used.add(jax.config.jax_default_device) or verdict(*args)\n"
         "wall = je.Wall(lambda lam, p: [[lam - p['a']]])\n"
         "problem = je.Problem(lambda *_: [[0]], (0, 1), je.Wall([]), wall, {'a': 1.0})\n"
         "growth = je.stability_map(problem, {'a': [1, 2, 3, 4, 5, 6]}).growth\n"

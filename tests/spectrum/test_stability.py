@@ -6,8 +6,8 @@ from problems import AUTOCATALYSIS, DIRICHLET, EKMAN, LINE, boussinesq_eigenvalu
 
 import jaxevans as je
 from jaxevans.problem.statement import known_system
+from jaxevans.spectrum.bound.survey import Survey
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.survey import Survey
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("error::jaxevans.AccuracyWarning")

@@ -1,6 +1,5 @@
 """What is known of the unstable side before any eigenvalue is sought: the essential spectrum, and where to look."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,10 +8,10 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.problem import System
 from jaxevans.roots.regions import Rectangle
+from jaxevans.spectrum.bound.layers import Layers, layered
+from jaxevans.spectrum.bound.radius import Radius, unstable_radius
 from jaxevans.spectrum.dispersion import Essential, essential_growth
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.layers import Layers, layered
-from jaxevans.spectrum.radius import Radius, unstable_radius
 
 # Without a radius, the search goes as far as adds this many radians to the solutions: some 50 eigenvalues.
 _BLIND_PHASE = 150
@@ -59,12 +58,6 @@ class Survey(NamedTuple):
         return cls(
             layers, scale, bound, radius, essential_growth(layers, growth, scale, radius, _inside(growth, radius))
         )
-
-    def lent(self, system: System, growth: Growth, radius: float) -> "Survey":
-        """For a problem alike, to which this radius is known to apply. It has the sign of its own essential growth."""
-        layers, bound = dataclasses.replace(self.layers, system=system), self.bound._replace(radius=radius)
-        essential = essential_growth(layers, growth, self.scale, radius, _inside(growth, radius), True)
-        return self._replace(layers=layers, bound=bound, radius=radius, essential=essential)
 
     @property
     def bounded(self) -> bool:

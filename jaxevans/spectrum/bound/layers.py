@@ -23,7 +23,7 @@ from jaxevans.problem.checks import far_point, outwards
 from jaxevans.problem.system import Form
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.collocation import CHECK_STAGES
-from jaxevans.spectrum.frozen import FALLING, INWARDS, RISING, Modes, solve, split_modes
+from jaxevans.spectrum.bound.frozen import FALLING, INWARDS, RISING, Modes, solve, split_modes
 
 GENERIC = np.exp(0.7j)  # a direction in which no problem has anything special
 SCALES = 100.0 ** np.arange(-20, 31)  # every size of λ, in any units

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.planning.far_field import sorted_rates
+from jaxevans.spectrum.bound.layers import GENERIC, SCALES, SMALL_ORDER, Layers, Passage
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.layers import GENERIC, SCALES, SMALL_ORDER, Layers, Passage
 from jaxevans.spectrum.poles import poles
 
 # The most that log |F| may fall in an octave of |λ|. A zero near 0, which the layers could misplace, lowers it by

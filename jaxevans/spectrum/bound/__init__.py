@@ -1,0 +1,1 @@
+"""A bound on the region that holds all unstable eigenvalues, found from A frozen in layers."""
