@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxevans.continuation.branch import COLLISION
 from jaxevans.continuation.corrector import Node
-from jaxevans.continuation.family import Family, Lost
-from jaxevans.continuation.path import Path
+from jaxevans.continuation.family import Collision, Family, Lost
+from jaxevans.continuation.path import RESOLVING, Path
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
+from jaxevans.roots.arclength import StepFailed
 
 # Lengths in units of the scale of the parameters.
 FIRST_RADIUS = 0.25  # of a trust region: a change of a parameter that keeps its sign, and most of its size
@@ -19,17 +19,17 @@ _MOST_STEPS = 80
 _MOST_LOSSES = 2  # of the branch, each followed by a shorter step
 
 
-def _towards(family: Family, node: Node, growth: GrowthRate, end: np.ndarray, graphic: bool = False) -> Node:
+def _towards(family: Family, node: Node, growth: GrowthRate, end: np.ndarray, resolved: bool = False) -> Node:
     """The node at `end`, or the first on the way at which the growth has the other sign."""
-    path, sign = Path(family, node, end, graphic), np.sign(growth(node))
+    path, sign = Path(family, node, end, RESOLVING if resolved else None), np.sign(growth(node))
     while path.distance(node.x, end) > 0 and growth(node) * sign > 0:
         node = path.advance(end)
     if path.leapt:
-        raise Lost(COLLISION + ", such as one that a symmetry holds at 0 (je.track can pass it and find the crossing)")
+        raise Collision(", such as one that a symmetry holds at 0 (je.track can pass it and find the crossing)")
     return node
 
 
-def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) -> tuple[Node, str | None]:
+def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) -> tuple[Node, StepFailed | None]:
     """Newton's method for zero growth, by least steps. Gives the best node, and unless it is neutral, why not."""
     radius, losses, origin, before = FIRST_RADIUS, 0, node.x, 0 * node.x
     for _ in range(_MOST_STEPS):
@@ -53,7 +53,7 @@ def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) 
                 x = np.clip(node.x + scale * step, *bounds)
                 return node._replace(x=x, lam=complex(node.lam + node.slopes @ (x - node.x))), None
             if neutral:
-                return node, None if crosses else ""
+                return node, None if crosses else StepFailed()
             if radius < _SHORTEST or not length < 1 / _SHORTEST:
                 break
             end = np.clip(node.x + scale * step * min(1, radius / length), *bounds)
@@ -62,7 +62,7 @@ def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) 
             new, length = _towards(family, node, growth, end), min(length, radius)
         except Lost as lost:
             if (losses := losses + 1) > _MOST_LOSSES:
-                return node, str(lost)
+                return node, lost
             radius /= 4
             continue
         if abs(growth(new)) < abs(value):
@@ -71,7 +71,7 @@ def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) 
             radius = length / 3
         if (abs(node.x - origin) > _FURTHEST * np.maximum(family.scale, abs(origin))).any():
             break
-    return node, ""
+    return node, StepFailed()
 
 
 def neutral_node(family: Family, start: Node, growth: GrowthRate, bounds: np.ndarray) -> Node:
@@ -79,14 +79,15 @@ def neutral_node(family: Family, start: Node, growth: GrowthRate, bounds: np.nda
     best, why = descend(family, start, growth, bounds)
     if why is None:
         return best
+    lost = isinstance(why, Lost)
     # Descent ends at a stationary point or in a corner. The growth may still change sign along an axis.
-    for axis, side in np.ndindex(0 if why else len(start.x), 2):
+    for axis, side in np.ndindex(0 if lost else len(start.x), 2):
         end = start.x.copy()
         end[axis] = bounds[side, axis]
         if np.isinf(end[axis]):  # not quite a whole scale downwards, so that a positive parameter stays so
             end[axis] = start.x[axis] + family.scale[axis] * (3 if side else -0.9)
         try:
-            node = start if end[axis] == start.x[axis] else _towards(family, start, growth, end, graphic=True)
+            node = start if end[axis] == start.x[axis] else _towards(family, start, growth, end, resolved=True)
         except Lost:
             continue
         if growth(node) * growth(start) <= 0:
@@ -96,6 +97,6 @@ def neutral_node(family: Family, start: Node, growth: GrowthRate, bounds: np.nda
     where = " within the bounds" if np.isfinite(bounds).any() else ""
     raise ConvergenceError(
         f"Found no neutral point{where}. The growth came nearest to zero, {growth(best):.3g}, at "
-        f"{family.place(best.x)}, where λ = {format_complex(best.lam)}.{f' Beyond that, {why}.' if why else ''} "
+        f"{family.place(best.x)}, where λ = {format_complex(best.lam)}.{f' Beyond that, {why}.' if lost else ''} "
         f"Start nearer to a neutral point{', widen the bounds' if where else ''}, or check `growth`."
     )

@@ -16,8 +16,10 @@ from jaxevans.tracing import is_traced
 Names = str | Sequence[str]
 
 
-def parameter_names(problem: Problem, given: Any, argument: str, arrays: bool = False) -> tuple[str, ...]:
-    """One name or several, each of a different real parameter."""
+def parameter_names(
+    problem: Problem, given: Any, argument: str, arrays: bool = False, real: bool = True
+) -> tuple[str, ...]:
+    """One name or several, each of a different parameter. Unless they must be `real`, they may be complex numbers."""
     names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
     if not all(isinstance(name, str) for name in names):
         raise ProblemError(f"`{argument}` must name parameters, out of {list(problem.params)}, but is {given!r}.")
@@ -27,8 +29,13 @@ def parameter_names(problem: Problem, given: Any, argument: str, arrays: bool = 
         leaves = jax.tree.leaves(value)
         if names.count(name) > 1:
             raise ProblemError(f"The parameter {name!r} is repeated in `{argument}`. Name different parameters.")
+        if isinstance(value, complex) and not real:
+            continue
         if any(map(np.iscomplexobj, leaves)):
-            raise ProblemError(f"The parameter {name!r} is complex. To vary it, state it as two real parameters.")
+            raise ProblemError(
+                f"The parameter {name!r} is complex. State it as two real parameters, or give je.track an array of "
+                "complex values, which it follows as a path."
+            )
         if not any(is_real(leaf) and np.size(leaf) for leaf in leaves):
             raise ProblemError(
                 f"The parameter {name!r} is an index or a count, so `{argument}` cannot vary it continuously. "

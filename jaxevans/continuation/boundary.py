@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevans.continuation.branch import first_node
 from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.mode import first_node
 from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
 from jaxevans.continuation.path import walk
 from jaxevans.continuation.track import track

@@ -18,18 +18,21 @@ def is_real(leaf: Any) -> bool:
 
 
 class Coordinates:
-    """The real leaves of the parameters `names`, end to end. Their integers stay as they are."""
+    """The real leaves of the parameters `names`, end to end. Their integers stay as they are.
+
+    A complex number counts as two: its real part, and then its imaginary part.
+    """
 
     def __init__(self, problem: Problem, names: tuple[str, ...]) -> None:
         self.names, self._problem = names, problem
         self._leaves, self._structure = jax.tree.flatten([problem.params[name] for name in names])
-        self._free = [i for i, leaf in enumerate(self._leaves) if is_real(leaf)]
-        self.origin = np.concatenate([np.ravel(self._leaves[i]) for i in self._free])
-        self._ends = np.cumsum([0, *(np.size(self._leaves[i]) for i in self._free)]).tolist()
+        self._free = [i for i, leaf in enumerate(self._leaves) if np.asarray(leaf).dtype.kind in "fc"]
+        parts = [np.ravel(self._leaves[i]).view(float) for i in self._free]
+        self.origin, self._ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)]).tolist()
 
     def _split(self, x: np.ndarray) -> list[Any]:
-        parts = zip(self._free, self._ends, self._ends[1:])
-        return [x[a:b].reshape(np.shape(self._leaves[i]))[()] for i, a, b in parts]
+        parts = zip((np.asarray(self._leaves[i]) for i in self._free), self._ends, self._ends[1:])
+        return [np.array(x[a:b]).view(leaf.dtype).reshape(leaf.shape)[()] for leaf, a, b in parts]
 
     def _tree(self, free: list[Any], others: list[Any]) -> dict[str, Any]:
         leaves = dict(enumerate(others)) | dict(zip(self._free, free))
@@ -48,7 +51,9 @@ class Coordinates:
 
     def place(self, x: np.ndarray) -> str:
         values = self.params(x).items()
-        return ", ".join(f"{name} = {v:.8g}" if isinstance(v, float) else f"{name} = [...]" for name, v in values)
+        return ", ".join(
+            f"{name} = {v:.8g}" if isinstance(v, complex | float) else f"{name} = [...]" for name, v in values
+        )
 
     def directions(self, x: np.ndarray) -> Directions:
         """That of λ, and then of each coordinate. Only the leaves of the system that they reach are moved."""

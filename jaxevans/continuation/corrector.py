@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.continuation.family import OFF_AXIS, Family, Lost, Mesh
+from jaxevans.continuation.family import OFF_AXIS, Family, Lost, Mesh, NoDerivative
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.planning.base import Discretized
-from jaxevans.roots.newton import mesh_error, polish
+from jaxevans.roots.arclength import StepFailed, contracted
+from jaxevans.roots.newton import mesh_error
 
-NO_DERIVATIVE = "the eigenvalue has no finite derivative there"
 PROBE = 1e-5  # of the size of λ: an offset whose square is small, and still well above rounding
 RESOLVED = 1e-2  # of the spacing: a greater error would blur a root with its neighbour
 CONFIRMED = 0.1  # of the allowed error: a difference so small may be left over from the iteration
-_CONTRACTION = 0.4  # the slowest that is accepted. Newton's method gives 1/2 beside a pair of roots.
-_MOST_ITERATIONS = 10
 _NOISIEST = 1e-6  # of the size of λ: steps that stall above this are not put down to rounding
 _FINEST = 1e-15  # of the size of λ: the shortest step that rounding can show
 _LEAST_RESOLVED = 2e-11  # of the size of λ: the narrowest gap in which slopes keep a few digits
@@ -107,28 +105,24 @@ class Corrector:
         slopes = (changes[1:] - near.drifts) * step
         step = complex(step / (1 + near.trend * step) if abs(near.trend * step) < 0.5 else step)
         if not abs(step) < self.family.size(lam):
-            raise Lost()
+            raise StepFailed()
         if not np.isfinite(slopes).all():
-            raise Lost(NO_DERIVATIVE)
+            raise NoDerivative()
         root = Root(x, lam + step, slopes, abs(step))
         return self.constraint(root) if self.constraint else root
 
     def converged(self, x: np.ndarray, lam: complex, target: float | None = None, fine: bool = False) -> Root:
         """The root on one version, if the steps contract briskly. By default, far within the allowed error."""
-        size, roots = self.family.size(lam), [Root(x, lam, self.near.slopes)]
+        size = self.family.size(lam)
         target = max(target or RESOLVED * self.allowed(lam), _FINEST * size)
 
-        def lengths(*_: np.ndarray) -> np.ndarray:  # x may move too, so `polish` is shown only the size of each step
-            x, lam = roots[-1][:2]
-            roots.append(self.updated(x, lam, self.family.derivatives(x, [lam], fine)[:, 0]))
-            return np.array([roots[-1].change])
+        def step(root: Root) -> tuple[Root, float]:
+            root = self.updated(root.x, root.lam, self.family.derivatives(root.x, [root.lam], fine)[:, 0])
+            return root, root.change
 
-        (remaining,) = polish(lengths, np.zeros(1), size, target, _MOST_ITERATIONS, slowest=_CONTRACTION).remaining
-        if remaining <= target:
-            return roots[-1]._replace(change=0.0)
-        if remaining < min(_NOISIEST * size, RESOLVED * self.near.spacing):  # rounding has the last word
-            return roots[-1]._replace(change=3 * remaining)
-        raise Lost()
+        noise = min(_NOISIEST * size, RESOLVED * self.near.spacing)
+        root, remaining, _ = contracted(step, Root(x, lam, self.near.slopes), target, noise)
+        return root._replace(change=0.0 if remaining <= target else 3 * remaining)
 
     def _measured(self, root: Root) -> Node:
         """The node on the fine version, with an error that holds whatever kept `root` from it."""

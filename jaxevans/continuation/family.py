@@ -11,10 +11,10 @@ from jaxevans.planning.base import Discretized
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.planning.directions import ALONG_LAMBDA, Directions
 from jaxevans.planning.far_field import far_rates, gap, is_resonance
-from jaxevans.planning.long_steps import LongSteps
 from jaxevans.planning.scales import spread
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, system_at
+from jaxevans.roots.arclength import StepFailed
 from jaxevans.roots.tolerance import ROUNDING, Tolerance
 from jaxevans.shooting.methods import Method
 
@@ -27,8 +27,23 @@ _SENSITIVE = 1e-3
 _NO_SLOPE = 1e-60  # exactly on a root, the stand-in for a zero pivot leaves 1e-75 max(size, 1) for a slope of 0
 
 
-class Lost(Exception):
-    """The eigenvalue could not be followed. The message, if any, is a clause that says why."""
+class Lost(StepFailed):
+    """The eigenvalue cannot be followed, for a reason that is known. The message is a clause that gives it."""
+
+
+class Collision(Lost):
+    def __init__(self, which: str = "") -> None:
+        super().__init__(f"the eigenvalue is in collision with another{which}")
+
+
+class Absorbed(Lost):
+    def __init__(self) -> None:
+        super().__init__("the eigenvalue reaches the essential spectrum")
+
+
+class NoDerivative(Lost):
+    def __init__(self) -> None:
+        super().__init__("the eigenvalue has no finite derivative there")
 
 
 class Mesh(NamedTuple):
@@ -93,13 +108,13 @@ class Family:
 
     def derivatives_at(self, xs: np.ndarray, lams: np.ndarray, fine: bool) -> np.ndarray:
         """(points, 1 + parameters): the same at pairs of x and λ, for scalar parameters. NaN where it fails."""
-        if not self.form.prepare and type(self.mesh.d) is LongSteps and self._directions is not None:
+        if not self.form.prepare and self.mesh.d.method is None and self._directions is not None:
             # Then each leaf that moves is one of the parameters, and one evaluation serves all the points.
             own = {i: xs @ change[1:] for i, change in self._directions.p.items()}
             return self._changes(self.mesh.d, lams, self._directions._replace(at=own), fine).T
         found = np.full((len(lams), 1 + xs.shape[1]), np.nan, complex)
         for row, x, lam in zip(found, xs, lams):
-            with contextlib.suppress(Lost):
+            with contextlib.suppress(StepFailed):
                 row[:] = self.derivatives(x, [lam], fine)[:, 0]
         return found
 
@@ -138,8 +153,7 @@ class Family:
     def fix(self, request: Request, d: Discretized, x: np.ndarray, lam: complex) -> None:
         """Takes the steps that `d` has for λ as the mesh, which then serves nearby parameters too."""
         lams = np.array([lam])
-        # Plain long steps are divided as each λ needs. The other kinds hold their nodes already.
-        fixed = request.on_mesh(d.mesh(lams), lams) if type(d) is LongSteps else d
+        fixed = request.on_mesh(d.mesh(lams), lams)
         self.mesh = Mesh(fixed, request.tolerance, d.level, x, lam, float(self.gap(x, lam, fixed.nodes)))
 
     def begin(self, x: np.ndarray, lam: complex) -> None:

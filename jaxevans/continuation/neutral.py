@@ -6,22 +6,22 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.continuation.approach import neutral_node
-from jaxevans.continuation.arc import CLOSED, Tracer
 from jaxevans.continuation.arguments import box, one_guess, parameter_names
-from jaxevans.continuation.branch import INTERRUPTED, first_node, warn_of_accuracy
 from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.mode import INTERRUPTED, first_node, warn_of_accuracy
 from jaxevans.continuation.path import walk
 from jaxevans.continuation.polygon import fill
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.continuation.scaling import set_scale
+from jaxevans.continuation.zero_growth import ZeroGrowth
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
+from jaxevans.roots.arclength import Arc, Status
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
@@ -59,7 +59,7 @@ class NeutralCurve(Printable):
         return Table(title, ["parameter", "least point", "greatest point"], rows, notes)
 
 
-def _tracer(family: Family, guess: complex, growth: GrowthRate, bounds: np.ndarray) -> Tracer:
+def _zero_growth(family: Family, guess: complex, growth: GrowthRate, bounds: np.ndarray) -> ZeroGrowth:
     node = first_node(family, family.origin, guess)
     try:
         set_scale(family, node, growth, bounds[1] - bounds[0])
@@ -67,7 +67,7 @@ def _tracer(family: Family, guess: complex, growth: GrowthRate, bounds: np.ndarr
             node = walk(family, node, inside)
             set_scale(family, node, growth, bounds[1] - bounds[0])
         node = neutral_node(family, node, growth, bounds)
-        return Tracer(family, growth, bounds, node)
+        return ZeroGrowth(family, growth, bounds, node)
     except Lost as lost:
         raise ConvergenceError(
             f"No neutral curve starts from {family.place(node.x)}, λ = {format_complex(node.lam)}: {lost}. "
@@ -81,7 +81,7 @@ def neutral_curve(
     vary: Sequence[str],
     *,
     bounds: Any = None,
-    growth: GrowthRule = jnp.real,
+    growth: GrowthRule | None = None,
     tol: float = CURVE_TOL,
     max_points: int = 1000,
     method: Method | str | None = None,
@@ -97,7 +97,8 @@ def neutral_curve(
         guess: a λ near the mode's eigenvalue there.
         vary: the names of two real, scalar parameters.
         bounds: `{name: (low, high)}`, or a pair for each name in `vary`. None leaves a side open.
-        growth: a real function of λ or of (λ, params), written with `jax.numpy`. For a phase speed, `jnp.imag`.
+        growth: a real function of λ or of (λ, params), written with `jax.numpy`. By default, the
+            problem's own, or else Re λ.
         tol: the error allowed in λ, as for `eigenvalues`.
         max_points: the most steps in each direction.
         method: as for `evans`.
@@ -122,25 +123,28 @@ def neutral_curve(
         raise ProblemError(f"`max_points` must be an integer of at least 2, not {max_points!r}.")
     family = Family(problem, names, checked_tol(tol), as_method(method))
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Neutral curve", unit="points") as bar:
-        tracer = _tracer(family, one_guess(guess), GrowthRate(family, growth), box(bounds, names))
-        forwards, backwards = [tracer.start], [tracer.start.reversed()]
-        ends = [INTERRUPTED, INTERRUPTED]
+        zeros = _zero_growth(family, one_guess(guess), GrowthRate(family, growth), box(bounds, names))
+        backwards, forwards = arcs = [
+            Arc(zeros, start, zeros.bounds) for start in (zeros.start.reversed(), zeros.start)
+        ]
+        ends, finished = [INTERRUPTED, INTERRUPTED], False
         with contextlib.suppress(KeyboardInterrupt):
-            ends[1] = tracer.extend(forwards, max_points, bar.update)
-            ends[0] = CLOSED if ends[1] == CLOSED else tracer.extend(backwards, max_points, bar.update)
-        closed = ends[0] == CLOSED
-        points = [point.reversed() for point in backwards[:0:-1]] + forwards
-        if closed and ends[1] != CLOSED:
-            points = points[: len(backwards)]
-        if INTERRUPTED not in ends:
+            ends[1] = zeros.extend(forwards, max_points, bar.update)
+            if forwards.status is not Status.CLOSED:
+                ends[0] = zeros.extend(backwards, max_points, bar.update)
+            finished = True
+        closed = any(arc.status is Status.CLOSED for arc in arcs)
+        points = [point.reversed() for point in backwards.points[:0:-1]]
+        points += forwards.points[:1] if backwards.status is Status.CLOSED else forwards.points
+        if finished:
             with contextlib.suppress(KeyboardInterrupt):
-                fill(tracer, points, bar.update)
+                fill(zeros, points, bar.update)
 
     places = (family.place(point.x) for point in (points[0], points[-1]))
     reason = " ".join(f"{word} at {place}: {why}." for word, place, why in zip(("Starts", "Ends"), places, ends))
-    if not closed and not all(end.startswith("the bound") for end in ends):
+    if not closed and not all(arc.status is Status.BOUND for arc in arcs):
         warn(f"The neutral curve is incomplete. {reason}")
-    x, lams, errors = map(np.array, zip(*((point.x, point.node.lam, point.node.error) for point in points)))
-    warn_of_accuracy(family, lams, errors, tracer.start.node.resonance)
-    normals = np.array([point.normal for point in points])
+    x, normals = np.array([point.x for point in points]), np.array([point.state.gradient for point in points])
+    lams, errors = map(np.array, zip(*((point.state.node.lam, point.state.node.error) for point in points)))
+    warn_of_accuracy(family, lams, errors, zeros.start.state.node.resonance)
     return NeutralCurve(names, x, lams, errors, normals, closed, "The curve has closed." if closed else reason)

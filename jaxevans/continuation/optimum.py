@@ -4,15 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.continuation.approach import FIRST_RADIUS, descend, neutral_node
 from jaxevans.continuation.arguments import Names, box, one_guess, parameter_names
 from jaxevans.continuation.ascent import ascend
-from jaxevans.continuation.branch import first_node, warn_of_accuracy
 from jaxevans.continuation.corrector import RESOLVED, Corrector, Node
 from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.mode import first_node, warn_of_accuracy
 from jaxevans.continuation.path import walk
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.continuation.scaling import set_scale
@@ -21,6 +20,7 @@ from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.parameters import brief
 from jaxevans.problem.statement import known_system
+from jaxevans.roots.arclength import StepFailed
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
@@ -119,8 +119,8 @@ def _minimized(
                 break
             before = length if final else np.inf
             new = moved(node, node.x + scale * (free @ axes @ step) * min(1, radius / length))
-        except Lost as lost:
-            why, losses, radius = str(lost) or why, losses + 1, radius / 4
+        except StepFailed as lost:
+            why, losses, radius = str(lost) if isinstance(lost, Lost) else why, losses + 1, radius / 4
             if losses > _MOST_LOSSES:
                 break
             continue
@@ -159,7 +159,7 @@ def critical_point(
     *,
     minimize: Names,
     over: Names,
-    growth: GrowthRule = jnp.real,
+    growth: GrowthRule | None = None,
     tol: float = DEFAULT_TOL,
     method: Method | str | None = None,
     progress: bool | None = None,
@@ -208,7 +208,7 @@ def critical_point(
     def moved(node: Node, x: np.ndarray) -> Node:
         node, why = descend(family, walk(family, node, x), rule, everywhere)
         if why is not None:
-            raise Lost(why)
+            raise why
         return node
 
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
@@ -232,7 +232,7 @@ def most_unstable(
     *,
     over: Names,
     optimizer: Any = None,
-    growth: GrowthRule = jnp.real,
+    growth: GrowthRule | None = None,
     tol: float = DEFAULT_TOL,
     max_steps: int = 200,
     method: Method | str | None = None,

@@ -1,46 +1,48 @@
-"""Following a branch along a straight line in the parameters."""
+"""Following a mode along a straight line in the parameters."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxevans.continuation.branch import (
-    COLLISION,
-    ESSENTIAL,
-    TooLong,
-    diagnosis,
-    hermite,
-    is_escaping,
-    require_isolated,
-    shortening,
-    step_excess,
-)
+from jaxevans.arrays import HostArray
 from jaxevans.continuation.corrector import Corrector, Node, Root
-from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.family import Absorbed, Collision, Family, Lost
+from jaxevans.continuation.mode import diagnosis, is_escaping, require_isolated, step_excess
+from jaxevans.roots.arclength import Arc, Curve, Point, StepFailed, TooLong, hermite
 
+RESOLVING = 1 / 16  # of a path, the longest step that is trusted not to pass over a whole wiggle of λ
 _MOST_STEPS = 5000  # towards one target
-_GRAPHIC = 1 / 16  # of the path, the longest step that may not pass over a whole wiggle of λ
-_SHAPE = 0.2  # of the change of λ in a step: a cubic that predicted it so well also interpolates it
+_SHAPE = 0.2  # a cubic that predicted the change of λ in a step to this fraction also interpolates it
 # The shortest steps, relative to the path or to the parameter, whichever is less.
 _SHORTEST = 1e-11  # short enough to turn at the narrowest avoided crossing that can be resolved
 _LOCATED = 1e-7  # enough to say where the problem fails, or the essential spectrum begins
 _ROUNDING = 1e-15  # of the path or of the parameter, whichever is greater
 
 
-class Path:
-    """The branch through `start`, towards `end`. Lengths are fractions of that distance.
+class Path(Curve[Node]):
+    """The mode through `start`, on the line to `end`. Lengths are fractions of that distance.
 
-    A `graphic` path takes steps short enough that cubics between its nodes show the shape of λ.
+    The one unknown that `Arc` sees is the parameter that moves most, so each correction is at fixed parameters. Given
+    the `longest` step, the steps are also kept so short that cubics between the nodes show the shape of λ.
     """
 
-    def __init__(self, family: Family, start: Node, end: np.ndarray, graphic: bool = False) -> None:
-        self.family, self.direction, self.graphic, self.nodes = family, end - start.x, graphic, [start]
-        self.leapt = False  # whether the last step went over a crossing with another branch
-        self._longest = _GRAPHIC if graphic else 1.0
-        self._length = self._longest / 4 if graphic else 1.0
+    def __init__(self, family: Family, start: Node, end: HostArray, longest: float | None = None) -> None:
+        self.family, self.direction, self._target = family, end - start.x, end
+        self.longest, self._shaped = longest or 1.0, longest is not None
+        self.leapt = False  # whether the last step went over a crossing with another mode
         self._axis = int(np.argmax(abs(self.direction) / family.scale))
         self._steps = 0
-        family.mesh = start.mesh
+        self.arc = Arc(self, self.point(start), length=self.longest / 4 if self._shaped else 1.0)
 
-    def distance(self, a: np.ndarray, b: np.ndarray) -> float:
+    @property
+    def last(self) -> Node:
+        return self.arc.points[-1].state
+
+    def point(self, node: Node) -> Point[Node]:
+        heading = self.direction[[self._axis]]
+        return Point(node.x[[self._axis]], heading, abs(heading), node)
+
+    def distance(self, a: HostArray, b: HostArray) -> float:
         return float((b - a)[self._axis] / self.direction[self._axis])
 
     def rate(self, root: Root | Node) -> complex:
@@ -49,22 +51,23 @@ class Path:
     def drift(self, node: Node) -> complex:
         return node.drifts @ self.direction
 
-    def between(self, a: Node, b: Node, x: np.ndarray) -> tuple[complex, complex]:
+    def interpolated(self, a: Node, b: Node, x: HostArray) -> tuple[complex, complex]:
         """λ and its rate at x, from the cubic through two nodes."""
         length = self.distance(a.x, b.x)
-        return hermite(a.lam, self.rate(a), b.lam, self.rate(b), length, self.distance(a.x, x) / length)
+        lam, rate = hermite(a.lam, self.rate(a), b.lam, self.rate(b), length, self.distance(a.x, x) / length)
+        return complex(lam), complex(rate)
 
-    def _predicted(self, x: np.ndarray) -> tuple[complex, complex]:
-        node = self.nodes[-1]
-        length = self.distance(node.x, x)
-        for earlier in self.nodes[-2:-10:-1]:
-            if self.distance(earlier.x, node.x) > length / 5:  # a cubic from closer nodes would magnify their errors
-                return self.between(earlier, node, x)
+    def _extrapolated(self, x: HostArray) -> tuple[complex, complex]:
+        node, length = self.last, self.distance(self.last.x, x)
+        for earlier in self.arc.points[-2:-10:-1]:
+            # A cubic from closer nodes would magnify their errors.
+            if self.distance(earlier.state.x, node.x) > length / 5:
+                return self.interpolated(earlier.state, node, x)
         return node.lam + length * self.rate(node), self.rate(node)
 
-    def _attempt(self, x: np.ndarray, lam: complex, rate: complex) -> tuple[Node, float, float]:
-        """The node at x from this prediction, how far that missed, and the step's excess if the path is graphic."""
-        old = self.nodes[-1]
+    def _attempt(self, x: HostArray, lam: complex, rate: complex) -> tuple[Node, float, float]:
+        """The node at x from this prediction, how far that missed, and the step's excess for the shape of λ."""
+        old, self.family.mesh = self.last, self.last.mesh
         length = self.distance(old.x, x)
 
         def miss(root: Root | Node) -> float:
@@ -74,79 +77,78 @@ class Path:
         node = Corrector(self.family, old, miss=miss).node(x, lam)
         unseen = old.radius / 10 + 2 * (old.error + node.error)
         allowed = _SHAPE * length * max(abs(self.rate(old)), abs(self.rate(node))) + unseen
-        excess = (miss(node) / allowed) ** 0.5 if self.graphic else 0.0
+        excess = (miss(node) / allowed) ** 0.5 if self._shaped else 0.0
         if excess > 1:
             raise TooLong(excess)
         require_isolated(old, node)
         return node, miss(node), excess
 
-    def advance(self, target: np.ndarray) -> Node:
+    def predicted(self, points: Sequence[Point[Node]], length: float) -> Point[Node]:
+        return points[-1].replace(x=points[-1].x + length * points[-1].tangent)
+
+    def corrected(self, old: Point[Node], guess: Point[Node], normal: HostArray) -> tuple[Point[Node], float]:
+        length, lands = float((guess.x - old.x)[0] / old.tangent[0]), guess.x[0] == self._target[self._axis]
+        x = self._target if lands else old.state.x + length * self.direction
+        node, miss, excess = self._attempt(x, *self._extrapolated(x))
+        bend = length * (self.drift(node) - self.drift(old.state))
+        return self.point(node), max(excess, step_excess(node, bend, miss))
+
+    def shortest(self, old: Point[Node], failure: StepFailed | None) -> float:
+        here = float(abs(old.x / old.scale)[0])
+        return max((_LOCATED if isinstance(failure, Lost) else _SHORTEST) * min(here, 1), _ROUNDING * max(10 * here, 1))
+
+    def advance(self, target: HostArray) -> Node:
         """The next node on the way to `target`. Only a leap can pass it."""
-        old, cause = self.nodes[-1], Lost()
-        remaining, here = self.distance(old.x, target), abs(self.distance(0 * old.x, old.x))
-        shortest = max(_SHORTEST * min(here, 1), _ROUNDING * max(10 * here, 1))
-        self.leapt, self._steps = False, self._steps + 1
+        arc, old, first = self.arc, self.last, self.arc.points[0].state
+        self.leapt, self._steps, self._target, arc.failure = False, self._steps + 1, target, None
         if self._steps > _MOST_STEPS:
             raise Lost(f"{_MOST_STEPS} steps did not suffice, with another eigenvalue {old.spacing:.1e} away")
-        if is_escaping(self.nodes[0], old) and abs(old.lam) < _LOCATED / 10 * abs(self.rate(old)):
-            raise Lost(diagnosis(self.family, self.nodes[0], old, cause))
-        self._length = max(self._length, shortest)
-        closing = len(self.nodes) > 1 and old.spacing < min(4 * old.resolution, self.nodes[-2].spacing)
-        while self._length >= shortest and not closing:
-            lands = remaining <= 1.1 * self._length
-            length = remaining if lands else min(self._length, remaining / 2)
-            x = target if lands else old.x + length * self.direction
-            try:
-                node, miss, excess = self._attempt(x, *self._predicted(x))
-                excess = max(excess, step_excess(node, length * (self.drift(node) - self.drift(old)), miss))
-            except Lost as lost:
-                cause, self._length, self.family.mesh = lost, length * shortening(lost), old.mesh
-                shortest = max(shortest, _LOCATED * min(here, 1)) if str(lost) else shortest
-                continue
-            longest = min(2.5 * length, self._longest)
-            self._length = min(0.7 * length / np.float64(excess), max(longest, self._length))
-            self.nodes.append(node)
-            self._steps *= not lands
-            return node
-        reason = diagnosis(self.family, self.nodes[0], old, cause)
-        if reason != COLLISION:
-            raise Lost(reason)
+        escaped = is_escaping(first, old) and abs(old.lam) < _LOCATED / 10 * abs(self.rate(old))
+        merging = len(arc.points) > 1 and old.spacing < min(4 * old.resolution, arc.points[-2].state.spacing)
+        arc.bounds = np.sort([target[self._axis], -np.inf * self.direction[self._axis]])[:, None]
+        if not (escaped or merging) and arc.advance():
+            self._steps *= self.distance(self.last.x, target) > 0
+            return self.last
+        self.family.mesh = old.mesh
+        lost = diagnosis(self.family, first, old, arc.failure)
+        if not isinstance(lost, Collision):
+            raise lost
         return self._leap()
 
-    def at_collision(self, target: np.ndarray) -> tuple[complex, float] | None:
+    def at_collision(self, target: HostArray) -> tuple[complex, float] | None:
         """λ and its error at `target`, if that is the very place of the collision at which the path has stopped."""
-        old = self.nodes[-1]
+        old = self.last
         if not abs(self.distance(old.x, target) * self.drift(old)) < 12:  # the drift is 1 / the distance to it
             return None
-        lam = self._predicted(target)[0]
+        lam = self._extrapolated(target)[0]
         step = self.family.step(target, lam)
         return (lam, 2 * (old.spacing + old.error) + 4 * abs(step)) if abs(step) < 10 * old.spacing else None
 
     def _leap(self) -> Node:
-        """The node beyond a point where two branches cross with no gap that can be resolved, each keeping its slope."""
-        old = self.nodes[-1]
+        """The node beyond a point where two modes cross with no gap that can be resolved, each keeping its slope."""
+        old = self.last
         rate, drift = self.rate(old), self.drift(old)
         for length in np.array([4, 16]) / abs(drift):
             try:
                 node, miss, _ = self._attempt(old.x + length * self.direction, old.lam + length * rate, rate)
-            except Lost as lost:
-                if str(lost) == ESSENTIAL:
-                    raise
+            except Absorbed:
+                raise
+            except StepFailed:
                 continue
             if miss < node.spacing / 10 and self.drift(node).real > 0 > drift.real and node.spacing > old.spacing:
-                self.nodes.append(node)
-                self.leapt, self._length = True, length / 4
+                self.arc.points.append(self.point(node))
+                self.leapt, self.arc.length = True, length / 4
                 return node
-        raise Lost(COLLISION)
+        raise Collision()
 
 
-def walk(family: Family, start: Node, end: np.ndarray) -> Node:
-    """The node at `end` of the branch through `start`."""
+def walk(family: Family, start: Node, end: HostArray) -> Node:
+    """The node at `end` of the mode through `start`. It raises `Lost` if the mode cannot be followed so far."""
     if np.array_equal(start.x, end):
         return start
     path = Path(family, start, end)
     while path.distance((node := path.advance(end)).x, end) > 0:
         pass
     if path.leapt:
-        raise Lost(COLLISION)
+        raise Collision()
     return node

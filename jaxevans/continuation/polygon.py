@@ -3,14 +3,15 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.continuation.arc import Tracer
 from jaxevans.continuation.corrector import CONFIRMED, Corrector, Node, Root
-from jaxevans.continuation.curve import Interpolant, Point, from_plane, to_plane, turn
-from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.family import Family
+from jaxevans.continuation.interpolant import Interpolant, Neutral, from_plane, to_plane
+from jaxevans.continuation.zero_growth import ZeroGrowth
+from jaxevans.roots.arclength import Point, StepFailed, turn
 from jaxevans.roots.newton import mesh_error
 
 # In a plot that the curve fills. A polygon that turns by θ at each corner misses θ²/6 of the area of a circle.
@@ -36,14 +37,14 @@ def _between(a: Node, b: Node) -> Node:
     return b._replace(trend=trend, drifts=drifts, spacing=min(a.spacing, b.spacing), error=max(a.error, b.error))
 
 
-def _guesses(tracer: Tracer, points: list[Point], plot: np.ndarray) -> Iterator[_Guess]:
+def _guesses(zeros: ZeroGrowth, points: list[Point[Neutral]], plot: np.ndarray) -> Iterator[_Guess]:
     """Interpolated points that divide each coarse segment into parts of equal turning or length."""
     for i, (a, b) in enumerate(zip(points, points[1:])):
         span = abs(to_plane(b.x - a.x, plot))
         if span <= _SPAN and (span < _UNSEEN or turn(a, b, plot) <= _TURN):
             continue
         scale = min((plot, a.scale, b.scale), key=lambda scale: turn(a, b, scale))
-        curve = Interpolant(points, i, _REACH, scale)
+        curve, near = Interpolant(points, i, _REACH, scale), _between(a.state.node, b.state.node)
         samples = curve(s := np.linspace(-curve.length, 0, _SAMPLES + 1))
         headings, sides = to_plane(samples.tangent, plot), abs(np.diff(to_plane(samples.x, plot)))
         shares = np.cumsum(np.r_[0, np.maximum(abs(np.angle(headings[1:] / headings[:-1])) / _TURN, sides / _SPAN)])
@@ -51,17 +52,19 @@ def _guesses(tracer: Tracer, points: list[Point], plot: np.ndarray) -> Iterator[
             parts = np.linspace(0, shares[-1], max(int(np.ceil(1.02 * shares[-1])), 2) + 1)[1:-1]
             for x, lam, tangent, _ in zip(*curve(np.interp(parts, shares, s))):
                 across = from_plane(1j * to_plane(tangent, scale), scale)
-                corrector = Corrector(tracer.family, _between(a.node, b.node), tracer.neutral_along(across, scale))
-                yield _Guess(i, np.clip(x, *tracer.bounds), complex(lam), corrector, a.node.mesh is b.node.mesh)
+                corrector = Corrector(zeros.family, near, zeros.neutral_along(across, scale))
+                yield _Guess(i, np.clip(x, *zeros.bounds), complex(lam), corrector, a.state.node.mesh is near.mesh)
 
 
-def _stepped(family: Family, guesses: list[_Guess], starts: dict[int, Any], fine: bool) -> dict[int, Root]:
+def _stepped(
+    family: Family, guesses: list[_Guess], starts: dict[int, tuple[np.ndarray, complex]], fine: bool
+) -> dict[int, Root]:
     """One step for some of the guesses, from the (x, λ) given for each. Those that fail are left out."""
     roots: dict[int, Root] = {}
     if starts:
         xs, lams = map(np.array, zip(*starts.values()))
         for i, x, lam, changes in zip(starts, xs, lams, family.derivatives_at(xs, lams, fine)):
-            with contextlib.suppress(Lost):
+            with contextlib.suppress(StepFailed):
                 roots[i] = guesses[i].corrector.updated(x, complex(lam), changes)
     return roots
 
@@ -71,6 +74,8 @@ def _corrected(family: Family, guesses: list[_Guess]) -> Iterator[tuple[_Guess, 
     family.mesh = mesh = guesses[0].corrector.near.mesh
     allowed = [max(CONFIRMED * guess.corrector.allowed(guess.lam), guess.corrector.near.error) for guess in guesses]
     fine = _stepped(family, guesses, {i: (guess.x, guess.lam) for i, guess in enumerate(guesses)}, True)
+    far = {i: root[:2] for i, root in fine.items() if mesh_error(root.change) > allowed[i]}
+    fine |= _stepped(family, guesses, far, True)
     unsure = {
         i: root[:2] for i, root in fine.items() if mesh_error(root.change) > allowed[i] or not guesses[i].measured
     }
@@ -79,7 +84,7 @@ def _corrected(family: Family, guesses: list[_Guess]) -> Iterator[tuple[_Guess, 
         guess, near, last = guesses[i], guesses[i].corrector.near, rough.get(i, root)
         error = max(mesh_error(last.change) + mesh.tolerance.rounding(root.lam), near.error)
         node = near._replace(x=root.x, lam=root.lam, slopes=last.slopes, error=float(error))
-        with contextlib.suppress(Lost):
+        with contextlib.suppress(StepFailed):
             if error > allowed[i] or (i in unsure and i not in rough):
                 family.mesh = mesh
                 node = guess.corrector.node(root.x, root.lam)
@@ -87,16 +92,16 @@ def _corrected(family: Family, guesses: list[_Guess]) -> Iterator[tuple[_Guess, 
                 yield guess, node
 
 
-def fill(tracer: Tracer, points: list[Point], tick: Callable[[], object]) -> None:
+def fill(zeros: ZeroGrowth, points: list[Point[Neutral]], tick: Callable[[], object]) -> None:
     """Adds points where the polygon would show corners. Only now is the size of the whole curve known."""
-    family, plot = tracer.family, np.ptp([point.x for point in points], axis=0)
+    family, plot = zeros.family, np.ptp([point.x for point in points], axis=0)
     plot = np.maximum(plot, _THINNEST * family.scale * (plot / family.scale).max())
     for _ in range(_MOST_PASSES):
         ends, added = list(points), 0
-        for _, guesses in itertools.groupby(_guesses(tracer, ends, plot), lambda guess: guess.corrector.near.mesh.d):
+        for _, guesses in itertools.groupby(_guesses(zeros, ends, plot), lambda guess: guess.corrector.near.mesh.d):
             for guess, node in _corrected(family, list(guesses)):
                 a, b = ends[guess.segment : guess.segment + 2]
-                new = b._replace(node=node, normal=tracer.growth.gradient(node))
+                new = zeros.point(node, b)
                 if turn(a, new, b.scale) < np.pi / 2:  # or else it is on another piece of the curve
                     added += 1
                     points.insert(guess.segment + added, new)

@@ -4,14 +4,15 @@ import numpy as np
 
 from jaxevans.continuation.corrector import Node, Root
 from jaxevans.continuation.family import Family, Lost
-from jaxevans.spectrum.growth import Growth, GrowthRule
+from jaxevans.roots.arclength import StepFailed
+from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 
 
 class GrowthRate:
     """The user's `growth` at roots, each with its own parameters."""
 
-    def __init__(self, family: Family, rule: GrowthRule) -> None:
-        self._family, self._growth = family, Growth(rule, family.problem.params)
+    def __init__(self, family: Family, rule: GrowthRule | None) -> None:
+        self._family, self._growth = family, Growth(growth_rule(family.problem, rule), family.problem.params)
 
     def _at(self, root: Root | Node) -> Growth:
         return self._growth.at(self._family.params(root.x))
@@ -39,7 +40,7 @@ class GrowthRate:
         value = self(root)
         shift = across * (-value / (self.gradient(root) @ across) if value else 0.0)
         if not np.isfinite(shift).all():
-            raise Lost()
+            raise StepFailed()
         # A growth such as k Im c does not depend on λ at all where k = 0.
         weight, moved = self.weight(root), complex(root.slopes @ shift)
         change = max(root.change, abs(value) / weight if weight else 0.0, abs(moved))

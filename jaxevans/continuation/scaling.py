@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxevans.continuation.corrector import RESOLVED, Corrector, Node
-from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.family import Family
 from jaxevans.continuation.rate import GrowthRate
+from jaxevans.roots.arclength import StepFailed
 
 _TRIES = 8  # shifts, each `_JUMP` times longer or shorter than the last, so forty decades either way
 _JUMP = 1e5
@@ -26,7 +27,7 @@ def _bends(family: Family, growth: GrowthRate, node: Node, axis: int, guess: flo
             root = corrector.updated(x, lam, family.derivatives(x, [lam], fine=True)[:, 0])
             found = abs(root.slopes[axis] - slope) / h, abs(growth.gradient(root) - growth.gradient(node))[axis] / h
             second = max(root.change - node.error, h**2 * np.fmax(found[0], found[1] / growth.weight(node)))
-        except Lost:
+        except StepFailed:
             second = np.inf
         wanted = -1 if second > RESOLVED * node.spacing else int(second < _VISIBLE * node.size and h * _JUMP < longest)
         if wanted in (0, -sense):

@@ -1,22 +1,24 @@
 """One eigenvalue along one parameter."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
+import scipy
 
+from jaxevans.arrays import ArrayLike, HostArray
 from jaxevans.continuation.arguments import one_guess, parameter_names
-from jaxevans.continuation.branch import COLLISION, INTERRUPTED, first_node, hermite, warn_of_accuracy
 from jaxevans.continuation.corrector import Corrector, Node
-from jaxevans.continuation.family import Family, Lost
-from jaxevans.continuation.path import Path
+from jaxevans.continuation.family import Collision, Family, Lost
+from jaxevans.continuation.mode import INTERRUPTED, first_node, warn_of_accuracy
+from jaxevans.continuation.path import RESOLVING, Path
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
+from jaxevans.roots.arclength import StepFailed, hermite
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
@@ -38,7 +40,7 @@ class Track(Printable):
         parameter: (m,) the values of it that were reached, in the order given.
         values: (m,) the eigenvalue at each.
         errors: (m,) an estimate from above of the error of each.
-        crossings: the values of the parameter, increasing, at which the growth changes sign.
+        crossings: the values of the parameter at which the growth changes sign: increasing, or along a complex path.
         touchings: those at which another eigenvalue passes through this one. The track keeps its slope there.
         complete: whether every value was reached.
         reason: where the track stopped, and why.
@@ -61,102 +63,113 @@ class Track(Printable):
         return Table(f"An eigenvalue along {self.name}", [self.name, "λ", "error"], rows, [*notes, self.reason])
 
 
-class _Signs:
-    """Finds where the growth changes sign along a path. Growth within its error of zero has no sign."""
-
-    def __init__(self, path: Path, growth: GrowthRate, found: list[float]) -> None:
-        self.path, self.growth, self.found = path, growth, found
-        self.sign = self._sign(path.nodes[0])
-        self.first_sign = self.sign
-
-    def _sign(self, node: Node) -> float:
-        value = self.growth(node)
-        return np.sign(value) if abs(value) > 2 * self.growth.error(node) else 0
-
-    def _at(self, p: float) -> Node:
-        """The node within the last step, with the greater error of its ends."""
-        path, x = self.path, np.array([p])
-        a, b = path.nodes[-2:]
-        lam = path.between(a, b, x)[0]
-        near = b._replace(x=x, lam=lam, error=max(a.error, b.error), spacing=min(a.spacing, b.spacing))
-        return near if path.leapt else near._replace(lam=Corrector(path.family, near).converged(x, lam, fine=True).lam)
-
-    def scan(self) -> None:
-        """Looks through the last step."""
-        from scipy.optimize import brentq
-
-        growth, (a, b) = self.growth, self.path.nodes[-2:]
-        ends = [v for node in (a, b) for v in (growth(node), growth.gradient(node) @ self.path.direction)]
-        t = np.linspace(0, 1, _SAMPLES)
-        shape = hermite(ends[0], ends[1], ends[2], ends[3], self.path.distance(a.x, b.x), t)[0]
-        # The growth may cross and come back within the step, so its turning points are inspected too.
-        turns = np.flatnonzero(np.diff(np.sign(np.diff(shape)))) + 1
-        turns = turns[shape[turns] * self.sign < np.ptp(shape)]
-        visible = np.ptp(shape) > max(growth.error(a), growth.error(b))
-        for node in [*map(self._at, a.x[0] + t[turns] * (b.x[0] - a.x[0]) if visible else []), b]:
-            sign, p, q = self._sign(node), a.x[0], node.x[0]
-            if sign * self.sign < 0:
-                if growth(a) * sign < 0 and growth(self._at(p)) * sign < 0:
-                    p = brentq(lambda p: growth(self._at(p)), p, q, xtol=_LOCATED * abs(q - p), disp=False)
-                self.found.append(p)
-            self.sign, self.first_sign, a = sign or self.sign, self.first_sign or sign, node
-
-
 class _Log:
-    """What is met on the way out from `start`, in either direction."""
+    """What is met on the way out from `start`. Growth within its error of zero has no sign."""
 
     def __init__(self, family: Family, start: Node, growth: GrowthRate, tick: Callable[[], object]) -> None:
         self.family, self.start, self.growth, self.tick = family, start, growth, tick
-        self.reached = {start.x[0]: (start.lam, start.error)}
-        self.crossings: list[float] = []
-        self.touchings: list[float] = []
+        self.crossings: list[HostArray] = []
+        self.touchings: list[HostArray] = []
         self.stops: list[str] = []
-        self._signs: list[_Signs] = []
+        self.interrupted = False
+        self._sign = self._first_sign = 0.0
 
-    def _reach(self, path: Path, target: np.ndarray) -> tuple[complex, float]:
-        while path.distance((old := path.nodes[-1]).x, target) > 0:
+    def _sign_at(self, node: Node) -> float:
+        value = self.growth(node)
+        return np.sign(value) if abs(value) > 2 * self.growth.error(node) else 0
+
+    def _scan(self, path: Path) -> None:
+        """Looks for changes of sign in the last step."""
+        growth, (a, b) = self.growth, (point.state for point in path.arc.points[-2:])
+
+        def at(fraction: float) -> Node:
+            x = a.x + fraction * (b.x - a.x)
+            lam = path.interpolated(a, b, x)[0]
+            near = b._replace(x=x, lam=lam, error=max(a.error, b.error), spacing=min(a.spacing, b.spacing))
+            if path.leapt:
+                return near
+            return near._replace(lam=Corrector(self.family, near).converged(x, lam, fine=True).lam)
+
+        ends = [v for node in (a, b) for v in (growth(node), growth.gradient(node) @ path.direction)]
+        t = np.linspace(0, 1, _SAMPLES)
+        shape = hermite(ends[0], ends[1], ends[2], ends[3], path.distance(a.x, b.x), t)[0]
+        # The growth may cross and come back within the step, so its turning points are inspected too.
+        turns = np.flatnonzero(np.diff(np.sign(np.diff(shape)))) + 1
+        visible = np.ptp(shape) > max(growth.error(a), growth.error(b))
+        turns = turns[visible & (shape[turns] * self._sign < np.ptp(shape))]
+        inspected = [(0.0, a), *((fraction, at(fraction)) for fraction in t[turns]), (1.0, b)]
+        for (low, before), (high, after) in itertools.pairwise(inspected):
+            sign = self._sign_at(after)
+            if sign * self._sign < 0:
+                if growth(before) * sign < 0 and growth(at(low)) * sign < 0:
+                    low = scipy.optimize.brentq(lambda t: growth(at(t)), low, high, xtol=_LOCATED, disp=False)
+                self.crossings.append(a.x + low * (b.x - a.x))
+            elif sign and not self._sign:
+                # The start is neutral. It is a crossing if the first signs on its two sides differ.
+                self.crossings += [self.start.x] * bool(sign * self._first_sign < 0)
+                self._first_sign = sign
+            self._sign = sign or self._sign
+
+    def _reach(self, path: Path, target: HostArray) -> tuple[complex, float]:
+        while path.distance((old := path.last).x, target) > 0:
             try:
                 path.advance(target)
-            except Lost as lost:
-                if str(lost) == COLLISION and (found := path.at_collision(target)):
+            except Collision:
+                if found := path.at_collision(target):
                     return found
                 raise
-            self._signs[-1].scan()
+            self._scan(path)
             if path.leapt:
-                self.touchings.append(old.x[0] - path.direction[0] * (1 / path.drift(old)).real)
-        a, b = path.nodes[-2:]
-        return (b.lam, b.error) if b.x[0] == target[0] else (path.between(a, b, target)[0], 2 * (a.error + b.error))
+                self.touchings.append(old.x - path.direction * (1 / path.drift(old)).real)
+        if np.array_equal(path.last.x, target):
+            return path.last.lam, path.last.error
+        a, b = (point.state for point in path.arc.points[-2:])
+        return path.interpolated(a, b, target)[0], 2 * (a.error + b.error)
 
-    def follow(self, targets: np.ndarray) -> bool:
-        """Goes through the (m, 1) targets, as far as it can. False if the user has had enough."""
-        nodes, why = [self.start], ""
+    def follow(self, legs: Sequence[HostArray] | HostArray) -> list[tuple[complex, float]]:
+        """λ and its error at as many targets as can be reached. Each leg holds the targets on one straight line."""
+        found: list[tuple[complex, float]] = []
+        corners = np.array([self.start.x, *(leg[-1] for leg in legs)])
+        stride = RESOLVING * np.linalg.norm(np.diff(corners, axis=0), axis=1).sum()
+        last, path, self._sign = self.start, None, self._sign_at(self.start)
         try:
-            path = Path(self.family, self.start, targets[-1], graphic=True)
-            nodes = path.nodes
-            self._signs.append(_Signs(path, self.growth, self.crossings))
-            for target in targets:
-                self.reached[target[0]] = self._reach(path, target)
-                self.tick()
-        except (Lost, KeyboardInterrupt) as stop:
-            why = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else str(stop) or "Newton's method failed"
-            self.stops.append(
-                f"Stopped at {self.family.place(nodes[-1].x)}, λ = {format_complex(nodes[-1].lam)}: {why}."
-            )
-        if len(self._signs) == 2 and self._signs[0].first_sign * self._signs[1].first_sign < 0:
-            self.crossings.append(self.start.x[0])
-        return why != INTERRUPTED
+            for leg in legs:
+                if length := float(np.linalg.norm(leg[-1] - last.x)):
+                    before, path = path, Path(self.family, last, leg[-1], stride / length)
+                    if before:
+                        path.arc.length = before.arc.length * float(np.linalg.norm(before.direction)) / length
+                for target in leg:
+                    found.append(self._reach(path, target) if path and length else (last.lam, last.error))
+                    self.tick()
+                last = path.last if path else last
+        except (StepFailed, KeyboardInterrupt) as stop:
+            last, self.interrupted = path.last if path else last, isinstance(stop, KeyboardInterrupt)
+            why = INTERRUPTED if self.interrupted else stop if isinstance(stop, Lost) else "Newton's method failed"
+            self.stops.append(f"Stopped at {self.family.place(last.x)}, λ = {format_complex(last.lam)}: {why}.")
+        return found
 
 
-def _values(values: Any) -> np.ndarray:
+def _values(values: ArrayLike) -> HostArray:
     try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        array = np.atleast_1d(np.array(values, float))
+        array = np.atleast_1d(np.array(values, complex if np.iscomplexobj(values) else float))
     except (TypeError, ValueError) as error:
-        raise ProblemError(f"`values` must be a 1-d array of real numbers, not {values!r}.") from error
+        raise ProblemError(f"`values` must be a 1-d array of numbers, not {values!r}.") from error
     if array.ndim != 1 or not array.size or not np.isfinite(array).all():
         raise ProblemError("`values` must be a 1-d array of at least one number, with no NaN or infinity.")
     return array
+
+
+def _on_a_line(log: _Log, wanted: HostArray) -> dict[int, tuple[complex, float]]:
+    """λ and its error by the index of each real value that is reached, going out from the start in both directions."""
+    start, distinct = log.start, np.unique(wanted)
+    reached = {start.x[0]: (start.lam, start.error)}
+    for targets in (distinct[distinct > start.x[0]], distinct[distinct < start.x[0]][::-1]):
+        if len(targets) and not log.interrupted:
+            reached |= zip(targets, log.follow([targets[:, None]]))
+    slack = _AT_THE_END * np.ptp(distinct)
+    for places in (log.crossings, log.touchings):
+        places[:] = sorted(x for x in places if distinct[0] - slack <= x[0] <= distinct[-1] + slack)
+    return {i: reached[value] for i, value in enumerate(wanted) if value in reached}
 
 
 def _start(family: Family, guess: complex, first: np.ndarray) -> Node:
@@ -188,9 +201,9 @@ def track(
     problem: Problem,
     guess: complex,
     name: str,
-    values: Any,
+    values: ArrayLike,
     *,
-    growth: GrowthRule = jnp.real,
+    growth: GrowthRule | None = None,
     tol: float = DEFAULT_TOL,
     method: Method | str | None = None,
     progress: bool | None = None,
@@ -203,9 +216,11 @@ def track(
     Args:
         problem: the problem. The track starts from its parameters, and goes both ways if need be.
         guess: a λ near the eigenvalue there. If it is near none, it is tried at `values[0]`.
-        name: a real, scalar parameter. For a Floquet–Bloch band, the `"phase"` of a `periodic` problem.
-        values: (m,) real numbers, in any order.
-        growth: the real function of λ, or of (λ, params), whose changes of sign are reported.
+        name: a scalar parameter. For a Floquet–Bloch band, the `"phase"` of a `periodic` problem.
+        values: (m,) real numbers, in any order. Complex ones are the corners of a path from the parameter's own value,
+            and are visited in turn.
+        growth: the real function of λ, or of (λ, params), whose changes of sign are reported. By default, the
+            problem's own, or else Re λ.
         tol: the error allowed in λ, as for `eigenvalues`.
         method: as for `evans`.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
@@ -221,31 +236,26 @@ def track(
         >>> je.track(je.models.ekman(), 0.002 - 0.117j, "reynolds", np.linspace(100, 200, 11)).crossings
     """
     known_system(problem, "track")
-    names, wanted = parameter_names(problem, name, "name"), _values(values)
+    wanted = _values(values)
+    names = parameter_names(problem, name, "name", real=wanted.dtype == float)
     if len(names) != 1:
         raise ProblemError(f"`track` follows one parameter, but `name` is {name!r}. For two, see je.neutral_curve.")
+    own = problem.params[names[0]]
+    if wanted.dtype == complex:
+        problem = problem.with_params(**{names[0]: complex(own)})
     family = Family(problem, names, checked_tol(tol), as_method(method))
-    span = np.ptp(np.append(wanted, family.origin))
-    family.scale = np.where(family.scale > 0, np.minimum(family.scale, span or np.inf), span)
-    distinct, rule = np.unique(wanted), GrowthRate(family, growth)
-    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Tracking", len(distinct), "values") as bar:
-        start = _start(family, one_guess(guess), wanted[:1])
-        log = _Log(family, start, rule, bar.update)
-        bar.update(int(start.x[0] in distinct))
-        for targets in (distinct[distinct > start.x[0]], distinct[distinct < start.x[0]][::-1]):
-            if len(targets) and not log.follow(targets[:, None]):
-                break
-    reached, stops = log.reached, log.stops
+    corners = wanted[:, None].view(float)
+    span = np.ptp([*corners, family.origin], axis=0).max()
+    family.scale = np.full(len(family.origin), min(abs(own), span) or abs(own) or span)
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Tracking", len(wanted), "values") as bar:
+        start = _start(family, one_guess(guess), corners[0])
+        log = _Log(family, start, GrowthRate(family, growth), bar.update)
+        reached = _on_a_line(log, wanted) if wanted.dtype == float else dict(enumerate(log.follow(corners[:, None])))
 
-    parameter = wanted[[p in reached for p in wanted]]
-    lams, errors = np.array([reached[p][0] for p in parameter], complex), np.array([reached[p][1] for p in parameter])
-    if stops:
-        warn(f"{len(parameter)} of {len(wanted)} values were reached. {' '.join(stops)}")
+    lams, errors = (np.array([pair[i] for pair in reached.values()], kind) for i, kind in enumerate((complex, float)))
+    if log.stops:
+        warn(f"{len(reached)} of {len(wanted)} values were reached. {' '.join(log.stops)}")
     warn_of_accuracy(family, lams, errors, start.resonance)
-    slack = _AT_THE_END * np.ptp(distinct)
-    crossings, touchings = (
-        np.sort([p for p in ps if distinct[0] - slack <= p <= distinct[-1] + slack])
-        for ps in (log.crossings, log.touchings)
-    )
-    reason = " ".join(stops) or "Every value was reached."
-    return Track(names[0], parameter, lams, errors, crossings, touchings, not stops, reason)
+    crossings, touchings = (np.ravel(places).view(wanted.dtype) for places in (log.crossings, log.touchings))
+    reason = " ".join(log.stops) or "Every value was reached."
+    return Track(names[0], wanted[list(reached)], lams, errors, crossings, touchings, not log.stops, reason)

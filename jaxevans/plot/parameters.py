@@ -26,18 +26,22 @@ def track(result: Track, *, part: str = "real", ax: "Axes | None" = None, **styl
     """
     require(result, Track, "track")
     require_part(part)
-    order = np.argsort(result.parameter)
+    parameter, crossings, label = result.parameter, result.crossings, SYMBOLS.get(result.name, result.name)
+    if np.iscomplexobj(parameter):
+        parameter = np.cumsum(abs(np.diff(parameter, prepend=parameter[:1])))
+        crossings, label = crossings[:0], f"distance along the path in {label}"
+    order = np.argsort(parameter, kind="stable")
     values, style = result.values[order], {"marker": ".", **style}
     if part == "plane":
         ax = new_axes(ax, *PLANE)
         (line,) = ax.plot(values.real, values.imag, **style)
         ax.plot(result.values[:1].real, result.values[:1].imag, "o", color=line.get_color(), markerfacecolor="none")
         return ax
-    ax = new_axes(ax, SYMBOLS.get(result.name, result.name), PLANE[part == "imag"])
-    (line,) = ax.plot(result.parameter[order], getattr(values, part), **style)
-    if len(result.crossings) and np.ptp(np.sign(getattr(values, part))):
+    ax = new_axes(ax, label, PLANE[part == "imag"])
+    (line,) = ax.plot(parameter[order], getattr(values, part), **style)
+    if len(crossings) and np.ptp(np.sign(getattr(values, part))):
         ax.axhline(0, color="0.6", linewidth=0.8)
-    for crossing in result.crossings:
+    for crossing in crossings:
         ax.axvline(crossing, color=line.get_color(), linestyle=":")
     return ax
 

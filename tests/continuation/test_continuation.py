@@ -288,3 +288,19 @@ def test_bad_arguments_are_named(call, message):
 def test_what_does_not_exist_is_not_found(call, message):
     with pytest.raises(je.ConvergenceError, match=message):
         call()
+
+
+def test_track_along_a_complex_path_comes_back_on_the_other_sheet():
+    path = np.exp(2j * np.pi * np.arange(7) / 6)
+    result = je.track(PAIR.with_params(t=1, square=[0, 1, 0]), 1.0, "t", path)  # λ = √t
+    np.testing.assert_allclose(result.values, np.exp(1j * np.pi * np.arange(7) / 6), atol=1e-12)
+    np.testing.assert_allclose(result.crossings, [-1], atol=1e-9)
+    result = je.track(PAIR.with_params(t=1j, square=[0, 1, 0]), 0.7 + 0.7j, "t", [-2 + 1j, -2 - 1j, -2 - 1j])
+    np.testing.assert_allclose(result.values, np.sqrt([-2 + 1j, -2 - 1j, -2 - 1j]) * [1, -1, -1], atol=1e-12)
+    np.testing.assert_allclose(result.crossings, [-2], atol=1e-9)
+
+
+def test_a_driver_takes_the_problems_own_growth():
+    problem = with_determinant(lambda lam, p: lam - 1 - 1j * (p["a"] - 2), {"a": 1.0}, growth="imag")
+    np.testing.assert_allclose(je.track(problem, 1 - 1j, "a", [0, 3]).crossings, [2], atol=1e-10)
+    assert je.critical_point(problem, 1 - 1j, minimize="a", over=()).params["a"] == pytest.approx(2, abs=1e-10)

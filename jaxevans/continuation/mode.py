@@ -1,17 +1,15 @@
-"""Points on one branch λ(x): finding the first, and making sure that each next one is on the same branch."""
-
-from typing import Any
+"""Following one mode λ(x): finding its first point, and making sure that each next one belongs to the same mode."""
 
 import numpy as np
 
-from jaxevans.continuation.corrector import NO_DERIVATIVE, PROBE, Corrector, Node, expansion, stencil
-from jaxevans.continuation.family import OFF_AXIS, Family, Lost
+from jaxevans.arrays import HostArray
+from jaxevans.continuation.corrector import PROBE, Corrector, Node, expansion, stencil
+from jaxevans.continuation.family import OFF_AXIS, Absorbed, Collision, Family, Lost, NoDerivative
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError, warn
+from jaxevans.roots.arclength import StepFailed, TooLong
 from jaxevans.roots.newton import towards_pole
 
-ESSENTIAL = "the eigenvalue reaches the essential spectrum"
-COLLISION = "the eigenvalue is in collision with another"
 INTERRUPTED = "interrupted"
 
 _ALONE = 0.15  # the most weight of other roots in a circle that holds none. One inside gives about 1/2 or more.
@@ -21,28 +19,6 @@ _EXACT = 1e-9  # a guess so near a root needs no second opinion
 _ANOTHER_MESH = 0.05  # a root so far from the guess gets a mesh of its own
 _CLOSE = 1e-3  # a neighbour so near is the likely reason why no step can be taken
 _INFINITE = 1e5  # an eigenvalue that has grown so much, and cannot be followed, is on its way to infinity
-
-
-class TooLong(Lost):
-    """A step that is `excess` times the safe length, and should be tried again at `factor` times its own."""
-
-    def __init__(self, excess: float) -> None:
-        self.factor = float(np.clip(0.7 / np.nan_to_num(excess, nan=np.inf), 0.1, 0.5))
-
-    def __str__(self) -> str:
-        return ""
-
-
-def shortening(lost: Lost) -> float:
-    """The factor for the next try at a step that has failed."""
-    return lost.factor if isinstance(lost, TooLong) else 0.4
-
-
-def hermite(a: Any, da: Any, b: Any, db: Any, length: float, t: Any) -> tuple[Any, Any]:
-    """The cubic with these values and slopes at 0 and `length`, and its slope, at t times `length`."""
-    secant = (b - a) / length
-    square, cube = 3 * secant - 2 * da - db, da + db - 2 * secant
-    return a + length * t * (da + t * (square + t * cube)), da + t * (2 * square + 3 * t * cube)
 
 
 def _pole(family: Family, x: np.ndarray, guess: complex, step: float) -> complex:
@@ -82,7 +58,7 @@ def _spacing(family: Family, x: np.ndarray, lam: complex) -> float:
         if others < _ALONE:
             return min(radius / np.sqrt(others), size)
         radius /= 10
-    raise Lost()
+    raise StepFailed()
 
 
 def first_node(family: Family, x: np.ndarray, guess: complex) -> Node:
@@ -101,14 +77,14 @@ def first_node(family: Family, x: np.ndarray, guess: complex) -> Node:
         node = Corrector(family, near).node(x, lam)
         if node.others < _ALONE and node.spacing > 4 * node.resolution:
             return node
-    except Lost as lost:
+    except StepFailed as lost:
         changes = family.derivatives(x, [lam + PROBE * OFF_AXIS * family.size(lam)])[:, 0]
-        if np.isfinite(changes[0]) and not np.isfinite(changes).all() or str(lost) == NO_DERIVATIVE:
+        if np.isfinite(changes[0]) and not np.isfinite(changes).all() or isinstance(lost, NoDerivative):
             raise ProblemError(
                 f"The problem has no finite derivative at {family.place(x)}, as √p has none at p = 0. "
                 "Start a little way off, or state it in a parameter in which it is smooth."
             ) from None
-        if str(lost):
+        if isinstance(lost, Lost):
             raise ConvergenceError(f"Cannot start at {family.place(x)}: {lost}.") from lost
     if _beside_a_cut(family, x, lam, PROBE / 10 * family.size(lam)):
         raise ConvergenceError(
@@ -126,9 +102,9 @@ def require_isolated(old: Node, new: Node) -> None:
     if not new.others < _ALONE:
         raise TooLong((new.others / _ALONE) ** 0.25 if new.others < 0.5 else 3)
     if new.resonance != old.resonance:
-        raise Lost(ESSENTIAL)
+        raise Absorbed()
     if new.spacing < new.resolution:
-        raise Lost()
+        raise StepFailed()
 
 
 def step_excess(new: Node, bend: complex, miss: float) -> float:
@@ -154,26 +130,22 @@ def is_escaping(first: Node, node: Node) -> bool:
     return abs(node.lam) > _INFINITE * first.size and node.spacing > _CLOSE * node.size
 
 
-def diagnosis(family: Family, first: Node, node: Node, cause: Lost) -> str:
-    """Why no step can be taken from `node`, on a branch that began at `first`."""
+def diagnosis(family: Family, first: Node, node: Node, failure: StepFailed | None) -> Lost:
+    """Why no step can be taken from `node`, for a mode that was followed from `first`."""
     if is_escaping(first, node):
-        return "the eigenvalue goes to infinity"
+        return Lost("the eigenvalue goes to infinity")
     if _beside_a_cut(family, node.x, node.lam, 10 * min(node.spacing, PROBE * node.size)):
-        return ESSENTIAL
-    if str(cause):
-        return str(cause)
+        return Absorbed()
+    if isinstance(failure, Lost):
+        return failure
     if node.spacing < max(_CLOSE * node.size, 100 * node.resolution):
-        return COLLISION
-    return "the problem is not finite or not smooth in the parameters beyond it"
+        return Collision()
+    return Lost("the problem is not finite or not smooth in the parameters beyond it")
 
 
-def warn_of_accuracy(family: Family, lams: Any, errors: Any, resonance: bool) -> None:
-    """Called by a public function, for whose caller the warnings are meant."""
+def warn_of_accuracy(family: Family, lams: HostArray | complex, errors: HostArray | float, resonance: bool) -> None:
+    """Warns if an error exceeds `tol`, or if the root that was followed is no eigenvalue."""
     if np.any(errors > np.maximum(family.tol * np.maximum(1, np.abs(lams)), family.noise)):
-        message = f"Not every eigenvalue reached tol = {family.tol:g}: errors are up to {np.max(errors):.1e}."
-        warn(message)
+        warn(f"Not every eigenvalue reached tol = {family.tol:g}: errors are up to {np.max(errors):.1e}.")
     if resonance:
-        message = (
-            "The root followed is a resonance: it lies beyond the essential spectrum, and its mode does not decay."
-        )
-        warn(message)
+        warn("The root followed is a resonance: it lies beyond the essential spectrum, and its mode does not decay.")

@@ -1,4 +1,4 @@
-"""Points of a neutral curve, and the curve between and beyond them."""
+"""A neutral curve between and beyond its points, to high order."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,33 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.continuation.corrector import Node
+from jaxevans.roots.arclength import Point
 
 _STEEPEST = 0.8  # radians between a point's tangent and the circle, up to which the curve is a smooth graph over it
 _NEAREST = 0.15  # of the segment: points closer than this to each other would magnify their errors
 _LEAST_TURN = 0.01  # of the circle along the segment, so that its centre is finite
 
 
-class Point(NamedTuple):
+class Neutral(NamedTuple):
+    """What is kept at a point of a neutral curve."""
+
     node: Node
-    normal: np.ndarray  # the gradient of the growth
-    sense: int  # 1 if the curve is followed with the unstable side on the left, or else -1
-    scale: np.ndarray  # the units of the step that found it
-
-    @property
-    def x(self) -> np.ndarray:
-        return self.node.x
-
-    def heading(self, scale: np.ndarray) -> complex:
-        """The unit tangent, in the plane that has these units."""
-        normal = complex(*self.normal * scale)
-        return -1j * self.sense * normal / np.abs(normal)
-
-    def tangent(self, scale: np.ndarray) -> np.ndarray:
-        """dx for a unit of length in these units."""
-        return from_plane(self.heading(scale), scale)
-
-    def reversed(self) -> "Point":
-        return self._replace(sense=-self.sense)
+    gradient: np.ndarray  # of the growth
 
 
 def to_plane(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -41,12 +26,6 @@ def to_plane(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 def from_plane(z: complex | np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.stack([np.real(z), np.imag(z)], axis=-1) * scale
-
-
-def turn(a: Point, b: Point, scale: np.ndarray) -> float:
-    """The angle through which the curve turns, by way of the chord so that an S counts too."""
-    chord = to_plane(b.x - a.x, scale)
-    return float(abs(np.angle(chord / a.heading(scale))) + abs(np.angle(b.heading(scale) / chord)))
 
 
 class Prediction(NamedTuple):
@@ -63,12 +42,13 @@ class Interpolant:
     is not known to high order. Its argument is the distance along that circle from the segment's end.
     """
 
-    def __init__(self, points: Sequence[Point], first: int, reach: int, scale: np.ndarray) -> None:
+    def __init__(self, points: Sequence[Point[Neutral]], first: int, reach: int, scale: np.ndarray) -> None:
         window = points[max(first - reach, 0) : first + 2 + reach]
         first, self._scale = min(first, reach), scale
-        self._end = window[first + 1].node
+        self._end = window[first + 1].state.node
         z = to_plane(np.array([point.x for point in window]) - self._end.x, scale)
-        headings = np.array([point.heading(scale) for point in window])
+        headings = to_plane(np.array([point.tangent for point in window]), scale)
+        headings /= abs(headings)
         angle = np.angle(headings[first + 1] / headings[first])
         angle = np.copysign(max(abs(angle), _LEAST_TURN), angle)
         self.length = float(abs(z[first]) * angle / 2 / np.sin(angle / 2))
@@ -83,8 +63,8 @@ class Interpolant:
                     break
                 if abs(w[i] - w[last]) > _NEAREST:
                     used.append(last := i)
-        lams = np.array([point.node.lam for point in window]) - self._end.lam
-        rates = (np.array([point.node.slopes for point in window]) * from_plane(headings, scale)).sum(axis=1)
+        lams = np.array([point.state.node.lam for point in window]) - self._end.lam
+        rates = (np.array([point.state.node.slopes for point in window]) * from_plane(headings, scale)).sum(axis=1)
         values, slopes = np.stack([w.imag, lams], 1), np.stack([dw.imag, rates], 1) / dw.real[:, None]
         self._span = abs(w.real[used]).max()
         self._terms = np.linalg.solve(
