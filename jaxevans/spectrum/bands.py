@@ -2,11 +2,17 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.planning.directions import Directions
+from jaxevans.planning.far_field import sorted_rates
 from jaxevans.problem import Problem, System
+from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.bound.layers import GENERIC
+from jaxevans.spectrum.peak import Branches
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 
 PHASE = "phase"
@@ -14,6 +20,7 @@ _FIRST_STEPS = 8  # from 0 to π
 _MOST_BRANCHES = 200
 _MOST_ROUNDS = 30
 _SHORTEST = 1e-9  # step of the phase
+_OFFSET = 1e-8  # of λ: how far beside a root its slope is taken, which is then right to about as much
 _JOINED = 0.02  # of their greatest distance nearby, at which two branches are taken to have met
 
 
@@ -36,13 +43,46 @@ def is_real(system: System, lam: complex) -> bool:
     return all(np.allclose(a, b.conj(), rtol=1e-13, atol=0) for a, b in pairs)
 
 
+def stride(system: System, centre: complex, least: float) -> float:
+    """How far from `centre` a band may move between two of the first phases, or `least` if that is more.
+
+    A short period makes the bands fast, so one could cross a small window unseen. The phase of a mode is about the
+    period times its rate, so this is the change of λ that moves every rate which λ moves at all by two such steps.
+    """
+    a, b = system.form.interval
+    radii, half = least * 2.0 ** np.arange(48), system.form.n // 2
+    x = a + (b - a) * (np.arange(5) + 0.382) / 5
+    with np.errstate(all="ignore"):
+        rates = sorted_rates(system.sample(x, centre + GENERIC * np.r_[least / 2, radii][:, None])[..., :half, :half])
+    # For each rate at the centre, the distance to the nearest at each radius.
+    turns = (b - a) * abs(rates[1:, :, None, :] - rates[0, :, :, None]).min(axis=-1)
+    turns = np.sort(turns, axis=-1).mean(axis=1)
+    # A rate that is still at rest when the fastest has passed all the bands that can be searched is not waited for.
+    within = np.cumprod(turns[:, -1] < np.pi * _MOST_BRANCHES / 4, dtype=bool)
+    return float(radii[np.argmax((turns > 2 * np.pi / _FIRST_STEPS) & within[:, None], axis=0).max()])
+
+
+def _slopes(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
+    """dλ/dφ = -(∂D/∂φ) / (∂D/∂λ) and its error, from both sides of each root. At a multiple root it is their mean."""
+    system, lams = known_system(spectrum.problem, "stability"), spectrum.values
+    tolerance = tolerance_for(system, _OFFSET, lams)
+    offsets = GENERIC * (2 * spectrum.errors + _OFFSET * tolerance.size(lams))
+    leaf = jax.tree.leaves({name: jax.tree.map(lambda _, n=name: n, a) for name, a in system.p.items()}).index(PHASE)
+    directions = Directions(np.array([1, 0], complex), {leaf: np.array([0.0, 1.0])})
+    with np.errstate(all="ignore"):
+        d = Request(system, None, tolerance).on_mesh(spectrum.mesh, lams)
+        _, in_lam, in_phase = d.changes(np.r_[lams + offsets, lams - offsets], directions)
+        one, other = np.split(-in_phase / in_lam, 2)
+    return (one + other) / 2, abs(one - other) + _OFFSET * abs(one)
+
+
 class Bands:
     """Phases from -π to π, and the eigenvalues found at each."""
 
     def __init__(
-        self, problem: Problem, system: System, window: Rectangle, tol: float, tick: Callable[[], object]
+        self, problem: Problem, system: System, window: Rectangle, tol: float, seen: Callable[[Spectrum], object]
     ) -> None:
-        self.problem, self.window, self.tol, self.tick = problem, window, tol, tick
+        self.problem, self.window, self.tol, self.seen = problem, window, tol, seen
         low, high = window.lower_left, window.upper_right
         self.mirrored = low.imag == -high.imag and is_real(system, GENERIC * abs(high - low))
         self.phases = np.pi * np.arange(-_FIRST_STEPS, _FIRST_STEPS + 1) / _FIRST_STEPS
@@ -54,7 +94,7 @@ class Bands:
             self._spectra[phase] = eigenvalues(
                 there, self.window, tol=self.tol, max_count=_MOST_BRANCHES, progress=False
             )
-            self.tick()
+            self.seen(self._spectra[phase])
         return self._spectra[phase]
 
     def at(self, phase: float) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +103,21 @@ class Bands:
         found = self.spectrum(-phase if opposite or phase == -np.pi else phase)
         values, errors = (np.repeat(a, found.multiplicities) for a in (found.values, found.errors))
         return values.conj() if opposite else values, errors
+
+    @property
+    def spectra(self) -> list[Spectrum]:
+        """Those that have been searched."""
+        return list(self._spectra.values())
+
+    def with_slopes(self, phases: np.ndarray) -> Branches:
+        """The eigenvalues at these phases, each as often as it is multiple, and their derivatives in the phase."""
+        found = [self.spectrum(np.pi if phase == -np.pi else phase) for phase in phases.tolist()]
+        table = np.full((4, len(found), max(int(s.multiplicities.sum()) for s in found)), np.nan, complex)
+        for row, spectrum in enumerate(found):
+            if len(spectrum):
+                columns = np.repeat([spectrum.values, spectrum.errors, *_slopes(spectrum)], spectrum.multiplicities, 1)
+                table[:, row, : columns.shape[1]] = columns
+        return Branches(table[0], table[1].real, table[2], table[3].real)
 
     def _to_edge(self, lams: np.ndarray) -> np.ndarray:
         below, above = lams - self.window.lower_left, self.window.upper_right - lams

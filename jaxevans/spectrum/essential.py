@@ -1,26 +1,28 @@
 """The curves that bound the essential spectrum."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from jaxevans.arrays import ArrayLike
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.planning.scales import lambda_unit
-from jaxevans.problem import SIDES, Problem, System
-from jaxevans.problem.checks import far_point, outwards
+from jaxevans.problem import SIDES, Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Region, require_region
+from jaxevans.spectrum.bound.layers import GENERIC
+from jaxevans.spectrum.dispersion import Relation, Sampler, far_fields
 
 RESONANCE_NOTE = "A resonance is a zero of D beyond the essential spectrum: its mode grows at infinity."
 
 
 def _tidy(lam: complex, curve: np.ndarray) -> str:
     """Without what is only rounding beside the size of the curve."""
-    grain = 10 ** np.floor(np.log10(np.nanmax(abs(curve)) + 1e-300) - 11)
-    return format_complex(np.round(lam / grain) * grain)
+    digit = 10 ** np.floor(np.log10(np.nanmax(abs(curve)) + TINY) - 11)
+    return format_complex(np.round(lam / digit) * digit)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,41 +48,31 @@ class EssentialSpectrum(Printable):
         return Table(title, ["end", "leftmost λ", "rightmost λ"], rows)
 
 
-def _dispersion(system: System, side: int, x: float, centre: complex, radius: float, xi: np.ndarray) -> np.ndarray:
-    """The λ at which iξ is a far-field rate, as (branches, ξ), from a matrix polynomial fitted on a circle."""
-    from scipy.linalg import eigvals
+def _curves(sample: Sampler, side: int, centre: complex, radius: float, xi: np.ndarray) -> np.ndarray:
+    """The λ at which iξ is a far-field rate, as (branches, ξ), with each branch continued from one ξ to the next."""
     from scipy.optimize import linear_sum_assignment
 
-    n = system.form.n
-    terms = (
-        np.fft.fft(system.sample_end(side, x, centre + radius * np.exp(2j * np.pi * np.arange(64) / 64)), axis=0) / 64
-    )
-    terms[abs(terms) < 1e-14 * abs(terms).max(axis=0)] = 0
-    degree = int(np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0))
-    if degree > 48 or not np.isfinite(terms).all():
+    relation = Relation(lambda offsets: sample(centre + offsets), radius)
+    if not relation.converges:
         raise ProblemError(
             f"The {SIDES[side]} far field is singular or varies too fast within {radius:.3g} of λ = "
             f"{format_complex(centre)}. Pass a smaller `region` that keeps clear of its poles."
         )
-    if degree == 0:
-        return np.zeros((0, len(xi)), complex)
-    companion, mass = np.eye(n * degree, k=n, dtype=complex), np.eye(n * degree, dtype=complex)
-    mass[-n:, -n:] = terms[degree]
-    curves = np.full((n * degree, len(xi)), np.nan, complex)
-    for j, wavenumber in enumerate(xi):
-        companion[-n:] = -np.hstack([terms[0] - 1j * wavenumber * np.eye(n), *terms[1:degree]])
-        z = eigvals(companion, mass)
-        z = z[abs(z) < (1e6 if degree <= 8 else 1)]  # a truncated series holds only inside its circle
-        distances = np.nan_to_num(abs(curves[:, j - 1, None] - z), nan=1e7)
-        rows, columns = linear_sum_assignment(distances + 1e-9 * np.arange(len(curves))[:, None])
-        curves[rows, j] = z[columns]
-    curves = centre + radius * curves
-    rates = sorted_rates(system.sample_end(side, x, curves))
-    curves[~(abs(rates - 1j * xi[:, None]).min(-1) <= 1e-4 * (abs(rates).max(-1) + abs(xi).max()))] = np.nan
-    return curves[np.isfinite(curves).any(axis=1)]
+    roots = relation.roots(xi)[0] / radius
+    curves = np.full(roots.T.shape, np.nan, complex)
+    for j, row in enumerate(roots):
+        found = row[np.isfinite(row)]
+        distances = abs(curves[:, j - 1, None] - found)
+        # A root starts a new branch, in the first free row, only if no branch is left to go on with.
+        fresh = (2 * np.nansum(distances) + 1) * (1 + np.arange(len(curves))[:, None] / len(curves))
+        rows, columns = linear_sum_assignment(np.where(np.isnan(distances), fresh, distances))
+        curves[rows, j] = found[columns]
+    return centre + radius * curves[np.isfinite(curves).any(axis=1)]
 
 
-def essential_spectrum(problem: Problem, region: Region | None = None, *, wavenumbers: Any = None) -> EssentialSpectrum:
+def essential_spectrum(
+    problem: Problem, region: Region | None = None, *, wavenumbers: ArrayLike | None = None
+) -> EssentialSpectrum:
     """The curves that bound the essential spectrum: where a far-field mode neither grows nor decays.
 
     Args:
@@ -101,22 +93,14 @@ def essential_spectrum(problem: Problem, region: Region | None = None, *, wavenu
         require_region(region)
         centre = complex(region.boundary()[:-1].mean())
         radius = abs(region.boundary() - centre).max()
-    far = {}
-    for side in form.open_sides:
-        x, settled = far_point(system, side)
-        nearer = outwards(form, side, abs(x - form.core[side]) / 2)
-        if (
-            settled
-            or abs(system.sample_end(side, x, centre)).max() < 1.1 * abs(system.sample_end(side, nearer, centre)).max()
-        ):
-            far[side] = x
+    far = far_fields(system, centre + GENERIC * radius)
     if wavenumbers is None:
         ring = centre + radius * np.exp(2j * np.pi * np.arange(16) / 16)
-        fastest = [np.nanmax(abs(sorted_rates(system.sample_end(side, x, ring)))) for side, x in far.items()]
+        fastest = [np.nanmax(abs(sorted_rates(sample(ring)))) for sample in far.values()]
         wavenumbers = 1.2 * max(fastest, default=1.0) * np.sinh(np.linspace(-3, 3, 601)) / np.sinh(3)
     xi = np.asarray(wavenumbers, float).ravel()
     found = [
-        (SIDES[side], curve) for side, x in far.items() for curve in _dispersion(system, side, x, centre, radius, xi)
+        (SIDES[side], curve) for side, sample in far.items() for curve in _curves(sample, side, centre, radius, xi)
     ]
     return EssentialSpectrum(
         np.reshape([c for _, c in found], (len(found), len(xi))), xi, tuple(end for end, _ in found)

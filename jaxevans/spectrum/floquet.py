@@ -11,7 +11,8 @@ from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Rectangle, Region, require_region
 from jaxevans.roots.tolerance import DEFAULT_TOL
-from jaxevans.spectrum.bands import Bands, is_periodic
+from jaxevans.spectrum.bands import Bands, is_periodic, stride
+from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
@@ -53,12 +54,12 @@ def _distance(lams: np.ndarray, low: complex, high: complex) -> np.ndarray:
 
 
 def _surrounding(
-    problem: Problem, system: System, low: complex, high: complex, tol: float, tick: Callable[[], object]
+    problem: Problem, system: System, low: complex, high: complex, tol: float, seen: Callable[[Spectrum], object]
 ) -> Bands:
     """A window so much wider than the box that no branch can cross both between two phases."""
-    margin = abs(high - low) / 5
+    margin = stride(system, (low + high) / 2, abs(high - low) / 5)
     for _ in range(_MOST_WIDENINGS):
-        bands = Bands(problem, system, Rectangle(low - margin * (1 + 1j), high + margin * (1 + 1j)), tol, tick)
+        bands = Bands(problem, system, Rectangle(low - margin * (1 + 1j), high + margin * (1 + 1j)), tol, seen)
         if len(bands.at(0.0)[0]) or len(bands.at(np.pi)[0]):
             steps = abs(np.diff(bands.branches()[0], axis=1))
             if np.isfinite(steps).any() and np.nanmax(steps) < margin:
@@ -125,7 +126,7 @@ def floquet_spectrum(
                 "`floquet_spectrum` needs a problem made by je.periodic, or a wave train. For any other, see "
                 "je.eigenvalues and je.essential_spectrum."
             )
-        bands = _surrounding(problem, system, low, high, tol, bar.update)
+        bands = _surrounding(problem, system, low, high, tol, lambda _: bar.update())
         finished = bands.refine(
             lambda values, errors: (
                 _coarse_steps(bands.phases, values, low, high)

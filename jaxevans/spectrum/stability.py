@@ -2,35 +2,32 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import ConvergenceError, ProblemError, held_warnings
-from jaxevans.problem import Problem, System
+from jaxevans.errors import ConvergenceError, ProblemError, held_warnings, warn
+from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
-from jaxevans.spectrum.bands import Bands, is_periodic
+from jaxevans.spectrum.bands import is_periodic
 from jaxevans.spectrum.bound.survey import Survey, unstable_box
 from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 from jaxevans.spectrum.margins import examined
-from jaxevans.spectrum.peak import peak
+from jaxevans.spectrum.phases import over_phases
 from jaxevans.spectrum.search import Spectrum, eigenvalues
-from jaxevans.spectrum.subsets import no_spectrum, selected, warn_of_errors
+from jaxevans.spectrum.signs import Findings, by_sign
+from jaxevans.spectrum.subsets import no_spectrum, warn_of_errors
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
 MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
-_RETREATS, _RETREAT = 4, 8  # how often a search that fails is tried again, and in how much smaller a region
+_RETREATS, _RETREAT = 5, 8  # how often a search that fails is tried again, and in how much smaller a region
 _NEUTRAL_ROWS = 6  # that are printed. A conservative problem has any number.
 _FAINT = 1e-6  # of the radius
 _FAINT_NOTE = (
     "An eigenvalue is very near 0. If a symmetry should put it there, a table or a finite interval has moved it."
 )
-_DEPTHS = 1 / 32, 1 / 4, 2  # of the radius: how far into the stable side the bands are sought, until one is seen
-_PEAK = 1e-8  # of the radius: how much growth may lie unseen between two phases
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,11 +37,12 @@ class Stability(Printable):
     Attributes:
         stable: True if no spectrum grows, False if some does, and None if that could not be settled.
         unstable: the `Spectrum` of the eigenvalues whose growth exceeds its error.
-        neutral: the `Spectrum` of those whose growth is within its error of 0, such as symmetries give.
+        neutral: the `Spectrum` of those whose growth is 0 to within an error that is small, such as symmetries give.
         essential: the greatest growth on the essential spectrum: -inf if there is none, inf if it has no bound, and
             NaN if it could not be found. For a periodic problem, that over all phases.
-        radius: how far from 0 the search went. Unless the notes say otherwise, no eigenvalue beyond it grows.
+        radius: how far from 0 the search went.
         notes: in words, what the verdict rests on.
+        complete: whether no eigenvalue beyond `radius` can grow. If not, `unstable` may lack the one that matters.
     """
 
     stable: bool | None
@@ -53,15 +51,23 @@ class Stability(Printable):
     essential: float
     radius: float
     notes: tuple[str, ...]
+    complete: bool = True
 
     def __bool__(self) -> bool:
         raise TypeError("Test `.stable`, which is True, False or None, and not the result itself.")
 
-    def _table(self) -> Table:
-        count = int(self.unstable.multiplicities.sum())
-        causes = [f"{count} eigenvalue{' grows' if count == 1 else 's grow'}"] if count else []
+    def _title(self) -> str:
+        count, least = int(self.unstable.multiplicities.sum()), "" if self.complete else "at least "
+        causes = [f"{least}{count} eigenvalue{' grows' if count == 1 else 's grow'}"] if count else []
         causes += ["the essential spectrum grows"] if self.essential > 0 else []
-        title = {True: "Stable: nothing grows", False: f"Unstable: {', and '.join(causes)}", None: "Not settled"}
+        short = f"the search stopped short at |λ| = {self.radius:.3g}"
+        if self.stable is None:
+            return "Not settled." if self.complete else f"Not settled: {short}."
+        if self.stable:
+            return "Stable: nothing grows."
+        return f"Unstable{'' if self.complete else f', but {short}'}: {', and '.join(causes)}."
+
+    def _table(self) -> Table:
         nearest = np.argsort(abs(self.neutral.values), kind="stable")[:_NEUTRAL_ROWS]
         rows = [
             [format_complex(part.values[i], part.errors[i]), f"{part.errors[i]:.1e}", str(part.multiplicities[i]), kind]
@@ -72,92 +78,94 @@ class Stability(Printable):
             for i in shown
         ]
         more = [f"{rest} more are neutral."] if (rest := len(self.neutral) - len(nearest)) else []
-        return Table(f"{title[self.stable]}.", ["λ", "error", "multiplicity", ""], rows, [*more, *self.notes])
+        return Table(self._title(), ["λ", "error", "multiplicity", ""], rows, [*more, *self.notes])
 
 
-class _Found(NamedTuple):
-    unstable: Spectrum
-    neutral: Spectrum
-    essential: float
-    notes: tuple[str, ...] = ()
-    settled: bool = True
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the verdict on what had been found."""
+
+    def __init__(self, verdict: Stability) -> None:
+        super().__init__()
+        self.verdict = verdict
 
 
-def _sorted_out(spectrum: Spectrum, growth: Growth) -> tuple[Spectrum, Spectrum]:
-    """The unstable eigenvalues and the neutral ones."""
-    values, weights = growth.linearized(spectrum.values)
-    errors = abs(weights) * spectrum.errors
-    unstable, neutral = (values > errors) & ~spectrum.resonances, (abs(values) <= errors) & ~spectrum.resonances
-    return selected(spectrum, unstable, notes=()), selected(spectrum, neutral, notes=())
+class _Inquiry:
+    """The search of what the survey leaves open. `found` holds what is known so far, out to `radius`."""
 
+    def __init__(self, problem: Problem, growth: Growth, tol: float, progress: bool | None, all_phases: bool) -> None:
+        self.problem, self.growth, self.tol, self.progress = problem, growth, tol, progress
+        self.system = known_system(problem, "stability")
+        self.survey = Survey.of(self.system, growth)
+        self.periodic = all_phases and is_periodic(self.system, self.survey.radius)
+        nothing = no_spectrum(problem, unstable_box(growth, self.survey.radius))
+        self.found, self.radius, self.failure = Findings(nothing, nothing), 0.0, ""
 
-def _over_phases(
-    problem: Problem, system: System, growth: Growth, radius: float, tol: float, tick: Callable[[], object]
-) -> _Found:
-    """The unstable eigenvalues at the phase of greatest growth, and the neutral ones at phase 0."""
-    for depth in _DEPTHS:
-        bands = Bands(problem, system, unstable_box(growth, radius, depth * radius), tol, tick)
-        if any(len(bands.at(phase)[0]) for phase in bands.phases):
-            break
-    else:
-        return _Found(*_sorted_out(bands.spectrum(0.0), growth), -math.inf)
+    def _keep(self, spectrum: Spectrum) -> None:
+        """Takes a part of a search, if it holds a faster growth than any before."""
+        part = by_sign(self.system, spectrum, self.growth)
+        new, old = (self.growth.linearized(f.unstable.values)[0].max(initial=0) for f in (part, self.found))
+        self.found = part if new > old else self.found
 
-    def near_the_edge(lams: np.ndarray, apart: np.ndarray) -> np.ndarray:
-        values, weights = growth.linearized(lams)
-        return abs(values) <= abs(weights) * apart / 4
+    def _within(self, radius: float, tol: float) -> Findings:
+        problem, system, growth = self.problem, self.system, self.growth
+        if self.periodic:
+            with progress_bar(self.progress, "Stability", unit="phases") as bar:
+                return over_phases(problem, system, growth, radius, tol, lambda s: (self._keep(s), bar.update()))
+        region = unstable_box(growth, radius)
+        spectrum = eigenvalues(problem, region, tol=tol, max_count=MOST_EIGENVALUES, progress=self.progress)
+        self._keep(spectrum)
+        spectrum, settled, note = examined(problem, system, spectrum, growth, radius, tol)
+        found = by_sign(system, spectrum, growth)
+        return found.adding(note) if settled else found.adding(doubt=note)
 
-    def heights(phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = [bands.at(phase) for phase in phases]
-        table = np.full((2, len(phases), max(1, *(len(lams) for lams, _ in found))), np.nan)
-        for i, (lams, errors) in enumerate(found):
-            values, weights = growth.linearized(lams)
-            table[:, i, : len(lams)] = values, abs(weights) * errors
-        return table[0], table[1]
+    def search(self) -> None:
+        """A search that fails is tried again nearer to 0."""
+        radius = self.survey.radius
+        for _ in range(_RETREATS):
+            try:
+                found = self._within(radius, self.tol)
+                # A loose tolerance was asked of the eigenvalues' digits, and must not decide their signs.
+                if self.tol > DEFAULT_TOL and (found.doubt or len(found.neutral) or found.essential == 0):
+                    found = self._within(radius, DEFAULT_TOL)
+                if len(found.unstable) or not len(self.found.unstable) or not self.failure:
+                    self.found = found
+                self.radius = radius
+                return
+            except (ConvergenceError, ProblemError) as error:
+                part = getattr(error, "found", None)
+                reason = str(error) if part is None else " ".join(part.notes[:1])
+                self.failure = self.failure or f"The search out to |λ| = {radius:.3g} failed. {reason}"
+                if part is not None:
+                    self._keep(part)
+                    if len(self.found.unstable):
+                        self.radius = radius
+                        return
+                radius = min(radius / _RETREAT, self.survey.modest_radius)
 
-    if not bands.refine(lambda values, errors: bands.meetings(values, errors, near_the_edge)):
-        raise ConvergenceError("The bands could not be told apart where they meet.")
-    phases, lows = peak(heights, bands.phases, 2, _PEAK * radius * float(abs(growth.linearized(radius)[1])))
-    best = max(np.flatnonzero(lows == lows.max()))
-    values, errors = (a[0] for a in heights(phases[[best]]))
-    top, phase = np.nanargmax(values - errors), float(phases[best])
-    greatest, (_, neutral) = float(values[top]), _sorted_out(bands.spectrum(0.0), growth)
-    # A symmetry's multiple root has a wide error, so a phase beside it may have the greater lower bound.
-    if greatest <= errors[top] and (len(neutral) or greatest >= -errors[top]):
-        greatest, phase = 0.0, 0.0 if len(neutral) else phase
-    note = f"Over all phases the greatest growth is {greatest:.7g}, at phase {phase:.5g}."
-    note += " The unstable eigenvalues are those at that phase." * (greatest > 0)
-    return _Found(_sorted_out(bands.spectrum(phase), growth)[0], neutral, greatest, (note,))
+    def verdict(self) -> Stability:
+        found, survey = self.found, self.survey
+        essential = survey.essential.growth if found.essential is None else found.essential
+        essential = math.nan if self.periodic and found.essential is None else essential
+        complete = survey.bound.radius <= self.radius and not self.failure
+        settled = complete and not found.doubt and not math.isnan(essential)
+        stable = False if len(found.unstable) or essential > 0 else True if settled else None
+        faint = (abs(found.unstable.values) < _FAINT * self.radius).any() and not len(found.neutral)
+        short = f"The search went as far as |λ| = {self.radius:.3g}." * (self.radius < survey.bound.radius)
+        notes = short, self.failure, found.doubt, *survey.notes(), *found.notes, _FAINT_NOTE * bool(faint)
+        return Stability(
+            stable, found.unstable, found.neutral, essential, self.radius, tuple(filter(None, notes)), complete
+        )
 
 
 def verdict_on(problem: Problem, growth: Growth, tol: float, progress: bool | None, all_phases: bool) -> Stability:
-    """The verdict, by a search of what the survey leaves open. One that fails is tried again nearer to 0."""
-    system = known_system(problem, "stability")
-    survey = Survey.of(system, growth)
-    radius, failure, essential = survey.radius, "", survey.essential.growth
-    for _ in range(_RETREATS):
-        region = unstable_box(growth, radius)
-        try:
-            if all_phases and is_periodic(system, radius):
-                with progress_bar(progress, "Stability", unit="phases") as bar:
-                    found = _over_phases(problem, system, growth, radius, tol, bar.update)
-            else:
-                spectrum = eigenvalues(problem, region, tol=tol, max_count=MOST_EIGENVALUES, progress=progress)
-                spectrum, settled, note = examined(problem, system, spectrum, growth, radius, tol)
-                found = _Found(*_sorted_out(spectrum, growth), essential, (note,), settled)
-            break
-        except (ConvergenceError, ProblemError) as error:
-            failure = failure or f"The search out to |λ| = {radius:.3g} failed. {str(error).split(' This error')[0]}"
-            if (part := getattr(error, "found", None)) is not None and len(_sorted_out(part, growth)[0]):
-                found = _Found(*_sorted_out(part, growth), essential)
-                break
-            radius /= _RETREAT
-    else:
-        found, radius = _Found(no_spectrum(problem, region), no_spectrum(problem, region), essential), 0.0
-    settled = found.settled and survey.bounded and not failure and not math.isnan(found.essential)
-    stable = False if len(found.unstable) or found.essential > 0 else True if settled else None
-    faint = (abs(found.unstable.values) < _FAINT * radius).any() and not len(found.neutral)
-    notes = tuple(filter(None, [*survey.notes(radius), *found.notes, _FAINT_NOTE * bool(faint), failure]))
-    return Stability(stable, found.unstable, found.neutral, found.essential, radius, notes)
+    """`stability` for drivers that ask it many times: with no checks of the arguments, and Ctrl-C passed on."""
+    inquiry = _Inquiry(problem, growth, tol, progress, all_phases)
+    try:
+        inquiry.search()
+    except KeyboardInterrupt as interruption:
+        inquiry.failure = "The search was interrupted."
+        raise Interrupted(inquiry.verdict()) from interruption
+    return inquiry.verdict()
 
 
 def stability(
@@ -166,12 +174,12 @@ def stability(
     """Whether the problem has any spectrum that grows.
 
     It finds the greatest growth on the essential spectrum, and a radius beyond which no eigenvalue grows, and then
-    searches within that. For a `periodic` problem it covers all phases.
+    searches within that. For a `periodic` problem it covers all phases. Ctrl-C keeps what has been found.
 
     Args:
         problem: the problem.
-        growth: a real function of λ, or of `(λ, params)`, that is positive where a mode grows. For a phase speed,
-            `jnp.imag`.
+        growth: a real function of λ, or of `(λ, params)`, that is positive where a mode grows, such as `jnp.imag`
+            for a phase speed. By default the problem's own, or else Re λ.
         tol: the error allowed in each eigenvalue, as for `eigenvalues`.
         progress: whether to show a progress bar. By default, on long searches in a terminal or a notebook.
 
@@ -183,7 +191,11 @@ def stability(
     """
     known_system(problem, "stability")
     rule, tol = Growth(growth_rule(problem, growth), problem.params), float(checked_tol(tol))
-    with eagerly(), held_warnings():
-        verdict = verdict_on(problem, rule, tol, progress, True)
+    try:
+        with eagerly(), held_warnings():
+            verdict = verdict_on(problem, rule, tol, progress, True)
+    except Interrupted as interruption:
+        verdict = interruption.verdict
+        warn("The search was interrupted, so the verdict holds only what had been found.")
     warn_of_errors(verdict.unstable, tol)
     return verdict

@@ -56,14 +56,19 @@ class Survey(NamedTuple):
         if not system.form.open_sides:  # at an open end the mesh shortens as the rates rise
             radius = min(radius, layers.reach(max(scale, radius / 4**12), _MOST_PHASE))
         return cls(
-            layers, scale, bound, radius, essential_growth(layers, growth, scale, radius, _inside(growth, radius))
+            layers, scale, bound, radius, essential_growth(system, growth, scale, radius, _inside(growth, radius))
         )
+
+    @property
+    def modest_radius(self) -> float:
+        """One that is quick to search."""
+        return self.layers.reach(self.scale, _BLIND_PHASE)
 
     @property
     def bounded(self) -> bool:
         return self.bound.radius <= self.radius
 
-    def notes(self, searched: float) -> list[str]:
+    def notes(self) -> list[str]:
         growth, place, remark = self.essential
         if math.isfinite(growth) and growth:
             where = format_complex(place, 1e-6 * abs(place))
@@ -77,5 +82,4 @@ class Survey(NamedTuple):
             )
         else:
             reason = f"No radius bounds the eigenvalues that grow: {self.bound.obstacle}."
-        short = "" if searched >= self.bound.radius else f"The search went as far as |λ| = {searched:.3g}."
-        return [remark, reason, short]
+        return [remark, reason]
