@@ -1,6 +1,6 @@
 """The greatest growth on the branches λ(t) of the roots of an analytic function, over a real t.
 
-Between two samples a branch is a cubic, from its values and slopes, plus a bound on that cubic's error. This fails where
+Between two samples a branch is a cubic, from its values and slopes, plus a bound on its error. This fails where
 two branches collide, as each then has a square root. But their mean m and the square s of their difference stay
 analytic there, so those are interpolated instead, and the pair reaches m ± √s / 2. A bubble of growth, however narrow,
 is a place where the cubic for s changes sign. Samples are added wherever these bounds exceed the best growth seen.

@@ -4,19 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.linalg.floats import TINY
 from jaxevans.planning.far_field import sorted_rates
 
 RISING, FALLING = 0, 1
 
-# Entries are moved by this much, which parts equal rates so that they have eigenvectors. The rates are then corrected.
+# Entries are moved by this much, which parts equal rates so that they have eigenvectors. Its effect is then taken out.
 _JITTER = 1e-7
-_ROUNDING = 10 * _JITTER**2  # of a corrected rate
+_RATE_ERROR = 10 * _JITTER**2  # of a corrected rate
 INWARDS = 0.05  # of |λ|. Rates that tie at the edge of the unstable side are sorted as they would be this far inside.
 
 
 def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a⁻¹b whatever the units of the rows, and NaN where a is singular."""
-    rows = abs(a).max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
+    rows = abs(a).max(axis=-1, keepdims=True, initial=TINY)
     a, b = a / rows, b / rows
     try:
         return np.linalg.solve(a, b)
@@ -37,6 +38,11 @@ class Modes(NamedTuple):
     duals: tuple[np.ndarray, ...]  # the rows that give a vector's coordinates in those
     vectors: tuple[np.ndarray, ...]  # the eigenvectors, in those coordinates
     pulls: tuple[np.ndarray, ...]  # how fast the rates change with log λ
+
+    @property
+    def differences(self) -> np.ndarray:
+        """Each rising rate less each falling one, as (..., k, n - k)."""
+        return self.rates[RISING][..., :, None] - self.rates[FALLING][..., None, :]
 
     def at(self, *index: slice | int) -> "Modes":
         return Modes(*(tuple(a[index] for a in field) for field in self))
@@ -66,15 +72,20 @@ def split_modes(a: np.ndarray, inside: np.ndarray, exact: np.ndarray, k: int, se
     rates, vectors = np.linalg.eig(np.where(finite, a * jitter, 0))
     units = np.ones((*rates.shape, 1))
     for _ in range(3):  # into the units of Y in which the eigenvectors are most nearly orthogonal
-        rows = np.linalg.norm(vectors, axis=-1, keepdims=True) + np.finfo(float).tiny
+        rows = np.linalg.norm(vectors, axis=-1, keepdims=True) + TINY
         vectors, units = vectors / rows, units * rows
         vectors /= np.linalg.norm(vectors, axis=-2, keepdims=True)
     right, left = units * vectors, inverse(vectors) / units.mT
     shift = np.sum(left @ (inside - a) * right.mT, axis=-1)
-    shift *= np.minimum(1, 4 * INWARDS * abs(rates) / (abs(shift) + np.finfo(float).tiny))  # unbounded at a collision
+    shift *= np.minimum(1, 4 * INWARDS * abs(rates) / (abs(shift) + TINY))  # unbounded at a collision
     order = np.argsort(-(rates + shift).real, axis=-1)
+    # To first order, the jitter has mixed into each eigenvector this much of each one of the other group.
+    rising = np.argsort(order, axis=-1) < k
+    mixing = left @ a @ right / (rates[..., None, :] - rates[..., :, None] + TINY)
+    mixing = np.where((rising[..., :, None] != rising[..., None, :]) & (abs(mixing) < _JITTER**0.5), mixing, 0)
+    vectors = vectors + vectors @ mixing
     rates = np.take_along_axis(np.sum(left @ exact * right.mT, axis=-1), order, -1)
-    rates = np.where(abs(rates.real) < _ROUNDING * abs(rates), 1j * rates.imag, rates)
+    rates = np.where(abs(rates.real) < _RATE_ERROR * abs(rates), 1j * rates.imag, rates)
     vectors = np.take_along_axis(vectors, order[..., None, :], -1)
     bases, triangles = zip(*map(np.linalg.qr, np.split(vectors, [k], axis=-1)))
     duals = np.where(finite, inverse(np.concatenate(bases, axis=-1)), np.nan) / units.mT

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.linalg.floats import TINY
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.planning.meshes import skeleton
 from jaxevans.problem import LEFT, RIGHT, Regular, System, Wall
@@ -34,6 +35,7 @@ _OF_RANGE, _OF_LOGARITHM = 0.15, 0.8
 _STRETCH_LAYERS = 32  # about one for each e-fold of the distance from a singular end
 _NEGLIGIBLE = 1e-4  # of the greatest entry, in the units of Y that balance A
 _FELT = 0.5  # the phase that an e-fold of λ adds between a singular end and the first layer that counts
+_TURNED = 2.0  # the same for undamped waves, which have then left the turning point behind
 _FURTHEST = 16  # powers of 4 above the scale, for a search that no work limits
 
 
@@ -48,7 +50,7 @@ def coarse_points(system: System) -> np.ndarray:
     return np.unique(np.concatenate(points))
 
 
-def felt_scale(system: System) -> float:
+def least_scale(system: System) -> float:
     """The least |λ| that changes solutions across the interval, within a factor of 100. Else that of the anchor."""
     x = coarse_points(system)
     probes = x[0] + (x[-1] - x[0]) * np.array([0.03, 0.5, 0.97])
@@ -61,8 +63,8 @@ def felt_scale(system: System) -> float:
 
 
 def layered(system: System) -> tuple["Layers", float]:
-    """The problem's layers, and its `felt_scale`."""
-    scale, anchor = felt_scale(system), system.form.anchor
+    """The problem's layers, and its `least_scale`."""
+    scale, anchor = least_scale(system), system.form.anchor
     # An anchor that was left at 1 may be far beyond the problem's own λ, beside which every feature looks faint.
     lam = anchor if abs(anchor) < 1e6 * scale or not system.form.settles else 1e2 * scale * anchor / abs(anchor)
     with np.errstate(all="ignore"):
@@ -76,29 +78,38 @@ def _is_singular(form: Form, side: int) -> bool:
     return isinstance(stated, Regular) and not stated.rows and isinstance(form.ends[side], Wall)
 
 
-def _variation(system: System, x: np.ndarray, scale: float) -> np.ndarray:
-    """How many layers the change of A from each x to the next calls for."""
+def _variation(system: System, x: np.ndarray, meshed: np.ndarray, scale: float) -> np.ndarray:
+    """How many layers the change of A from each x to the next calls for.
+
+    Changes are measured against A at the x that are `meshed`. Beyond, it may grow so as to dwarf every feature.
+    """
     from scipy.linalg import matrix_balance
 
     wanted = np.zeros(len(x) - 1)
     low, high = (np.nan_to_num(system.sample(x, GENERIC * scale * factor)) for factor in (1, 1e6))
     weight = abs(high - low) / 1e6
     for a in (low, high):
-        size, extent = abs(a).max(axis=0), np.hypot(np.ptp(a.real, axis=0), np.ptp(a.imag, axis=0))
+        size, extent = abs(a[meshed]).max(axis=0), np.hypot(*(np.ptp(b[meshed], axis=0) for b in (a.real, a.imag)))
         balanced, (units, _) = matrix_balance(abs(a).min(axis=0), False, separate=True)
         level, ratios = _NEGLIGIBLE * balanced.max(), units[:, None] / units
         if system.form.n > SMALL_ORDER:  # thousands of faint couplings would each ask for layers of their own
             level = max(level, min((extent / ratios).max(), balanced.max()) / 10)
-        negligible = level * ratios + np.finfo(float).tiny
+        negligible = level * ratios + TINY
         # An entry that holds λ everywhere matters down to the size of λ. Others may pass through 0 unremarked.
         least = weight.min(axis=0)
         floor = np.where(least > 1e-3 * weight.max(axis=0), least, 0.05 * size) + negligible
-        varies = extent > 1e-2 * np.minimum(negligible, floor)
+        varies = abs(a - a[0]).max(axis=0) > 1e-2 * np.minimum(negligible, floor)
         change, a = abs(np.diff(a[:, varies], axis=0)), abs(a[:, varies])
-        steps = change / np.maximum(extent, negligible)[varies] / _OF_RANGE
+        beyond = np.maximum(a[1:], a[:-1]) - size[varies]
+        steps = change / np.maximum(np.maximum(extent, negligible)[varies], beyond / _OF_RANGE) / _OF_RANGE
         steps += change / ((a[1:] + a[:-1]) / 2 + floor[varies]) / _OF_LOGARITHM
         wanted = np.maximum(wanted, steps.max(axis=1, initial=0))
     return wanted if system.form.n <= SMALL_ORDER else wanted / 2
+
+
+def _undamped(differences: np.ndarray) -> np.ndarray:
+    """Whether a rising and a falling mode, whose rates differ by this, make a wave that travels several lengths."""
+    return abs(differences.imag) > 4 * differences.real
 
 
 class Passage(NamedTuple):
@@ -119,7 +130,7 @@ class Layers:
     lengths: np.ndarray
     faces: tuple[int, ...]  # for each interface, the layer before it
     stretches: tuple[int, int]  # at each end, how many layers stand for a singular one
-    span: float  # the length of the mesh
+    extent: tuple[float, float]  # of the mesh
     copies: bool  # whether the second half of Y is a constant copy, which ties the ends together
 
     @classmethod
@@ -131,7 +142,7 @@ class Layers:
         far = coarse_points(system)
         edges = np.unique(np.r_[edges, places, far[(far < mesh[0]) | (far > mesh[-1])]])
         x = (edges[1:] + edges[:-1]) / 2
-        wanted = np.append(0, np.cumsum(_variation(system, x, scale)))
+        wanted = np.append(0, np.cumsum(_variation(system, x, (mesh[0] < x) & (x < mesh[-1]), scale)))
         left, right = (_is_singular(form, side) for side in (LEFT, RIGHT))
         for side in np.flatnonzero([left, right]):  # the larger λ is, the deeper in the stretch it is felt
             wanted += np.interp(x, sorted([form.interval[side], places[-side]]), [0, _STRETCH_LAYERS])
@@ -144,7 +155,7 @@ class Layers:
         copies = not (form.open_sides or form.n % 2 or a[:, half:].any() or a[:, :, half:].any())
         faces = np.searchsorted(bounds, places).tolist()
         stretches = faces[0] + 1 if left else 0, len(points) - 1 - faces[-1] if right else 0
-        return cls(system, points, np.r_[0, np.diff(bounds), 0], tuple(faces), stretches, float(np.ptp(mesh)), copies)
+        return cls(system, points, np.r_[0, np.diff(bounds), 0], tuple(faces), stretches, (mesh[0], mesh[-1]), copies)
 
     def matrices(self, lams: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """A in the chosen layers, as (λ, layers, n, n)."""
@@ -168,29 +179,68 @@ class Layers:
         return split_modes(a, inside, self.matrices(lams, chosen) if self.copies else a, self.system.form.k, seed)
 
     def reach(self, scale: float, phase: float, all_modes: bool = False) -> float:
-        """The |λ| that adds this much to the integral of the fastest rate over the mesh, or far beyond `scale`.
+        """The |λ| that adds this much to the integral of the fastest rate over the mesh, or far beyond `scale` if none.
 
         With `all_modes`, each pair of rates adds its share, as each has eigenvalues of its own.
         """
-        radii, chosen = scale * 4.0 ** np.arange(_FURTHEST), np.arange(1, len(self.points) - 1)
-        chosen = chosen[np.linspace(0, len(chosen) - 1, 5).astype(int)]
-        rates = abs(sorted_rates(self.matrices(GENERIC * radii, chosen)))
-        sizes = np.maximum(rates.max(axis=-1), rates.sum(axis=-1) / 2 * all_modes)
-        added = np.median(sizes - sizes[0], axis=-1) * self.span
-        return float(radii[max(np.cumprod(added <= phase).sum() - 1, 0)])
+        # A singular end's stretch is uneven, and λ is felt in little of it, so the rates are taken at its inner side.
+        low, high = np.clip(self.points[[self.stretches[LEFT], -1 - self.stretches[RIGHT]]], *self.extent)
+        x = low + (high - low) * (np.arange(5) + 0.382) / 5
+        for start in scale * 4.0 ** (_FURTHEST * np.arange(3)):
+            radii = np.r_[scale, start * 4.0 ** np.arange(_FURTHEST + 1)]
+            with np.errstate(all="ignore"):
+                rates = abs(sorted_rates(self.system.sample(x, GENERIC * radii[:, None])))
+            sizes = np.maximum(rates.max(axis=-1), rates.sum(axis=-1) / 2 * all_modes)
+            within = np.median(sizes - sizes[0], axis=-1) * (self.extent[1] - self.extent[0]) <= phase
+            if not within.all():
+                return float(radii[max(np.argmin(within) - 1, 0)])
+        return scale * 4.0 ** (_FURTHEST - 1)
+
+    def is_cut_off(self, side: int, lam: complex) -> bool:
+        """Whether this λ outweighs A in the last layer. If A has no bound there, the layers then show nothing."""
+        alone, changed = abs(sorted_rates(self.system.sample(self.points[-side], lam * np.array([1e-3, 1]))))
+        return bool(changed.max() > 1.2 * alone.max())
 
     def _wall(self, side: int, lams: np.ndarray) -> np.ndarray | None:
         real = isinstance(self.system.form.ends[side], Wall) and not self.stretches[side]
         return self.system.sample_end(side, 0.0, lams) if real else None
 
-    def felt(self, modes: Modes) -> np.ndarray:
-        """Which (λ, layers) count. Those so near a singular end that λ is not felt there do not.
+    def _in_stretch(self) -> np.ndarray:
+        """(2, layers): which layers stand for the singular end on each side."""
+        index = np.arange(len(self.points))
+        return np.array([index < self.stretches[LEFT], index[::-1] < self.stretches[RIGHT]])
 
-        Their rates may tie, and are the same for all λ but for scale. The solutions that leave them are rising.
+    def counted(self, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
+        """Which (λ, layers) count, and which of them are in a singular end's stretch that carries undamped waves.
+
+        Layers so near a singular end that λ is not felt there do not count. Their rates may tie, and are the same for
+        all λ but for scale. The solutions that leave them are rising. Undamped waves turn back a little further out,
+        where λ balances the singular terms. That turning point moves with λ for ever and makes no eigenvalue, so it
+        does not count either. A feature of A in that zone still shows at the λ that are well inside the unstable side.
         """
-        phases = self.lengths * np.concatenate(modes.pulls, axis=-1).max(axis=-1)
-        left, right = np.cumsum(phases, axis=1), np.cumsum(phases[:, ::-1], axis=1)[:, ::-1]
-        return ~((left < _FELT) & bool(self.stretches[LEFT]) | (right < _FELT) & bool(self.stretches[RIGHT]))
+        pulls, differences = np.concatenate(modes.pulls, axis=-1).max(axis=-1), modes.differences
+        felt, wavy = np.ones(pulls.shape, bool), np.zeros(pulls.shape, bool)
+        for side in np.flatnonzero(self.stretches):
+            order, stretch = slice(None, None, 1 - 2 * side), self._in_stretch()[side]
+            phases = np.cumsum((self.lengths * pulls)[:, order], axis=1)[:, order]
+            waves = (_undamped(differences).any(axis=(2, 3)) & stretch & (phases > _FELT)).any(axis=1, keepdims=True)
+            exponents = abs(differences[:, -side]).max(axis=(1, 2), initial=0)[:, None]
+            turned = np.maximum.accumulate((pulls > exponents)[:, order], axis=1)[:, order] | ~stretch
+            felt &= np.where(waves, turned & (phases > _TURNED), phases > _FELT)
+            wavy |= waves & stretch
+        return felt, wavy
+
+    def _round_trip(self, lams: np.ndarray, modes: Modes, felt: np.ndarray, wavy: np.ndarray) -> np.ndarray:
+        """The gain of a wave between a singular end, which reflects all of it, and the other end, if that is closed."""
+        if self.system.form.open_sides or not wavy.any():
+            return np.zeros(len(lams))
+        damping = (felt * self.lengths * modes.differences.real.min(axis=(2, 3), initial=np.inf)).sum(axis=1)
+        gain = np.where(wavy.any(axis=1), np.exp(-damping), 0)
+        for side, (out, back) in enumerate([(FALLING, RISING), (RISING, FALLING)]):
+            if (rows := self._wall(side, lams)) is not None:
+                reflection = solve(rows @ modes.bases[out][:, -side], rows @ modes.bases[back][:, -side])
+                gain *= np.linalg.norm(np.nan_to_num(reflection), 2, axis=(1, 2))
+        return gain
 
     def cross(self, lams: np.ndarray, modes: Modes) -> Passage:
         """Carries Φ from left to right."""
@@ -202,32 +252,35 @@ class Layers:
         junctions = dual[:, 1:] @ basis[:, :-1]
         reflections = solve(junctions[..., :k, :k], junctions[..., :k, k:])
         back, forth = modes.decays(self.lengths)
-        felt = self.felt(modes)
+        felt, wavy = self.counted(modes)
+        # The layers of a stretch are far longer than an undamped wave, so what their junctions reflect is not real.
+        carried = felt & ~wavy
         graph, gains = np.zeros((len(lams), n - k, k), complex), []
         if (rows := self._wall(LEFT, lams)) is not None:
             graph = -solve(rows @ modes.bases[FALLING][:, 0], rows @ modes.bases[RISING][:, 0])
         for layer, junction in enumerate(junctions.swapaxes(0, 1)):
-            graph = np.where(felt[:, layer, None, None], forth[:, layer] @ graph @ back[:, layer], 0)
+            graph = np.where(carried[:, layer, None, None], forth[:, layer] @ graph @ back[:, layer], 0)
             gains.append(reflections[:, layer] @ graph)
             frame = junction[..., :k] + junction[..., k:] @ graph
             graph = solve(frame[:, :k].mT, frame[:, k:].mT).mT
         if (rows := self._wall(RIGHT, lams)) is not None:
             gains.append(solve(rows @ modes.bases[RISING][:, -1], rows @ modes.bases[FALLING][:, -1]) @ graph)
-        counted = felt[:, 1:] & felt[:, :-1]
+        counted = carried[:, 1:] & carried[:, :-1]
         loops = sorted_rates(np.stack(gains, axis=1))
         loops[:, : len(smooth)][~counted] = 0
         sharp = np.append(~smooth, True)[: len(gains)]
         turns = modes.at(slice(None), slice(1, None)).overlap(modes.at(slice(None), slice(-1)))
-        turns[~(counted & smooth)] = 1
-        differences = modes.rates[RISING][..., :, None] - modes.rates[FALLING][..., None, :]
+        turns[~(felt[:, 1:] & felt[:, :-1] & smooth)] = 1
+        differences = modes.differences
         angles = np.sort(np.angle(differences).reshape(len(lams), len(self.points), -1), axis=-1)
         # Nothing is known of a λ so small that it is not felt even beyond a singular end's stretch.
         known = felt[:, self.stretches[LEFT]] & felt[:, -1 - self.stretches[RIGHT]]
         gain = np.maximum(abs(loops[:, ~sharp]).max(axis=(1, 2), initial=0), self._resonant_gain(differences, turns))
+        turns[~counted] = 1
         return Passage(
             np.log1p(loops[:, ~sharp]).sum(axis=(1, 2)) + np.log(turns).sum(axis=(1, 2)) / 2,
             np.where(known, gain, np.inf),
-            abs(loops[:, sharp]).max(axis=(1, 2), initial=0),
+            np.maximum(abs(loops[:, sharp]).max(axis=(1, 2), initial=0), self._round_trip(lams, modes, felt, wavy)),
             np.where(felt[..., None], angles, np.nan),
         )
 
@@ -237,7 +290,7 @@ class Layers:
         Undamped waves resonate with a rippled A in bands too narrow to sample, unless they are shorter than its layers.
         """
         phases = (self.lengths[:, None, None] * differences)[:, :-1]
-        waves = (abs(phases.imag) > 4 * phases.real) & (abs(phases.imag) < 2 * np.pi)
+        waves = _undamped(phases) & (abs(phases.imag) < 2 * np.pi)
         damping = np.cumsum(np.maximum(phases.real.min(axis=(2, 3), initial=np.inf), 0).clip(max=50), axis=1)
         reflections = np.sqrt(abs(1 - turns).max(axis=-1, initial=0)) * waves.any(axis=(2, 3))
         totals = np.exp(np.logaddexp.accumulate(np.log(reflections) + damping, axis=1) - damping)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.spectrum.bound.layers import GENERIC, SCALES, SMALL_ORDER, Layers, Passage
+from jaxevans.spectrum.dispersion import limit_point
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.poles import poles
 
@@ -20,7 +21,7 @@ from jaxevans.spectrum.poles import poles
 _STEADY = 0.25
 _ANGLE = 0.4  # by which F, or the gap between two rates, may turn. A zero or a branch point near the edge gives π/4.
 _TURN = 0.8  # the most that a mode at a wall may turn in a step. One zero on the far side turns it by 0.35 an octave.
-_BELOW_ONE = 1 - 1e-5  # a gain that differs from 1 by more than the jitter
+_BELOW_ONE = 1 - 1e-8  # a gain that differs from 1 by more than rounding, magnified by `_RATE_SPREAD`
 _ARC_STEP = np.pi / 8
 _MOST_HALVINGS = 5  # of that, for a wall that holds a high power of λ
 _RATE_GROWTH = 1e9  # from their own size to the outer circle. Much further, rounding would hide any damping.
@@ -30,6 +31,7 @@ _LEAST_OCTAVES = 12  # between the circles, for the behaviour to count as that a
 
 _RATES = "the rates of A do not stay in two groups as λ grows, as in a problem that is ill posed"
 _GAIN = "waves of high frequency come back from the ends undamped, so eigenvalues may go on along the edge for ever"
+_TRAPPED = "A has no bound at infinity and turns back waves of every frequency, so eigenvalues may go on for ever"
 _WALLS = "a wall or an interface does not stay transversal to the modes as λ grows"
 
 
@@ -93,7 +95,7 @@ class _Ladder:
             in_range = (abs(found).max(axis=1) <= np.minimum(limit, _RATE_SPREAD * gaps)).all()
             if not (in_range and all(np.isfinite(abs(a) ** 2).all() for a in given)):
                 return False
-            # Two jitters round differently.
+            # The modes are found with two different jitters. Where the results differ, rounding has taken over.
             some = lams[[0, len(lams) // 3, -1]]
             one, other = (layers.modes(some, self.inwards(some), probes, seed) for seed in (0, 1))
             noise = np.subtract(*(layers.joints(lams[:3], self.inwards(lams[:3]), seed)[0] for seed in (0, 1)))
@@ -112,6 +114,8 @@ class _Ladder:
     def _passage(self, rung: int) -> Passage:
         if rung not in self._passages:
             lams = self.rays[rung]
+            if any(self.layers.stretches):  # for what `Layers.counted` leaves out on the edge
+                lams = np.append(lams, self.radii[rung] * np.exp(1j * self.arcs[rung].mean()))
             self._passages[rung] = self.layers.cross(lams, self.layers.modes(lams, self.inwards(lams)))
         return self._passages[rung]
 
@@ -141,7 +145,7 @@ class _Ladder:
         lams = self.arc(rung)
         modes = self.layers.modes(lams, self.inwards(lams))
         turned = ~(modes.at(slice(-1)).overlap(modes.at(slice(1, None))).real > 0.5)
-        if turned[:, self.layers.felt(modes).all(axis=0)].any():
+        if turned[:, self.layers.counted(modes)[0].all(axis=0)].any():
             return _RATES
         passage = self.layers.cross(lams, modes)
         if not (np.maximum(passage.gain, passage.echo) < _BELOW_ONE).all():
@@ -221,5 +225,12 @@ def unstable_radius(layers: Layers, growth: Growth, scale: float) -> Radius:
                 rung, obstacle = clear, _WALLS
             else:
                 # The layers are only near to the problem, so their zeros are given an octave to be wrong by.
-                return Radius(2 * float(ladder.radii[rung]), horizon)
+                radius = 2 * float(ladder.radii[rung])
+                return Radius(math.inf, horizon, _TRAPPED) if _traps(layers, radius) else Radius(radius, horizon)
         return Radius(math.inf, horizon, obstacle)
+
+
+def _traps(layers: Layers, radius: float) -> bool:
+    """Whether all is quiet beyond this radius only because the layers stop short of where A would turn waves back."""
+    system, lam = layers.system, GENERIC * radius
+    return any(limit_point(system, s, lam) is None and layers.is_cut_off(s, lam) for s in system.form.open_sides)
