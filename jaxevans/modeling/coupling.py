@@ -4,7 +4,7 @@ A constant copy Z = Y(a) is carried along beside Y, so that each condition invol
 `left_rows @ Z + right_rows @ Y = 0` at b. D is then det(left_rows + right_rows Φ), multiplicities included. The
 fundamental matrix Φ is never formed: the solver follows its graph as a subspace, which is stable however stiff A is.
 
-The callables are frozen dataclasses because compiled code is keyed on their equality.
+The callables are frozen dataclasses so that a problem made of them can be pickled.
 """
 
 import math
@@ -146,6 +146,11 @@ class Padded:
 
     def position(self, p: dict[str, Any]) -> Any:
         return getattr(self.matrix, "position", lambda p: None)(p)
+
+    @property
+    def energy(self) -> Callable[..., Energy]:
+        """The matrix's own way to read an energy from expressions. Like the matrix, this may lack the attribute."""
+        return self.matrix.energy  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)

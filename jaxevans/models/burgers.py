@@ -34,6 +34,10 @@ def _limit(sign: int, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
     return _linearized(sign * p["half_jump"], lam, p)
 
 
+def _energy(x: Array, p: dict[str, Any]) -> list[list[Any]]:
+    return [[1, 0]]
+
+
 _LEFT, _RIGHT = Decay(functools.partial(_limit, 1)), Decay(functools.partial(_limit, -1))
 
 
@@ -41,7 +45,7 @@ _LEFT, _RIGHT = Decay(functools.partial(_limit, 1)), Decay(functools.partial(_li
 def _base(interval: tuple[float, float]) -> Problem:
     with eagerly():
         params = {"left": 1, "right": -1, "viscosity": 1}
-        return Problem(_matrix, interval, _LEFT, _RIGHT, params, prepare=_prepare, growth="real")
+        return Problem(_matrix, interval, _LEFT, _RIGHT, params, prepare=_prepare, growth="real", energy=_energy)
 
 
 def burgers(
@@ -51,6 +55,7 @@ def burgers(
 
     A perturbation v exp(λt) obeys `λv + (Uv)′ = νv″`, and Y = (v, νv′ - Uv). The only eigenvalue is 0, from
     translation. It touches the essential spectrum, across which D continues as far as the branch point -a²/4ν.
+    The energy is ∫ |v|² dx.
 
     Args:
         left, right: u at -∞ and +∞, with left > right.

@@ -1,5 +1,6 @@
 """The Ekman boundary layer on a rigid wall."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevans.problem import Decay, Problem, Wall
+from jaxevans.problem.statement import as_interval
+from jaxevans.tracing import eagerly
 
 GUESS = 0.002 - 0.117j
 
@@ -33,6 +36,14 @@ def _limit(lam: Array, p: dict[str, Array]) -> list[list[Any]]:
     return _system(lam, p, -jnp.sin(p["epsilon"]), 0, 0)
 
 
+@functools.cache
+def _base(interval: tuple[float, float]) -> Problem:
+    with eagerly():
+        no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
+        params = {"reynolds": 140, "epsilon": 0.014156, "gamma": 0.70575}
+        return Problem(_matrix, interval, no_slip, Decay(_limit), params, growth="real")
+
+
 def ekman(
     reynolds: Any = 140,
     epsilon: Any = 0.014156,
@@ -47,6 +58,4 @@ def ekman(
     Example:
         >>> je.refine(je.models.ekman(), 0.002 - 0.117j).value       # 0.00159127 - 0.11691412i
     """
-    no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
-    params = {"reynolds": reynolds, "epsilon": epsilon, "gamma": gamma}
-    return Problem(_matrix, interval, no_slip, Decay(_limit), params, growth="real")
+    return _base(as_interval(interval)).with_params(reynolds=reynolds, epsilon=epsilon, gamma=gamma)

@@ -1,5 +1,6 @@
 """The inviscid mixing layer."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevans.problem import Decay, Problem
+from jaxevans.tracing import eagerly
 
 GUESS = 0.4j
 
@@ -18,6 +20,13 @@ def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
 
 def _limit(c: Array, p: dict[str, Array]) -> list[list[Any]]:
     return [[0, 1], [p["alpha"] ** 2, 0]]
+
+
+@functools.cache
+def _base() -> Problem:
+    with eagerly():
+        end = Decay(_limit)
+        return Problem(_matrix, (-math.inf, math.inf), end, end, {"alpha": 0.4446}, anchor=1j, growth="imag")
 
 
 def mixing_layer(alpha: Any = 0.4446) -> Problem:
@@ -32,5 +41,4 @@ def mixing_layer(alpha: Any = 0.4446) -> Problem:
     Example:
         >>> je.refine(je.models.mixing_layer(), 0.4j).value       # 0.42668022i
     """
-    end = Decay(_limit)
-    return Problem(_matrix, (-math.inf, math.inf), end, end, {"alpha": alpha}, anchor=1j, growth="imag")
+    return _base().with_params(alpha=alpha)

@@ -1,11 +1,13 @@
 """Hagen–Poiseuille flow in a circular pipe."""
 
+import functools
 from typing import Any
 
 from jax import Array
 
 from jaxevans.models._growth import of_phase_speed
 from jaxevans.problem import Problem, Regular, Wall
+from jaxevans.tracing import eagerly
 
 GUESS = 0.91 - 0.04j
 
@@ -24,6 +26,14 @@ def _matrix(r: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
     ]
 
 
+@functools.cache
+def _base() -> Problem:
+    with eagerly():
+        no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 1, 0, 0]])
+        params = {"reynolds": 3000, "alpha": 1, "azimuthal": 1}
+        return Problem(_matrix, (0, 1), Regular(), no_slip, params, growth=of_phase_speed)
+
+
 def pipe(reynolds: Any = 3000, alpha: Any = 1.0, azimuthal: Any = 1) -> Problem:
     """The flow U = 1 - r² in a pipe of radius 1, in primitive variables, for the phase speed c.
 
@@ -38,6 +48,4 @@ def pipe(reynolds: Any = 3000, alpha: Any = 1.0, azimuthal: Any = 1) -> Problem:
     Example:
         >>> je.refine(je.models.pipe(), 0.91 - 0.04j).value       # 0.91146557 - 0.04127564i
     """
-    no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 1, 0, 0]])
-    params = {"reynolds": reynolds, "alpha": alpha, "azimuthal": azimuthal}
-    return Problem(_matrix, (0, 1), Regular(), no_slip, params, growth=of_phase_speed)
+    return _base().with_params(reynolds=reynolds, alpha=alpha, azimuthal=azimuthal)

@@ -1,11 +1,14 @@
 """Rayleigh–Bénard convection."""
 
+import functools
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Problem, Wall
+from jaxevans.tracing import eagerly
 
 GUESS = 2.0
 
@@ -22,12 +25,25 @@ def _matrix(z: Array, lam: Array, p: dict[str, Array]) -> list[list[Any]]:
     ]
 
 
+def _energy(z: Array, p: dict[str, Array]) -> Array:
+    weights = jnp.array([1, 1 / p["wavenumber"], jnp.sqrt(abs(p["rayleigh"] * p["prandtl"]))])
+    return weights[:, None] * jnp.eye(6)[jnp.array([0, 1, 4])]
+
+
+@functools.cache
+def _base() -> Problem:
+    with eagerly():
+        rigid = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
+        params = {"rayleigh": 2000, "wavenumber": 3, "prandtl": 1}
+        return Problem(_matrix, (0, 1), rigid, rigid, params, growth="real", energy=_energy)
+
+
 def rayleigh_benard(rayleigh: Any = 2000.0, wavenumber: Any = 3.0, prandtl: Any = 1.0) -> Problem:
     """A Boussinesq fluid heated from below, between rigid walls at z = 0 and 1 that are held at fixed temperatures.
 
     Perturbations go as exp(λt + ikx), with time in units of thermal diffusion across the layer. With L = d²/dz² - k²,
     the vertical velocity and the temperature obey (L - λ/Pr) L w = Ra k² θ and (L - λ) θ = -w.
-    Y = (w, w′, Lw, (Lw)′, θ, θ′).
+    Y = (w, w′, Lw, (Lw)′, θ, θ′). The energy is ∫ |w|² + |w′/k|² + |Ra| Pr |θ|² dz, in which the operator is normal.
 
     Args:
         rayleigh: the Rayleigh number Ra. Convection sets in at 1707.76, with k = 3.116.
@@ -37,7 +53,5 @@ def rayleigh_benard(rayleigh: Any = 2000.0, wavenumber: Any = 3.0, prandtl: Any 
     Example:
         >>> je.critical_point(je.models.rayleigh_benard(), 2.0, minimize="rayleigh", over="wavenumber")
     """
-    rigid = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
     prandtl = positive(prandtl, "The Prandtl number must be positive.")
-    params = {"rayleigh": rayleigh, "wavenumber": wavenumber, "prandtl": prandtl}
-    return Problem(_matrix, (0, 1), rigid, rigid, params, growth="real")
+    return _base().with_params(rayleigh=rayleigh, wavenumber=wavenumber, prandtl=prandtl)

@@ -8,7 +8,6 @@ import numpy as np
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.planning.directions import Directions
 from jaxevans.problem import System
-from jaxevans.problem.system import ALTERED
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.shooting.methods import Method
@@ -48,7 +47,7 @@ class Discretized(abc.ABC):
     @property
     def up_to_a_factor(self) -> bool:
         """Whether the two versions differ by a factor that varies with λ, though it has no roots."""
-        return ALTERED in self.system.p
+        return self.system.altered
 
     def limited_by_the_model(self, lam: np.ndarray) -> bool:
         """Whether the mesh is known to be good enough at these roots, so that their errors are the model's own."""

@@ -21,7 +21,6 @@ from jaxevans.planning.kato import log_factor
 from jaxevans.planning.propagators import AtPoints, Divergent, Flows, OnDisk, Source, adapted, on_steps
 from jaxevans.planning.scales import component_sizes
 from jaxevans.problem import System
-from jaxevans.problem.system import ROUGH
 from jaxevans.roots.newton import Roots, search
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.shooting import wide_scan
@@ -128,7 +127,7 @@ class LongSteps(Discretized):
                 )
             )
         fine, check = adapted(source(self.system), self.nodes, self.level, self._most)
-        if ROUGH not in self.system.p:
+        if not self.system.has_rough:
             return lambda rough: check if rough else fine
         return functools.cache(lambda rough: source(self.system.rough).repeating(check) if rough else fine)
 

@@ -20,7 +20,7 @@ from jaxevans.planning.features import divided, too_many_steps
 from jaxevans.planning.long_steps import LongSteps
 from jaxevans.planning.propagators import Flows, Source, joined
 from jaxevans.problem import System
-from jaxevans.problem.system import ROUGH
+from jaxevans.problem.prepared import Prepared
 from jaxevans.shooting.collocation import STIFFEST, fastest_rate, gauss
 from jaxevans.threads import side_by_side
 
@@ -122,14 +122,14 @@ class StiffSteps(LongSteps):
         return super().changes(lam, directions, rough) - self._trends[int(rough)] * moves
 
     def limited_by_the_model(self, lam: np.ndarray) -> bool:
-        if ROUGH not in self.system.p:
+        if not self.system.has_rough:
             return False
-        plain = self.moved(System(self.system.form, self.system.p | {ROUGH: self._unchanged()}))
+        plain = self.moved(System(self.system.form, self.system.p | Prepared({}, self._unchanged())))
         with np.errstate(all="ignore"):
             return bool((abs(1 / plain.slope(lam, True)) < self.tolerance.allowed(lam) / 4).all())
 
     def _unchanged(self) -> dict[str, Any]:
-        return {name: self.system.p[name] for name in self.system.p[ROUGH]}
+        return {name: self.system.p[name] for name in self.system.p.rough}
 
     def steps(self, lam: np.ndarray) -> np.ndarray:
         """Nodes that resolve every mode, as all other uses of a mesh expect."""

@@ -4,18 +4,20 @@ import bisect
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxevans.arrays import Array, Params
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 from jaxevans.problem.conditions import Decay, End, Interface, Regular, Wall, Weighted
-from jaxevans.problem.parameters import Params, unwrapped
+from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.program import Program, of_lambda
+from jaxevans.problem.restating import Statement
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Form, System, transfer_name
 
@@ -80,16 +82,28 @@ def _titles(ends: tuple[End, End], interfaces: tuple[Interface, ...]) -> dict[st
     return titles | {transfer_name(i): f"The transfer(lam, p) at x = {face.at:g}" for i, face in enumerate(interfaces)}
 
 
-def traced_program(
-    matrix: Callable[..., Any], ends: tuple[End, End], interfaces: tuple[Interface, ...], p: Params
-) -> tuple[Program, tuple[Any, ...]]:
+def _probes(interval: tuple[float, float]) -> np.ndarray:
+    """Points spread over the interval, and over all likely lengths towards an infinite end."""
+    a, b = interval
+    if math.isfinite(b - a):
+        return a + (b - a) * (np.arange(32) + _GENERIC.real) / 32
+    start, distances = (
+        a if math.isfinite(a) else b if math.isfinite(b) else 0,
+        _GENERIC.real * 3.0 ** np.arange(-20, 21),
+    )
+    return np.concatenate([start + np.sign(end) * distances for end in interval if math.isinf(end)])
+
+
+def traced_program(statement: Statement, anchor: complex, p: Params) -> tuple[Program, tuple[Array, ...]]:
     """The functions as they are now, and the traced values that they close over."""
+    matrix, interval, ends, interfaces, _ = statement
     given = {name: end.limit if isinstance(end, Decay) else end.rows for name, end in zip(SIDES, ends)}
     given |= {transfer_name(index): face.transfer for index, face in enumerate(interfaces)}
     functions = {MATRIX: Snapshot(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
     functions |= {name: end.rows for name, end in zip(SIDES, ends) if isinstance(end, Weighted)}
     titles, names = _titles(ends, interfaces), sorted(name for name in p if not name.startswith("<"))
-    program = Program(functions, (matrix, ends, interfaces), lambda name: _with_advice(titles[name], names))
+    probes = _probes(interval), complex(generic_points(anchor)[1])
+    program = Program(functions, lambda name: _with_advice(titles[name], names), probes)
     return program, program.freeze(p)
 
 
@@ -264,7 +278,7 @@ def _require_covered(system: System, x: float) -> None:
     """A table gives NaN beyond its range when traced. Called with a known x, it names itself and its range."""
     try:
         with jax.disable_jit():
-            system.form.matrix(jax.numpy.asarray(x), jax.numpy.asarray(system.form.anchor), unwrapped(system.p))
+            system.form.matrix(jax.numpy.asarray(x), jax.numpy.asarray(system.form.anchor), unwrapped(system.p.entries))
     except OutOfRange:
         raise
     except (ArithmeticError, TypeError, ValueError, IndexError):

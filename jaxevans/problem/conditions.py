@@ -12,7 +12,7 @@ from jaxevans.tracing import is_traced
 
 
 def as_hashable(matrix: Any, name: str) -> Any:
-    """Constant matrices become tuples, so that equal conditions share compiled code."""
+    """Constant matrices become tuples, so that a condition can be hashed and cannot be changed."""
     if callable(matrix):
         return matrix
     if is_traced(matrix):

@@ -1,30 +1,29 @@
 """The user's functions, traced once when a problem is built, and the compiled code that belongs to them."""
 
 import collections
-import hashlib
 import itertools
 import weakref
-from collections.abc import Callable, Container, Hashable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxevans.arrays import Array, HostArray, Params, Scalar
 from jaxevans.errors import ProblemError
-from jaxevans.problem.parameters import Params, unwrapped
+from jaxevans.problem.parameters import unwrapped
+from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.tracing import is_traced
-
-# The entry of p that holds the traced values which the functions close over, so that they act as parameters.
-CLOSURE = "<closure>"
+from jaxevans.tracing import is_traced, standing_in, untraced
 
 MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of D would take an hour
-_RECENT_PROGRAMS = 10  # whose code outlives their problems, so that a function which states one need not recompile
+_RECENT_PROGRAMS = 6  # whose code is kept even with no problem to hold it, as it is while a problem is being built
 _LONG_SUM = 16  # terms. With that many, one sample is work enough to go without a batch.
 _MOST_KERNELS = 64  # for one program
+_UNCHANGED = 1e-14  # two traces of one function may be compiled to round differently, by this much
 _CALLBACKS = {"pure_callback", "io_callback"}
 _LIBRARY_CALLS = {"cholesky", "eig", "eigh", "ffi_call", "fft", "lu", "qr", "schur", "svd", "triangular_solve"}
 
@@ -72,21 +71,22 @@ class Traced(NamedTuple):
     """One matrix-valued function of (x, λ, p)."""
 
     jaxpr: Jaxpr
-    constants: tuple[Any, ...]  # arrays, or the places in p[CLOSURE] of those that are traced
+    constants: tuple[Any, ...]  # arrays, or the places in `Prepared.closure` of those that are traced
     template: np.ndarray  # its literal entries, with zeros for the others
     slots: np.ndarray  # the flat places of the others
 
-    def entries(self, x: Any, lam: Any, p: Params, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
-        constants = [p[CLOSURE][c] if isinstance(c, int) else c for c in self.constants]
+    def entries(self, x: Scalar, lam: Scalar, p: Params, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
+        p = Prepared.of(p)
+        constants = [p.closure[c] if isinstance(c, int) else c for c in self.constants]
         inputs: list[Any] = self.jaxpr.invars
-        leaves = [x, lam, *jax.tree.leaves(_stated(p))]
+        leaves = [x, lam, *jax.tree.leaves(p.entries)]
         arguments = [jax.lax.convert_element_type(a, v.aval.dtype) for a, v in zip(leaves, inputs)]
         return evaluate(self.jaxpr, constants, *arguments)
 
     def assembled(self, entries: list[Array]) -> Array:
         return _assembled(self.template, self.slots, [jnp.asarray(entry) for entry in entries])
 
-    def __call__(self, x: Any, lam: Any, p: Params) -> Array:
+    def __call__(self, x: Scalar, lam: Scalar, p: Params) -> Array:
         return self.assembled(self.entries(x, lam, p))
 
     @property
@@ -99,7 +99,12 @@ class Traced(NamedTuple):
         """A callback may not be, and LAPACK and FFTs that run side by side can deadlock on XLA's threads."""
         return not _uses(self.jaxpr, _CALLBACKS | _LIBRARY_CALLS)
 
-    def compact(self, x: Any, lam: Any, p: Params) -> Array:
+    @property
+    def calls_back(self) -> bool:
+        """Whether it runs Python code of the user's, which JAX cannot see into."""
+        return _uses(self.jaxpr, _CALLBACKS)
+
+    def compact(self, x: Scalar, lam: Scalar, p: Params) -> Array:
         """The entries that are not literal, as a vector."""
         parts = [jnp.asarray(entry, complex).ravel() for entry in self.entries(x, lam, p)]
         return jnp.concatenate(parts) if parts else jnp.zeros(0, complex)
@@ -134,51 +139,13 @@ def _uses(jaxpr: Jaxpr, primitives: Container[str]) -> bool:
     )
 
 
-def with_closure(p: Params, closure: tuple[Any, ...]) -> Params:
-    """A copy of p that holds the traced values which the functions close over, if there are any."""
-    return p | ({CLOSURE: closure} if closure else {})
-
-
-def _stated(p: Params) -> Params:
-    return {name: value for name, value in p.items() if name != CLOSURE}
+def _shapes(p: Params) -> Params:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), Prepared.of(p).entries)
 
 
 def _signature(p: Params) -> Hashable:
-    leaves, structure = jax.tree.flatten(_stated(p))
+    leaves, structure = jax.tree.flatten(Prepared.of(p).entries)
     return structure, *((np.shape(a), np.dtype(getattr(a, "dtype", type(a)))) for a in leaves)
-
-
-def _shapes(p: Params) -> Params:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), _stated(p))
-
-
-def _digest(functions: Mapping[str, Traced]) -> bytes:
-    return hashlib.sha256(b" ".join(_words([tuple(function) for function in functions.values()]))).digest()
-
-
-def _words(item: Any) -> Iterator[bytes]:
-    """All that a jaxpr computes, as bytes. Printing it would round its constants."""
-    if isinstance(item, ClosedJaxpr) and not isinstance(item, Jaxpr):
-        yield from _words((item.jaxpr, item.consts))
-    elif isinstance(item, Jaxpr):
-        places = {
-            v: i for i, v in enumerate(itertools.chain(item.constvars, item.invars, *(e.outvars for e in item.eqns)))
-        }
-        for name, inputs, options in [
-            *((e.primitive.name, e.invars, e.params) for e in item.eqns),
-            ("", item.outvars, {}),
-        ]:
-            operands = [np.asarray(v.val) if isinstance(v, Literal) else places[v] for v in inputs]
-            yield from _words((name, operands, list(options.items())))
-    elif isinstance(item, list | tuple):
-        for part in item:
-            yield from _words(part)
-    elif isinstance(item, np.ndarray | jax.Array) and not is_traced(item):
-        is_key = jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
-        yield repr((item.shape, item.dtype)).encode()
-        yield np.asarray(jax.random.key_data(item) if is_key else item).tobytes()
-    elif isinstance(item, int | float | complex | str | np.dtype):
-        yield repr(item).encode()
 
 
 class Kernels:
@@ -200,38 +167,38 @@ class Kernels:
         return self._functions[key]
 
 
-_living: weakref.WeakValueDictionary[Hashable, Kernels] = weakref.WeakValueDictionary()
 _recent: collections.deque[Kernels] = collections.deque(maxlen=_RECENT_PROGRAMS)
 
-Guard = Callable[[str], Any]  # a context for tracing the named function
+Guard = Callable[[str], AbstractContextManager[None]]  # a context for tracing the named function
+Version = dict[str, Traced]
 
 
 class Program:
-    """Named functions of (x, λ, p) as they are now. Equal to another if it has the same functions and meaning."""
+    """Named functions of (x, λ, p), as they are now. Each problem that is built has its own.
 
-    def __init__(self, functions: Mapping[str, Callable[..., Any]], identity: Hashable, guard: Guard) -> None:
-        self._functions, self._identity, self._guard = dict(functions), identity, guard
-        self._versions: dict[Hashable, dict[str, Traced]] = {}
+    Compiled code is shared only by the problems that hold the same object, as the copies from `with_params` do. No
+    comparison could tell whether two programs compute the same: a function may read any object, and have branches or
+    rules for derivatives that have not been traced yet.
+    """
+
+    def __init__(
+        self, functions: Mapping[str, Callable[..., Any]], guard: Guard, probes: tuple[HostArray, complex]
+    ) -> None:
+        """`probes` are the x and the λ at which the functions are compared, if they must be traced again."""
+        self._functions, self._guard, self._probes = dict(functions), guard, probes
+        self._versions: dict[Hashable, Version] = {}
         self._kernels: Callable[[], Kernels | None] = lambda: None
-        self._shapes: Params = {}
-        self._digest = b""
+        self._first = Prepared({})
 
-    @property
-    def _key(self) -> Hashable:
-        return self._identity, self._digest
-
-    def freeze(self, p: Params) -> tuple[Any, ...]:
+    def freeze(self, p: Params, x_type: type = float) -> tuple[Array, ...]:
         """Traces the functions for parameters like these. Returns the traced values that they close over."""
-        self._shapes = _shapes(p)
-        self._versions[_signature(p)], closure = self._trace(self._shapes)
-        self._digest = _digest(self._versions[_signature(p)])
-        # The digest cannot see what a callback computes, so such a program shares its code with no other.
-        if any(_uses(function.jaxpr, _CALLBACKS) for function in self._versions[_signature(p)].values()):
-            self._identity = object()
+        self._versions[_signature(p), x_type], closure = self._trace(p, x_type)
+        if x_type is float:
+            self._first = standing_in(with_closure(Prepared.of(p).entries, closure))
         return closure
 
-    def _trace(self, shapes: Params) -> tuple[dict[str, Traced], tuple[Any, ...]]:
-        closure: list[Any] = []
+    def _trace(self, p: Params, x_type: type) -> tuple[Version, tuple[Array, ...]]:
+        closure: list[Array] = []
 
         def held(constant: Any) -> Any:
             if not is_traced(constant):
@@ -246,7 +213,7 @@ class Program:
                 *layout[:], varying = _taken_apart(function(x, lam, unwrapped(p)))
                 return varying
 
-            closed = jax.make_jaxpr(entries)(np.float64(0), np.complex128(0), shapes)
+            closed = jax.make_jaxpr(entries)(np.zeros((), x_type)[()], np.complex128(0), _shapes(p))
             return Traced(closed.jaxpr, tuple(map(held, closed.consts)), *layout)
 
         version = {}
@@ -256,32 +223,37 @@ class Program:
                 version[name] = traced(function)
         return version, tuple(closure)
 
-    def functions(self, p: Params) -> dict[str, Traced]:
-        if (signature := _signature(p)) not in self._versions:
-            # A snapshot does not reach into objects or other modules.
-            if _digest(self._trace(self._shapes)[0]) != self._digest:
+    def functions(self, p: Params, x_type: type = float) -> Version:
+        """The functions for parameters of these shapes and types, and for a real or a complex x."""
+        if (key := (_signature(p), x_type)) not in self._versions:
+            if self._has_changed():
                 raise ProblemError(
                     "Parameters of a new shape or type need the functions to be traced again, but something that they "
                     "read has changed since the problem was built. State the problem again."
                 )
-            self._versions[signature] = self._trace(_shapes(p))[0]
-        return self._versions[signature]
+            self._versions[key] = self._trace(p, x_type)[0]
+        return self._versions[key]
+
+    def _has_changed(self) -> bool:
+        """Whether a new trace gives other values than the first. A snapshot does not reach into objects or modules."""
+        p, (x, lam) = self._first, self._probes
+        old, (new, closure) = self._versions[_signature(p), float], self._trace(p, float)
+        if len(closure) != len(p.closure) or any(old[name].template.shape != new[name].template.shape for name in old):
+            return True
+
+        def values(p: Prepared, x: Array) -> list[Array]:
+            return [jnp.stack([old[name](x, lam, p), new[name](x, lam, p)]) for name in old]
+
+        with untraced():
+            samples = jax.device_get(jax.jit(lambda p: jax.lax.map(lambda x: values(p, x), x))(p))
+        return not all(np.allclose(a[:, 0], a[:, 1], _UNCHANGED, 0, equal_nan=True) for a in samples)
 
     @property
     def kernels(self) -> Kernels:
         if (kernels := self._kernels()) is None:
-            kernels = _living.setdefault(self._key, Kernels())
+            _recent.append(kernels := Kernels())
             self._kernels = weakref.ref(kernels)
-            if kernels in _recent:
-                _recent.remove(kernels)
-            _recent.append(kernels)
         return kernels
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
 
 def of_lambda(function: Callable[..., Any]) -> Callable[..., Any]:

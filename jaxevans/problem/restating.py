@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
+from jaxevans.arrays import Array, Params
 from jaxevans.errors import ProblemError
 from jaxevans.problem.conditions import Interface
-from jaxevans.problem.parameters import Fixed, Params
-from jaxevans.problem.program import CLOSURE
+from jaxevans.problem.parameters import Fixed
+from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import ROUGH
 from jaxevans.tracing import eagerly, host_callback, known
 
 T = TypeVar("T")
@@ -41,11 +41,17 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.int64(leaf) if type(leaf) is int else leaf, tree)
 
 
-def as_stated(p: Params, added: Collection[str], closure: tuple[Any, ...]) -> Params:
-    """p as the functions were traced for it, before a restatement added its entries."""
-    p = {name: value for name, value in p.items() if name != ROUGH and name not in added}
-    p = jax.tree.map(lambda leaf: Fixed(leaf) if type(leaf) is int else leaf, p)
-    return ({CLOSURE: closure} if closure else {}) | p
+def as_stated(p: Params, added: Collection[str], closure: tuple[Array, ...]) -> Prepared:
+    """p as the functions were traced for it, before restatements added their entries."""
+    entries = {name: value for name, value in p.items() if name not in added}
+    entries = jax.tree.map(lambda leaf: Fixed(leaf) if type(leaf) is int else leaf, entries)
+    return Prepared(entries, closure=Prepared.of(p).closure or closure)
+
+
+def extended(original: Snapshot | None, entries: Callable[[Params], Prepared], params: Params) -> Prepared:
+    """What the user's `prepare` returns, together with a restatement's own `entries`."""
+    extra = as_arrays(Prepared.of(original(params) if original else {}))
+    return extra | entries(params | extra)
 
 
 def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callable[[Params], Any], p: Params) -> T:

@@ -15,7 +15,8 @@ from jaxevans.problem import checks
 from jaxevans.problem.conditions import End, Interface, Outgoing, Regular, Wall
 from jaxevans.problem.outgoing import restatement as outgoing
 from jaxevans.problem.parameters import Params, as_parameter, brief, unwrapped, with_fewest_integers
-from jaxevans.problem.program import Kernels, with_closure
+from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.program import Kernels
 from jaxevans.problem.restating import Statement
 from jaxevans.problem.singular import restatement as singular
 from jaxevans.problem.snapshot import Snapshot
@@ -98,8 +99,8 @@ class Problem(Printable):
         ends, faces = _ends(left, right, span), as_interfaces(interfaces, span)
         held = None if prepare is None else Snapshot(prepare)
 
-        def traced(statement: Statement, p: Params) -> tuple[Form, tuple[Any, ...]]:
-            program, closure = checks.traced_program(statement.matrix, statement.ends, statement.interfaces, p)
+        def traced(statement: Statement, p: Prepared) -> tuple[Form, tuple[Any, ...]]:
+            program, closure = checks.traced_program(statement, complex(anchor), p)
             form = Form(*statement[:3], complex(anchor), statement.interfaces, statement.prepare, program)
             return checks.with_dimensions(System(form, p)), closure
 
@@ -130,7 +131,7 @@ class Problem(Printable):
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Problem is immutable. Use problem.with_params(...), or state a new one.")
 
-    def _check(self, p: Params) -> None:
+    def _check(self, p: Prepared) -> None:
         """Counts the modes at the parameters that `prepare` has made into `p`."""
         static, closure = self._static, self._static.closure
         with eagerly():
@@ -328,8 +329,8 @@ def known_system(problem: Problem, caller: str) -> System:
     return system
 
 
-def _prepared(prepare: Snapshot | None, params: Params) -> Params:
-    return {**params, **(prepare(unwrapped(params)) if prepare else {})}
+def _prepared(prepare: Snapshot | None, params: Params) -> Prepared:
+    return Prepared(dict(params)) | (prepare(unwrapped(params)) if prepare else {})
 
 
 def _system(form: Form, params: Params, closure: tuple[Any, ...]) -> System:

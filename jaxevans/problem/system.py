@@ -14,7 +14,9 @@ from jax import Array
 
 from jaxevans.devices import batch_size
 from jaxevans.problem.conditions import Decay, Interface, Outgoing, Wall
-from jaxevans.problem.parameters import Params
+from jaxevans.problem.prepared import ALTERED as ALTERED
+from jaxevans.problem.prepared import ROUGH as ROUGH
+from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.program import Program, Traced
 from jaxevans.problem.program import as_matrix as as_matrix
 from jaxevans.problem.snapshot import Snapshot
@@ -23,11 +25,6 @@ from jaxevans.tracing import is_traced
 LEFT, RIGHT = 0, 1
 SIDES = ("left", "right")
 MATRIX = "matrix"  # its name in a program. An end's is its side's, and a transfer's is from `transfer_name`.
-# Under this key `prepare` may return other entries for p that state a less accurate version of the problem, such as a
-# coarser profile. Errors are measured against that version, and so cover the model's own.
-ROUGH = "<rough>"
-# An entry that is 0, and 1 in a rough version that is altered so much that only its roots compare, and not its D.
-ALTERED = "<altered>"
 
 # Beyond this order, code that names each entry of A takes too long to compile.
 LARGEST_SPARSE = 10
@@ -49,21 +46,21 @@ class Stretches(NamedTuple):
     breaks: np.ndarray
 
     def __call__(self, x: Any) -> Any:
-        xp: Any = jnp if is_traced(x) else np
+        xp: Any = jnp if is_traced((x, self)) else np
         index = xp.searchsorted(self.offset[1:] + self.slope[1:] * self.breaks, x, side="right")
         return (x - xp.asarray(self.offset)[index]) / xp.asarray(self.slope)[index]
 
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """All that is static. Problems of equal form share compiled code."""
+    """All that is static. The copies of a problem that have equal forms share compiled code."""
 
-    matrix: Callable[..., Any]
+    matrix: Callable[..., Any] = dataclasses.field(compare=False)
     interval: tuple[float, float]
     ends: tuple[Decay | Wall, Decay | Wall]  # Regular too, but only in a form that is `stated`
     anchor: complex
     interfaces: tuple[Interface, ...]
-    prepare: Snapshot | None
+    prepare: Snapshot | None = dataclasses.field(compare=False)
     program: Program  # what the functions above computed when the problem was built
     n: int = 0
     k: int = 0  # the dimension of the subspace that meets the left condition
@@ -98,7 +95,11 @@ class System:
     """`p` holds the parameters and what `prepare` made of them. The traced methods take scalars."""
 
     form: Form
-    p: Params
+    p: Prepared
+
+    def __post_init__(self) -> None:
+        if type(self.p) is dict:
+            object.__setattr__(self, "p", Prepared.of(self.p))
 
     @functools.cached_property
     def functions(self) -> dict[str, Traced]:
@@ -113,7 +114,17 @@ class System:
     @property
     def rough(self) -> "System":
         """The version that errors are measured against."""
-        return System(self.form, self.p | self.p[ROUGH]) if ROUGH in self.p else self
+        return System(self.form, self.p | self.p.rough) if self.has_rough else self
+
+    @property
+    def has_rough(self) -> bool:
+        """Whether `rough` is another system than this one."""
+        return bool(self.p.rough)
+
+    @property
+    def altered(self) -> bool:
+        """Whether `rough` differs so much that only its roots can be compared with this one's, and not its D."""
+        return self.p.altered
 
     def matrix(self, x: Array, lam: Array) -> Array:
         return self.functions[MATRIX](x, lam, self.p)
@@ -173,7 +184,7 @@ class System:
         lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 64)))
         shape, xs, lams = paired(x, lam, lanes)
 
-        def sampled(p: Params, x: Array, lam: Array) -> Array:
+        def sampled(p: Prepared, x: Array, lam: Array) -> Array:
             function = System(form, p).functions[name]
             if function.has_long_sums:  # one by one, an entry that does not depend on λ is the same at every λ
                 return jax.lax.map(lambda pair: function.compact(pair[0], pair[1], p), (x, lam))
@@ -229,7 +240,7 @@ def kernel(*static: str) -> Callable[[Function], Function]:
             arguments = dict(list(bound.arguments.items())[1:])
             fixed, form = {name: arguments.pop(name) for name in static}, system.form
             compiled = form.program.kernels.get(
-                (function, dataclasses.replace(form, prepare=None), *fixed.values()),
+                (function, form, *fixed.values()),
                 lambda p, arguments: function(System(form, p), **arguments, **fixed),
             )
             return compiled(system.p, arguments)

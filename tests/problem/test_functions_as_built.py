@@ -1,5 +1,6 @@
 """A problem means its functions as they were when it was built, and takes its compiled code with it when it goes."""
 
+import dis
 import gc
 import types
 import weakref
@@ -11,7 +12,7 @@ import pytest
 from problems import DIRICHLET, LINE
 
 import jaxevans as je
-from jaxevans.problem import program
+from jaxevans.problem import program, snapshot
 
 CELL = """
 def potential(x):
@@ -79,9 +80,7 @@ def test_a_function_may_close_over_a_random_key():
     assert je.refine(problem, 1.5).value == pytest.approx(1 + float(jax.random.uniform(key)), abs=1e-10)
 
 
-def test_a_function_and_its_code_go_with_the_problem(monkeypatch):
-    monkeypatch.setattr(program, "_recent", type(program._recent)(maxlen=0))
-
+def test_a_function_and_its_code_go_with_the_problem():
     def solved():
         def matrix(x, lam, p):
             return [[0, 1], [-20 * p["scale"] / jnp.cosh(x) ** 2 - lam, 0]]
@@ -92,6 +91,7 @@ def test_a_function_and_its_code_go_with_the_problem(monkeypatch):
         return weakref.ref(matrix), weakref.ref(problem._static.kernels)
 
     references = solved()
+    program._recent.clear()
     gc.collect()
     assert [reference() for reference in references] == [None, None]
 
@@ -106,3 +106,86 @@ def test_a_callback_is_read_again_by_a_new_problem():
 
         string = je.Problem(matrix, (0, np.pi), je.Wall([[1, 0]]), je.Wall([[1, 0]]))
         assert abs(je.refine(string, depth + 1.1).value - (depth + 1)) < 1e-10
+
+
+def _doubly_shifted(x, lam, p):
+    return [[0, 1], [p["shift"] + 0 * p["a"] - lam, 0]]
+
+
+@pytest.mark.slow
+def test_a_new_problem_sweeps_with_what_its_prepare_reads_now():
+    settings = types.SimpleNamespace(shift=0.0)
+
+    def prepare(p):
+        return {"shift": settings.shift + 0 * p["a"]}
+
+    for settings.shift in (0.0, 0.3):  # noqa: B020
+        found = je.sweep(string(_doubly_shifted, {"a": 0.0}, prepare=prepare), 1.1, {"a": np.linspace(0, 1, 300)})
+        np.testing.assert_allclose(found.value, 1 + settings.shift, atol=1e-10)
+
+
+def test_a_new_problem_has_the_new_rule_for_a_derivative():
+    shift = jax.custom_jvp(lambda a: a)
+
+    def matrix(x, lam, p):
+        return [[0, 1], [shift(p["a"]) - lam, 0]]
+
+    for slope in (1.0, 2.0):
+        shift.defjvps(lambda change, *_, slope=slope: slope * change)
+        problem = string(matrix, {"a": 0.1})
+        found = jax.grad(lambda a, problem=problem: je.refine(problem.with_params(a=a), 1.0).value.real)(0.1)
+        assert found == pytest.approx(slope, abs=1e-9)
+
+
+def test_a_new_problem_has_the_new_code_in_a_branch_that_was_not_taken_at_first():
+    settings = types.SimpleNamespace(shift=0.0)
+
+    def matrix(x, lam, p):
+        return [[0, 1], [(settings.shift if p["layers"] > 1 else 0.0) - lam, 0]]
+
+    for settings.shift in (0.1, 0.3):  # noqa: B020
+        problem = string(matrix, {"layers": 1}).with_params(layers=2)
+        assert je.refine(problem, 1.2).value == pytest.approx(1 + settings.shift, abs=1e-10)
+
+
+def test_the_users_own_jit_tells_two_problems_apart_and_not_two_copies():
+    first, second = string(_shifted, {"shift": 0.0}), string(_shifted, {"shift": 0.0})
+    assert jax.tree.structure(first) == jax.tree.structure(first.with_params(shift=1)) != jax.tree.structure(second)
+
+
+UNUSUAL = """
+formula, factor = "factor * p['a']", 2.0
+
+def matrix(x, lam, p):
+    return [[0, 1], [matrix.offset + eval(formula) + p["shift"] - lam, 0]]
+
+def prepare(p):
+    prepare.calls += 1
+    return {"shift": globals()["factor"] * p["a"]}
+
+matrix.offset, prepare.calls = 0.01, 0
+"""
+
+
+def test_functions_with_attributes_or_eval():
+    exec(UNUSUAL, notebook := {})
+    problem = string(notebook["matrix"], {"a": 0.1}, prepare=notebook["prepare"])
+    notebook["factor"], notebook["matrix"].offset = 5.0, 0.5
+    assert je.refine(problem.with_params(a=0.05j), 1.0).value == pytest.approx(1.01 + 0.2j, abs=1e-10)
+    assert notebook["prepare"].calls > 0
+
+
+def test_values_do_not_rest_on_reading_bytecode(monkeypatch):
+    """As if a later Python had renamed every instruction."""
+    monkeypatch.setattr(dis, "get_instructions", lambda code: [])
+    monkeypatch.setattr(snapshot, "_effects", snapshot._effects.__wrapped__)
+    calls, cache = 0, {"factor": 2.0}
+
+    def prepare(p):
+        nonlocal calls
+        calls += 1
+        cache["last"] = np.multiply(cache["factor"], p["a"])
+        return {"shift": cache["last"]}
+
+    problem = string(_shifted, {"a": 0.1}, prepare=prepare).with_params(a=0.2)
+    assert je.refine(problem, 1.3).value == pytest.approx(1.4, abs=1e-10)

@@ -57,3 +57,15 @@ def test_the_tollmien_schlichting_wave_grows_for_either_sign_of_its_wavenumber(a
     flow = je.models.poiseuille(alpha=alpha)
     c = je.refine(flow, 0.2375 + 0.004j * alpha).value
     assert flow.growth(c, flow.params) == pytest.approx(0.00373967, abs=1e-8)  # Orszag (1971)
+
+
+def test_an_energy_from_expressions():
+    (x, lam, a), u, v = sp.symbols("x lambda a"), sp.Function("u"), sp.Function("v")
+    equations = [u(x).diff(x, 2) - lam * u(x) + v(x), v(x) - (a + (2 - a) * sp.Heaviside(x - a)) * u(x)]
+    problem = je.from_sympy(equations, [u, v], (x, 0, 1), lam, [u(0), u(1)], {a: 0.5}, energy=[x * u(x).diff(x), v(x)])
+    matrix = pickle.loads(pickle.dumps(problem))._form.matrix
+    np.testing.assert_allclose(problem.energy(0.6, {"a": 0.7}), [[0, 0.6], [0.7, 0]])
+    np.testing.assert_allclose(problem.energy(0.8, {"a": 0.7}), [[0, 0.8], [2, 0]])
+    np.testing.assert_allclose(matrix.energy(None)(0.6, {"a": 0.7}), [[1, 0]])
+    with pytest.raises(je.ProblemError, match="depends on lambda"):
+        matrix.energy([u(x).diff(x, 2)])

@@ -146,7 +146,7 @@ def test_a_problem_is_kept_where_it_can_be(string):
 def test_the_leaves_of_a_problem_may_be_any_numbers():
     stacked = pickle.loads(pickle.dumps(jax.tree.map(lambda a: np.stack([a, -a]), well())))
     assert stacked.params["depth"].tolist() == [20, -20]
-    assert jax.tree.structure(stacked) == jax.tree.structure(well())
+    assert je.refine(jax.tree.map(lambda a: a[0], stacked), -15).value == pytest.approx(-16, abs=1e-9)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.coupling import coupled
+from jaxevans.modeling.symbolic.energy import Source
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X, number, on_host
 from jaxevans.modeling.symbolic.jumps import Break, vanishes
 from jaxevans.modeling.symbolic.linear import Linear, Reduction, combine, pivots, same, table
@@ -23,7 +24,7 @@ from jaxevans.problem.statement import as_interfaces
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
 
-def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, interfaces: Any) -> Problem:
+def assemble(words: Vocabulary, given: Any, conditions: Any, interfaces: Any, energy: Any, **options: Any) -> Problem:
     equations = [(label, words.read(expr, label)) for label, expr in residuals(given, "equation")]
     if len(equations) != len(words.names):
         raise ProblemError(
@@ -34,7 +35,8 @@ def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, in
         _require_switches_in_x(words, equation, label)
     declared = {face.at: face for face in as_interfaces(interfaces, words.interval)}
     pieces = split(words, equations, list(declared))
-    reductions = [_reduction(piece, equations) for piece in pieces]
+    forms = tuple(_forms(piece, equations) for piece in pieces)
+    reductions = [Reduction(own, words.names, [label for label, _ in equations]) for own in forms]
     _require_one_order(pieces, reductions)
     formulas = tuple(reduction.formula() for reduction in reductions)
     singular = [is_singular(pieces[-side], formulas[-side], side) for side in (LEFT, RIGHT)]
@@ -63,8 +65,10 @@ def assemble(words: Vocabulary, given: Any, conditions: Any, anchor: complex, in
     mentions = any(symbol.name == words.lam for _, expr in stated for symbol in expr.free_symbols)
     if not (mentions or declared or any(equation.has(LAM) for _, equation in equations)):
         raise ProblemError(f"The eigenvalue {words.lam} appears in no equation or condition. Check `eigenvalue`.")
-    options = {"anchor": anchor, "interfaces": faces, "prepare": Layout.of(pieces)}
-    return _problem(words, Matrix(formulas, breaks), reductions[0], rows, singular, options)
+    layout = Layout.of(pieces)
+    source = Source(tuple(words.names), (words.x, *words.ends), words.lam, words.values, layout.points[1:-1], forms)
+    options |= {"interfaces": faces, "prepare": layout, "energy": None if energy is None else source.energy(energy)}
+    return _problem(words, Matrix(formulas, breaks, source), reductions[0], rows, singular, options)
 
 
 def _require_switches_in_x(words: Vocabulary, expr: sp.Expr, label: str) -> None:
@@ -73,7 +77,7 @@ def _require_switches_in_x(words: Vocabulary, expr: sp.Expr, label: str) -> None
             raise words.nonlinear(part, label)
 
 
-def _reduction(piece: Piece, equations: Sequence[tuple[str, sp.Expr]]) -> Reduction:
+def _forms(piece: Piece, equations: Sequence[tuple[str, sp.Expr]]) -> list[Linear]:
     words, forms = piece.words, []
     for label, equation in equations:
         smooth = piece.resolve(equation)
@@ -90,7 +94,7 @@ def _reduction(piece: Piece, equations: Sequence[tuple[str, sp.Expr]]) -> Reduct
                 )
         forms.append(words.homogeneous(smooth, label))
         _require_evaluable(words, forms[-1], label)
-    return Reduction(forms, words.names, [label for label, _ in equations])
+    return forms
 
 
 def _require_evaluable(words: Vocabulary, form: Linear, label: str) -> None:

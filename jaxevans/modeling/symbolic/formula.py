@@ -2,7 +2,7 @@
 
 `lambdify` is not used: it lacks sech, erf and others for JAX, passes on integers too large for it, takes real roots
 where SymPy means complex ones, gives NaN for sinh(x)/cosh(x)**3 far out and for the gradient of a `Piecewise`, and
-returns functions that never compare equal, so that every statement of a problem would recompile.
+returns functions that cannot be pickled.
 """
 
 import functools

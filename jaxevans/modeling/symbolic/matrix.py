@@ -18,10 +18,11 @@ from jax import Array
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.assumptions import Assumption, enforced
+from jaxevans.modeling.symbolic.energy import Energy, Source
 from jaxevans.modeling.symbolic.formula import REAL_SAMPLES, Formula, X, bind, gated, traced
 from jaxevans.modeling.symbolic.pieces import Piece, grid
 from jaxevans.problem.system import Stretches
-from jaxevans.tracing import known
+from jaxevans.tracing import is_traced, known
 
 _STRETCH = "<stretch>"
 
@@ -97,11 +98,12 @@ class Matrix:
 
     formulas: tuple[Formula, ...]
     breaks: tuple[float, ...]
+    source: Source | None = field(default=None, compare=False)
 
     def __call__(self, x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
         if not self.breaks:
             return self._piece(0, bind(p, x, lam))
-        index = sum(jnp.asarray(x >= at, int) for at in self.breaks)
+        index = sum(jnp.asarray(jnp.real(x) >= at, int) for at in self.breaks)
         pieces = [self._piece(i, gated(index == i, bind(p, x, lam))) for i in range(len(self.formulas))]
 
         def select(*entries: Any) -> Any:
@@ -121,9 +123,15 @@ class Matrix:
         rows = self.formulas[i].evaluate(jnp, values | {X.name: offset + slope * values[X.name]})
         return [[0 if isinstance(entry, int) else slope * entry for entry in row] for row in rows]
 
+    def energy(self, given: Any) -> Energy:
+        """`energy(x, p)` from a list of linear expressions. For None, from the unknowns that λ multiplies."""
+        if self.source is None:
+            raise ProblemError("This problem was saved without its equations. Call from_sympy again.")
+        return self.source.energy(given)
+
     def position(self, p: dict[str, Any]) -> Stretches | None:
         """Where the user's x lies on the problem's interval. They differ once parameters have moved a point."""
         if _STRETCH not in p:
             return None
-        offset, slope = np.asarray(p[_STRETCH]).T
+        offset, slope = (p[_STRETCH] if is_traced(p[_STRETCH]) else np.asarray(p[_STRETCH])).T
         return Stretches(offset, slope, np.array(self.breaks))

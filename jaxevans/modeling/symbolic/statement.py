@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxevans.modeling.arguments import require_sympy
 from jaxevans.problem import Interface, Problem
-from jaxevans.problem.statement import GrowthRule, with_rules
+from jaxevans.problem.statement import GrowthRule
 from jaxevans.tracing import require_x64
 
 
@@ -20,6 +20,7 @@ def from_sympy(
     *,
     interfaces: Sequence[Interface] = (),
     growth: GrowthRule | None = None,
+    energy: Any = None,
 ) -> Problem:
     """A problem from linear, homogeneous differential equations of any order.
 
@@ -43,6 +44,8 @@ def from_sympy(
         anchor: a λ off the essential spectrum, as for `Problem`.
         interfaces: further `Interface`s, acting on Y. A transfer given at a break point replaces the automatic one.
         growth: what counts as growth, as for `Problem`.
+        energy: a list of linear expressions in the unknowns, the sum of whose squared moduli is the density of the
+            energy. By default, the unknowns that λ multiplies.
 
     Example:
         >>> x, lam, load = sympy.symbols("x lambda load")
@@ -56,5 +59,5 @@ def from_sympy(
     from jaxevans.modeling.symbolic.assembly import assemble
     from jaxevans.modeling.symbolic.reading import Vocabulary
 
-    problem = assemble(Vocabulary(unknowns, domain, eigenvalue, params), equations, conditions, anchor, interfaces)
-    return with_rules(problem, growth=growth)
+    words = Vocabulary(unknowns, domain, eigenvalue, params)
+    return assemble(words, equations, conditions, interfaces, energy, anchor=anchor, growth=growth)

@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Interface, Outgoing, Wall
 from jaxevans.problem.outgoing import riccati
 from jaxevans.problem.outgoing.tail import DISTANCES, Cut, blank, centre, cut_of, graph_order
-from jaxevans.problem.parameters import Params
-from jaxevans.problem.program import Kernels, Program, with_closure
-from jaxevans.problem.restating import Restorer, Solution, Statement, as_arrays, as_stated, on_host, restorers
+from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.program import Kernels, Program
+from jaxevans.problem.restating import Restorer, Solution, Statement, as_arrays, as_stated, extended, on_host, restorers
+from jaxevans.problem.singular.stretch import KEYS as SINGULAR_KEYS
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
+from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System
 from jaxevans.tracing import is_traced, standing_in
 
 # Rounding and the cut each leave about 1e-16 in the tail. Magnified by more than this, they would cost the seventh
@@ -57,7 +58,7 @@ class _Tail:
         return checks.generic_points(self.anchor)[1]
 
     def own(self, p: Params) -> Params:
-        return as_stated(p, _KEYS, self.closure)
+        return as_stated(p, [*_KEYS, *SINGULAR_KEYS], self.closure)
 
     def outwards(self, distance: Any, lam: Any, own: Params, limit: bool = False) -> Array:
         """A, or its limit, for the outward direction."""
@@ -194,12 +195,11 @@ class _Prepare:
     original: Snapshot | None
     kernels: Kernels = dataclasses.field(compare=False)
 
-    def __call__(self, params: Params) -> Params:
-        extra = as_arrays(dict(self.original(params))) if self.original else {}
-        return extra | self.entries(params | extra)
+    def __call__(self, params: Params) -> Prepared:
+        return extended(self.original, self.entries, params)
 
-    def entries(self, p: Params) -> Params:
-        entries, rough = {}, dict(p.get(ROUGH, {}))
+    def entries(self, p: Params) -> Prepared:
+        entries, rough = {}, {}
         for tail in self.tails:
             cut, (fixed, varying) = tail.cut(self.kernels, p), tail.keys
             entries[fixed] = {name: getattr(cut, name) for name in ("exponential", "far", "tail", "units", "graph")}
@@ -209,10 +209,10 @@ class _Prepare:
                 bare = dataclasses.replace(tail, closure=(), span=0.0)
                 rates = self.kernels.get((_Tail.rates, bare), bare.rates)(cut, own)
             entries[varying], rough[varying] = (jnp if is_traced(rates) else np).stack([cut.distances, rates], axis=1)
-        return entries | {ROUGH: rough}
+        return Prepared(entries, rough)
 
 
-def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Params]:
+def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepared]:
     """`system` is as the user stated it."""
     form, p = system.form, as_arrays(system.p)
     system = System(form, standing_in(with_closure(p, closure)))

@@ -14,20 +14,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params
 from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Decay, Interface, Regular, Wall
-from jaxevans.problem.parameters import Params
-from jaxevans.problem.program import Kernels, as_matrix, with_closure
-from jaxevans.problem.restating import Statement, as_arrays, on_host
+from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.program import Kernels, as_matrix
+from jaxevans.problem.restating import Statement, as_arrays, extended, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
 from jaxevans.problem.singular.solutions import RUNGS, Singularity, Unresolved
 from jaxevans.problem.singular.start import Start, blank, start_of, wall_rows
 from jaxevans.problem.singular.stretch import LARGEST_LOG, Stated, Stretch, Stretched
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import LEFT, MATRIX, RIGHT, ROUGH, SIDES, System
+from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System
 from jaxevans.tracing import eagerly, is_traced, standing_in
 
 _OCTAVES = 2.0 ** np.arange(-100, 101)  # every length in any units
@@ -129,12 +129,11 @@ class _Prepare:
     def generic(self) -> complex:
         return checks.generic_points(self.anchor)[1]
 
-    def __call__(self, params: Params) -> Params:
-        extra = as_arrays(dict(self.original(params))) if self.original else {}
-        return extra | self.entries(params | extra)
+    def __call__(self, params: Params) -> Prepared:
+        return extended(self.original, self.entries, params)
 
-    def entries(self, p: Params) -> Params:
-        own, entries, rough = self.stated.own(p), {}, dict(p.get(ROUGH, {}))
+    def entries(self, p: Params) -> Prepared:
+        own, entries, rough = self.stated.own(p), {}, {}
         for end in self.ends:
             start = on_host(end.start, end.blank, functools.partial(self.sampled, end), own)
             if is_traced(own):
@@ -143,7 +142,7 @@ class _Prepare:
                 rows, limits, _ = wall_rows(np, start, start.limit, lambda matrix, value: value)
                 entries[end.stretch.key] = _entry(start, start.shear, rows, limits, start.growth)
             entries[end.stretch.depth_key], rough[end.stretch.depth_key] = start.depths
-        return entries | {ROUGH: rough}
+        return Prepared(entries, rough)
 
     def sampled(self, end: _End, p: Params) -> tuple[Any, Any]:
         """What `Singularity` and `Conditions` take."""
@@ -238,7 +237,7 @@ def _warn_of_a_bounded_rival(end: _End, singularity: Singularity, rows: Conditio
         )
 
 
-def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Params]:
+def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepared]:
     """`system` is as the user stated it."""
     form, p = system.form, as_arrays(system.p)
     system = System(form, standing_in(with_closure(p, closure)))

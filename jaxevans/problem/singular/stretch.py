@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxevans.problem.parameters import Params
+from jaxevans.arrays import Array, Params
 from jaxevans.problem.program import Program, Traced
 from jaxevans.problem.restating import Restorer, as_stated, restorers
 from jaxevans.problem.singular import offsets
@@ -24,6 +23,8 @@ from jaxevans.problem.system import LEFT, MATRIX, SIDES
 _NEAR = 1 / 64  # the part of a stretch in which offsets are followed; beyond it, cancellation costs under two digits
 LARGEST_LOG = 600.0  # keeps a factor finite, so that an entry that is zero stays so
 _PROBE = 1e-6  # the part of a stretch at which cancellation is looked for: small, but x still shows it
+
+KEYS = [f"<{side} {part}>" for side in SIDES for part in ("end", "depth")]  # of the entries that are added to p
 
 
 class Stretch(NamedTuple):
@@ -42,12 +43,12 @@ class Stretch(NamedTuple):
     @property
     def key(self) -> str:
         """Its entry in p."""
-        return f"<{SIDES[self.side]} end>"
+        return KEYS[2 * self.side]
 
     @property
     def depth_key(self) -> str:
         """The entry that the rough version replaces."""
-        return f"<{SIDES[self.side]} depth>"
+        return KEYS[2 * self.side + 1]
 
     def place(self, distance: Any) -> Any:
         """x, kept off the end itself, where a user's formula may switch."""
@@ -65,9 +66,7 @@ class Stated:
 
     def own(self, p: Params) -> Params:
         """p as those functions were traced for it."""
-        return as_stated(
-            p, [key for stretch in self.stretches for key in (stretch.key, stretch.depth_key)], self.closure
-        )
+        return as_stated(p, KEYS, self.closure)
 
     def marks(self, name: str, p: Params, lam: complex | None = None) -> tuple[offsets.Marks, ...]:
         """For each stretch. They are found when a `lam` is first given, with known values for p."""
@@ -101,7 +100,13 @@ class Stretched:
     stated: Stated
     original: Callable[..., Any]
 
-    def __call__(self, t: Array, lam: Array, p: Params) -> Any:
+    def variables(self, t: Array, p: Params) -> tuple[Array, Array, Array]:
+        """The user's x, dx/dt, and the (n,) factors that turn this Y into the user's."""
+        x, speed, logs, *_ = self._change(t, p)
+        return x, speed, jnp.exp(logs)
+
+    def _change(self, t: Array, p: Params) -> tuple[Array, Array, Array, Array, list[Array]]:
+        """x, dx/dt, the logarithms of the factors, their derivatives in t, and the distance of x from each end."""
         x, speed, distances = t, jnp.ones(()), []
         logs = rates = jnp.zeros(1)
         for stretch in self.stated.stretches:
@@ -114,6 +119,10 @@ class Stretched:
             x = jnp.where(inside, stretch.place(distance), x)
             speed = jnp.where(inside, stretch.sign * distance * rate, speed)
             logs, rates = logs + shear * s, rates + shear * rate
+        return x, speed, logs, rates, distances
+
+    def __call__(self, t: Array, lam: Array, p: Params) -> Any:
+        x, speed, logs, rates, distances = self._change(t, p)
         function, entries = self.stated.entries(MATRIX, x, distances, lam, self.stated.own(p))
         n = len(function.template)
         factors = speed * jnp.exp(jnp.minimum(logs[None, :] - logs[:, None], LARGEST_LOG))

@@ -1,0 +1,64 @@
+"""All the values that a problem's functions are evaluated with."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+
+import jax
+
+from jaxevans.arrays import Array, Params, PyTree
+
+# The keys under which a `prepare` that returns a plain dict may give `rough` and `altered`.
+ROUGH, ALTERED = "<rough>", "<altered>"
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["entries", "rough", "closure"], meta_fields=["altered"]
+)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prepared(Mapping[str, PyTree]):
+    """A pytree that reads as the dict `entries`, which is the `p` of the user's functions.
+
+    A `prepare` returns one in place of a dict if it has a less accurate version of its results, such as a coarser
+    profile. Errors are measured against that version, and so cover the model's own.
+
+    Attributes:
+        entries: the parameters, and what `prepare` made of them.
+        rough: other values, of the same shapes, for the entries that differ in the less accurate version.
+        altered: whether that version differs so much that only its roots can be compared, and not its D.
+        closure: the traced values that the functions close over, which so act as parameters.
+    """
+
+    entries: dict[str, PyTree]
+    rough: dict[str, PyTree] = dataclasses.field(default_factory=dict)
+    altered: bool = False
+    closure: tuple[Array, ...] = ()
+
+    @classmethod
+    def of(cls, p: Params) -> "Prepared":
+        if isinstance(p, Prepared):
+            return p
+        return cls({name: value for name, value in p.items() if name != ROUGH}, dict(p.get(ROUGH, {})), ALTERED in p)
+
+    def __getitem__(self, name: str) -> PyTree:
+        return self.entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __or__(self, other: Params) -> "Prepared":
+        """Both together. As for dicts, the right one wins."""
+        new = Prepared.of(other)
+        return Prepared(
+            self.entries | new.entries, self.rough | new.rough, self.altered or new.altered, new.closure or self.closure
+        )
+
+    def __ror__(self, other: Params) -> "Prepared":
+        return Prepared.of(other) | self
+
+
+def with_closure(p: Params, closure: tuple[Array, ...]) -> Prepared:
+    return Prepared.of(p) | Prepared({}, closure=closure)
