@@ -19,6 +19,7 @@ from jax import Array
 
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Interface, Problem, Wall
+from jaxevans.problem.anchors import DEFAULT_ANCHOR
 from jaxevans.problem.conditions import as_hashable
 from jaxevans.problem.statement import Energy, GrowthRule, showing_half
 from jaxevans.problem.system import LARGEST_SPARSE, as_matrix
@@ -32,7 +33,7 @@ def coupled(
     params: Mapping[str, Any] | None = None,
     *,
     interfaces: Sequence[Interface] = (),
-    anchor: complex = 1.0,
+    anchor: complex = DEFAULT_ANCHOR,
     prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
     growth: GrowthRule | None = None,
     energy: Energy | None = None,
@@ -64,7 +65,7 @@ def periodic(
     phase: Any = 0.0,
     *,
     interfaces: Sequence[Interface] = (),
-    anchor: complex = 1.0,
+    anchor: complex = DEFAULT_ANCHOR,
     prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
     growth: GrowthRule | None = None,
     energy: Energy | None = None,

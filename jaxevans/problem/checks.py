@@ -44,6 +44,14 @@ class OutOfRange(ProblemError):
     """A table was asked for a value that it does not cover."""
 
 
+class BadAnchor(ProblemError):
+    """The anchor lies on the essential spectrum, or at a λ for which A is singular."""
+
+
+class Unbalanced(ProblemError):
+    """The two ends do not give n conditions between them."""
+
+
 @contextlib.contextmanager
 def _with_advice(name: str, params: list[str]) -> Iterator[None]:
     """Turns JAX's complaints about a user's function into advice."""
@@ -149,7 +157,7 @@ def unbalanced(form: Form, counts: list[int]) -> ProblemError:
         )
     if any(isinstance(end, Regular) for end in (form.stated or form).ends):
         advice += " A Regular end gives one for each solution that it leaves out."
-    return ProblemError(
+    return Unbalanced(
         f"The end conditions must add up to n = {form.n}, but the left end gives {counts[LEFT]} and the right end "
         f"{counts[RIGHT]}. {advice}"
     )
@@ -257,7 +265,7 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
     if usable < len(x):
         _require_covered(system, x[usable])
     if usable < 4:
-        raise not_finite(x[usable], form.anchor)
+        raise _not_finite_at_anchor(system, x[usable])
     x, a = x[:usable], a[:usable]
     away = (abs(a - system.sample_end(side, x[-1], form.anchor)) / np.maximum(abs(a).max(axis=0), TINY)).max((1, 2))
     nearly, fully = (np.flatnonzero(np.r_[True, away > level])[-1] for level in (_NEARLY_SETTLED, SETTLED))
@@ -292,16 +300,34 @@ def not_finite(x: float, lam: complex) -> ProblemError:
     )
 
 
+def _not_finite_at_anchor(system: System, x: float) -> ProblemError:
+    """The formula is blamed only if it fails for other λ too."""
+    anchor = system.form.anchor
+    if not np.isfinite(system.sample(x, generic_points(anchor)[1])).all():
+        return not_finite(x, anchor)
+    return BadAnchor(
+        f"The matrix is singular at the anchor λ = {format_complex(anchor)}, for x = {x:.6g}, though not at other λ. "
+        "Pass another `anchor`."
+    )
+
+
+def count_growing(a: np.ndarray, side: int) -> np.ndarray:
+    """How many modes of (..., n, n) far fields grow towards that end, or -1 where one is neutral or A is not finite."""
+    finite = np.isfinite(a).all(axis=(-1, -2), keepdims=True)
+    rates = np.linalg.eigvals(np.where(finite, a, 0))
+    neutral = abs(rates.real) <= _NEUTRAL * abs(rates) + _ROUNDING * abs(rates).max(axis=-1, keepdims=True)
+    return np.where(neutral.any(axis=-1), -1, np.sum(rates.real > 0 if side == RIGHT else rates.real < 0, axis=-1))
+
+
 def _growing_modes(system: System, side: int, x: float) -> int:
     anchor = system.form.anchor
     a = system.sample_end(side, x, anchor)
     if not np.isfinite(a).all():
-        raise not_finite(x, anchor)
-    rates = np.linalg.eigvals(a)
-    if (abs(rates.real) <= _NEUTRAL * abs(rates) + _ROUNDING * abs(rates).max()).any():
-        raise ProblemError(
+        raise _not_finite_at_anchor(system, x)
+    if (count := int(count_growing(a, side))) < 0:
+        raise BadAnchor(
             f"The anchor λ = {format_complex(anchor)} lies on the essential spectrum: a mode at the {SIDES[side]} end "
             "neither grows nor decays. Pass an `anchor` off it, on the side where you seek eigenvalues "
             "(for -u'' + Vu = λu, below the limit of V)."
         )
-    return int(np.sum(rates.real > 0 if side == RIGHT else rates.real < 0))
+    return count

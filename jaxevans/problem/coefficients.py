@@ -7,7 +7,6 @@ coefficient finds it.
 
 import contextlib
 import contextvars
-import dataclasses
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -66,18 +65,3 @@ def roughness() -> PyTree:
     """1 in the rough version of the problem whose function is being traced, and otherwise 0."""
     value = entry(ROUGHNESS, _exact)
     return 0 if value is None else value
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class WithCoefficients:
-    """The user's `prepare`, and then the entries that were asked for. `rough` is the key of the rough version."""
-
-    prepare: Callable[[Params], Params] | None
-    makers: dict[str, Maker]
-    rough: str
-
-    def __call__(self, params: Params) -> Params:
-        entries = dict(self.prepare(params)) if self.prepare else {}
-        with reading(None):
-            entries |= {name: maker({**params, **entries}) for name, maker in self.makers.items()}
-        return entries | {self.rough: {**entries.get(self.rough, {}), ROUGHNESS: np.int64(1)}}

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxevans.arrays import Array, HostArray, Params, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.snapshot import Snapshot
@@ -210,7 +211,8 @@ class Program:
             layout: list[np.ndarray] = []
 
             def entries(x: Array, lam: Array, p: Params) -> list[Array]:
-                *layout[:], varying = _taken_apart(function(x, lam, unwrapped(p)))
+                with coefficients.reading(p := unwrapped(p)):
+                    *layout[:], varying = _taken_apart(function(x, lam, p))
                 return varying
 
             closed = jax.make_jaxpr(entries)(np.zeros((), x_type)[()], np.complex128(0), _shapes(p))

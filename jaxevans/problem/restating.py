@@ -1,5 +1,6 @@
 """What is shared by the ways of restating a problem, so that the solvers meet only `Wall` and `Decay` ends."""
 
+import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxevans.arrays import Array, Params
 from jaxevans.errors import ProblemError
+from jaxevans.problem import coefficients
 from jaxevans.problem.conditions import Interface
 from jaxevans.problem.parameters import Fixed
 from jaxevans.problem.prepared import Prepared
@@ -48,10 +50,43 @@ def as_stated(p: Params, added: Collection[str], closure: tuple[Array, ...]) -> 
     return Prepared(entries, closure=Prepared.of(p).closure or closure)
 
 
-def extended(original: Snapshot | None, entries: Callable[[Params], Prepared], params: Params) -> Prepared:
-    """What the user's `prepare` returns, together with a restatement's own `entries`."""
-    extra = as_arrays(Prepared.of(original(params) if original else {}))
-    return extra | entries(params | extra)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Extension:
+    """A `prepare` that runs the `original` one, and then adds `entries` of its own."""
+
+    original: Snapshot | None
+
+    def entries(self, p: Prepared) -> Prepared:
+        raise NotImplementedError
+
+    def __call__(self, params: Params) -> Prepared:
+        extra = as_arrays(Prepared.of(self.original(params) if self.original else {}))
+        return extra | self.entries(params | extra)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WithCoefficients(Extension):
+    """Adds the entries that the coefficients of `problem.coefficients` asked for."""
+
+    makers: dict[str, coefficients.Maker]
+
+    def entries(self, p: Prepared) -> Prepared:
+        with coefficients.reading(None):
+            entries = {name: maker(dict(p)) for name, maker in self.makers.items()}
+        return Prepared(entries, {coefficients.ROUGHNESS: np.int64(1)} if coefficients.ROUGHNESS in entries else {})
+
+
+def own_prepare(prepare: Snapshot | None) -> Callable[..., Params] | None:
+    """The user's function, from beneath all extensions."""
+    inner = prepare and prepare.original
+    return own_prepare(inner.original) if isinstance(inner, Extension) else inner
+
+
+def with_own_prepare(prepare: Snapshot | None, own: Callable[..., Params]) -> Snapshot:
+    """The same extensions, of another function."""
+    if prepare and isinstance(inner := prepare.original, Extension):
+        own = dataclasses.replace(inner, original=with_own_prepare(inner.original, own))
+    return Snapshot(own)
 
 
 def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callable[[Params], Any], p: Params) -> T:

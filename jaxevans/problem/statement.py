@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxevans.arrays import Array
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ConvergenceError, ProblemError
-from jaxevans.problem import checks
+from jaxevans.problem import anchors, checks, coefficients
+from jaxevans.problem.anchors import DEFAULT_ANCHOR
 from jaxevans.problem.conditions import End, Interface, Outgoing, Regular, Wall
 from jaxevans.problem.outgoing import restatement as outgoing
 from jaxevans.problem.parameters import Params, as_parameter, brief, unwrapped, with_fewest_integers
 from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.program import Kernels
-from jaxevans.problem.restating import Statement
+from jaxevans.problem.restating import Statement, WithCoefficients, own_prepare, with_own_prepare
 from jaxevans.problem.singular import restatement as singular
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import SIDES, Form, System
@@ -36,6 +38,7 @@ class _Static:
     kernels: Kernels = dataclasses.field(compare=False)  # held so that they live as long as the problem
     growth: GrowthRule | None = None
     energy: Energy | None = None
+    free_anchor: bool = False  # whether the user left the anchor to be chosen
 
 
 @jax.tree_util.register_pytree_node_class
@@ -53,6 +56,7 @@ class Problem(Printable):
         params: a dict of numbers, arrays or pytrees of them, which the functions receive as `p`. An integer becomes
             a float, unless the functions need it as an index or a count.
         anchor: a λ off the essential spectrum. It fixes how many modes decay at each end, and D's normalization.
+            It is 1 by default. Where 1 will not do and the side is not in doubt, another is found.
         interfaces: the `Interface`s, where A or Y jumps.
         prepare: `prepare(params)` returns a dict of further entries for `p`. It runs once for each set of
             parameters, so costly work such as a base flow belongs here. Derivatives go through it.
@@ -78,7 +82,7 @@ class Problem(Printable):
         left: End,
         right: End,
         params: Mapping[str, Any] | None = None,
-        anchor: complex = 1.0,
+        anchor: complex = DEFAULT_ANCHOR,
         interfaces: Sequence[Interface] = (),
         *,
         prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
@@ -97,29 +101,23 @@ class Problem(Printable):
             )
         span = as_interval(interval)
         ends, faces = _ends(left, right, span), as_interfaces(interfaces, span)
-        held = None if prepare is None else Snapshot(prepare)
-
-        def traced(statement: Statement, p: Prepared) -> tuple[Form, tuple[Any, ...]]:
-            program, closure = checks.traced_program(statement, complex(anchor), p)
-            form = Form(*statement[:3], complex(anchor), statement.interfaces, statement.prepare, program)
-            return checks.with_dimensions(System(form, p)), closure
+        stated = Statement(matrix, span, ends, faces, None if prepare is None else Snapshot(prepare))
 
         def attempt(values: Params) -> tuple[_Static, Params, System]:
-            with eagerly():
-                try:
-                    p = _prepared(held, standing_in(values))
-                except (ProblemError, ConvergenceError):
-                    if not is_traced(values):
-                        raise
-                    p = _prepared(held, values)
-            form, closure = traced(Statement(matrix, span, ends, faces, held), p)
+            system, closure = _traced_with_coefficients(stated, complex(anchor), values)
             for kind, restated in ((Outgoing, outgoing.restated), (Regular, singular.restated)):
                 if any(isinstance(end, kind) for end in ends):
                     with eagerly():
-                        statement, p = restated(System(form, p), closure)
-                    stated, (form, closure) = form.stated or form, traced(statement, p)
-                    form = dataclasses.replace(form, stated=stated)
-            return _Static(form, None, closure, form.program.kernels, growth, energy), values, System(form, p)
+                        if anchor is DEFAULT_ANCHOR and kind is Regular:
+                            system = anchors.off_the_spectrum(system, closure, growth)
+                        form, (statement, p) = system.form, restated(system, closure)
+                    system, closure = _traced(statement, form.anchor, p, form.stated or form)
+            form = system.form
+            return (
+                _Static(form, None, closure, form.program.kernels, growth, energy, anchor is DEFAULT_ANCHOR),
+                values,
+                system,
+            )
 
         static, values, system = with_fewest_integers(params or {}, attempt)
         self._set(static, values)
@@ -138,7 +136,7 @@ class Problem(Printable):
             exact = known((self._params, closure, p)) is not None
             system = System(static.form, standing_in(with_closure(p, closure)))
             try:
-                guide = System(checks.with_split(system), system.p)
+                guide = System(anchors.with_split(system, static.growth, static.free_anchor and exact), system.p)
             except ProblemError:
                 if exact:
                     raise
@@ -239,6 +237,38 @@ class Problem(Printable):
         return Table(title, ["parameter", "value"], [[name, brief(value)] for name, value in self._params.items()])
 
 
+def _traced(
+    statement: Statement, anchor: complex, p: Prepared, stated: Form | None = None
+) -> tuple[System, tuple[Array, ...]]:
+    """The system with its functions traced, and the traced values that they close over."""
+    program, closure = checks.traced_program(statement, anchor, p)
+    form = Form(*statement[:3], anchor, statement.interfaces, statement.prepare, program, stated=stated)
+    return System(checks.with_dimensions(System(form, p)), p), closure
+
+
+def _traced_with_coefficients(
+    statement: Statement, anchor: complex, values: Params
+) -> tuple[System, tuple[Array, ...]]:
+    """A function that calls a steady state asks for more entries of p, and is then traced again with them."""
+
+    def prepared(prepare: Snapshot | None) -> Prepared:
+        with eagerly():
+            try:
+                return _prepared(prepare, standing_in(values))
+            except (ProblemError, ConvergenceError):
+                if not is_traced(values):
+                    raise
+                return _prepared(prepare, values)
+
+    p = prepared(statement.prepare)
+    with coefficients.asked_for() as makers:
+        found = _traced(statement, anchor, p)
+    if not makers:
+        return found
+    statement = statement._replace(prepare=Snapshot(WithCoefficients(statement.prepare, makers)))
+    return _traced(statement, anchor, prepared(statement.prepare))
+
+
 def require_problem(problem: Any) -> None:
     require_x64()
     if not isinstance(problem, Problem):
@@ -282,6 +312,23 @@ def with_rules(problem: Problem, *, growth: GrowthRule | None = None, energy: En
     new = object.__new__(Problem)
     new._set(static, problem._params, problem._cached)
     return new
+
+
+def prepare_of(problem: Problem) -> Callable[..., Params] | None:
+    """The `prepare` that the problem was stated with."""
+    return own_prepare(problem._form.prepare)
+
+
+def with_prepare(problem: Problem, prepare: Callable[..., Params], params: Mapping[str, Any]) -> Problem:
+    """The same problem and compiled code at these parameters, with a `prepare` that gives entries of the same kind."""
+
+    def replaced(form: Form) -> Form:
+        stated = form.stated and replaced(form.stated)
+        return dataclasses.replace(form, prepare=with_own_prepare(form.prepare, prepare), stated=stated)
+
+    new = object.__new__(Problem)
+    new._set(dataclasses.replace(problem._static, form=replaced(problem._form)), problem._params)
+    return new.with_params(**params)
 
 
 def _require_rules(growth: object, energy: object) -> None:

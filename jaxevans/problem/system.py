@@ -60,7 +60,7 @@ class Form:
     ends: tuple[Decay | Wall, Decay | Wall]  # Regular too, but only in a form that is `stated`
     anchor: complex
     interfaces: tuple[Interface, ...]
-    prepare: Snapshot | None = dataclasses.field(compare=False)
+    prepare: Snapshot | None
     program: Program  # what the functions above computed when the problem was built
     n: int = 0
     k: int = 0  # the dimension of the subspace that meets the left condition
@@ -240,7 +240,7 @@ def kernel(*static: str) -> Callable[[Function], Function]:
             arguments = dict(list(bound.arguments.items())[1:])
             fixed, form = {name: arguments.pop(name) for name in static}, system.form
             compiled = form.program.kernels.get(
-                (function, form, *fixed.values()),
+                (function, dataclasses.replace(form, prepare=None), *fixed.values()),
                 lambda p, arguments: function(System(form, p), **arguments, **fixed),
             )
             return compiled(system.p, arguments)

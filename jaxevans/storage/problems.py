@@ -15,7 +15,7 @@ from jaxevans.errors import ProblemError, warn
 from jaxevans.problem import LEFT, RIGHT, Problem, System
 from jaxevans.problem.checks import generic_points, outwards
 from jaxevans.problem.parameters import unwrapped
-from jaxevans.problem.statement import prepared_system, with_leaves
+from jaxevans.problem.statement import prepare_of, prepared_system, with_leaves
 from jaxevans.problem.system import MATRIX, Form
 from jaxevans.tracing import eagerly
 
@@ -122,9 +122,9 @@ def statement(problem: Problem) -> dict[str, Any]:
         "left": form.ends[LEFT],
         "right": form.ends[RIGHT],
         "params": unwrapped(jax.device_get(params)),
-        "anchor": form.anchor,
+        "anchor": static.form.anchor,
         "interfaces": form.interfaces,
-        "prepare": form.prepare and form.prepare.original,
+        "prepare": prepare_of(problem),
         "growth": _portable(problem.growth),
         "energy": problem.energy,
     }

@@ -13,6 +13,7 @@ from problems import DIRICHLET, LINE
 
 import jaxevans as je
 from jaxevans.problem import program, snapshot
+from jaxevans.problem.statement import prepare_of, with_prepare
 
 CELL = """
 def potential(x):
@@ -189,3 +190,15 @@ def test_values_do_not_rest_on_reading_bytecode(monkeypatch):
 
     problem = string(_shifted, {"a": 0.1}, prepare=prepare).with_params(a=0.2)
     assert je.refine(problem, 1.3).value == pytest.approx(1.4, abs=1e-10)
+
+
+def _drum(r, lam, p):
+    return [[0, 1], [p["shift"] - lam, -1 / r]]
+
+
+def test_another_prepare_shares_the_compiled_code():
+    drum = je.Problem(_drum, (0, 1), je.Regular(), DIRICHLET, {"a": 1}, prepare=lambda p: {"shift": p["a"]})
+    other = with_prepare(drum, doubled := lambda p: {"shift": 2 * p["a"]}, {"a": 2})
+    assert je.refine(other, 9.7).value == pytest.approx(4 + 2.404825557695773**2, abs=1e-9)
+    assert prepare_of(other) is doubled and other._form.program is drum._form.program
+    assert jax.tree.structure(other) != jax.tree.structure(drum)

@@ -52,7 +52,7 @@ def test_new_parameters_recount_the_decaying_modes():
         (lambda: state(interval=(0, np.inf), left=je.Wall([]), right=je.Decay(), anchor=-1), "add up to n = 2"),
         (lambda: state(left=je.Wall([[1, 2], [2, 4]]), right=je.Wall([])), "dependent"),
         (lambda: state(left=je.Wall([[1, 0, 0]])), r"shape \(m, 2\)"),
-        (lambda: state(interval=LINE, left=je.Decay(), right=je.Decay()), "anchor.*essential spectrum"),
+        (lambda: state(interval=LINE, left=je.Decay(), right=je.Decay(), anchor=1.0), "anchor.*essential spectrum"),
         (lambda: state(interval=(0, np.inf)), "infinite right end"),
         (lambda: state(interval=(1, 0)), "reversed"),
         (lambda: state(left=je.Decay), "je.Decay\\(\\)"),

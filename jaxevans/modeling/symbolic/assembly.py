@@ -18,6 +18,7 @@ from jaxevans.modeling.symbolic.pieces import Piece, coincide, split
 from jaxevans.modeling.symbolic.poles import is_singular, require_regular
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
 from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Regular, Wall
+from jaxevans.problem.checks import Unbalanced
 from jaxevans.problem.conditions import Weighted
 from jaxevans.problem.statement import as_interfaces
 
@@ -240,7 +241,5 @@ def _problem(
 
     try:
         return Problem(matrix, words.interval, end(LEFT), end(RIGHT), words.params, **options)
-    except ProblemError as error:
-        if "must add up" not in str(error):
-            raise
+    except Unbalanced as error:
         raise ProblemError(f"There are too few or too many conditions. {error} {order}{listing}") from None

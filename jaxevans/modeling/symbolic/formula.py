@@ -142,6 +142,8 @@ class _Evaluator:
 
     def _function(self, expr: sp.Basic) -> Any:
         xp, name = self.xp, type(expr).__name__
+        if hasattr(expr, "evaluated"):  # an unknown of a steady state
+            return expr.evaluated(xp, self(expr.args[0]))
         if expr.is_Relational:
             return _ORDER[expr.rel_op](self._real(expr.lhs), self._real(expr.rhs))
         if name in _REAL:

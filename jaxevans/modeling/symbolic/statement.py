@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxevans.modeling.arguments import require_sympy
 from jaxevans.problem import Interface, Problem
+from jaxevans.problem.anchors import DEFAULT_ANCHOR
 from jaxevans.problem.statement import GrowthRule
 from jaxevans.tracing import require_x64
 
@@ -16,7 +17,7 @@ def from_sympy(
     eigenvalue: Any,
     conditions: Any = (),
     params: Mapping[Any, Any] | None = None,
-    anchor: complex = 1.0,
+    anchor: complex = DEFAULT_ANCHOR,
     *,
     interfaces: Sequence[Interface] = (),
     growth: GrowthRule | None = None,

@@ -17,7 +17,16 @@ from jaxevans.problem.outgoing import riccati
 from jaxevans.problem.outgoing.tail import DISTANCES, Cut, blank, centre, cut_of, graph_order
 from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.program import Kernels, Program
-from jaxevans.problem.restating import Restorer, Solution, Statement, as_arrays, as_stated, extended, on_host, restorers
+from jaxevans.problem.restating import (
+    Extension,
+    Restorer,
+    Solution,
+    Statement,
+    as_arrays,
+    as_stated,
+    on_host,
+    restorers,
+)
 from jaxevans.problem.singular.stretch import KEYS as SINGULAR_KEYS
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System
@@ -187,16 +196,12 @@ class _Unstretched(NamedTuple):
         return self.sign * (t[:, None] - self.core) <= self.ratio * self.feature
 
 
-@dataclasses.dataclass(frozen=True)
-class _Prepare:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Prepare(Extension):
     """The user's `prepare`, and then each end's cut."""
 
     tails: tuple[_Tail, ...]
-    original: Snapshot | None
-    kernels: Kernels = dataclasses.field(compare=False)
-
-    def __call__(self, params: Params) -> Prepared:
-        return extended(self.original, self.entries, params)
+    kernels: Kernels
 
     def entries(self, p: Params) -> Prepared:
         entries, rough = {}, {}
@@ -232,6 +237,6 @@ def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepa
         interval[side], ends[side] = tail.core + tail.sign * tail.span, Wall(OutgoingRows(tail))
     kinks = {tail.core for tail in tails} - {*form.interval, *(face.at for face in form.interfaces)}
     faces = tuple(sorted([*form.interfaces, *map(Interface, kinks)], key=lambda face: face.at))
-    prepare, matrix = _Prepare(tuple(tails), form.prepare, form.program.kernels), _Truncated(tuple(tails), form.matrix)
+    prepare, matrix = _Prepare(form.prepare, tuple(tails), form.program.kernels), _Truncated(tuple(tails), form.matrix)
     statement = Statement(matrix, (interval[LEFT], interval[RIGHT]), tuple(ends), faces, Snapshot(prepare))
     return statement, p | prepare.entries(system.p)

@@ -21,7 +21,7 @@ from jaxevans.problem import checks
 from jaxevans.problem.conditions import Decay, Interface, Regular, Wall
 from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.program import Kernels, as_matrix
-from jaxevans.problem.restating import Statement, as_arrays, extended, on_host
+from jaxevans.problem.restating import Extension, Statement, as_arrays, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
 from jaxevans.problem.singular.solutions import RUNGS, Singularity, Unresolved
 from jaxevans.problem.singular.start import Start, blank, start_of, wall_rows
@@ -115,22 +115,18 @@ def _entry(start: Start, shear: Any, rows: Any, limits: Any, growth: Any) -> Par
     return kept | {"shear": shear, "depth": start.depths[0], "rows": rows, "limits": limits, "growth": growth}
 
 
-@dataclasses.dataclass(frozen=True)
-class _Prepare:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Prepare(Extension):
     """The user's `prepare`, and then each end's start."""
 
     stated: Stated
     ends: tuple[_End, ...]
     anchor: complex
-    original: Snapshot | None
-    kernels: Kernels = dataclasses.field(compare=False)
+    kernels: Kernels
 
     @property
     def generic(self) -> complex:
         return checks.generic_points(self.anchor)[1]
-
-    def __call__(self, params: Params) -> Prepared:
-        return extended(self.original, self.entries, params)
 
     def entries(self, p: Params) -> Prepared:
         own, entries, rough = self.stated.own(p), {}, {}
@@ -244,7 +240,7 @@ def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepa
     system = System(dataclasses.replace(form, length=checks.length_of(system)), system.p)
     ends = [_End(_stretch(system, i), end.rows, form.n) for i, end in enumerate(form.ends) if isinstance(end, Regular)]
     stated = Stated(form.program, tuple(end.stretch for end in ends), closure)
-    prepare = _Prepare(stated, tuple(ends), form.anchor, form.prepare, form.program.kernels)
+    prepare = _Prepare(form.prepare, stated, tuple(ends), form.anchor, form.program.kernels)
 
     def at_each(action: Callable[..., Any], *arguments: Any) -> list[Any]:
         results = []
