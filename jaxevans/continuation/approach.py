@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxevans.continuation.corrector import Node
+from jaxevans.continuation.corrector import Corrector, Node
 from jaxevans.continuation.family import Collision, Family, Lost
+from jaxevans.continuation.limit import has_a_pole
 from jaxevans.continuation.path import RESOLVING, Path
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.display import format_complex
@@ -29,12 +30,31 @@ def _towards(family: Family, node: Node, growth: GrowthRate, end: np.ndarray, re
     return node
 
 
-def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) -> tuple[Node, StepFailed | None]:
-    """Newton's method for zero growth, by least steps. Gives the best node, and unless it is neutral, why not."""
+def _beside_any_cut(family: Family, node: Node, growth: GrowthRate) -> Node:
+    """The node, with D from now on taken as a limit from its side if the line of zero growth is a cut nearby."""
+    if family.side or abs(growth(node)) <= growth.error(node):
+        return node
+    side = growth.side(np.sign(growth(node)))
+    height, up = side(node.x, node.lam)
+    # The test is made a little way along the line, since at the neutral mode itself the pole may cancel.
+    if not has_a_pole(family.system(node.x), node.mesh.d.nodes, node.lam - height * up * (1 + 0.5j), node.lam):
+        return node
+    family.side, family.mesh = side, node.mesh
+    return Corrector(family, node).node(node.x, node.lam)
+
+
+def descend(
+    family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray, watch: bool = False
+) -> tuple[Node, StepFailed | None]:
+    """Newton's method for zero growth, by least steps. Gives the best node, and unless it is neutral, why not.
+
+    With `watch`, it looks out for a cut on the line of zero growth.
+    """
     radius, losses, origin, before = FIRST_RADIUS, 0, node.x, 0 * node.x
     for _ in range(_MOST_STEPS):
         scale = np.maximum(family.scale, abs(node.x - origin))
         try:
+            node = _beside_any_cut(family, node, growth) if watch else node
             value, gradient = growth(node), scale * growth.gradient(node)
             # If the gradient is vanishing too, the growth only touches zero, as it does at wavenumber 0.
             crosses = np.linalg.norm(gradient) >= 0.75 * np.linalg.norm(scale * before)
@@ -60,7 +80,7 @@ def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) 
             if np.array_equal(end, node.x):  # as near as rounding lets the parameters come
                 return node, None
             new, length = _towards(family, node, growth, end), min(length, radius)
-        except Lost as lost:
+        except StepFailed as lost:
             if (losses := losses + 1) > _MOST_LOSSES:
                 return node, lost
             radius /= 4
@@ -76,12 +96,12 @@ def descend(family: Family, node: Node, growth: GrowthRate, bounds: np.ndarray) 
 
 def neutral_node(family: Family, start: Node, growth: GrowthRate, bounds: np.ndarray) -> Node:
     """A neutral point of the branch within the (2, parameters) bounds, near `start`."""
-    best, why = descend(family, start, growth, bounds)
+    best, why = descend(family, start, growth, bounds, watch=True)
     if why is None:
         return best
-    lost = isinstance(why, Lost)
+    blocked = isinstance(why, Lost)
     # Descent ends at a stationary point or in a corner. The growth may still change sign along an axis.
-    for axis, side in np.ndindex(0 if lost else len(start.x), 2):
+    for axis, side in np.ndindex(0 if blocked else len(start.x), 2):
         end = start.x.copy()
         end[axis] = bounds[side, axis]
         if np.isinf(end[axis]):  # not quite a whole scale downwards, so that a positive parameter stays so
@@ -97,6 +117,6 @@ def neutral_node(family: Family, start: Node, growth: GrowthRate, bounds: np.nda
     where = " within the bounds" if np.isfinite(bounds).any() else ""
     raise ConvergenceError(
         f"Found no neutral point{where}. The growth came nearest to zero, {growth(best):.3g}, at "
-        f"{family.place(best.x)}, where λ = {format_complex(best.lam)}.{f' Beyond that, {why}.' if lost else ''} "
+        f"{family.place(best.x)}, where λ = {format_complex(best.lam)}.{f' Beyond that, {why}.' if blocked else ''} "
         f"Start nearer to a neutral point{', widen the bounds' if where else ''}, or check `growth`."
     )

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevans.arrays import AnyArray
 from jaxevans.errors import ProblemError
 from jaxevans.planning.directions import Directions
 from jaxevans.problem import Problem
@@ -30,15 +31,17 @@ class Coordinates:
         parts = [np.ravel(self._leaves[i]).view(float) for i in self._free]
         self.origin, self._ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)]).tolist()
 
-    def _split(self, x: np.ndarray) -> list[Any]:
-        parts = zip((np.asarray(self._leaves[i]) for i in self._free), self._ends, self._ends[1:])
-        return [np.array(x[a:b]).view(leaf.dtype).reshape(leaf.shape)[()] for leaf, a, b in parts]
+    def _split(self, x: AnyArray) -> list[AnyArray]:
+        def shaped(part: AnyArray, like: AnyArray) -> AnyArray:
+            return (part[::2] + 1j * part[1::2] if np.iscomplexobj(like) else part).reshape(np.shape(like))[()]
+
+        return [shaped(x[a:b], self._leaves[i]) for i, a, b in zip(self._free, self._ends, self._ends[1:])]
 
     def _tree(self, free: list[Any], others: list[Any]) -> dict[str, Any]:
         leaves = dict(enumerate(others)) | dict(zip(self._free, free))
         return dict(zip(self.names, jax.tree.unflatten(self._structure, list(leaves.values()))))
 
-    def params(self, x: np.ndarray) -> dict[str, Any]:
+    def params(self, x: AnyArray) -> dict[str, Any]:
         return self._tree(self._split(x), self._leaves)
 
     def varied(self, x: np.ndarray) -> dict[str, Any]:

@@ -126,7 +126,9 @@ class Corrector:
 
     def _measured(self, root: Root) -> Node:
         """The node on the fine version, with an error that holds whatever kept `root` from it."""
-        family, radius = self.family, max(1.5 * self.miss(root), self.near.radius)
+        family = self.family
+        # A limit on a cut is less accurate than D, and only a wider circle shows other roots above its errors.
+        radius = max(1.5 * self.miss(root), self.near.radius, RESOLVED * family.mesh.spacing)
         changes = family.derivatives(root.x, stencil(root.lam, radius), fine=True)
         trend, drifts, others = expansion(root.lam, radius, changes)
         node = self.near._replace(others=others, mesh=family.mesh)
@@ -142,15 +144,18 @@ class Corrector:
     def _tightened(self, x: np.ndarray, lam: complex) -> Node:
         """The node on a new mesh, and on tighter ones until its error is met."""
         family = self.family
-        request = family.request(x, lam, family.motion(lam))
+        request, spacing = family.request(x, lam, family.motion(lam)), self.near.spacing
 
         def measure(d: Discretized) -> tuple[float, np.ndarray, Node]:
-            family.fix(request, d, x, lam)
+            nonlocal x, lam
+            family.fix(request, d, x, lam, spacing)
             node = self._measured(self.converged(x, lam))
-            return 2 * node.error / self.allowed(lam), np.array([node.lam]), node
+            x, lam = node.x, node.lam
+            return 2 * node.error / self.allowed(lam), family.served(x, lam, spacing), node
 
         try:  # a little looser than the last, so that a mesh can also grow coarser
-            first = request.discretized(np.array([lam]), min(3 * (family.mesh.level or 1), request.first_level))
+            level = min(3 * (family.mesh.level or 1), request.first_level)
+            first = request.discretized(family.served(x, lam, spacing), level)
         except (ConvergenceError, ProblemError) as error:
             raise Lost(f"no mesh can be made beyond it ({str(error).rstrip('.')})") from error
         node, _ = request.tightened(first, measure)
@@ -173,9 +178,12 @@ class Corrector:
 
     def node(self, x: np.ndarray, lam: complex) -> Node:
         """The node that (x, λ) predicts. It is sound only if `others` is small, which callers check."""
-        # Two more steps follow, and each squares the distance in units of the spacing.
-        spacing = self.near.spacing
-        root = self.converged(x, lam, max(spacing * (self.allowed(lam) / spacing) ** 0.25 / 10, self.allowed(lam)))
-        node = None if self.family.is_stale(root.x, root.lam) else self._on_this_mesh(root)
-        node = node or self._tightened(root.x, root.lam)
+        spacing, node = self.near.spacing, None
+        # Beside a cut, a mesh resolves the critical layer only where that was, so each node has a mesh of its own.
+        if not self.family.side:
+            # Two more steps follow, and each squares the distance in units of the spacing.
+            target = max(spacing * (self.allowed(lam) / spacing) ** 0.25 / 10, self.allowed(lam))
+            x, lam = (root := self.converged(x, lam, target))[:2]
+            node = None if self.family.is_stale(x, lam) else self._on_this_mesh(root)
+        node = node or self._tightened(x, lam)
         return node._replace(resonance=self.family.is_resonance(node.x, node.lam, node.error))

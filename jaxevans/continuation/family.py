@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevans.continuation.coordinates import Coordinates
+from jaxevans.continuation.limit import Circle, Side
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.planning.base import Discretized
 from jaxevans.planning.choice import Request, tolerance_for
@@ -53,6 +54,7 @@ class Mesh(NamedTuple):
     x: np.ndarray
     lam: complex
     gap: float
+    spacing: float  # from λ to the next root, if D is a limit on a cut. Otherwise it is 0.
 
 
 class Family:
@@ -69,6 +71,7 @@ class Family:
         self._x, self._system = self.origin, known_system(problem, "")
         self.form = self._system.form
         self._directions: Directions | None = None
+        self.side: Side | None = None  # from which a cut is approached, once one has been met
 
     def size(self, lam: Any) -> Any:
         """A large change of λ."""
@@ -99,7 +102,17 @@ class Family:
         d = self.mesh.d.moved(self.system(x))
         if in_x and self._directions is None:
             self._directions = self.coordinates.directions(x)
-        return self._changes(d, np.asarray(lams, complex), in_x and self._directions or ALONG_LAMBDA, fine)
+        lams, directions = np.asarray(lams, complex), in_x and self._directions or ALONG_LAMBDA
+        if not (self.side and self.mesh.spacing):
+            return self._changes(d, lams, directions, fine)
+        circle = Circle.beside(lams[0], *self.side(x, lams[0]), self.mesh.spacing, not fine)
+        return circle.summed(self._changes(d, circle.points, directions, fine), lams)
+
+    def served(self, x: np.ndarray, lam: complex, spacing: float) -> np.ndarray:
+        """The values that a mesh must serve for the sake of a root λ, with this distance to the next."""
+        if not (self.side and spacing):
+            return np.array([lam])
+        return Circle.beside(lam, *self.side(x, lam), spacing, False).hardest
 
     def _changes(self, d: Discretized, lams: np.ndarray, directions: Directions, fine: bool) -> np.ndarray:
         changes = d.changes(lams, directions, not fine)[1:]
@@ -108,7 +121,7 @@ class Family:
 
     def derivatives_at(self, xs: np.ndarray, lams: np.ndarray, fine: bool) -> np.ndarray:
         """(points, 1 + parameters): the same at pairs of x and λ, for scalar parameters. NaN where it fails."""
-        if not self.form.prepare and self.mesh.d.method is None and self._directions is not None:
+        if not (self.form.prepare or self.mesh.d.method or self.side) and self._directions is not None:
             # Then each leaf that moves is one of the parameters, and one evaluation serves all the points.
             own = {i: xs @ change[1:] for i, change in self._directions.p.items()}
             return self._changes(self.mesh.d, lams, self._directions._replace(at=own), fine).T
@@ -131,15 +144,17 @@ class Family:
         return gap(far_rates(self.system(x), nodes, np.asarray(lam)), self.form.k).min(axis=0, initial=np.inf)
 
     def is_resonance(self, x: np.ndarray, lam: complex, error: float) -> bool:
-        slack = error + _ON_THE_CUT * self.size(lam)
+        lam, slack = self.served(x, lam, self.mesh.spacing).mean(), error + _ON_THE_CUT * self.size(lam)
         return bool(is_resonance(self.system(x), self.mesh.d.nodes, np.array([lam]), slack)[0])
 
     def request(self, x: np.ndarray, lam: complex, motion: float) -> Request:
         """For a mesh at a root, which is known to move as far as `motion`."""
         system = self.system(x)
         tolerance = tolerance_for(system, self.tol, lam)
-        # If λ is in the ends alone, that unit is just the size of a root, and this one may be passing through 0.
-        if motion > tolerance.unit:
+        if self.side:  # A has a pole in λ, and so no unit of its own. The size of the first root serves.
+            tolerance = tolerance._replace(unit=np.float64(self.mesh.tolerance.size(0 if self.mesh.spacing else lam)))
+        elif motion > tolerance.unit:
+            # If λ is in the ends alone, that unit is just the size of a root, and this one may be passing through 0.
             a = system.sample_entries(spread(system, 7), lam + OFF_AXIS * motion * np.arange(2)[:, None])
             if np.array_equal(a[0], a[1], equal_nan=True):
                 tolerance = tolerance._replace(unit=np.float64(motion))
@@ -150,11 +165,12 @@ class Family:
         unit = self.mesh.tolerance.unit
         return max(abs(lam - self.mesh.lam), unit * (abs(lam) < unit / _MARGIN**3))
 
-    def fix(self, request: Request, d: Discretized, x: np.ndarray, lam: complex) -> None:
+    def fix(self, request: Request, d: Discretized, x: np.ndarray, lam: complex, spacing: float = 0.0) -> None:
         """Takes the steps that `d` has for λ as the mesh, which then serves nearby parameters too."""
-        lams = np.array([lam])
+        lams = self.served(x, lam, spacing)
         fixed = request.on_mesh(d.mesh(lams), lams)
-        self.mesh = Mesh(fixed, request.tolerance, d.level, x, lam, float(self.gap(x, lam, fixed.nodes)))
+        apart = float(self.gap(x, lams, fixed.nodes).min())
+        self.mesh = Mesh(fixed, request.tolerance, d.level, x, lam, apart, spacing if self.side else 0.0)
 
     def begin(self, x: np.ndarray, lam: complex) -> None:
         """Makes a first mesh, for a λ that need not be a root."""

@@ -4,35 +4,36 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.continuation.approach import FIRST_RADIUS, descend, neutral_node
 from jaxevans.continuation.arguments import Names, box, one_guess, parameter_names
 from jaxevans.continuation.ascent import ascend
-from jaxevans.continuation.corrector import RESOLVED, Corrector, Node
+from jaxevans.continuation.corrector import Corrector, Node
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.mode import first_node, warn_of_accuracy
 from jaxevans.continuation.path import walk
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.continuation.scaling import set_scale
+from jaxevans.continuation.sensitivity import FLAT, gradient_changes, optimum_slopes, with_slopes
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
 from jaxevans.problem.parameters import brief
-from jaxevans.problem.statement import known_system
+from jaxevans.problem.statement import known_system, require_problem
 from jaxevans.roots.arclength import StepFailed
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
-from jaxevans.tracing import eagerly
+from jaxevans.tracing import is_traced, known, untraced
 
 _MOST_ITERATIONS = 60
 _MOST_LOSSES = 5  # of the branch, each followed by a shorter step
-_FLAT = 1e-6  # of the greatest curvature, one that a difference quotient cannot tell from zero
 _SLIGHT = 1e-3  # of the greatest slope or curvature, one that is not worth following
 # Lengths in units of the scale of the parameters.
-_SHIFT = 1e-4  # of the central differences of the gradient, which then keep eight digits
 _QUADRATIC = 1e-3  # a step within which the quadratic model can be trusted without a check
 _SHORTEST = 1e-9  # step, which is about the error of the optimum's place
 _FURTHEST = 1e4  # beyond this, an optimum is not near the start in any sense
@@ -65,22 +66,11 @@ class Optimum(Printable):
 
 
 def _curvature(family: Family, node: Node, growth: GrowthRate, scale: np.ndarray, free: np.ndarray) -> Model:
-    """The growth's gradient in every parameter, and its Hessian along the columns of `free`.
-
-    The gradient is exact, and it alone decides where Newton's method ends. So the Hessian can be its difference
-    quotient, which takes milliseconds where second derivatives of the sweep take many seconds to compile.
-    """
-    family.mesh, corrector = node.mesh, Corrector(family, node)
-    gradient = scale * growth.gradient(corrector.converged(node.x, node.lam, fine=True))
-    columns = []
-    for direction in scale * free.T:
-        rate = node.slopes @ direction
-        h, sides = min(_SHIFT, RESOLVED * node.spacing / abs(rate)), []
-        for shift in (h, -h):
-            root = corrector.converged(node.x + shift * direction, node.lam + shift * rate, _SHIFT * node.radius)
-            sides.append(scale * growth.gradient(root))
-        columns.append(free.T @ (sides[0] - sides[1]) / (2 * h))
-    return free, gradient, (np.array(columns) + np.array(columns).T) / 2
+    """The growth's gradient in every parameter, and its Hessian along the columns of `free`."""
+    family.mesh = node.mesh
+    gradient = scale * growth.gradient(Corrector(family, node).converged(node.x, node.lam, fine=True))
+    hessian = gradient_changes(family, node, growth, scale * free.T) * scale @ free
+    return free, gradient, (hessian + hessian.T) / 2
 
 
 def _minimized(
@@ -103,7 +93,7 @@ def _minimized(
             (free, gradient, hessian), noise = model(node, scale)
             curvatures, axes = np.linalg.eigh(hessian)
             slopes = axes.T @ gradient
-            flat = max(_FLAT * abs(curvatures).max(), 10 * noise)
+            flat = max(FLAT * abs(curvatures).max(), 10 * noise)
             step = -slopes / np.maximum(abs(curvatures), flat)
             # A parameter that has no effect stays where it is.
             step[(abs(curvatures) <= flat) & (abs(slopes) <= _SLIGHT * max(flat, abs(slopes).max()))] = 0
@@ -149,8 +139,48 @@ def _start(family: Family, guess: complex, growth: GrowthRate) -> Node:
     return node
 
 
-def _result(family: Family, node: Node, growth: GrowthRate, title: str) -> Optimum:
-    return Optimum(family.problem.params | family.params(node.x), node.lam, node.error, growth(node), title)
+def _at_known_values(problem: Problem, caller: str) -> Problem:
+    """The problem without the derivatives that `grad` or `jvp` has attached to its parameters."""
+    require_problem(problem)
+    if (values := known(problem)) is None:
+        raise ProblemError(
+            f"`{caller}` runs in Python, so it can be differentiated but cannot be used under jit or vmap. "
+            "Call it outside them, and use `refine` on its result inside."
+        )
+    values = jax.tree.map(lambda leaf: np.asarray(leaf)[()], values) if is_traced(problem) else problem
+    known_system(values, caller)
+    return values
+
+
+def _result(problem: Problem, family: Family, node: Node, growth: GrowthRate, title: str, neutral: bool) -> Optimum:
+    """The optimum, as a function of those parameters of `problem` that are traced."""
+    warn_of_accuracy(family, node.lam, node.error, node.resonance)
+    traced = {name: value for name, value in problem.params.items() if is_traced(value) and name not in family.names}
+    if not traced:
+        return Optimum(problem.params | family.params(node.x), node.lam, node.error, growth(node), title)
+
+    def slopes() -> np.ndarray:
+        wider = Family(family.problem, (*family.names, *traced), family.tol, family.method)
+        n = len(node.x)
+        if side := family.side:
+            wider.side = lambda x, lam: side(x[:n], lam)
+        x = np.append(node.x, wider.origin[n:])
+        wider.mesh = node.mesh._replace(x=x)
+        near = node._replace(x=x, slopes=0 * x, drifts=np.pad(node.drifts, (0, len(x) - n)))
+        try:
+            with untraced(), np.errstate(all="ignore"):
+                found = Corrector(wider, near).node(x, node.lam)
+                return optimum_slopes(wider, found, GrowthRate(wider, growth.rule), family.scale, neutral)
+        except StepFailed as failure:
+            raise ProblemError(f"The optimum has no derivative in {list(traced)} at these values.") from failure
+
+    leaves = [
+        leaf for leaf in jax.tree.leaves(list(traced.values())) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    ]
+    values = np.append(node.x, [node.lam.real, node.lam.imag, growth(node)])
+    moving = with_slopes(values, slopes, leaves, "critical_point" if neutral else "most_unstable")
+    params = problem.params | family.coordinates.params(moving[:-3])
+    return Optimum(params, moving[-3] + 1j * moving[-2], node.error, moving[-1], title)  # type: ignore[arg-type]
 
 
 def critical_point(
@@ -167,7 +197,10 @@ def critical_point(
     """The least value of one parameter at which a mode is neutral, over the values of others.
 
     The mode is followed from the problem's parameters to a neutral point, and then down the neutral surface to a
-    local minimum, where the growth and its exact derivatives in `over` are zero.
+    local minimum, where the growth and its exact derivatives in `over` are zero. The neutral mode may lie on the
+    continuous spectrum, as in inviscid flow. It is then the limit of the mode from the side on which that starts.
+
+    `.params` and `.eigenvalue` have first derivatives in the other parameters, by `jax.grad` or `jax.jacfwd`.
 
     Args:
         problem: the problem, at parameters near the critical ones.
@@ -187,7 +220,7 @@ def critical_point(
         >>> flow = je.models.poiseuille()
         >>> je.critical_point(flow, 0.24, minimize="reynolds", over="alpha", growth=jnp.imag)    # 5772.22, 1.02055
     """
-    known_system(problem, "critical_point")
+    given, problem = problem, _at_known_values(problem, "critical_point")
     least, others = parameter_names(problem, minimize, "minimize"), parameter_names(problem, over, "over", arrays=True)
     if len(least) != 1:
         raise ProblemError(f"`minimize` must name one parameter, not {minimize!r}. The others belong in `over`.")
@@ -211,7 +244,7 @@ def critical_point(
             raise why
         return node
 
-    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
+    with untraced(), np.errstate(all="ignore"), progress_bar(progress, "Critical point", unit="steps") as bar:
         node = _start(family, guess, rule)
         node = neutral_node(family, node, rule, everywhere)
         if others:
@@ -222,8 +255,8 @@ def critical_point(
                 f"The eigenvalue {format_complex(node.lam)} is neutral, but its growth does not change with "
                 f"{least[0]}, so it sets no threshold. Start from another eigenvalue or value, or check `growth`."
             )
-    warn_of_accuracy(family, node.lam, node.error, node.resonance)
-    return _result(family, node, rule, f"The least neutral {least[0]}" if others else f"The threshold in {least[0]}")
+    title = f"The least neutral {least[0]}" if others else f"The threshold in {least[0]}"
+    return _result(given, family, node, rule, title, neutral=True)
 
 
 def most_unstable(
@@ -241,7 +274,8 @@ def most_unstable(
     """The parameters at which one mode's growth has a local maximum.
 
     An optax optimizer climbs with the exact gradient, and Newton's method finishes, so that the accuracy does not
-    depend on a learning rate. The mode is followed through every step.
+    depend on a learning rate. The mode is followed through every step. The result has first derivatives in the other
+    parameters, as for `critical_point`.
 
     Args:
         problem: the problem, at the parameters to start from.
@@ -261,7 +295,7 @@ def most_unstable(
     Example:
         >>> je.most_unstable(je.models.ekman(), 0.002 - 0.117j, over=("epsilon", "gamma"))
     """
-    known_system(problem, "most_unstable")
+    given, problem = problem, _at_known_values(problem, "most_unstable")
     names = parameter_names(problem, over, "over", arrays=True)
     if not names:
         raise ProblemError("`over` must name at least one parameter.")
@@ -279,10 +313,9 @@ def most_unstable(
     def moved(node: Node, x: np.ndarray) -> Node:
         return walk(family, node, x)
 
-    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Most unstable", unit="steps") as bar:
+    with untraced(), np.errstate(all="ignore"), progress_bar(progress, "Most unstable", unit="steps") as bar:
         node = _start(family, guess, rule)
         node = ascend(family, node, rule, optimizer, max_steps, bar.update)
         failure = "Found no maximum of the growth"
         node = _minimized(family, node, model, moved, lambda node: -rule(node), failure, bar.update)
-    warn_of_accuracy(family, node.lam, node.error, node.resonance)
-    return _result(family, node, rule, f"The greatest growth, {rule(node):.9g}")
+    return _result(given, family, node, rule, f"The greatest growth, {rule(node):.9g}", neutral=False)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxevans.continuation.corrector import Node, Root
 from jaxevans.continuation.family import Family, Lost
+from jaxevans.continuation.limit import Side
 from jaxevans.roots.arclength import StepFailed
 from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 
@@ -12,7 +13,8 @@ class GrowthRate:
     """The user's `growth` at roots, each with its own parameters."""
 
     def __init__(self, family: Family, rule: GrowthRule | None) -> None:
-        self._family, self._growth = family, Growth(growth_rule(family.problem, rule), family.problem.params)
+        self._family, self.rule = family, growth_rule(family.problem, rule)
+        self._growth = Growth(self.rule, family.problem.params)
 
     def _at(self, root: Root | Node) -> Growth:
         return self._growth.at(self._family.params(root.x))
@@ -34,6 +36,15 @@ class GrowthRate:
 
     def error(self, node: Node) -> float:
         return self.weight(node) * node.error
+
+    def side(self, sign: float) -> Side:
+        """The side of the line of zero growth on which the growth has this sign."""
+
+        def height(x: np.ndarray, lam: complex) -> tuple[float, complex]:
+            value, weight = self._growth.at(self._family.params(x)).linearized(lam)
+            return float(sign * value / abs(weight)), complex(sign * weight.conj() / abs(weight))
+
+        return height
 
     def zeroed(self, root: Root, across: np.ndarray) -> Root:
         """`root` after Newton's step for zero growth, along the direction `across`."""
