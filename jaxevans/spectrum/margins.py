@@ -33,16 +33,35 @@ def _depths(box: Rectangle, growth: Growth) -> np.ndarray:
     return values / abs(weights)
 
 
-def _root_at_zero(system: System, growth: Growth, radius: float) -> tuple[int, float]:
-    """The multiplicity and error of a root at 0 on a cut. No contour goes round it, but λD'/D tends to the first."""
+class _Origin(NamedTuple):
+    """What D shows on the way to λ = 0 from the unstable side, where a cut lets no contour go round."""
+
+    multiplicity: int = 0  # of the root at 0
+    error: float = 0.0
+    weak: complex | None = None  # a root beside it that grows
+    weak_error: float = np.inf  # which stays infinite if that root is too near 0 to be polished
+
+
+def _origin(system: System, growth: Growth, radius: float) -> _Origin:
+    """λD'/D counts the roots that are nearer to 0 than λ is. If all but one are at 0, the remainder places that one."""
     lams = radius * _APPROACH * np.exp(-1j * np.angle(growth.linearized(0)[1]))
-    with contextlib.suppress(ConvergenceError):
-        d = Request(system, None, tolerance_for(system, _FINEST_TOL, lams)).discretized(lams)
-        powers, rough = lams * d.slope(lams), lams * d.slope(lams, True)
-        clear = np.cumprod(abs(powers - rough) < 0.1).sum()
-        if clear and abs(powers[clear - 1] - (power := round(powers[clear - 1].real))) < 0.3 and power > 0:
-            return power, float(abs(lams[clear - 1]))
-    return 0, 0.0
+    d = Request(system, None, tolerance_for(system, _FINEST_TOL, lams)).discretized(lams)
+    powers = lams * np.array([d.slope(lams), d.slope(lams, True)])
+    if not (clear := np.cumprod(abs(powers[0] - powers[1]) < 0.1).sum()):
+        return _Origin()
+    counts, error = np.round(powers[0].real), float(abs(lams[clear - 1]))
+    places, found, power = lams * (1 - 1 / (powers - counts + 1)), _Origin(), powers[0, clear - 1]
+    # A place is believed if both versions of D give it from two distances, and it is too far out to be rounding.
+    steady = (abs(np.r_[places[:, 1:], places[:, :-1]] / places[0, 1:] - 1).max(axis=0) < 0.3) & (counts[1:] > 0)
+    steady &= (abs(places[0, 1:]) > error / _BLUR**2) & (growth.linearized(places[0, 1:])[0] > 0)
+    if steady.any():
+        guess = places[0, 1:][steady][-1:]
+        root, found = d.search(guess, True), _Origin(weak=complex(guess[0]))
+        if abs(root.value - guess) + root.error < abs(guess) / 2 and abs(guess) > error:
+            found = _Origin(weak=complex(root.value[0]), weak_error=float(root.error[0]))
+            power -= 1 / (1 - root.value[0] / lams[clear - 1])
+    whole = abs(power - round(power.real)) < 0.3 and power.real > 0.5
+    return found._replace(multiplicity=round(power.real), error=error) if whole else found
 
 
 def _closer(problem: Problem, box: Rectangle, side: Rectangle, tol: float) -> Spectrum | None:
@@ -64,9 +83,10 @@ def examined(
     boxes = [box for box in spectrum.excluded if _depths(box, growth).max() > 0]
     if not boxes:
         return Margins(spectrum, True)
-    thin, blur = _THIN * radius, 0.0
+    thin, (multiplicity, blur, weak, weak_error) = _THIN * radius, _Origin()
     if growth(0) == 0 and any(box.contains(0) for box in boxes):
-        multiplicity, blur = _root_at_zero(system, growth, radius)
+        with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
+            multiplicity, blur, weak, weak_error = _origin(system, growth, radius)
         if multiplicity:
             spectrum = extended(selected(spectrum, abs(spectrum.values) > blur), [0], [multiplicity], [blur], [False])
     left_out = []
@@ -81,6 +101,12 @@ def examined(
                 break
             distance *= 10
         left_out.append(depth)
+    if weak is not None and not (abs(spectrum.values - weak) < abs(weak) / 2).any():
+        if np.isinf(weak_error):
+            place = format_complex(weak, abs(weak) / 10)
+            return Margins(spectrum, False, f"An eigenvalue seems to grow near λ = {place}, too near 0 to be located.")
+        converged = weak_error <= tolerance_for(system, tol, weak).allowed(weak)
+        spectrum = extended(spectrum, [weak], [1], [weak_error], [converged])
     if max(left_out) <= max(thin, _BLUR * blur):
         note = f"A cut of D lies along the edge, so an eigenvalue within {max(left_out):.0e} of that could be missed."
         return Margins(spectrum, True, note)

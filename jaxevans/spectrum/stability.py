@@ -12,16 +12,15 @@ from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.bands import is_periodic
 from jaxevans.spectrum.bound.survey import Survey, unstable_box
+from jaxevans.spectrum.edge import searched
 from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
-from jaxevans.spectrum.margins import examined
 from jaxevans.spectrum.phases import over_phases
-from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.signs import Findings, by_sign
 from jaxevans.spectrum.subsets import no_spectrum, warn_of_errors
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
 _RETREATS, _RETREAT = 5, 8  # how often a search that fails is tried again, and in how much smaller a region
 _NEUTRAL_ROWS = 6  # that are printed. A conservative problem has any number.
 _FAINT = 1e-6  # of the radius
@@ -111,12 +110,7 @@ class _Inquiry:
         if self.periodic:
             with progress_bar(self.progress, "Stability", unit="phases") as bar:
                 return over_phases(problem, system, growth, radius, tol, lambda s: (self._keep(s), bar.update()))
-        region = unstable_box(growth, radius)
-        spectrum = eigenvalues(problem, region, tol=tol, max_count=MOST_EIGENVALUES, progress=self.progress)
-        self._keep(spectrum)
-        spectrum, settled, note = examined(problem, system, spectrum, growth, radius, tol)
-        found = by_sign(system, spectrum, growth)
-        return found.adding(note) if settled else found.adding(doubt=note)
+        return searched(problem, self.survey, growth, radius, tol, self.progress, self._keep)
 
     def search(self) -> None:
         """A search that fails is tried again nearer to 0."""

@@ -8,6 +8,8 @@ import jaxevans as je
 from jaxevans.problem.statement import known_system
 from jaxevans.spectrum.bound.survey import Survey
 from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.signs import by_sign
+from jaxevans.spectrum.subsets import extended, no_spectrum
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("error::jaxevans.AccuracyWarning")
@@ -49,6 +51,15 @@ def test_a_weak_instability_beside_a_root_on_a_cut():
     with pytest.warns(je.AccuracyWarning):
         verdict = je.stability(models.boussinesq(0.4995))
     assert verdict.stable is False and abs(verdict.unstable.values - boussinesq_eigenvalue(0.4995)) < 1e-7
+
+
+@pytest.mark.slow
+def test_an_instability_that_merges_into_a_root_on_a_cut_is_never_called_stable():
+    with pytest.warns(je.AccuracyWarning):
+        verdicts = [je.stability(models.boussinesq(c)) for c in (0.4999, 0.49993, 0.49998, 0.5001)]
+    assert [verdict.stable for verdict in verdicts[:2]] == [False, False]
+    assert verdicts[2].stable is not True and verdicts[3].stable is True
+    assert abs(verdicts[0].unstable.values - boussinesq_eigenvalue(0.4999)) < verdicts[0].unstable.errors < 1e-5
 
 
 def _diffusion(x, lam, p):
@@ -202,6 +213,109 @@ def test_a_periodic_problem_is_judged_over_all_phases(square):
     greatest = max(3 * square - 1, 0) ** 2 / (4 * square)
     assert verdict.stable is (greatest == 0) and verdict.essential == pytest.approx(greatest, abs=1e-8)
     assert verdict.unstable.values.real.max(initial=0) == verdict.essential and len(verdict.neutral) == 1
+
+
+def _swift_hohenberg(x, lam, p):
+    """λu = 0.005u - (1 + ∂²)²u, which grows fastest at the wavenumber 1."""
+    return [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0.005 - 1 - lam, 0, -2, 0]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("period", [3, 0.15])
+def test_a_peak_between_the_phases(period):
+    verdict = je.stability(je.periodic(_swift_hohenberg, (0, period)))
+    assert verdict.stable is False and verdict.essential == pytest.approx(0.005, abs=1e-9)
+
+
+def _colliding(x, lam, p):
+    """Two waves that meet at the wavenumber -detuning / 2, where the growth is coupling - damping."""
+    return [[-(lam + p["damping"]), p["coupling"]], [-p["coupling"], lam + p["damping"] - 1j * p["detuning"]]]
+
+
+@pytest.mark.parametrize("coupling", [0.05, 1e-7])
+def test_a_bubble_where_two_far_field_branches_collide(coupling):
+    problem = on_the_line(_colliding, {"damping": coupling / 5, "coupling": coupling, "detuning": 10})
+    assert survey(problem).essential.growth == pytest.approx(0.8 * coupling, abs=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coupling", [0.05, 1e-4])
+def test_a_bubble_where_two_bands_collide(coupling):
+    params = {"damping": 0.4 * coupling, "coupling": coupling, "detuning": 1.3}
+    verdict = je.stability(je.periodic(_colliding, (0, 1), params))
+    assert verdict.stable is False and verdict.essential == pytest.approx(0.6 * coupling, abs=1e-9)
+    assert "at phase -0.65" in repr(verdict)
+
+
+def test_a_root_with_a_wide_error_is_not_neutral():
+    problem = string()
+    lams, errors, counts = [0.5, 1e-9, 1e-9j, -1e3], [2.0, 1e-7, 0.5, 1.0], [8, 2, 1, 1]
+    spectrum = extended(no_spectrum(problem, je.Circle(0, 2e3)), lams, counts, errors, [False] * 4)
+    found = by_sign(known_system(problem, ""), spectrum, Growth("real"))
+    assert found.neutral.values.tolist() == [1e-9] and not len(found.unstable) and "9 eigenvalues" in found.doubt
+
+
+def test_a_problems_own_growth_is_the_default():
+    assert je.stability(models.poiseuille(1000)).stable is True
+
+
+@pytest.mark.slow
+def test_undamped_waves_beside_an_axis():
+    def soliton(r, lam, p):
+        q = 9 / jnp.cosh(1.3 * r) ** 2
+        return [[0, 1, 0, 0], [1 - 3 * q, -2 / r, lam, 0], [0, 0, 0, 1], [-lam, 0, 1 - q, -2 / r]]
+
+    verdict = je.stability(je.Problem(soliton, (0, np.inf), je.Regular(), je.Decay()))
+    assert verdict.unstable.values == pytest.approx([0.96693583, 2.44315768], abs=1e-8)  # by collocation
+    assert verdict.complete and verdict.radius < 100
+
+    def drum(r, lam, p):
+        return [[0, 1], [lam**2 + p["damping"] * lam + 4 / r**2, -1 / r]]
+
+    damped = je.Problem(drum, (0, 1), je.Regular(), DIRICHLET, {"damping": 0.1})
+    assert [je.stability(damped.with_params(damping=a)).stable for a in (0.1, 0, -0.1)] == [True, None, False]
+
+
+@pytest.mark.slow
+def test_a_trap_does_not_shrink_the_search():
+    verdict = je.stability(on_the_line(lambda x, lam, p: [[0, 1], [1j * (lam - 0.5) + x**2, 0]]))
+    assert verdict.unstable.values[np.argsort(verdict.unstable.values.imag)][:9] == pytest.approx(
+        0.5 + 1j * np.arange(1, 18, 2)
+    )
+    assert not verdict.complete and repr(verdict).startswith("Unstable, but the search stopped short at")
+
+
+def test_a_well_beside_a_potential_without_bound():
+    def matrix(x, lam, p):  # the well alone gives λ = 900 + 3000i, and the potential adds about -0.01
+        s = jnp.sqrt(900 + 3000j) / 10
+        return [[0, 1], [lam + x**4 - 100 * s * (s + 1) / jnp.cosh(10 * x) ** 2, 0]]
+
+    assert abs(900 + 3000j) < survey(on_the_line(matrix)).radius < 1e5
+
+
+@pytest.mark.parametrize(("load", "stable"), [(20.0, True), (20.1, False)])
+def test_becks_column_with_light_damping(load, stable):
+    def matrix(x, lam, p):  # it flutters from a load of 20.05 (Beck, 1952)
+        return [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [-(lam**2) - 0.01 * lam, 0, -p["load"], 0]]
+
+    clamped, free = je.Wall(np.eye(4)[:2]), je.Wall(np.eye(4)[2:])
+    assert je.stability(je.Problem(matrix, (0, 1), clamped, free, {"load": load})).stable is stable
+
+
+@pytest.mark.slow
+def test_critical_layers_on_the_edge():
+    verdict = je.stability(models.mixing_layer(), growth="imag")
+    assert verdict.unstable.values == pytest.approx([0.42668022j], abs=1e-8) and "critical layers" in verdict.notes[0]
+
+
+def test_ctrl_c_keeps_what_was_found(monkeypatch):
+    def interrupted(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxevans.spectrum.edge.examined", interrupted)
+    with pytest.warns(je.AccuracyWarning, match="interrupted"):
+        verdict = je.stability(on_the_line(_diffusion, {"root": 2 + 0j}, interfaces=[_DELTA]))
+    assert verdict.stable is False and not verdict.complete and verdict.unstable.values == pytest.approx([3])
 
 
 def test_the_plot():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.display import format_complex
+from jaxevans.planning.scales import lambda_unit
 from jaxevans.problem import System
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.bound.layers import Layers, layered
@@ -15,7 +16,7 @@ from jaxevans.spectrum.growth import Growth
 
 # Without a radius, the search goes as far as adds this many radians to the solutions: some 50 eigenvalues.
 _BLIND_PHASE = 150
-_MOST_PHASE = 3e4  # and this many take a minute
+MOST_PHASE = 1e4  # and this many take some seconds
 
 
 def unstable_box(growth: Growth, radius: float, depth: float = 0.0) -> Rectangle:
@@ -53,8 +54,11 @@ class Survey(NamedTuple):
         layers, scale = layered(system)
         bound = unstable_radius(layers, growth, scale)
         radius = bound.radius if math.isfinite(bound.radius) else layers.reach(scale, _BLIND_PHASE)
+        # Margins beside cuts are in proportion to the region, and one far below the problem's own size of λ is slow.
+        if radius < (least := lambda_unit(system, np.array([radius])) / 16):
+            radius = max(radius, min(least, layers.reach(scale, _BLIND_PHASE)))
         if not system.form.open_sides:  # at an open end the mesh shortens as the rates rise
-            radius = min(radius, layers.reach(max(scale, radius / 4**12), _MOST_PHASE))
+            radius = min(radius, layers.reach(max(scale, radius / 4**12), MOST_PHASE))
         return cls(
             layers, scale, bound, radius, essential_growth(system, growth, scale, radius, _inside(growth, radius))
         )

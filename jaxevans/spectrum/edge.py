@@ -1,0 +1,101 @@
+"""Searching the unstable side up to its edge, along which D may have a cut."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.cutoffs import cut_interval
+from jaxevans.planning.far_field import settles, sorted_rates
+from jaxevans.problem import Problem, System
+from jaxevans.roots.regions import Rectangle
+from jaxevans.spectrum.bound.layers import GENERIC
+from jaxevans.spectrum.bound.survey import MOST_PHASE, Survey, unstable_box
+from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.margins import examined
+from jaxevans.spectrum.poles import poles
+from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.signs import Findings, by_sign
+
+MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
+# Of the radius: how near a costly edge the search goes, in turn. It takes the last step only if nothing grows so far.
+_CLEARANCES = 1e-2, 1e-3, 1e-4
+
+
+def _has_critical_layers(survey: Survey, growth: Growth, radius: float) -> bool:
+    """Whether A has a pole near the edge that moves with x. D then varies ever faster as λ nears the edge."""
+    system, points = survey.layers.system, survey.layers.points
+    x = points[np.linspace(1, len(points) - 2, 5).astype(int)]
+    circle = radius * GENERIC * np.exp(2j * np.pi * np.arange(32) / 32)
+    terms = abs(np.fft.fft(system.sample_entries(x, circle[:, None]), axis=0))
+    if not (terms[-4:].max(axis=0) > 1e-12 * terms.max(axis=0)).any():  # there is no negative power, and so no pole
+        return False
+    rings = (circle[::4] * GENERIC ** np.arange(4)[:, None] / 3.0 ** np.arange(4)[:, None]).reshape(1, -1)
+    near = []
+    for point in x:
+        found = poles(lambda lams, point=point: system.sample_entries(point, lams), rings)  # type: ignore[misc]
+        values, weights = growth.linearized(found)
+        near.append(found[abs(values) < _CLEARANCES[-1] * radius * abs(weights)])
+    return any(
+        abs(one[:, None] - other).min(axis=1).max() > _CLEARANCES[-1] * radius
+        for one in near
+        for other in near
+        if len(one) and len(other)
+    )
+
+
+def _is_affordable(system: System, growth: Growth, box: Rectangle, tol: float) -> bool:
+    """Whether the solutions on the side of the box that faces the edge turn few enough times between the cut-offs."""
+    lams = box.boundary(33)
+    lams = lams[np.argsort(growth.linearized(lams)[0], kind="stable")[:9]]
+    with np.errstate(all="ignore"):
+        a, b, _ = cut_interval(system, lams, lams[:1], tol, True)
+        rates = abs(sorted_rates(system.sample(np.linspace(a, b, 7)[1:-1], lams[:, None])))
+    return bool((b - a) * np.median(rates.max(axis=(0, 2))) < MOST_PHASE)
+
+
+def searched(
+    problem: Problem,
+    survey: Survey,
+    growth: Growth,
+    radius: float,
+    tol: float,
+    progress: bool | None,
+    seen: Callable[[Spectrum], object],
+) -> Findings:
+    """The eigenvalues within `radius` that do not decay. `seen` is called with each spectrum on the way.
+
+    Two kinds of edge cost more the nearer one comes: one with critical layers, and one on the essential spectrum of a
+    tail that decays slowly. These are approached in steps, and the strip that is left is named as a doubt.
+    """
+    system, essential = survey.layers.system, survey.essential.growth
+
+    def search(clearance: float) -> Spectrum:
+        box = unstable_box(growth, radius, -clearance * radius)
+        seen(spectrum := eigenvalues(problem, box, tol=tol, max_count=MOST_EIGENVALUES, progress=progress))
+        return spectrum
+
+    def completed(spectrum: Spectrum) -> Findings:
+        if essential > 0:  # the cuts cross the unstable side, and the verdict does not rest on what lies beside them
+            return by_sign(system, spectrum, growth)
+        spectrum, settled, note = examined(problem, system, spectrum, growth, radius, tol)
+        found = by_sign(system, spectrum, growth)
+        return found.adding(note) if settled else found.adding(doubt=note)
+
+    with np.errstate(all="ignore"):
+        critical = _has_critical_layers(survey, growth, radius)
+    if not critical and (essential != 0 or all(settles(system, side) for side in system.form.open_sides)):
+        return completed(search(0))
+    reached, found = _CLEARANCES[0], by_sign(system, search(_CLEARANCES[0]), growth)
+    with contextlib.suppress(ConvergenceError, ProblemError):
+        for clearance in _CLEARANCES[1:]:
+            last = critical and clearance == _CLEARANCES[-1] and len(found.unstable)
+            if last or not _is_affordable(system, growth, unstable_box(growth, radius, -clearance * radius), tol):
+                break
+            reached, found = clearance, by_sign(system, search(clearance), growth)
+        else:
+            if not critical:
+                return completed(search(0))
+    cause = "critical layers" if critical else "the essential spectrum of a slowly decaying tail"
+    return found.adding(doubt=f"The edge has {cause} on it, so the search kept {reached * radius:.0e} away from it.")
