@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.arrays import ArrayLike
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
@@ -45,7 +46,9 @@ class Tabulated(Printable):
     def __call__(self, x: Any, derivative: int = 0) -> Array:
         """The values, or their `derivative`-th derivative, with shape `x.shape + values.shape[1:]`."""
         function = self.derivative(derivative)
-        x = jnp.asarray(x, float)
+        if jnp.iscomplexobj(x := jnp.asarray(x)):
+            raise TypeError(f"The {self._name} is defined only for real x, but was given a complex one.")
+        x = x.astype(float)
         at_hand = known((x, self._x, self._tails))
         if at_hand is not None:
             self._require_covered(*map(np.asarray, at_hand))
@@ -108,10 +111,17 @@ def _evaluate(table: Tabulated, x: Array) -> Array:
     return values.reshape(x.shape + values.shape[1:])
 
 
+def _unmasked(x: ArrayLike, values: ArrayLike) -> np.ndarray:
+    """The indices of the rows in which neither array has a masked entry."""
+    masks = [np.ma.getmaskarray(np.ma.asarray(array)) for array in (x, values) if not is_traced(array)]
+    return np.flatnonzero(~np.any([mask.reshape(len(mask), -1).any(axis=1) for mask in masks], axis=0))
+
+
 def _checked(x: Any, values: Any, name: str) -> tuple[np.ndarray, Any]:
-    """The table in ascending order."""
+    """The table in ascending order, without its masked rows."""
     if is_traced(x):
         raise ProblemError(f"The abscissae of the {name} must be fixed numbers. To stretch it, rescale the argument.")
+    given = x, values
     try:
         x, values = np.asarray(x), jnp.asarray(values) if is_traced(values) else np.asarray(values)
         x, values = x.astype(float, casting="same_kind"), values.astype(complex if np.iscomplexobj(values) else float)
@@ -122,20 +132,23 @@ def _checked(x: Any, values: Any, name: str) -> tuple[np.ndarray, Any]:
             f"The {name} needs x of shape (points,) and values of shape (points, ...), with at least two points, "
             f"but they have shapes {x.shape} and {values.shape}."
         )
+    if len(kept := _unmasked(*given)) < 2:
+        raise ProblemError(f"The {name} needs at least two rows without a masked entry, but has {len(kept)}.")
+    x, values = x[kept], values[kept]
     for label, array in (("x", x), ("values", known(values))):
         if array is not None and not np.isfinite(np.asarray(array)).all():
             rows = np.unique(np.nonzero(~np.isfinite(np.asarray(array)))[0])
             raise ProblemError(
-                f"The {name} holds NaN or infinity in `{label}`, first at index {rows[0]} (x = {x[rows[0]]:g}) and in "
-                f"{len(rows)} of its {len(x)} rows. Remove those rows."
+                f"The {name} holds NaN or infinity in `{label}`, first at index {kept[rows[0]]} (x = {x[rows[0]]:g}) "
+                f"and in {len(rows)} of its {len(x)} rows. Remove those rows."
             )
     order = np.argsort(x, kind="stable")
     gaps = np.diff(x[order])
     if (repeated := gaps <= _REPEATED * np.maximum(abs(x[order][1:]), np.median(gaps))).any():
         first, second = order[np.argmax(repeated) :][:2]
         raise ProblemError(
-            f"The {name} has the repeated abscissa x = {x[first]:g}, at indices {first} and {second}. Remove one. "
-            "For a jump, make a table for each side and declare an Interface."
+            f"The {name} has the repeated abscissa x = {x[first]:g}, at indices {kept[first]} and {kept[second]}. "
+            "Remove one. For a jump, make a table for each side and declare an Interface."
         )
     return x[order], values[order]
 
@@ -201,7 +214,7 @@ def tabulated(
 
     Args:
         x: (points,) distinct abscissae, in any order and at any spacing.
-        values: (points, ...) real or complex values.
+        values: (points, ...) real or complex values. A row with a masked entry, here or in `x`, is left out.
         degree: of the interpolating spline. By default 7, or less if there are too few points.
         extend: what holds beyond the table. By default, an end whose values have levelled off goes on smoothly to
             its limit, and any other is an error to pass (NaN when traced). True holds the end values, and False

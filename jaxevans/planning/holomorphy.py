@@ -1,19 +1,36 @@
 """All that D is made from, as a few scalar functions of λ whose cuts and poles can be sought."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.linalg.transport import gauge
 from jaxevans.planning.far_field import far_points, split
 from jaxevans.planning.scales import component_sizes, spread
-from jaxevans.problem import System
+from jaxevans.problem import SIDES, System
 from jaxevans.problem.system import MATRIX
-from jaxevans.roots.singularities import Ingredients
+from jaxevans.roots.singularities import NOISE, Coefficients
 
-_MOST_POINTS, _MOST_ENTRIES = 48, 2**12  # of x in each part of the interval, and of the samples of A there
-_MOST_AT_ONCE = 1024  # values of λ, which bounds the memory
+# A is sampled at up to this many x in each part of the interval, and at fewer if it would give more entries than this.
+_MOST_POINTS, _MOST_ENTRIES = 48, 2**12
+_MOST_AT_ONCE = 1024  # Sampling at most this many λ at a time bounds the memory.
+_TINY_STEP = 1e-11  # This relative change of λ changes the rounding errors, and its square is far below them.
+_FAINT_NOISE = NOISE / 1000  # Rounding is kept this far below what Cauchy's test allows, as it varies over a region.
+
+
+def _sizes(entries: Callable[[np.ndarray], np.ndarray], typical: np.ndarray) -> np.ndarray:
+    """The size of each entry at the typical λ, raised where need be so that its rounding errors are faint beside it.
+
+    An entry may be nothing but rounding, as cos λ sin λ - sin λ cos λ is. Its second difference over a tiny step shows
+    that, since the true one is far below rounding.
+    """
+    before, values, after = entries(typical * (1 + _TINY_STEP * np.array([[-1], [0], [1]])))
+    noise = np.fmax.reduce(abs(before - 2 * values + after), axis=0)
+    return np.maximum(np.median(abs(values), axis=0), noise / _FAINT_NOISE)
 
 
 def _phases(sizes: np.ndarray) -> np.ndarray:
@@ -26,7 +43,7 @@ def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(weights == 0, 0, values * weights).sum(axis=-1)
 
 
-class Coefficients(Ingredients):
+class SystemCoefficients(Coefficients):
     """A at each of a spread of x, then the ends' own functions, then each far field's projector and its rates.
 
     Each is weighted by its size at the `typical` λ.
@@ -38,15 +55,15 @@ class Coefficients(Ingredients):
         walls = [end + side * 1e-9 * form.length for end, side in zip(form.interval, (1, -1)) if math.isfinite(end)]
         self._x, self._names = np.sort(np.r_[x, walls]), [name for name in system.functions if name != MATRIX]
         self.chained, self.with_poles = len(self._x), len(self._x) + 1
-        sizes = np.median(abs(system.sample_entries(self._x, typical[:, None])), axis=0)
-        # Far out, an entry may be nothing but rounding.
+        sizes = _sizes(lambda lam: system.sample_entries(self._x, lam[..., None]), typical)
+        # Far out, an entry may have decayed to nothing, and is then judged by its size further in.
         self._weights = _phases(sizes + 1e-6 * np.nanmedian(np.where(np.isfinite(sizes), sizes, 0), axis=0))
-        self._end_weights = _phases(np.median(abs(self._end_entries(typical)), axis=0))
+        self._end_weights = _phases(_sizes(self._end_entries, typical))
         self._sides = form.open_sides if far_fields and 0 < form.k < form.n else []
         if self._sides:
             sizes = component_sizes(system, far_points(system)[self._sides], typical)
             self._ratios, self._far_weights = sizes / sizes[:, None], np.ones(1)
-            self._far_weights = 1 / np.nan_to_num(np.fmax.reduce(abs(self._far(typical)), axis=0) + 1e-300, nan=1)
+            self._far_weights = 1 / np.nan_to_num(np.fmax.reduce(abs(self._far(typical)), axis=0) + TINY, nan=1)
 
     def _end_entries(self, lam: np.ndarray) -> np.ndarray:
         parts = [self._system.sample_entries(0.0, lam, name) for name in self._names]
@@ -83,17 +100,35 @@ class Coefficients(Ingredients):
         return np.column_stack([along, _weighted(self._end_entries(lam), self._end_weights), self._far(lam)])
 
 
-def require_holomorphic(system: System, lam: np.ndarray, radius: float) -> None:
-    """The Cauchy-Riemann equations near most of these λ: on a small circle, there is no term in the conjugate."""
+def _conjugate_slopes(system: System, name: str, lam: np.ndarray, radius: float) -> np.ndarray:
+    """∂/∂λ̄ of each entry of the named function, as (λ, entries), or 0 where it is not clear of rounding.
+
+    It is the term in exp(-iθ) of the entry on a small circle. Rounding, a jump across a cut, or a series that falls
+    slowly gives such a term too, but gives the terms of middle order as much.
+    """
     points = lam[:, None] + radius * np.exp(2j * np.pi * (np.arange(8) + 0.3) / 8)
-    x = spread(system, 12 if system.form.n <= 16 else 2)
-    parts = [system.sample_entries(x, points[..., None])]
-    parts += [system.sample_entries(0.0, points, name) for name in system.functions if name != MATRIX]
-    with np.errstate(all="ignore"):
-        terms = abs(np.fft.fft(np.concatenate([part.reshape(*points.shape, -1) for part in parts], axis=2), axis=1))
-        broken = terms[:, -1] > 1e-6 * terms[:, 1] + 1e-12 * terms[:, 0]
-    if broken.any(axis=1).mean() > 0.5:
-        raise ProblemError(
-            "The matrix or an end condition is not holomorphic in λ, so there is no Evans function. "
-            "Remove abs, conj, real and imag from every expression that holds λ."
-        )
+    x = spread(system, 12 if system.form.n <= 16 else 2) if name == MATRIX else np.zeros(1)
+    values = system.sample_entries(x, points[..., None], name).reshape(*points.shape, -1)
+    terms = abs(np.fft.fft(values, axis=1)) / 8
+    clear = terms[:, -1] > 1e-6 * terms[:, 1] + 1e-12 * terms[:, 0] + 10 * terms[:, 3:6].max(axis=1)
+    return np.where(clear, terms[:, -1] / radius, 0)
+
+
+def require_holomorphic(system: System, lam: np.ndarray, radius: float) -> None:
+    """Refuses a function that breaks the Cauchy-Riemann equations near most of these λ.
+
+    The derivative in λ̄ must be the same on two circles. A pole inside them also gives a term in exp(-iθ), but that
+    one grows as the circle shrinks.
+    """
+    for name in system.functions:
+        with np.errstate(all="ignore"):
+            if not (slopes := _conjugate_slopes(system, name, lam, radius)).any():
+                continue
+            broken = (abs(_conjugate_slopes(system, name, lam, radius / 4) / slopes - 1) < 0.1).any(axis=1)
+        if broken.mean() > 0.5:
+            what = "matrix" if name == MATRIX else f"{name} end's condition" if name in SIDES else "transfer matrix"
+            raise ProblemError(
+                f"The {what} is not holomorphic in λ: near λ = {format_complex(lam[broken][0])} it breaks the "
+                "Cauchy-Riemann equations, so there is no Evans function. The usual cause is abs, conj, real or imag "
+                "of an expression that holds λ."
+            )

@@ -35,7 +35,7 @@ def lambda_unit(system: System, near: np.ndarray) -> float:
     """A quarter of the change of λ from 0 that changes the rates of A by as much as they are.
 
     Both are measured on cycles of entries of A, which no rescaling of x or of Y's components alters. If λ is in the
-    ends alone, it is the change that doubles an entry there. The values `near` serve where the problem gives no size.
+    ends alone, it is the change that doubles or halves an entry there. The values `near` serve where the problem gives no size.
     """
     if "unit" in system.memo:
         return system.memo["unit"]
@@ -56,11 +56,14 @@ def lambda_unit(system: System, near: np.ndarray) -> float:
             # How much a change in each entry moves the fastest rate, relative to itself.
             weights = abs(np.linalg.inv(2 * rate * np.eye(form.n) - sizes)).T.ravel()[function.slots]
             if np.isfinite(unit := _crossing(abs(values[1:] - values[0]).mean(axis=1) @ weights)):
-                return unit / 4 if origin else system.memo.setdefault("unit", unit / 4)
+                # If A is singular at 0, λ is never large or small but beside its distance from there.
+                return min(unit / 4, abs(origin)) if origin else system.memo.setdefault("unit", unit / 4)
             ends = [system.sample_entries(0.0, lam, name) for name in system.functions if name != MATRIX]
             values = np.concatenate([np.zeros((len(lam), 0)), *ends], axis=1)
             values = values[:, np.isfinite(values[0]) & (values[0] != 0)]
-            return float(np.fmax(_crossing(abs(values[1:] / values[0] - 1).max(axis=1, initial=0)), typical)) or 1.0
+            # Against the lesser of the two values, an entry such as 1/λ changes as soon as its reciprocal does.
+            changes = abs(values[1:] - values[0]) / np.minimum(abs(values[1:]), abs(values[0]))
+            return float(np.fmax(_crossing(changes.max(axis=1, initial=0)), typical)) or 1.0
     return typical or 1.0
 
 

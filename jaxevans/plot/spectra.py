@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxevans.errors import ProblemError
 from jaxevans.plot.axes import PLANE, new_axes, require
-from jaxevans.roots.regions import Rectangle, Region
+from jaxevans.roots.regions import Circle, Rectangle, Region
 from jaxevans.spectrum.essential import essential_spectrum
 from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.stability import Stability
@@ -15,14 +15,19 @@ from jaxevans.spectrum.stability import Stability
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_VISIBLE = 0.01  # An error below this share of the picture's width is hidden by the marker.
+
 
 def _draw_values(ax: "Axes", result: Spectrum, label: str, color: str) -> None:
     for name, chosen, face in ((label, ~result.resonances, color), ("resonances", result.resonances, "none")):
         if len(values := result.values[chosen]):
             ax.plot(values.real, values.imag, "o", color=color, markerfacecolor=face, label=name)
-    for value, count in zip(result.values, result.multiplicities):
+    for value, count, error in zip(result.values, result.multiplicities, result.errors):
         if count > 1:
             ax.annotate(f"×{count}", (value.real, value.imag), (5, 5), textcoords="offset points")
+        if error > _VISIBLE * np.ptp(ax.get_xlim()):
+            rim = Circle(value, error).boundary()
+            ax.plot(rim.real, rim.imag, ":", color=color, linewidth=1)
 
 
 def _draw_essential(ax: "Axes", result: Spectrum, region: Region) -> None:
@@ -58,7 +63,8 @@ def spectrum(result: Spectrum | Stability, *, essential: bool = True, ax: "Axes 
     """The result of `eigenvalues`, `nearest` or `stability`, with the region that was searched.
 
     With `essential`, the curves of the essential spectrum are drawn too. Resonances are hollow, and a multiple
-    eigenvalue is marked with its multiplicity.
+    eigenvalue is marked with its multiplicity. An error large enough to see is a dotted circle, and a part of the
+    region that could not be resolved is grey.
 
     Example:
         >>> je.plot.spectrum(je.stability(je.models.boussinesq()))
@@ -74,9 +80,10 @@ def spectrum(result: Spectrum | Stability, *, essential: bool = True, ax: "Axes 
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     edge = found.region.boundary()
     ax.fill(edge.real, edge.imag, facecolor=("C0", 0.08), edgecolor="C0", linestyle="--", label="region")
-    for i, part in enumerate(getattr(found, "excluded", ())):
-        edge = part.boundary(5)
+    for i, edge in enumerate(part.boundary(5) for part in found.excluded if part not in found.unresolved):
         ax.fill(edge.real, edge.imag, color="C1", linewidth=1, zorder=2.5, label=None if i else "left out")
+    for i, edge in enumerate(part.boundary(5) for part in found.unresolved):
+        ax.fill(edge.real, edge.imag, color="0.8", linewidth=0.5, label=None if i else "unresolved")
     if essential:
         _draw_essential(ax, found, view)
     if isinstance(result, Stability):

@@ -12,7 +12,7 @@ from jaxevans.roots.regions import Cell, Region
 POINTS = 16
 # Panels and cells are cut off-centre, because roots favour lines of symmetry, and alike, so that they share samples.
 SPLIT = 0.4871
-_SHORTEST = 1e-12  # panel, relative to λ: its points are then a few hundred roundings apart
+SHORTEST = 1e-12  # On a panel this short, relative to λ, the points are only a few hundred roundings apart.
 
 _NODES, _WEIGHTS = legendre.leggauss(POINTS)
 _TO_TAIL = np.linalg.inv(legendre.legvander(_NODES, POINTS - 1))[-3:]
@@ -27,8 +27,11 @@ class Unresolved(Exception):
         self.place = place
 
 
-class Exhausted(Unresolved):
-    """The panels allowed ran out at `place`."""
+class Exhausted(Exception):
+    """The work allowed ran out near `lam`."""
+
+    def __init__(self, lam: complex) -> None:
+        self.lam = lam
 
 
 class Panels(NamedTuple):
@@ -90,7 +93,7 @@ class Contours(abc.ABC):
         if new := [i for i, line in enumerate(lines) if line not in self._values]:
             self.budget -= len(new)
             if self.budget < 0:
-                raise Exhausted(lines[new[0]][0])
+                raise Exhausted(lam[new[0], 0])
             values = self.sample(lam[new].ravel())
             self._values.update(zip((lines[i] for i in new), values.reshape(len(new), POINTS, *values.shape[1:])))
         weights = _WEIGHTS * (along_u * (b - a).real + along_v * (b - a).imag) / 2
@@ -125,7 +128,7 @@ class Contours(abc.ABC):
                 break
             panels = self.panels(lines)
             smooth, hopeless = self.judge(panels, depth)
-            hopeless = hopeless | (panels.lengths < _SHORTEST * abs(panels.lam[:, 0]))
+            hopeless = hopeless | (panels.lengths < SHORTEST * abs(panels.lam[:, 0]))
             following: dict[Line, tuple[float, list[int]]] = {}
             for (a, b), done, lost in zip(lines, smooth, hopeless):
                 floor, own = owners[a, b]

@@ -10,17 +10,23 @@ from typing import Protocol
 import numpy as np
 
 from jaxevans.errors import ConvergenceError
+from jaxevans.linalg.floats import EPS
 from jaxevans.roots.contour import POINTS, Contours, Exhausted, Line, Panels, Unresolved
 from jaxevans.roots.newton import Polished, polish
 from jaxevans.roots.regions import WHOLE, Cell, Circle, Region
 from jaxevans.roots.tolerance import Tolerance
 
-_SMOOTH = 1e-3  # the roughness of a panel, on which a count is then right to 1e-6
+_SMOOTH = 1e-3  # The error of a panel's integral is about the square of its roughness, so this leaves 1e-6.
+_SMOOTH_IN_NOISE = 1e-2  # Roughness that is only noise adds a twentieth of itself to a count, at random.
 _FITTED_POLES, _FITTED_DEGREE = 4, 9  # of the rational fit to a panel
 _WITNESSES = [3, 11]  # the points of a panel at which the rough version is compared
-_DISAGREEMENT = 0.02  # between the versions, in what a panel adds to the count times 2π
-DISTINCT = 1e3  # two roots are told apart if this many times their errors fit between them
-_MOST_PAIRS = 2**20  # of points and roots that are held at once
+DISAGREEMENT = 0.02  # The two versions agree if they differ by less than this share of f.
+DISTINCT = 100  # Two roots are told apart if this many times their errors fit between them.
+_MOST_PAIRS = 2**20  # Differences between points and roots are held in memory this many at a time.
+
+
+class CountsDiffer(ConvergenceError):
+    """The two versions of f have different numbers of zeros in a cell."""
 
 
 class Function(Protocol):
@@ -44,6 +50,11 @@ def poles_at(lam: np.ndarray, roots: np.ndarray) -> np.ndarray:
     return np.concatenate([(1 / (part[:, None] - roots)).sum(axis=1) for part in parts]).reshape(lam.shape)
 
 
+def repulsion(lam: np.ndarray) -> np.ndarray:
+    """For each λ, Σ 1 / (λ - other) over the others. Taking it from f'/f keeps Newton's iterates on distinct roots."""
+    return (1 / (lam[:, None] - lam + np.diag(np.full(len(lam), np.inf)))).sum(axis=1)
+
+
 class SimpleRoots:
     """Those found so far, inside the region or not, each with the distance that Newton's method had left."""
 
@@ -53,7 +64,7 @@ class SimpleRoots:
     def add(self, found: Polished, apart: np.ndarray | float = 0.0) -> int:
         """Takes the iterates that converged to roots of their own, further than `apart` from each other."""
         before = len(self.values)
-        errors = found.remaining + 1e-16 * abs(found.value)
+        errors = found.remaining + EPS / 2 * abs(found.value)
         unsettled = ~found.simple & np.isfinite(errors)  # these may be on their way to the same, multiple root
         for value, error, least in zip(*(a[found.simple] for a in np.broadcast_arrays(found.value, errors, apart))):
             distances = abs(value - self.values)
@@ -64,6 +75,9 @@ class SimpleRoots:
             ):
                 self.values, self.remaining = np.append(self.values, value), np.append(self.remaining, error)
         return len(self.values) - before
+
+    def keep(self, chosen: np.ndarray | slice) -> None:
+        self.values, self.remaining = self.values[chosen], self.remaining[chosen]
 
 
 def _fitted_roots(panels: Panels) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +136,7 @@ class SlopeContours(Contours):
     def _seek(self, panels: Panels) -> int:
         guess, reach = _fitted_roots(panels)
         if len(guess) + len(self.known.values) > self.known.most:
-            raise Exhausted(self.region.straightened().coordinates(guess[0]))
+            raise Exhausted(panels.lam[0, 0])
         if not len(guess):
             return 0
 
@@ -130,48 +144,61 @@ class SlopeContours(Contours):
             return -1 / (self.f.slope(lam[active]) - poles_at(lam[active], self.known.values))
 
         # Neighbouring panels may point to the same root.
-        return self.known.add(polish(steps, guess, reach / 4, self.target(guess), 6), reach / DISTINCT)
+        return self.known.add(polish(steps, guess, reach / 4, self.target(guess), 6), reach / DISTINCT / 10)
 
-    def disagree(self, panels: Panels) -> np.ndarray:
-        """Whether the two versions of f differ so much along each panel that a root might cross it."""
-        lam = panels.lam[:, _WITNESSES]
-        change = self.f.slope(lam.ravel(), True, False).reshape(lam.shape) - panels.values[:, _WITNESSES]
-        # One point alone may be next to a root that is known.
-        differs = ~(abs(change).min(axis=1) * panels.lengths < _DISAGREEMENT)
-        if self.f.up_to_a_factor and differs.any():
-            differs[differs] = ~(_change(self.f, panels.at(differs), False).roughness() < _DISAGREEMENT)
-        return differs
+    def _compared(self, panels: Panels) -> tuple[np.ndarray, np.ndarray]:
+        """The roughness that errors of f could give each panel, and whether they could move a root across it."""
+        lam, slopes = panels.lam[:, _WITNESSES], panels.values[:, _WITNESSES]
+        # A relative error η in f changes f'/f by about η times itself, or by η over the panel's length.
+        change = abs(self.f.slope(lam.ravel(), True, False).reshape(lam.shape) - slopes)
+        sizes = np.maximum(abs(slopes) * (not self.f.up_to_a_factor), 1 / panels.lengths[:, None])
+        # Both points must differ, because one alone may be next to a root that is known.
+        differs = ~(change < DISAGREEMENT * sizes).any(axis=1)
+        if not self.f.up_to_a_factor:
+            return change.max(axis=1) * panels.lengths, differs
+        if differs.any():
+            differs[differs] = ~(_change(self.f, panels.at(differs), False).roughness() < DISAGREEMENT)
+        return np.zeros(len(lam)), differs
 
     def judge(self, panels: Panels, depth: int) -> tuple[np.ndarray, np.ndarray]:
         left = self.deflated(panels)
-        smooth, hopeless = left.roughness() < _SMOOTH, np.isnan(panels.values).sum(axis=1) > POINTS // 4
-        fit = ~smooth & np.isfinite(left.values).all(axis=1)
+        roughness, hopeless = left.roughness(), np.isnan(panels.values).sum(axis=1) > POINTS // 4
+        fit = np.isfinite(roughness) & (roughness >= _SMOOTH)
         if self._seeking and fit.any() and self._seek(left.at(fit)):
-            smooth[fit] = self.deflated(panels.at(fit)).roughness() < _SMOOTH
-        # Short enough panels would pass for smooth in noise too, at great cost.
+            roughness[fit] = self.deflated(panels.at(fit)).roughness()
+        smooth = roughness < _SMOOTH
+        # Short enough panels would pass for smooth in noise too, at great cost, so every other round looks for noise.
         if depth % 2 and (doubtful := ~smooth & ~hopeless).any():
-            hopeless[doubtful] = self.disagree(panels.at(doubtful))
+            noise, hopeless[doubtful] = self._compared(panels.at(doubtful))
+            smooth[doubtful] = ~hopeless[doubtful] & (roughness[doubtful] < np.minimum(10 * noise, _SMOOTH_IN_NOISE))
         return smooth, hopeless
 
-    def confirm(self, cells: Sequence[Cell]) -> list[Unresolved]:
-        """Where the rough version sees the resolved edges of these cells differently."""
-        lines = list(dict.fromkeys(line for cell in cells for line in self.outline(cell)[0]))
+    def confirm(self, cells: Sequence[Cell]) -> list[list[Unresolved]]:
+        """For each of these resolved cells, the places where the rough version sees its edges differently."""
+        if not cells:
+            return []
+        outlines = [self.outline(cell)[0] for cell in cells]
+        lines = list(dict.fromkeys(line for outline in outlines for line in outline))
         panels = self.panels(lines)
         if self.f.up_to_a_factor:
             change = _change(self.f, panels, False)
-            if not (differs := ~(change.roughness() < _DISAGREEMENT)).any():
+            if not (differs := ~(change.roughness() < DISAGREEMENT)).any():
                 self._require_same_counts(cells, dict(zip(lines, (change.weights * change.values).sum(axis=1))))
         else:
-            differs = self.disagree(panels)
-        return [Unresolved((a + b) / 2) for (a, b), bad in zip(lines, differs) if bad]
+            differs = self._compared(panels)[1]
+        bad = {line for line, own in zip(lines, differs) if own}
+        return [[Unresolved((a + b) / 2) for a, b in outline if (a, b) in bad] for outline in outlines]
+
+    def countable(self, cells: Sequence[Cell], shortest: Sequence[complex]) -> list[bool]:
+        """Resolves the cells, and tells for each whether its edges give a count that both versions of f agree on."""
+        resolved = [cell for cell, failure in zip(cells, self.resolve(cells, shortest)) if not failure]
+        confirmed = {cell for cell, places in zip(resolved, self.confirm(resolved)) if not places}
+        return [cell in confirmed and winding(self.round(cell)) is not None for cell in cells]
 
     def _require_same_counts(self, cells: Sequence[Cell], changes: dict[Line, complex]) -> None:
         for lines, signs in map(self.outline, cells):
             if abs(signs @ [changes[line] for line in lines]) > np.pi:
-                raise ConvergenceError(
-                    "The number of eigenvalues in the region changes with the discretization. On a strip, some belong "
-                    "to the last transverse modes: pass more `modes`, or search further to the right."
-                )
+                raise CountsDiffer
 
 
 def winding(samples: Panels) -> int | None:
@@ -197,6 +224,6 @@ def round_circle(
         return None
     if confirmed:
         change = _change(f, Contours.round(contours, WHOLE), True)
-        if not (change.roughness().max() < _DISAGREEMENT and abs(change.integral()) < 0.1):
+        if not (change.roughness().max() < DISAGREEMENT and abs(change.integral()) < 0.1):
             return None
     return contours

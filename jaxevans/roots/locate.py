@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.roots.contour import SPLIT, Panels, between
-from jaxevans.roots.counting import SlopeContours, mean_root, poles_at, round_circle, winding
+from jaxevans.roots.contour import SHORTEST, SPLIT, Panels, between
+from jaxevans.roots.counting import DISTINCT, SlopeContours, mean_root, poles_at, repulsion, round_circle, winding
 from jaxevans.roots.newton import polish
-from jaxevans.roots.regions import WHOLE, Cell, Circle
+from jaxevans.roots.regions import WHOLE, Cell, Circle, Region
 
-_MOST_AT_ONCE = 12  # roots from one set of moments; more are too ill-conditioned
-_ITERATIONS, _PATIENCE = 18, 8  # enough to take apart a pair that is 1e-6 of the cell's size across
-_FRACTIONS = SPLIT, 0.3719, 0.6311, 0.2347, 0.7793  # where a cell is cut, in turn, until the line misses the roots
-CLOSEST = 4e-12  # relative to λ, roots that a contour can pass between
+_MOST_AT_ONCE = 12  # More roots than this are too ill-conditioned as functions of one set of moments.
+_ITERATIONS, _PATIENCE = 18, 8  # These suffice to take apart a pair that is 1e-6 of the cell's size across.
+_FRACTIONS = SPLIT, 0.3719, 0.6311, 0.2347, 0.7793  # A cell is cut at each in turn, until the line misses the roots.
+CLOSEST = 4 * SHORTEST  # No contour can pass between two roots that are closer than this, relative to λ.
 
 
 class Cluster(NamedTuple):
@@ -21,6 +21,7 @@ class Cluster(NamedTuple):
     centre: complex
     multiplicity: int
     radius: float
+    shift: complex = np.nan  # how far a simple zero moves on the rough version of f, if it was followed there
 
 
 def _estimates(samples: Panels, count: int) -> np.ndarray:
@@ -35,6 +36,15 @@ def _estimates(samples: Panels, count: int) -> np.ndarray:
     return origin + size * np.roots(terms)
 
 
+def halved(region: Region, cell: Cell, fraction: float = SPLIT) -> tuple[Cell, Cell]:
+    """The cell cut across the side that is longer in the λ-plane."""
+    (low, high), (_, along_u, along_v) = cell, region.chart(cell.middle)
+    cut = between(low, high, fraction)
+    if abs(along_v) * cell.extent.imag > abs(along_u) * cell.extent.real:
+        return Cell(low, complex(high.real, cut.imag)), Cell(complex(low.real, cut.imag), high)
+    return Cell(low, complex(cut.real, high.imag)), Cell(complex(cut.real, low.imag), high)
+
+
 class _Open(NamedTuple):
     """A cell with roots that are not yet known."""
 
@@ -44,11 +54,17 @@ class _Open(NamedTuple):
 
 
 class Locator:
-    """Adds simple roots to `contours.known`. The rest become `clusters`, and cells that make no sense, `lost`."""
+    """Adds simple roots to `contours.known`, and gathers the roots that cannot be parted in `clusters`.
 
-    def __init__(self) -> None:
+    `lost` gathers the cells whose integrals are not those of any set of zeros. A cell that no line can cut, because
+    each runs into noise, goes to `noisy` if the locator is `sifting`, and is otherwise taken as one cluster.
+    """
+
+    def __init__(self, sifting: bool = False) -> None:
         self.clusters: list[Cluster] = []
-        self.lost: list[Circle] = []
+        self.lost: list[Cell] = []
+        self.noisy: list[Cell] = []
+        self._sifting = sifting
 
     def _opened(self, contours: SlopeContours, cells: list[Cell]) -> list[_Open]:
         found = []
@@ -57,11 +73,11 @@ class Locator:
             count, middle = winding(samples), complex(contours.region.chart(cell.middle)[0])
             size = float(abs(samples.lam - middle).max())
             # A pole that cancels a zero in the count still shows in the first moment.
-            mean = mean_root(samples, count or 1)
+            mean, error = mean_root(samples, count or 1), size * max(1e-3, samples.roughness().sum() / 10)
             if count is None or not (
-                abs(mean - middle) <= 1.01 * size if count else abs(mean - samples.lam.mean()) <= 1e-3 * size
+                abs(mean - middle) <= size + 10 * error if count else abs(mean - samples.lam.mean()) <= error
             ):
-                self.lost.append(Circle(middle, size))
+                self.lost.append(cell)
             elif count:
                 found.append(_Open(cell, samples, Cluster(mean, count, float(abs(samples.lam - mean).max()))))
         return found
@@ -80,43 +96,48 @@ class Locator:
                 own, samples = owner == index, cells[index].samples
                 kernel = samples.weights.ravel() / (samples.lam.ravel() - lam[own, None])
                 inside = abs(kernel.sum(axis=1) / (2j * np.pi) - 1) < 0.5
-                others = (1 / (lam[own, None] - lam[own] + np.diag(np.full(own.sum(), np.inf)))).sum(axis=1)
-                slopes[own] -= others + np.where(inside, kernel @ trends[index].ravel() / kernel.sum(axis=1), 0)
+                trend = np.where(inside, kernel @ trends[index].ravel() / kernel.sum(axis=1), 0)
+                slopes[own] -= repulsion(lam[own]) + trend
             return -1 / slopes[active]
 
         guess, reach = np.concatenate(estimates), np.array([cell.whole.radius for cell in cells])[owner]
-        return contours.known.add(polish(steps, guess, reach, contours.target(guess), _ITERATIONS, _PATIENCE))
+        found = polish(steps, guess, reach, contours.target(guess), _ITERATIONS, _PATIENCE)
+        # Noise may stall an iterate before it shows quadratic convergence. A cell has one iterate for each root, so
+        # one that stands well clear of all the others has a simple root to itself.
+        simple = found.simple.copy()
+        for own in (owner == index for index in np.unique(owner[~simple])):
+            lam, errors = found.value[own], found.remaining[own]
+            gaps = abs(lam[:, None] - lam) - 10 * errors
+            np.fill_diagonal(gaps, reach[own])
+            simple[own] |= DISTINCT * errors < gaps.min(axis=1)
+        return contours.known.add(found._replace(simple=simple))
 
     def locate(self, contours: SlopeContours, cells: list[Cell]) -> None:
         """For cells whose edges are already resolved."""
-        tolerance = contours.f.tolerance
         while opened := self._opened(contours, cells):
             if (few := [c for c in opened if c.whole.multiplicity <= _MOST_AT_ONCE]) and self._polish(contours, few):
                 opened = self._opened(contours, [c.cell for c in opened])
-            divisible = []
-            for c in opened:
-                mean = c.whole.centre
-                least, room = (
-                    max(tolerance.allowed(mean) / 2, CLOSEST * tolerance.grain(mean)),
-                    abs(c.samples.lam - mean).min(),
-                )
-                spread = (
-                    abs(_estimates(c.samples, c.whole.multiplicity) - mean).max()
-                    if c.whole.multiplicity <= _MOST_AT_ONCE
-                    else np.inf
-                )
-                radius = max(3 * spread, 1e-4 * room, least / 2)
-                huddled = radius < 0.6 * room
-                if c.whole.radius < least:
-                    self.clusters.append(c.whole)
-                elif huddled and (closer := self._zoomed(contours, c.whole, radius, 0.6 * room)):
-                    self._within(closer, c.whole.multiplicity)
-                elif huddled and c.whole.radius < 4 * room:
-                    # If no smaller circle would do, errors blur all inside this one, and dividing it shows nothing.
-                    self.clusters.append(c.whole)
-                else:
-                    divisible.append(c)
-            cells = self._halves(contours, divisible)
+            cells = self._halves(contours, [c for c in opened if not self._enclosed(contours, c)])
+
+    def _enclosed(self, contours: SlopeContours, cell: _Open) -> bool:
+        """Deals with a cell's roots if they lie close together, by a circle round them, and tells whether it has."""
+        whole, tolerance = cell.whole, contours.f.tolerance
+        least = max(tolerance.allowed(whole.centre) / 2, CLOSEST * tolerance.rounding_scale(whole.centre))
+        if whole.radius >= least:
+            if whole.multiplicity > _MOST_AT_ONCE:
+                return False
+            room = abs(cell.samples.lam - whole.centre).min()
+            spread = abs(_estimates(cell.samples, whole.multiplicity) - whole.centre).max()
+            if (radius := max(3 * spread, 1e-4 * room, least / 2)) >= 0.6 * room:
+                return False
+            if closer := self._zoomed(contours, whole, radius, 0.6 * room):
+                self._within(closer, whole.multiplicity)
+                return True
+            if whole.radius >= 4 * room:
+                return False
+        # The cell is within the tolerance, or errors blur every smaller circle, so dividing it would show nothing.
+        self.clusters.append(whole)
+        return True
 
     def _within(self, contours: SlopeContours, count: int) -> None:
         """Locates the roots in a circle, or else takes them as one cluster."""
@@ -124,10 +145,7 @@ class Locator:
         samples = contours.round(WHOLE)
         inner.locate(contours, [WHOLE])
         if inner.lost:
-            contours.known.values, contours.known.remaining = (
-                contours.known.values[:before],
-                contours.known.remaining[:before],
-            )
+            contours.known.keep(slice(before))
             mean = mean_root(samples, count)
             inner.clusters = [Cluster(mean, count, float(abs(samples.lam - mean).max()))]
         self.clusters += inner.clusters
@@ -141,23 +159,20 @@ class Locator:
         return None
 
     def _halves(self, contours: SlopeContours, cells: list[_Open]) -> list[Cell]:
-        """Each cell cut across its longer side. One that no line can cut is taken as a cluster."""
+        """The resolved halves of each cell that some line can cut."""
         done = []
         for fraction in _FRACTIONS:
-            halves = []
-            for low, high in (c.cell for c in cells):
-                _, along_u, along_v = contours.region.chart((low + high) / 2)
-                cut = between(low, high, fraction)
-                ends = complex(cut.real, high.imag), complex(cut.real, low.imag)
-                if abs(along_v) * (high - low).imag > abs(along_u) * (high - low).real:
-                    ends = complex(high.real, cut.imag), complex(low.real, cut.imag)
-                halves += [Cell(low, ends[0]), Cell(ends[1], high)]
-            failures = contours.resolve(halves, [1e-3 * (high - low) for low, high in halves])
+            halves = [half for c in cells for half in halved(contours.region, c.cell, fraction)]
+            failures = contours.resolve(halves, [1e-3 * half.extent for half in halves])
             sound = np.reshape(
                 [not f and winding(contours.round(h)) is not None for h, f in zip(halves, failures)], (-1, 2)
             )
             done += [half for half, ok in zip(halves, np.repeat(sound.all(axis=1), 2)) if ok]
             cells = [c for c, ok in zip(cells, np.all(sound, axis=1).ravel()) if not ok]
         # Lines that failed may still have revealed some of their roots.
-        self.clusters += [c.whole for c in self._opened(contours, [c.cell for c in cells])]
+        uncut = self._opened(contours, [c.cell for c in cells])
+        if self._sifting:
+            self.noisy += [c.cell for c in uncut]
+        else:
+            self.clusters += [c.whole for c in uncut]
         return done

@@ -7,18 +7,15 @@ import numpy as np
 from jaxevans.errors import ConvergenceError
 from jaxevans.roots.contour import between
 from jaxevans.roots.regions import WHOLE, Cell, Region, Straight, bounding
-from jaxevans.roots.singularities import CauchyTest, Ingredients, cuts, poles, swept
+from jaxevans.roots.singularities import CauchyTest, Coefficients, cuts, poles, swept
 
-# The margins that are tried in turn, in the region's yardstick. A wider one is for roots that accumulate, or for tails
-# that grow too long beside a cut.
+# These margins are tried in turn, as multiples of the region's `margin_unit`. A wider one is needed where roots
+# accumulate, or where f is too dear to evaluate close to a cut.
 MARGINS = 1e-6, 1e-4, 1e-3, 1e-2, 5e-2
-_POLE_MARGIN = 1e-4  # the least beside a pole of a continuum of ingredients, where f varies without bound
+NEAR = MARGINS[2]  # A detour starts at this size, and a root this far outside a cell may belong to one inside.
+_POLE_MARGIN = 1e-4  # f varies without bound beside a pole of a continuum of coefficients, so this is the least there.
 _MOST_ROUNDS = 24  # of looking more closely at the cells that fail Cauchy's test
 _MOST_SUSPECTS = 16  # such cells in one round
-
-
-def _extent(cell: Cell) -> complex:
-    return cell.high - cell.low
 
 
 def _merged(boxes: Sequence[Cell]) -> list[Cell]:
@@ -29,9 +26,9 @@ def _merged(boxes: Sequence[Cell]) -> list[Cell]:
             if not box.overlap(other):
                 continue
             union = bounding([*box, *other])
-            areas = [_extent(cell).real * _extent(cell).imag for cell in (box, other)]
-            thin = [min(_extent(cell).real, _extent(cell).imag) for cell in (union, box, other)]
-            if _extent(union).real * _extent(union).imag <= 1.2 * sum(areas) or thin[0] <= 1.2 * max(thin[1:]) < 1e-3:
+            areas = [cell.extent.real * cell.extent.imag for cell in (box, other)]
+            thin = [min(cell.extent.real, cell.extent.imag) for cell in (union, box, other)]
+            if union.extent.real * union.extent.imag <= 1.2 * sum(areas) or thin[0] <= 1.2 * max(thin[1:]) < 1e-3:
                 kept.remove(other)
                 box = union
         kept.append(box)
@@ -66,15 +63,15 @@ class Partition:
     The region is the one asked for, or a box round it. `test` has panels that are graded towards the singularities.
     """
 
-    def __init__(self, region: Region, ingredients: Ingredients, unit: float) -> None:
-        self.region, self.test, self._ingredients, self._unit = (
+    def __init__(self, region: Region, coefficients: Coefficients, unit: float) -> None:
+        self.region, self.test, self._coefficients, self._unit = (
             region,
-            CauchyTest(region, ingredients),
-            ingredients,
+            CauchyTest(region, coefficients),
+            coefficients,
             unit,
         )
         self.cells, self.holes = [WHOLE], list[Cell]()
-        self.yardstick = region.straightened().yardstick(unit)
+        self.margin_unit = region.straightened().margin_unit(unit)
         self._singular: list[Cell] = []
         self._troubles: list[tuple[Cell, float]] = []  # round places that no contour may pass, with their sizes
         self._margin = MARGINS[0]
@@ -86,30 +83,30 @@ class Partition:
     def _straighten(self) -> None:
         if not isinstance(self.region, Straight):
             self.region = self.region.straightened()
-            self.test = CauchyTest(self.region, self._ingredients)
+            self.test = CauchyTest(self.region, self._coefficients)
 
     def _inspect(self, cell: Cell) -> bool:
         """Looks for singularities in a cell and just outside it. Tells whether there is a new one."""
-        region, precision = self.region.straightened(), MARGINS[0] / 16 * self.yardstick
+        region, precision = self.region.straightened(), MARGINS[0] / 16 * self.margin_unit
         # Unevenly, so that the lattice misses the axes and the edges, where cuts like to lie.
-        wider = Cell(cell.low - 0.0311 * _extent(cell), cell.high + 0.0473 * _extent(cell))
-        places, index = poles(self._ingredients, region, wider, precision)
-        curves, moving = swept(self._ingredients, places, index, precision)
+        wider = Cell(cell.low - 0.0311 * cell.extent, cell.high + 0.0473 * cell.extent)
+        places, index = poles(self._coefficients, region, wider, precision)
+        curves, moving = swept(self._coefficients, places, index, precision)
         new = not np.isin(moving, self.test.ignored).all()
         self.test.ignored = np.union1d(self.test.ignored, moving)
-        boxes = [curve.padded(_POLE_MARGIN * self.yardstick) for curve in curves]
+        boxes = [curve.padded(_POLE_MARGIN * self.margin_unit) for curve in curves]
         for w, own in zip(places, index):
             if own not in moving:
-                boxes.append(Cell(w, w).padded(_POLE_MARGIN * self.yardstick * (own < self._ingredients.chained)))
-        boxes += cuts(self._ingredients, region, wider, precision)
+                boxes.append(Cell(w, w).padded(_POLE_MARGIN * self.margin_unit * (own < self._coefficients.chained)))
+        boxes += cuts(self._coefficients, region, wider, precision)
         self._singular = _merged([*self._singular, *(box.padded(2 * precision) for box in boxes)])
-        return new or any(box.padded(self._margin * self.yardstick).overlap(cell) for box in boxes)
+        return new or any(box.padded(self._margin * self.margin_unit).overlap(cell) for box in boxes)
 
     def _divide(self) -> None:
         """Makes the cells, and checks that each is clean."""
         suspects: list[Cell] = []
         for attempt in range(_MOST_ROUNDS + 1):
-            holes = _merged([box.padded(self._margin * self.yardstick) for box in self._singular])
+            holes = _merged([box.padded(self._margin * self.margin_unit) for box in self._singular])
             detours = [box for box, _ in self._troubles]
             # A trouble beside a singularity is left out with it. Any other is searched as a cell of its own.
             kept = [box for box in detours if not any(map(box.overlap, holes))]
@@ -132,7 +129,7 @@ class Partition:
             else:  # too small for the lattice to show, so Cauchy's test must close in on it
                 parts = [part for cell in suspects for part in _quarters(cell)]
                 parts = [part for part, clean in zip(parts, self.test.clean(parts)) if clean is False]
-                small = [part for part in parts if _extent(part).real < MARGINS[2] * self.yardstick.real]
+                small = [part for part in parts if part.extent.real < MARGINS[2] * self.margin_unit.real]
                 self._singular += small if parts else suspects
                 suspects = [] if small else parts
 
@@ -160,12 +157,12 @@ class Partition:
         for w in self.region.straightened().coordinates(lams):
             if any(box.holds(w) for box in moved):
                 continue
-            size, box = MARGINS[2], Cell(w, w).padded(MARGINS[2] * self.yardstick)
+            size, box = MARGINS[2], Cell(w, w).padded(MARGINS[2] * self.margin_unit)
             while near := [(old, s) for old, s in self._troubles if old.overlap(box)]:
                 self._troubles = [trouble for trouble in self._troubles if trouble not in near]
                 size = max(size, *(s if old in moved else 3 * s for old, s in near))
                 box = bounding(
-                    [*box, *(corner for old, s in near for corner in old.padded((size - s) * self.yardstick))]
+                    [*box, *(corner for old, s in near for corner in old.padded((size - s) * self.margin_unit))]
                 )
             if size > 0.3:
                 return False
@@ -173,6 +170,15 @@ class Partition:
             moved.append(box)
         self._divide()
         return True
+
+    def drop_detours(self) -> None:
+        self._troubles = []
+        self._divide()
+
+    def beside_a_hole(self, lam: complex) -> bool:
+        """Whether the widest margin would leave out this λ."""
+        w = self.region.straightened().coordinates(lam)
+        return any(hole.padded(MARGINS[-1] * self.margin_unit).holds(w) for hole in self.holes)
 
     def outline(self) -> np.ndarray:
         """Values of λ on the edges of the cells, which crowd towards the singularities."""

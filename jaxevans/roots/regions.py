@@ -12,7 +12,7 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 
-_LEAST_YARDSTICK = 1e-4  # so that the thinnest margin is still many roundings of the chart wide
+_LEAST_MARGIN_UNIT = 1e-4  # so that the thinnest margin is still many roundings of the chart wide
 
 
 def _number(owner: Any, name: str, kind: type) -> Any:
@@ -36,6 +36,11 @@ class Cell(NamedTuple):
     @property
     def middle(self) -> complex:
         return (self.low + self.high) / 2
+
+    @property
+    def extent(self) -> complex:
+        """The width and the height, as u + iv."""
+        return self.high - self.low
 
     @property
     def edges(self) -> list[tuple[complex, complex]]:
@@ -78,6 +83,10 @@ class Region(abc.ABC):
         """λ at w = u + iv, and its derivatives in u and v."""
 
     @abc.abstractmethod
+    def coordinates(self, lam: Any) -> Any:
+        """The inverse of `chart`, or NaN where that does not reach."""
+
+    @abc.abstractmethod
     def outside(self, lam: Any) -> Any:
         """The distance outside the boundary, negative inside. Exact close to an edge."""
 
@@ -91,6 +100,10 @@ class Region(abc.ABC):
         start, end = np.array(WHOLE.edges)[edge.astype(int) % 4].T
         return self.chart(start + t * (end - start))[0]
 
+    def box_round(self, cell: Cell = WHOLE) -> "Rectangle":
+        """The least rectangle that holds a cell of the chart, to within the bulge between samples of its edges."""
+        return Rectangle(*bounding(self.chart(cell.rim(9))[0]))
+
     def contains(self, lam: Any) -> np.ndarray:
         """Whether each λ is inside or on the boundary."""
         return self.outside(np.asarray(lam, complex)) <= 0
@@ -98,11 +111,7 @@ class Region(abc.ABC):
 
 class Straight(Region):
     @abc.abstractmethod
-    def coordinates(self, lam: Any) -> Any:
-        """The inverse of `chart`."""
-
-    @abc.abstractmethod
-    def yardstick(self, unit: float) -> complex:
+    def margin_unit(self, unit: float) -> complex:
         """The extent in u and in v of what margins are measured in: no more than the region, or than the λ at its edge.
 
         `unit` is the size below which λ counts as zero.
@@ -155,10 +164,10 @@ class Rectangle(Straight):
         offset, diagonal = lam - self.lower_left, self.upper_right - self.lower_left
         return offset.real / diagonal.real + 1j * offset.imag / diagonal.imag
 
-    def yardstick(self, unit: float) -> complex:
+    def margin_unit(self, unit: float) -> complex:
         diagonal = self.upper_right - self.lower_left
         length = min(diagonal.real, diagonal.imag, max(unit, abs(float(self.outside(np.complex128(0))))))
-        return complex(max(length / diagonal.real, _LEAST_YARDSTICK), max(length / diagonal.imag, _LEAST_YARDSTICK))
+        return complex(max(length / diagonal.real, _LEAST_MARGIN_UNIT), max(length / diagonal.imag, _LEAST_MARGIN_UNIT))
 
 
 @dataclass(frozen=True)
@@ -185,6 +194,15 @@ class Circle(Region):
         s, t, r = 2 * w.real - 1, 2 * w.imag - 1, self.radius
         p, q = np.sqrt(1 - t * t / 2), np.sqrt(1 - s * s / 2)
         return self.center + r * (s * p + 1j * t * q), r * (2 * p - 1j * s * t / q), r * (2j * q - s * t / p)
+
+    def coordinates(self, lam: Any) -> Any:
+        z = np.where(self.contains(lam), (lam - self.center) / self.radius, np.nan)
+        s, t = (
+            (np.sqrt(abs(2 + a * a - b * b + math.sqrt(8) * a)) - np.sqrt(abs(2 + a * a - b * b - math.sqrt(8) * a)))
+            / 2
+            for a, b in ((z.real, z.imag), (z.imag, z.real))
+        )
+        return (s + 1) / 2 + 1j * (t + 1) / 2
 
     def outside(self, lam: Any) -> Any:
         return abs(lam - self.center) - self.radius
@@ -230,5 +248,5 @@ class HalfDisk(Straight):
     def coordinates(self, lam: Any) -> Any:
         return np.log(abs(lam) / self.indent + 1e-300) / self._depth + 1j * (np.angle(lam) / math.pi + 0.5)
 
-    def yardstick(self, unit: float) -> complex:
+    def margin_unit(self, unit: float) -> complex:
         return min(1.0, self._depth) * complex(1 / self._depth, 1 / math.pi)

@@ -1,7 +1,7 @@
-"""Where the ingredients of a function have cuts and poles, as short segments of a region's chart."""
+"""Where the coefficients of a function have cuts and poles, as short segments of a region's chart."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from jaxevans.roots.regions import Cell, Region, Straight, bounding
 
 _SMOOTH = 1e-5  # the relative roughness of a panel, on which Cauchy's theorem then holds to 1e-10
 _HOLOMORPHIC = 1e-8  # how nearly it must hold
-_NOISE = 1e-9  # of an ingredient, relative to its size
+NOISE = 1e-9  # of a coefficient, relative to its size
 _PANELS_FOR_A_CELL = 150
 _LATTICE, _FINER = 12, 4  # squares along a side of the first lattice, and of the one inside a square
 _ZOOM = 5  # lattice points on each side of a suspected pole
-_MOST_POLES = 3  # for each ingredient and lattice. Any others are found when the cells round these are checked.
+_MOST_POLES = 3  # for each coefficient and lattice. Any others are found when the cells round these are checked.
 _THIN = 0.02  # of the chart, the thickest box round a slanting piece of a cut
 _FAINTEST = 3e-3  # jump that is followed, relative to the whole change along a line
 # Row j measures how much of four successive changes is a jump in the j-th, and not a linear trend.
@@ -22,7 +22,7 @@ _JUMPS = np.eye(4) - np.vander(np.arange(4), 2) @ np.linalg.pinv(np.vander(np.ar
 _JUMPS /= np.sqrt(_JUMPS.diagonal())[:, None]
 
 
-class Ingredients(abc.ABC):
+class Coefficients(abc.ABC):
     """Scalar functions of λ, each of size about one, that f is holomorphic wherever they all are.
 
     The first `chained` of them sample a continuum in order, so that a pole which moves along them sweeps out a cut.
@@ -34,11 +34,11 @@ class Ingredients(abc.ABC):
 
     @abc.abstractmethod
     def values(self, lam: np.ndarray) -> np.ndarray:
-        """(λ, ingredients)."""
+        """(λ, coefficients)."""
 
     @abc.abstractmethod
     def own_values(self, lam: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """Ingredient `index[i]` at the λ in `lam[i]`."""
+        """Coefficient `index[i]` at the λ in `lam[i]`."""
 
     @abc.abstractmethod
     def few_values(self, lam: np.ndarray) -> np.ndarray:
@@ -46,18 +46,18 @@ class Ingredients(abc.ABC):
 
 
 class CauchyTest(Contours):
-    """Cauchy's theorem on the ingredients that are not `ignored`. Its panels crowd towards their singularities."""
+    """Cauchy's theorem on the coefficients that are not `ignored`. Its panels crowd towards their singularities."""
 
-    def __init__(self, region: Region, ingredients: Ingredients) -> None:
+    def __init__(self, region: Region, coefficients: Coefficients) -> None:
         super().__init__(region, 0)
-        self.ingredients, self.ignored = ingredients, np.zeros(0, int)
+        self.coefficients, self.ignored = coefficients, np.zeros(0, int)
 
     def sample(self, lam: np.ndarray) -> np.ndarray:
-        return self.ingredients.values(lam)
+        return self.coefficients.values(lam)
 
     def judge(self, panels: Panels, depth: int) -> tuple[np.ndarray, np.ndarray]:
         panels = panels._replace(values=np.delete(panels.values, self.ignored, axis=2))
-        sizes = abs(panels.values).max(axis=1) + _NOISE / _SMOOTH
+        sizes = abs(panels.values).max(axis=1) + NOISE / _SMOOTH
         return (panels.roughness() <= _SMOOTH * panels.lengths[:, None] * sizes).all(axis=1), np.isnan(sizes).any(
             axis=1
         )
@@ -75,7 +75,7 @@ class CauchyTest(Contours):
         samples = self.round(cell)
         z = samples.lam - samples.lam.mean()
         moments = abs(np.array([samples.integral((z / abs(z).max()) ** power) for power in range(4)])).max(axis=0)
-        sizes = np.tensordot(abs(samples.weights), abs(samples.values) + _NOISE / _HOLOMORPHIC, 2) / (2 * np.pi)
+        sizes = np.tensordot(abs(samples.weights), abs(samples.values) + NOISE / _HOLOMORPHIC, 2) / (2 * np.pi)
         # A faint singularity just outside is not resolved, and its error is then the roughness itself.
         allowed = _HOLOMORPHIC * sizes + samples.roughness().sum(axis=0) / 4
         return bool(np.delete(moments <= allowed, self.ignored).all())
@@ -88,19 +88,17 @@ def _lattices(cells: Sequence[Cell], count: int) -> np.ndarray:
     return low + (high - low).real * t + 1j * (high - low).imag * t[:, None]
 
 
-def _crossings(
-    ingredients: Ingredients, region: Straight, a: np.ndarray, b: np.ndarray, precision: float
-) -> np.ndarray:
-    """Where an ingredient jumps on each line from a to b, or NaN.
+def jumps(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray, b: np.ndarray, precision: float) -> np.ndarray:
+    """Where a function jumps on each line from a to b, or NaN. It maps (points,) to (points, components).
 
     Of four parts of a line, the one whose change stands out is followed. Only at a jump does it go on standing out.
     """
     found, alive, before = np.full(len(a), np.nan, complex), np.arange(len(a)), np.zeros(len(a))
     for level in range(max(4, int(np.log(abs(b - a).max() / precision) / np.log(4)) + 1)):
         w = a[:, None] + (b - a)[:, None] * np.linspace(0, 1, 5)
-        values = ingredients.few_values(region.chart(w)[0].ravel()).reshape(*w.shape, -1)
+        values = function(w.ravel()).reshape(*w.shape, -1)
         changes = np.diff(values, axis=1)
-        scale = abs(changes).sum(axis=1, keepdims=True) + _NOISE / _FAINTEST * abs(values).max(axis=1, keepdims=True)
+        scale = abs(changes).sum(axis=1, keepdims=True) + NOISE / _FAINTEST * abs(values).max(axis=1, keepdims=True)
         oddness = np.nan_to_num(abs(_JUMPS @ changes) / scale).max(axis=2)
         part, rows = oddness.argmax(axis=1), np.arange(len(w))
         odd = oddness[rows, part]
@@ -116,13 +114,14 @@ def _crossings(
     return found
 
 
-def cuts(ingredients: Ingredients, region: Straight, cell: Cell, precision: complex) -> list[Cell]:
+def cuts(coefficients: Coefficients, region: Straight, cell: Cell, precision: complex) -> list[Cell]:
     """Boxes round the pieces of the cuts that cross a lattice over the cell."""
     boxes, squares, count = [], [cell], _LATTICE
     while squares:
         w = _lattices(squares, count)
         a, b = np.append(w[:, :, :-1], w[:, :-1]), np.append(w[:, :, 1:], w[:, 1:])
-        across, up = np.split(_crossings(ingredients, region, a, b, min(precision.real, precision.imag)), 2)
+        found = jumps(lambda w: coefficients.few_values(region.chart(w)[0]), a, b, min(precision.real, precision.imag))
+        across, up = np.split(found, 2)
         across, up = across.reshape(w[:, :, 1:].shape), up.reshape(w[:, 1:].shape)
         points = np.stack([across[:, :-1], across[:, 1:], up[:, :, :-1], up[:, :, 1:]], axis=3)
         squares, count = [], _FINER
@@ -140,10 +139,12 @@ def cuts(ingredients: Ingredients, region: Straight, cell: Cell, precision: comp
     return boxes
 
 
-def poles(ingredients: Ingredients, region: Straight, cell: Cell, precision: complex) -> tuple[np.ndarray, np.ndarray]:
-    """The places in the chart of poles in or near the cell, and which ingredient has each."""
+def poles(
+    coefficients: Coefficients, region: Straight, cell: Cell, precision: complex
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places in the chart of poles in or near the cell, and which coefficient has each."""
     lam = region.chart(_lattices([cell], _LATTICE)[0])[0]
-    values = ingredients.values(lam.ravel()).reshape(*lam.shape, -1)[..., : ingredients.with_poles]
+    values = coefficients.values(lam.ravel()).reshape(*lam.shape, -1)[..., : coefficients.with_poles]
     # Round each square, the trapezoidal rule for the integral, which vanishes for a linear function.
     rising, falling = lam[1:, 1:] - lam[:-1, :-1], lam[1:, :-1] - lam[:-1, 1:]
     defect = (values[1:, 1:] - values[:-1, :-1]) * falling[..., None] - (values[1:, :-1] - values[:-1, 1:]) * rising[
@@ -151,7 +152,7 @@ def poles(ingredients: Ingredients, region: Straight, cell: Cell, precision: com
     ]
     defect = np.nan_to_num(abs(defect / rising[..., None]))
     around = np.lib.stride_tricks.sliding_window_view(np.pad(defect, ((1, 1), (1, 1), (0, 0))), (3, 3), (0, 1))
-    peaks = np.where((defect >= around.max(axis=(3, 4))) & (defect > _NOISE), defect, 0).reshape(_LATTICE**2, -1)
+    peaks = np.where((defect >= around.max(axis=(3, 4))) & (defect > NOISE), defect, 0).reshape(_LATTICE**2, -1)
     order = np.argsort(-peaks, axis=0)[:_MOST_POLES]
     rank, index = np.nonzero(np.take_along_axis(peaks, order, 0))
     square = order[rank, index]
@@ -160,13 +161,13 @@ def poles(ingredients: Ingredients, region: Straight, cell: Cell, precision: com
     heights = [np.zeros(len(place))] * 2
     while len(place):
         near = place[:, None, None] + spacing[:, None, None] * offsets
-        v = ingredients.own_values(near.reshape(len(near), -1), index).reshape(near.shape)
+        v = coefficients.own_values(near.reshape(len(near), -1), index).reshape(near.shape)
         # The discrete Laplacian of a holomorphic function falls fast with the spacing, but beside a pole it grows.
         laplacian = v[:, 2:, 1:-1] + v[:, :-2, 1:-1] + v[:, 1:-1, 2:] + v[:, 1:-1, :-2] - 4 * v[:, 1:-1, 1:-1]
         laplacian = np.nan_to_num(abs(laplacian), nan=np.inf, posinf=np.inf).reshape(len(v), -1)
         height = laplacian.max(axis=1)
         place = near[:, 1:-1, 1:-1].reshape(len(v), -1)[np.arange(len(v)), laplacian.argmax(axis=1)]
-        keep = (height > _NOISE) & (height >= np.minimum(*heights) / 30)
+        keep = (height > NOISE) & (height >= np.minimum(*heights) / 30)
         heights = [np.where(heights[0] > 0, heights[0], height)[keep], height[keep]]
         place, spacing, index = place[keep], 0.4 * spacing[keep], index[keep]
         _, along_u, along_v = region.chart(region.coordinates(place))
@@ -180,20 +181,20 @@ def poles(ingredients: Ingredients, region: Straight, cell: Cell, precision: com
 
 
 def swept(
-    ingredients: Ingredients, places: np.ndarray, index: np.ndarray, precision: complex
+    coefficients: Coefficients, places: np.ndarray, index: np.ndarray, precision: complex
 ) -> tuple[list[Cell], np.ndarray]:
-    """Boxes round the curves that the poles of neighbouring ingredients trace, and the ingredients whose poles move."""
+    """Boxes round the curves that the poles of neighbouring coefficients trace, and the indices of those that move."""
     boxes, moving = [], []
     for place, own in zip(places, index):
-        before, after = (places[(index == own + step) & (index < ingredients.chained)] for step in (-1, 1))
+        before, after = (places[(index == own + step) & (index < coefficients.chained)] for step in (-1, 1))
         others = [side[np.argmin(abs(side - place))] for side in (before, after) if len(side)]
         if (
-            own >= ingredients.chained
+            own >= coefficients.chained
             or not others
             or max(abs(other - place) for other in others) < 10 * abs(precision)
         ):
             continue
-        if len(others) == 1 and 0 < own < ingredients.chained - 1:  # it leaves the lattice before the next sample
+        if len(others) == 1 and 0 < own < coefficients.chained - 1:  # it leaves the lattice before the next sample
             others.append(place + 3 * (place - others[0]))
         moving.append(own)
         for other in others:

@@ -7,7 +7,7 @@ import numpy as np
 from jax.core import Tracer
 
 DEFAULT_TOL = 1e-10
-ROUNDING = 1.5e-14  # no error is stated below this, relative to `Tolerance.grain`
+ROUNDING = 1.5e-14  # no error is stated below this, relative to `Tolerance.rounding_scale`
 # A unit is known only to within this factor. Errors are allowed for the greater value, and rounding for the lesser.
 _SLACK = 16
 
@@ -25,9 +25,11 @@ class Tolerance(NamedTuple):
         """A large change of λ."""
         return self._at_least(self.unit, lam)
 
-    def grain(self, lam: Any) -> Any:
+    def rounding_scale(self, lam: Any) -> Any:
         """What rounding is relative to."""
         return self._at_least(self.unit / _SLACK, lam)
+
+    grain = rounding_scale
 
     def scale(self, lam: Any) -> Any:
         """What `tol` is relative to. It never exceeds max(1, |λ|), which is the bound that users are promised."""
@@ -37,7 +39,7 @@ class Tolerance(NamedTuple):
         return self.tol * self.scale(lam)
 
     def rounding(self, lam: Any) -> Any:
-        return ROUNDING * self.grain(lam)
+        return ROUNDING * self.rounding_scale(lam)
 
     def excess(self, error: Any, lam: Any) -> Any:
         """The error over the least that is worth aiming at."""

@@ -2,30 +2,24 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxevans.display import Printable, Table, format_complex, progress_bar
-from jaxevans.errors import ConvergenceError, ProblemError, warn
+from jaxevans.errors import ConvergenceError, warn
 from jaxevans.planning.cutoffs import OCTAVES
-from jaxevans.planning.far_field import far_points, growing_modes, is_resonance, require_outgoing_waves
-from jaxevans.problem import Problem, System
+from jaxevans.problem import SIDES, Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.certify import centres
-from jaxevans.roots.regions import Circle, Rectangle, Region, require_region
+from jaxevans.roots.regions import Rectangle, Region, bounding, require_region
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.essential import RESONANCE_NOTE
-from jaxevans.spectrum.sheet import Sheet
+from jaxevans.spectrum.findings import Findings, Gap, RegionSearch, in_parts
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-MOST_COUNT = 100_000  # eigenvalues in one search
-_INDEX_POINTS = (
-    96,
-    6,
-)  # on the boundary, and along each side of a lattice inside, where the far field's modes are counted
+MOST_COUNT = 100_000  # One search locates at most this many eigenvalues, whatever `max_count` is.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +39,8 @@ class Spectrum(Printable):
         region, problem: what was searched.
         excluded: the `Rectangle`s round what was left out. An eigenvalue in one of them may be missing.
         scanned: how far out A was scanned at an infinite end, or 0 if there is none.
+        unresolved: those of the `excluded` rectangles that are no margins, but parts of the region where the search
+            gave no answer. If there are any, the list is incomplete, and the notes say why.
     """
 
     values: np.ndarray
@@ -60,6 +56,7 @@ class Spectrum(Printable):
     problem: Problem
     excluded: tuple[Rectangle, ...] = ()
     scanned: float = 0.0
+    unresolved: tuple[Rectangle, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -78,14 +75,15 @@ class Spectrum(Printable):
         ]
         total = int(self.multiplicities.sum())
         title = f"{total or 'No'} eigenvalue{'' if total == 1 else 's'} in {self.region}"
+        title = f"Incomplete: {total} found in {self.region}" if self.unresolved else title
         scan = f"A was scanned out to |x| = {self.scanned:.0e}. Put an Interface at any feature that is far and narrow."
         return Table(title, ["λ", "error", "multiplicity", ""], rows, [*self.notes, *[scan] * (self.scanned > 0)])
 
 
 def _exclusion_note(excluded: tuple[Rectangle, ...], margin: float) -> str:
     def place(box: Rectangle) -> str:
-        grain = 10 ** np.ceil(np.log10(margin) + 0.5)
-        low, high = (format_complex(np.round(z / grain) * grain) for z in (box.lower_left, box.upper_right))
+        step = 10 ** np.ceil(np.log10(margin) + 0.5)
+        low, high = (format_complex(np.round(z / step) * step) for z in (box.lower_left, box.upper_right))
         return f"at {low}" if low == high else f"from {low} to {high}"
 
     places = (
@@ -97,75 +95,97 @@ def _exclusion_note(excluded: tuple[Rectangle, ...], margin: float) -> str:
     )
 
 
-class _Search:
-    """D's own sheet, and one more for each other number of decaying modes at which the conditions add up."""
+def _gap_note(gap: Gap, boxes: list[Rectangle]) -> str:
+    hull = Rectangle(*bounding([corner for box in boxes for corner in (box.lower_left, box.upper_right)]))
+    where = hull if len(boxes) == 1 else f"{len(boxes)} boxes within {hull}"
+    return f"This list is incomplete in {where}. {gap.value} See `.unresolved`."
 
-    def __init__(self, system: System, region: Region, tol: float, method: Method | None, most: int, bar: Any) -> None:
-        if method is not None and method.representation.has_poles:
-            raise ProblemError(
-                "With a fixed chart D has poles, which the argument principle would subtract from the count. "
-                'Use the default method, "ggem-lg" or "ggem-rk".'
-            )
-        form, self.system, self.region = system.form, system, region
-        require_outgoing_waves(system, region.boundary(_INDEX_POINTS[0] + 1))
-        self.sheets, self.essential = [Sheet(system, region, tol, method, most, bar)], False
-        if not form.open_sides:
-            return
-        t = (np.arange(_INDEX_POINTS[1]) + 0.43) / _INDEX_POINTS[1]
-        lam = np.append(region.boundary(_INDEX_POINTS[0] + 1), region.chart(t + 1j * t[:, None])[0])
-        counts = growing_modes(system, far_points(system), lam[:: 1 + form.n // 16])
-        self.essential = bool((counts != form.k).any()) or self.sheets[0].meets_a_cut()
-        if len(counts) == 2:
-            for k in set(counts[0][counts[0] == counts[1]].tolist()) - {-1, 0, form.k, form.n}:
-                other = System(dataclasses.replace(form, k=k), system.p)
-                self.sheets.append(Sheet(other, region, tol, method, most, bar, true_only=True))
 
-    def exclusions(self) -> tuple[tuple[Rectangle, ...], float]:
-        boxes = [box for sheet in self.sheets for box in sheet.excluded()]
-        return tuple(dict.fromkeys(box for box, _ in boxes)), max((width for _, width in boxes), default=0.0)
+def _other_sheet_note(sides: tuple[int, ...], anchor: complex) -> str:
+    ends = " and the ".join(SIDES[side] for side in sides)
+    return (
+        f"The region lies across the essential spectrum of the {ends} end from the anchor, {format_complex(anchor)}. "
+        "The solutions that decay here were kept, and they do not continue those that decay at the anchor. For "
+        "resonances or quasinormal modes, state such an end as Outgoing()."
+    )
 
-    def spectrum(self, problem: Problem) -> Spectrum:
-        clusters, flags, lost, form = [], [], list[Circle](), self.system.form
-        for sheet in self.sheets:
-            own, missed = sheet.clusters()
-            slack = np.array([cluster.radius for cluster in own]) + 1e-9 * sheet.tolerance.size(centres(own))
-            beyond = is_resonance(sheet.system, sheet.d.nodes, centres(own), slack)
-            clusters += [cluster for cluster, false in zip(own, beyond) if not (false and sheet.true_only)]
-            flags += [false for false in beyond if not (false and sheet.true_only)]
-            lost += missed
-        tolerance = self.sheets[0].tolerance
-        values, errors = centres(clusters), np.array([c.radius for c in clusters], float)
-        counts, resonances = np.array([c.multiplicity for c in clusters], int), np.array(flags, bool)
-        # Rounding the real parts keeps a conjugate pair in one order.
-        grain = 1e3 * max(tolerance.tol, 1e-12) * tolerance.scale(abs(values).min(initial=np.inf) if clusters else 0)
-        order = np.lexsort((values.imag, np.round(values.real / grain)))
-        order = order[(self.region.outside(values) <= errors)[order]]
-        values, counts, errors, resonances = (a[order] for a in (values, counts, errors, resonances))
-        converged, on_boundary = errors <= tolerance.allowed(values), self.region.outside(values) >= -errors
-        excluded, margin = self.exclusions()
-        notes = {
-            _exclusion_note(excluded, margin): margin > 0,
-            "The region meets the essential spectrum, which je.essential_spectrum gives.": self.essential,
-            "A root within its error of the boundary is included, as if that were moved outwards.": on_boundary.any(),
-            RESONANCE_NOTE: resonances.any(),
-            "A multiple eigenvalue stands for that many zeros within its error, which rounding cannot tell apart. "
-            "Its value is their mean.": (counts > 1).any(),
-            f"tol = {tolerance.tol:g} could not be met for all; the errors are those reached.": not converged.all(),
-        }
-        said = tuple(note for note, applies in notes.items() if applies)
-        scanned = 0.0 if math.isfinite(form.interval[1] - form.interval[0]) else form.length * 2.0 ** OCTAVES[1]
-        mesh = self.sheets[0].mesh(values)
-        found = values, counts, errors, converged, resonances, on_boundary, margin, said, mesh, self.region, problem
-        spectrum = Spectrum(*found, excluded, scanned)
-        if lost:
-            where = " and ".join(map(str, lost[:3]))
-            incomplete = dataclasses.replace(spectrum, notes=(f"This list is incomplete in {where}.", *said))
-            raise ConvergenceError(
-                f"The zeros of D in {where} do not add up to their count: D has a pole or a branch point there, or is "
-                f"lost in rounding. Search a region that leaves it out. Its `.found` has the rest:\n{incomplete}",
-                incomplete,
-            )
-        return spectrum
+
+def _assembled(search: RegionSearch, found: Findings, problem: Problem) -> Spectrum:
+    """The findings that lie in the region, in order, with the notes that they call for."""
+    region, tolerance, form = search.region, search.tolerance, search.system.form
+    values, errors = centres(found.clusters), np.array([c.radius for c in found.clusters], float)
+    counts, resonances = np.array([c.multiplicity for c in found.clusters], int), np.array(found.resonances, bool)
+    # Rounding the real parts keeps a conjugate pair in one order.
+    step = 1e3 * max(tolerance.tol, 1e-12) * tolerance.scale(abs(values).min() if len(values) else 0)
+    order = np.lexsort((values.imag, np.round(values.real / step)))
+    order = order[(region.outside(values) <= errors)[order]]
+    values, counts, errors, resonances = (a[order] for a in (values, counts, errors, resonances))
+    converged, on_boundary = errors <= tolerance.allowed(values), region.outside(values) >= -errors
+    margins = tuple(dict.fromkeys(box for box, _ in found.margins))
+    margin = max((width for _, width in found.margins), default=0.0)
+    gaps = {gap: boxes for gap in Gap if (boxes := [box for box, own in found.gaps if own is gap])}
+    notes = [_gap_note(gap, boxes) for gap, boxes in gaps.items()]
+    notes += [_exclusion_note(margins, margin)] if margins else []
+    notes += [_other_sheet_note(found.crossed, form.anchor)] if found.crossed and not found.essential else []
+    remarks = {
+        "The region meets the essential spectrum, which je.essential_spectrum gives.": found.essential,
+        "A root within its error of the boundary is included, as if that were moved outwards.": on_boundary.any(),
+        RESONANCE_NOTE: resonances.any(),
+        "A multiple eigenvalue stands for that many zeros within its error, which rounding cannot tell apart. "
+        "Its value is their mean.": (counts > 1).any(),
+        f"tol = {tolerance.tol:g} could not be met for all; the errors are those reached.": not converged.all(),
+    }
+    unresolved = tuple(box for box, _ in found.gaps)
+    return Spectrum(
+        *(values, counts, errors, converged, resonances, on_boundary, margin),
+        notes=(*notes, *(remark for remark, applies in remarks.items() if applies)),
+        mesh=found.mesh(values),
+        region=region,
+        problem=problem,
+        excluded=margins + unresolved,
+        scanned=0.0 if math.isfinite(form.interval[1] - form.interval[0]) else form.length * 2.0 ** OCTAVES[1],
+        unresolved=unresolved,
+    )
+
+
+def _incomplete(reason: str, found: Spectrum) -> ConvergenceError:
+    return ConvergenceError(f"{reason} The error's `.found` has the rest:\n{found}", found)
+
+
+def _complete(search: RegionSearch, found: Findings, problem: Problem, allowed: tuple[Gap, ...] = ()) -> Spectrum:
+    spectrum = _assembled(search, found, problem)
+    if any(gap not in allowed for _, gap in found.gaps):
+        raise _incomplete("A part of the region could not be searched.", spectrum)
+    return spectrum
+
+
+def warn_of_errors(spectrum: Spectrum, tol: float) -> None:
+    """Warns of every entry whose error is above `tol`, be it one eigenvalue or a cluster."""
+    if spectrum.converged.all():
+        return
+    worst = int(np.argmax(np.where(spectrum.converged, 0, spectrum.errors)))
+    count, error = spectrum.multiplicities[worst], spectrum.errors[worst]
+    cluster = f", for {count} eigenvalues round {format_complex(spectrum.values[worst])} that cannot be told apart"
+    warn(f"tol = {tol:g} could not be met: errors reach {error:.1e}{cluster if count > 1 else ''}. See `.errors`.")
+
+
+def spectrum_in(
+    problem: Problem,
+    region: Region,
+    *,
+    tol: float = DEFAULT_TOL,
+    method: Method | str | None = None,
+    max_count: int = 100,
+    progress: bool | None = None,
+) -> Spectrum:
+    """`eigenvalues` for the drivers that build on it: it gives no warning, and never returns an incomplete list.
+
+    A part of the region that cannot be resolved raises `ConvergenceError`, and Ctrl-C is left to the caller.
+    """
+    system = known_system(problem, "eigenvalues")
+    with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "eigenvalues", unit="λ") as bar:
+        search = RegionSearch(system, region, tol, as_method(method), min(max_count, MOST_COUNT), bar)
+        return _complete(search, search.findings(), problem)
 
 
 def eigenvalues(
@@ -180,6 +200,9 @@ def eigenvalues(
     """Every eigenvalue in a region, each with its multiplicity and its error.
 
     The region may hold cuts and poles of D. A thin margin round them is left out, and is given in `.excluded`.
+    Eigenvalues that rounding does not let one tell apart are given as one cluster. Where they cannot even be counted,
+    that part of the region is given in `.unresolved`. Both draw an `AccuracyWarning`. Ctrl-C stops the search, which
+    then returns what it has found, with a warning too.
 
     Args:
         problem: the problem.
@@ -204,10 +227,21 @@ def eigenvalues(
     system, tol = known_system(problem, "eigenvalues"), float(checked_tol(tol))
     require_region(region)
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "eigenvalues", unit="λ") as bar:
-        spectrum = _Search(system, region, tol, as_method(method), min(max_count, MOST_COUNT), bar).spectrum(problem)
-    if (missed := ~spectrum.converged & (spectrum.multiplicities == 1)).any():
-        message = f"tol = {tol:g} could not be met: errors reach {spectrum.errors[missed].max():.1e}. See `.errors`."
-        warn(message)
+        search = RegionSearch(system, region, tol, as_method(method), min(max_count, MOST_COUNT), bar)
+        try:
+            found = search.findings()
+        except KeyboardInterrupt:
+            found = search.so_far()
+        except ConvergenceError as failure:
+            if (rest := in_parts(search)) is None:
+                raise
+            found = rest
+            if any(gap is Gap.FAILED for _, gap in found.gaps):
+                raise _incomplete(str(failure), _assembled(search, found, problem)) from None
+        spectrum = _complete(search, found, problem, allowed=(Gap.DROWNED, Gap.INTERRUPTED))
+    if spectrum.unresolved:
+        warn(spectrum.notes[0])
+    warn_of_errors(spectrum, tol)
     return spectrum
 
 
@@ -217,20 +251,24 @@ def count(problem: Problem, region: Region, *, method: Method | str | None = Non
     It counts what `eigenvalues` would list: resonances too, and roots on the boundary. An `AccuracyWarning` tells of
     a root on the boundary, or of a margin kept round a cut or a pole.
 
+    Raises:
+        ConvergenceError: if a part of the region cannot be counted.
+
     Example:
         >>> je.count(je.models.boussinesq(), je.Circle(0.15, 0.1))        # 1
     """
     system = known_system(problem, "count")
     require_region(region)
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "count", unit="λ") as bar:
-        search = _Search(system, region, DEFAULT_TOL, as_method(method), MOST_COUNT, bar)
-        if len(search.sheets) > 1 or (total := search.sheets[0].plain_count()) is None:
-            spectrum = search.spectrum(problem)
+        search = RegionSearch(system, region, DEFAULT_TOL, as_method(method), MOST_COUNT, bar)
+        if (total := search.plain_count()) is None:
+            spectrum = _complete(search, search.findings(), problem)
             total = int(spectrum.multiplicities.sum())
-            for value, error in zip(spectrum.values[spectrum.on_boundary], spectrum.errors[spectrum.on_boundary]):
-                message = f"The eigenvalue {format_complex(value, error)} lies on the boundary, and is counted."
-                warn(message)
-        excluded, margin = search.exclusions()
-    if excluded:
-        warn(_exclusion_note(excluded, margin))
+            for index in np.flatnonzero(spectrum.on_boundary):
+                value, error, times = spectrum.values[index], spectrum.errors[index], spectrum.multiplicities[index]
+                how = f" {times} times. It stands for that many zeros within {error:.1e}" if times > 1 else ""
+                warn(f"The eigenvalue {format_complex(value, error)} lies on the boundary, and is counted{how}.")
+        margins = search.margins()
+    if margins:
+        warn(_exclusion_note(tuple(box for box, _ in margins), max(width for _, width in margins)))
     return total

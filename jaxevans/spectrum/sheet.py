@@ -1,34 +1,50 @@
 """The zeros in a region of D for one number of decaying modes: the root finder, on a discretization chosen for it."""
 
-from typing import Any
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.planning.base import Discretized
-from jaxevans.planning.choice import MOST_LONG_STEPS, Request, tolerance_for
+from jaxevans.planning.choice import FINEST_LEVEL, MOST_LONG_STEPS, Request, tolerance_for
 from jaxevans.planning.far_field import far_points, growing_modes
-from jaxevans.planning.holomorphy import Coefficients, require_holomorphic
+from jaxevans.planning.holomorphy import SystemCoefficients, require_holomorphic
 from jaxevans.problem import System
 from jaxevans.roots.certify import centres, recentred, relocated, with_errors
+from jaxevans.roots.contour import Exhausted
+from jaxevans.roots.counting import CountsDiffer
 from jaxevans.roots.locate import Cluster
-from jaxevans.roots.partition import Partition
+from jaxevans.roots.partition import NEAR, Partition
 from jaxevans.roots.regions import WHOLE, Cell, Circle, Rectangle, Region, bounding
-from jaxevans.roots.zeros import NEAR, Enclosure, TooMany
+from jaxevans.roots.zeros import Enclosure, TooMany, Zeros
 from jaxevans.shooting.methods import Method
 
-_INSIDE = np.array([0.31 + 0.43j, 0.67 + 0.23j, 0.53 + 0.79j, 0.17 + 0.71j, 0.83 + 0.59j])  # of the chart
-_BESIDE = 1e-7  # of the region: far more than rounding, and too little to change a slope
-_STEPS_BESIDE_A_CUT = 3000  # beyond which a wider margin costs far less
-_ROOTS_BESIDE_A_CUT = 1000  # the same
-_MOST_PROPORTION = 1e8
-_COUNTING_LEVEL = 1e-8  # at which a classical method counts. Its steps are dear, so only the roots get finer ones.
-_FINEST_FOR_A_CLUSTER = 1e-13  # beyond this level, rounding spreads a multiple root further than the mesh does
+# These points of the chart stand for the region wherever typical values of λ are needed.
+INSIDE = np.array([0.31 + 0.43j, 0.67 + 0.23j, 0.53 + 0.79j, 0.17 + 0.71j, 0.83 + 0.59j])
+_BESIDE = 1e-7  # This share of the region is far more than rounding, and too little to change a slope.
+_STEPS_BESIDE_A_CUT, _ROOTS_BESIDE_A_CUT = 3000, 1000  # Beyond either, a wider margin costs far less.
+_MOST_PROPORTION = 1e8  # A box that holds a cut may be this many times the size of λ there.
+_COUNTING_LEVEL = 1e-8  # A classical method counts at this accuracy. Its steps are dear, so only roots get finer ones.
+_FINEST_FOR_A_CLUSTER = 1e-13  # Beyond this level, rounding spreads a multiple root further than the mesh does.
+
+
+class TooOscillatory(ConvergenceError):
+    """The contours pass more roots than the work allowed can resolve."""
+
+
+class SheetZeros(NamedTuple):
+    clusters: list[Cluster]  # with their errors as radii
+    drowned: list[Rectangle]  # where rounding drowns D, so that its zeros cannot be counted
+    lost: list[Rectangle]  # where the zeros make no sense
 
 
 class Sheet:
-    """The zeros are counted when this is made. If `true_only`, it is searched for modes that decay."""
+    """`count` comes first, and then `zeros`. If `true_only`, the sheet is searched only for modes that decay."""
+
+    d: Discretized
 
     def __init__(
         self,
@@ -40,24 +56,15 @@ class Sheet:
         bar: Any,
         true_only: bool = False,
     ) -> None:
-        self.system, self.region, self.true_only, self._bar = system, region, true_only, bar
-        self._inside, boundary = region.chart(_INSIDE)[0], region.boundary(17)
+        self.system, self.region, self.true_only, self._most, self._bar = system, region, true_only, most, bar
+        self._inside, boundary = region.chart(INSIDE)[0], region.boundary(17)
         self.tolerance, self._reach = tolerance_for(system, tol, boundary), float(abs(boundary - boundary[0]).max())
-        self._request = Request(system, method, self.tolerance)
+        self._request, self._level = Request(system, method, self.tolerance), _COUNTING_LEVEL if method else None
         require_holomorphic(system, self._inside, 1e-5 * float(self.tolerance.size(self._inside).min()))
-        self._partition = Partition(region, Coefficients(system, self._inside), 4 * float(self.tolerance.unit))
+        self._partition = Partition(region, SystemCoefficients(system, self._inside), 4 * float(self.tolerance.unit))
         self._dropped: list[Cell] = []
+        self._enclosure: Enclosure | None = None
         self._require_in_proportion()
-        while True:
-            try:
-                limit = min(most, _ROOTS_BESIDE_A_CUT) if self._partition.can_widen else most
-                self._enclosure = Enclosure(self._partition, self._discretized, self._explain, limit)
-                self._require_few(limit)
-                break
-            except (ConvergenceError, TooMany):
-                if not self._partition.widen():
-                    raise
-        self.d = self._enclosure.f
 
     def _require_in_proportion(self) -> None:
         """A box's chart is rounded relative to the box, so the margin round a cut near 0 would swallow all there."""
@@ -73,72 +80,140 @@ class Sheet:
 
     def _discretized(self, outline: np.ndarray) -> Discretized:
         request = self._request._replace(most=_STEPS_BESIDE_A_CUT if self._partition.can_widen else MOST_LONG_STEPS)
-        d = request.discretized(outline, _COUNTING_LEVEL if request.method else None)
-        d.bar = self._bar
-        return d
+        self.d = request.discretized(outline, self._level)
+        self.d.bar = self._bar
+        return self.d
 
-    def _explain(self, d: Discretized, place: complex) -> None:
+    @contextlib.contextmanager
+    def _in_the_users_words(self) -> Iterator[None]:
+        """Restates the failures of the root finder, which knows nothing of eigenvalues."""
+        try:
+            yield
+        except Exhausted as trouble:
+            place = format_complex(trouble.lam)
+            raise TooOscillatory(
+                f"D oscillates too much along the contours, as near λ = {place}: very many eigenvalues lie close to "
+                "them. Search a smaller region, or raise the limit `max_count`."
+            ) from None
+        except CountsDiffer:
+            raise ConvergenceError(
+                "The number of eigenvalues in the region changes with the discretization. On a strip, some belong "
+                "to the last transverse modes: pass more `modes`, or search further to the right."
+            ) from None
+
+    def count(self) -> Enclosure:
+        """Counts the zeros, with wider and wider margins round the cuts and poles until that succeeds."""
+        while True:
+            try:
+                limit = min(self._most, _ROOTS_BESIDE_A_CUT) if self._partition.can_widen else self._most
+                self._enclosure = enclosure = Enclosure(self._partition, self._discretized, limit)
+                with self._in_the_users_words():
+                    enclosure.count(self._explain)
+                # A box round a disk holds more than the disk does, and so do contours that make detours.
+                if enclosure.total > (limit if self._as_asked else 2 * limit) and enclosure.all_counted:
+                    raise TooMany(
+                        f"The region holds {'' if self._as_asked else 'about '}{enclosure.total} eigenvalues, more "
+                        f"than the limit max_count = {limit}. Raise `max_count`, or search a smaller region."
+                    )
+                return enclosure
+            except (ConvergenceError, TooMany):
+                if not self._partition.widen():
+                    raise
+
+    @property
+    def _as_asked(self) -> bool:
+        """Whether the outer contour is the region's own boundary."""
+        return self._partition.region is self.region and not self._partition.has_detours
+
+    def _explain(self, place: complex) -> None:
+        """Raises the reason why D cannot be resolved at this λ, if no other contour would do better."""
+        d, lam = self.d, np.append(self._inside, self.region.boundary(13)[:-1])
         if d.failure is not None and np.isnan(d.slope(np.array([place]))).all():
             raise ConvergenceError(str(d.failure)) if self._partition.can_widen else d.failure
-        # Rounding alone tells two neighbouring points apart, if the two versions cannot be compared.
-        fine, beside = d.slope(self._inside), self._inside + _BESIDE * self._reach
-        rough = d.slope(beside) if d.up_to_a_factor else d.slope(self._inside, True, False)
-        if np.isnan(fine).all():
-            raise d.failure or ConvergenceError(
-                f"D is NaN at λ = {format_complex(self._inside[0])}. Check the ends and interfaces at that λ."
-            )
-        agree = (abs(fine - rough) < 0.01 * (abs(fine) + 1 / self._reach)) & (abs(fine) * self._reach < 1e20)
-        if not agree.any():
-            raise ProblemError(
-                "D is identically zero in the region, as far as rounding lets one tell: every λ is an eigenvalue. "
-                "Check that the end conditions are independent, and remove any solution that a symmetry always allows."
-            )
+        # If the two versions cannot be compared, two neighbouring points can, as only rounding tells them apart.
+        for some in np.split(lam, [len(self._inside)]):
+            fine = d.slope(some)
+            rough = d.slope(some + _BESIDE * self._reach) if d.up_to_a_factor else d.slope(some, True, False)
+            if np.isnan(fine).all():
+                raise d.failure or ConvergenceError(
+                    f"D is NaN at λ = {format_complex(some[0])}. Check the ends and interfaces at that λ."
+                )
+            if ((abs(fine - rough) < 0.01 * (abs(fine) + 1 / self._reach)) & (abs(fine) * self._reach < 1e20)).any():
+                return
+        raise ProblemError(
+            "D is identically zero in the region, as far as rounding lets one tell. If that is so in any region, every "
+            "λ is an eigenvalue: check that the end conditions are independent, and remove any solution that a "
+            "symmetry always allows. Otherwise the eigenvalues here are too ill-conditioned for double precision."
+        )
 
-    def _require_few(self, most: int) -> None:
-        # A box round a disk holds more than the disk does.
-        if (total := self._enclosure.total) > (most if self._partition.region is self.region else 2 * most):
-            raise TooMany(
-                f"The region holds {total} eigenvalues, more than the limit max_count = {most}. "
-                "Raise `max_count`, or search a smaller region."
-            )
-
-    def plain_count(self) -> int | None:
+    def plain_count(self, enclosure: Enclosure) -> int | None:
         """The count, unless the roots must be located to tell which of them are in the region."""
-        enclosure, known = self._enclosure, self._enclosure.contours.known.values
+        known = enclosure.contours.known.values
         near = enclosure.searched(known, NEAR) != enclosure.searched(known, -NEAR)
-        simple = self._partition.region is self.region and not self._partition.has_detours
-        return enclosure.total if simple and not near.any() and None not in enclosure.counts else None
+        return enclosure.total if self._as_asked and not near.any() and enclosure.all_counted else None
 
-    def clusters(self) -> tuple[list[Cluster], list[Circle]]:
-        """The zeros with their errors as radii, and the places where they could not be made out."""
-        open_, lost = self._enclosure.located()
-        finished: list[Cluster] = []
-        first = self.d
+    def _finer_mesh_helps(self, zeros: Zeros) -> bool:
+        """Whether it is the mesh, and not rounding, that drowns D in a part of the region."""
+        middles = self._partition.region.chart(np.array([cell.middle for cell in zeros.uncounted], complex))[0]
+        lam = np.r_[centres(zeros.blurred), middles]
+        if not len(lam) or self._level == FINEST_LEVEL:
+            return False
+        try:
+            both = self.d, self._request.discretized(lam, FINEST_LEVEL)
+        except ConvergenceError:
+            return False
+        before, after = (abs(d.slope(lam) - d.slope(lam, True)) for d in both)
+        return bool(np.median(after / before) < 0.01)
+
+    def zeros(self, enclosure: Enclosure) -> SheetZeros:
+        """Locates the zeros that were counted."""
+        with self._in_the_users_words():
+            zeros = enclosure.located()
+        if self._finer_mesh_helps(zeros):
+            self._level = FINEST_LEVEL
+            return self.zeros(self.count())
+        clusters, moved = self._tightened(zeros.clusters)
+        box_round = self._partition.region.box_round
+        lost = [*map(box_round, zeros.lost), *(Circle(c.centre, c.radius).box_round() for c in moved)]
+        return SheetZeros(clusters + self._off_the_cuts(zeros.blurred), list(map(box_round, zeros.uncounted)), lost)
+
+    def zeros_so_far(self) -> list[Cluster]:
+        """Those that had been located when the search was stopped, with their errors on the present mesh."""
+        if self._enclosure is None:
+            return []
+        return self._off_the_cuts(self._with_errors(self._enclosure.contours.f, self._enclosure.so_far(), []))
+
+    def _with_errors(self, d: Any, clusters: list[Cluster], finished: list[Cluster]) -> list[Cluster]:
+        clusters = with_errors(d, clusters, finished, self._reach)
+        if (level := d.level or 0) <= 3 * self.tolerance.tol:
+            return clusters
+        # A faint, narrow feature of A may lie between the samples of both versions.
+        floors = np.minimum(level / 2 * self.tolerance.scale(centres(clusters)), self._reach)
+        return [c._replace(radius=max(c.radius, floor)) for c, floor in zip(clusters, floors)]
+
+    def _tightened(self, pending: list[Cluster]) -> tuple[list[Cluster], list[Cluster]]:
+        """The zeros with their errors, on meshes as fine as `tol` needs, and those that a finer mesh does not have."""
+        first, finished, moved = self.d, list[Cluster](), list[Cluster]()
 
         def excess(cluster: Cluster) -> float:
             return float(self.tolerance.excess(cluster.radius, cluster.centre))
 
         def measure(d: Discretized) -> tuple[float, np.ndarray, list[Cluster]]:
-            nonlocal open_, finished
-            found = open_ if d is first else relocated(d, open_)
-            if found is None:  # an error was too hopeful, so all that are still open get the benefit of the doubt
-                found = relocated(d, [cluster._replace(radius=30 * cluster.radius) for cluster in open_])
-            if found is None:
-                raise ConvergenceError(
-                    "An eigenvalue moves by more than its error as the mesh is refined. Is A smooth?"
-                )
-            clusters = with_errors(d, found, finished, self._reach)
-            if (level := d.level or 0) > 3 * self.tolerance.tol:
-                # A faint, narrow feature of A may lie between the samples of both versions.
-                floors = np.minimum(level / 2 * self.tolerance.scale(centres(clusters)), self._reach)
-                clusters = [c._replace(radius=max(c.radius, floor)) for c, floor in zip(clusters, floors)]
-            clusters = self._off_the_cuts(clusters)
-            done = [excess(c) <= 1 or (c.multiplicity > 1 and level <= _FINEST_FOR_A_CLUSTER) for c in clusters]
-            finished, open_ = ([c for c, ok in zip(clusters, done) if ok == wanted] for wanted in (True, False))
-            return max((excess(cluster) for cluster in open_), default=0.0), centres(clusters), clusters
+            nonlocal pending, finished
+            found, missing = (pending, []) if d is first else relocated(d, pending)
+            if missing:  # One error was too hopeful, so all the others get the benefit of the doubt.
+                found, missing = relocated(d, [cluster._replace(radius=30 * cluster.radius) for cluster in pending])
+            moved.extend(missing)
+            clusters = self._off_the_cuts(self._with_errors(d, found, finished))
+            finest = (d.level or 0) <= _FINEST_FOR_A_CLUSTER
+            done = [excess(c) <= 1 or (c.multiplicity > 1 and finest) for c in clusters]
+            finished, pending = ([c for c, ok in zip(clusters, done) if ok == wanted] for wanted in (True, False))
+            lams = centres(clusters + moved)
+            return max(map(excess, pending), default=0.0), lams, clusters
 
         clusters, self.d = self._request.tightened(first, measure)
-        return recentred(self.d, clusters, self._reach), lost
+        clusters = [c for c in clusters if not any(abs(c.centre - m.centre) < m.radius / 30 for m in moved)]
+        return recentred(self.d, clusters, self._reach), moved
 
     def _off_the_cuts(self, clusters: list[Cluster]) -> list[Cluster]:
         """Errors move a root that is on a cut off it, and split a multiple one. Those belong to the margin."""

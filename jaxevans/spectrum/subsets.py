@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxevans.errors import warn
 from jaxevans.problem import Problem
 from jaxevans.roots.regions import Region
 from jaxevans.spectrum.search import Spectrum
+from jaxevans.spectrum.search import warn_of_errors as warn_of_errors
 
 _ARRAYS = "values", "multiplicities", "errors", "converged", "resonances", "on_boundary"
 
@@ -28,9 +28,3 @@ def extended(spectrum: Spectrum, values: Any, multiplicities: Any, errors: Any, 
 def no_spectrum(problem: Problem, region: Region) -> Spectrum:
     values, counts, errors, flags = (np.zeros(0, kind) for kind in (complex, int, float, bool))
     return Spectrum(values, counts, errors, flags, flags, flags, 0.0, (), errors, region, problem)
-
-
-def warn_of_errors(spectrum: Spectrum, tol: float) -> None:
-    if (missed := ~spectrum.converged & (spectrum.multiplicities == 1)).any():
-        message = f"tol = {tol:g} could not be met: errors reach {spectrum.errors[missed].max():.1e}. See `.errors`."
-        warn(message)

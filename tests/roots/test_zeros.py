@@ -7,7 +7,7 @@ from jaxevans.roots.certify import centres, with_errors
 from jaxevans.roots.newton import search
 from jaxevans.roots.partition import Partition, complement
 from jaxevans.roots.regions import WHOLE, Circle, HalfDisk, Rectangle, bounding
-from jaxevans.roots.singularities import Ingredients
+from jaxevans.roots.singularities import Coefficients
 from jaxevans.roots.tolerance import Tolerance
 from jaxevans.roots.zeros import Enclosure
 
@@ -27,7 +27,7 @@ class Product:
         return self.trend + (1 / np.where(offsets == 0, 1e-100, offsets)).sum(axis=1)
 
 
-class OneFunction(Ingredients):
+class OneFunction(Coefficients):
     chained, with_poles = 0, 1
 
     def __init__(self, function=lambda lam: lam):
@@ -42,11 +42,16 @@ class OneFunction(Ingredients):
         return self.function(lam)
 
 
+def located(f, region):
+    enclosure = Enclosure(Partition(region, OneFunction(), 1.0), lambda outline: f, 1000)
+    enclosure.count()
+    return enclosure.located()
+
+
 def zeros(f, region):
     with np.errstate(all="ignore"):
-        enclosure = Enclosure(Partition(region, OneFunction(), 1.0), lambda outline: f, lambda f, place: None, 1000)
-        clusters, lost = enclosure.located()
-        assert not lost
+        clusters, *rest = located(f, region)
+        assert not any(rest)
         return [cluster for cluster in with_errors(f, clusters, [], 10.0) if region.contains(cluster.centre)]
 
 

@@ -1,0 +1,145 @@
+"""Sifting out the zeros that can be told apart from a part of the plane where errors drown the function.
+
+Ill-conditioned zeros, such as the eigenvalues of a far from normal operator, are surrounded by an area in which the
+computed f is noise. No contour can cross that area. Its cells are divided until those that are free of noise can be
+counted and searched, and a contour round the rest then counts the zeros that remain.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxevans.roots.certify import centres
+from jaxevans.roots.counting import DISAGREEMENT, SlopeContours, mean_root, winding
+from jaxevans.roots.locate import Cluster, Locator, halved
+from jaxevans.roots.partition import Partition
+from jaxevans.roots.regions import WHOLE, Cell, Straight, bounding
+
+# A cell is halved at most this often if it is noisy in part, and if it is noisy all round. Beside a zero that has been
+# found it is halved much further, since zeros come in chains, and the next one may still be clear of the noise.
+_HALVINGS, _HALVINGS_BESIDE_A_ZERO = (9, 4), 24
+_BANDS = 8  # A part that cannot be counted is reported as at most this many boxes.
+_EXTENSIONS = 0, 0.1, 0.3  # These shares of the region are added, in turn, to close a contour round noise at its edge.
+
+
+class Remainder(NamedTuple):
+    """What sifting leaves: the zeros that could only be counted, and the cells in which not even that was possible."""
+
+    clusters: list[Cluster]
+    uncounted: list[Cell]
+
+
+def _forget_false_roots(contours: SlopeContours, cells: list[Cell]) -> None:
+    """In noise, Newton's method may stall by chance. Beside a true root, f'/f has a simple pole on both versions."""
+    known, f = contours.known, contours.f
+    suspect = np.flatnonzero(_held(contours, cells, known.values).any(axis=0))
+    if len(suspect):
+        lam = known.values[suspect]
+        offset = 30 * (known.remaining[suspect] + 1e3 * f.tolerance.rounding(lam))
+        residues = np.array([offset * f.slope(lam + offset, rough) for rough in (False, True)])
+        known.keep(np.setdiff1d(np.arange(len(known.values)), suspect[~(abs(residues - 1) < 0.5).all(axis=0)]))
+
+
+def _held(contours: SlopeContours, cells: list[Cell], lam: np.ndarray) -> np.ndarray:
+    """Whether each cell holds each λ, as (cells, λ)."""
+    w = contours.region.coordinates(lam)
+    return np.reshape([cell.holds(w) for cell in cells], (len(cells), len(lam)))
+
+
+def noisy_share(contours: SlopeContours, cells: list[Cell]) -> np.ndarray:
+    """At what share of a few points round each cell f is noise. This costs a tenth of a contour."""
+    lam = contours.region.chart(np.array([cell.rim(3)[np.arange(12) % 3 > 0] for cell in cells]))[0]
+    points, index = np.unique(lam, return_inverse=True)
+    fine, rough = (contours.f.slope(points, rough, False)[index].reshape(lam.shape) for rough in (False, True))
+    sizes = np.maximum(abs(fine), 1 / abs(lam - lam[:, :1]).max(axis=1, keepdims=True))
+    return 1 - (abs(fine - rough) < 5 * DISAGREEMENT * sizes).mean(axis=1)
+
+
+def _noisy_leaves(contours: SlopeContours, locator: Locator, cells: list[Cell]) -> list[Cell]:
+    """Locates the zeros in all the parts of these cells that can be counted, and gives the other parts."""
+    noisy, drowned = dict.fromkeys(cells, 0), set[Cell]()  # how often each was halved, and those with no clean point
+    while True:
+        _forget_false_roots(contours, list(noisy))
+        found = np.r_[contours.known.values, centres(locator.clusters)]
+        beside = _held(contours, [cell.padded(cell.extent) for cell in noisy], found).any(axis=1)
+        limits = np.where(beside, _HALVINGS_BESIDE_A_ZERO, [_HALVINGS[cell in drowned] for cell in noisy])
+        if not (chosen := [cell for cell, limit in zip(noisy, limits) if noisy[cell] < limit]):
+            return list(noisy)
+        halves = {half: noisy[cell] + 1 for cell in chosen for half in halved(contours.region, cell)}
+        for cell in chosen:
+            del noisy[cell]
+        # Versions that differ by a factor have different slopes everywhere, so only contours can compare them.
+        shares = np.zeros(len(halves)) if contours.f.up_to_a_factor else noisy_share(contours, list(halves))
+        drowned |= {half for half, share in zip(halves, shares) if share == 1}
+        hopeful = [half for half, share in zip(halves, shares) if share == 0]
+        countable = contours.countable(hopeful, [half.extent / 16 for half in hopeful])
+        clean = [half for half, ok in zip(hopeful, countable) if ok]
+        inner = Locator(sifting=True)
+        inner.locate(contours, clean)
+        locator.clusters += inner.clusters
+        noisy |= {half: depth for half, depth in halves.items() if half not in clean}
+        for cell in inner.noisy + inner.lost:
+            noisy[cell] = next(halves[half] for half in clean if half.holds(cell.middle))
+
+
+def _banded(cells: list[Cell]) -> list[Cell]:
+    """A few boxes that cover the cells, one in each of some equal bands."""
+    low, high = bounding([corner for cell in cells for corner in cell])
+    levels = np.linspace(low.imag, high.imag, min(len(cells), _BANDS) + 1)
+    bands = [Cell(complex(low.real, a), complex(high.real, b)) for a, b in itertools.pairwise(levels)]
+    parts = [list(filter(None, map(band.overlap, cells))) for band in bands]
+    return [bounding([corner for part in own for corner in part]) for own in parts if own]
+
+
+def _groups(cells: list[Cell]) -> list[tuple[Cell, list[Cell]]]:
+    """Boxes that do not overlap, each with the cells that it holds well inside its edges."""
+    groups: list[tuple[Cell, list[Cell]]] = []
+    for cell in cells:
+        box, members = cell.padded(cell.extent / 4), [cell]
+        while touching := [group for group in groups if group[0].overlap(box)]:
+            groups = [group for group in groups if not group[0].overlap(box)]
+            box = bounding([*box, *(corner for other, _ in touching for corner in other)])
+            members += [member for _, others in touching for member in others]
+        groups.append((box, members))
+    return groups
+
+
+def _counted(
+    contours: SlopeContours, partition: Partition, box: Cell, cells: list[Cell], others: list[Cluster]
+) -> list[Cluster] | None:
+    """The zeros in the noisy `cells` as one cluster, or None if no contour can be closed round their `box`."""
+    tight = bounding([corner for cell in cells for corner in cell])
+    # The contour stays inside the region, unless the noise reaches an edge. Then it may pass outside that edge.
+    before = complex(tight.low.real <= 0, tight.low.imag <= 0)
+    after = complex(tight.high.real >= 1, tight.high.imag >= 1)
+    inside = box.overlap(bounding([*WHOLE, *tight])) or box
+    extensions = _EXTENSIONS if isinstance(contours.region, Straight) and (before or after) else _EXTENSIONS[:1]
+    for extension in extensions:
+        outer = Cell(inside.low - extension * before, inside.high + extension * after)
+        if not (partition.test.clean([outer])[0] and contours.countable([outer], [1e-3 * outer.extent])[0]):
+            continue
+        _forget_false_roots(contours, cells)
+        samples = contours.round(outer)
+        if (total := winding(samples)) is None:
+            continue
+        within = [other for other, held in zip(others, _held(contours, [outer], centres(others))[0]) if held]
+        count = total - sum(other.multiplicity for other in within)
+        if count <= 0:
+            return None if count else []
+        mean = (total * mean_root(samples, total) - sum(other.multiplicity * other.centre for other in within)) / count
+        covered = cells if outer.overlap(WHOLE) == outer else [outer]
+        rim = contours.region.chart(np.concatenate([cell.rim(3) for cell in covered]))[0]
+        return [Cluster(mean, count, float(abs(rim - mean).max()))]
+    return None
+
+
+def sifted(contours: SlopeContours, partition: Partition, locator: Locator, cells: list[Cell]) -> Remainder:
+    """Adds the zeros in these noisy cells that can be located to `contours.known` and to the `locator`'s clusters."""
+    remainder = Remainder([], [])
+    for box, members in _groups(_noisy_leaves(contours, locator, cells)):
+        if (clusters := _counted(contours, partition, box, members, locator.clusters)) is None:
+            remainder.uncounted.extend(_banded(members))
+        else:
+            remainder.clusters.extend(clusters)
+    return remainder
