@@ -35,7 +35,8 @@ def lambda_unit(system: System, near: np.ndarray) -> float:
     """A quarter of the change of λ from 0 that changes the rates of A by as much as they are.
 
     Both are measured on cycles of entries of A, which no rescaling of x or of Y's components alters. If λ is in the
-    ends alone, it is the change that doubles or halves an entry there. The values `near` serve where the problem gives no size.
+    ends alone, it is the change that doubles or halves an entry there. The values `near` serve where the problem gives
+    no size.
     """
     if "unit" in system.memo:
         return system.memo["unit"]

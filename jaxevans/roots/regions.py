@@ -102,7 +102,10 @@ class Region(abc.ABC):
 
     def box_round(self, cell: Cell = WHOLE) -> "Rectangle":
         """The least rectangle that holds a cell of the chart, to within the bulge between samples of its edges."""
-        return Rectangle(*bounding(self.chart(cell.rim(9))[0]))
+        low, high = bounding(self.chart(cell.rim(9))[0])
+        # Rounding may have flattened a very thin cell.
+        above = complex(math.nextafter(high.real, math.inf), math.nextafter(high.imag, math.inf))
+        return Rectangle(low, high if low.real < high.real and low.imag < high.imag else above)
 
     def contains(self, lam: Any) -> np.ndarray:
         """Whether each λ is inside or on the boundary."""
@@ -159,6 +162,11 @@ class Rectangle(Straight):
     def outside(self, lam: Any) -> Any:
         below, above = self.lower_left - lam, lam - self.upper_right
         return np.max([below.real, below.imag, above.real, above.imag], axis=0)
+
+    def nearest_to(self, lam: complex) -> complex:
+        """The point of the box that is nearest to λ."""
+        low, high = self.lower_left, self.upper_right
+        return complex(min(max(lam.real, low.real), high.real), min(max(lam.imag, low.imag), high.imag))
 
     def coordinates(self, lam: Any) -> Any:
         offset, diagonal = lam - self.lower_left, self.upper_right - self.lower_left

@@ -66,7 +66,8 @@ class Enclosure:
         if self.partition.holes or self.contours.f.up_to_a_factor:
             return False  # Beside a cut the two versions differ for other reasons.
         boxes = [Cell(w, w).padded(MARGINS[-1] * self.partition.margin_unit).overlap(WHOLE) for w in places]
-        return bool(noisy_share(self.contours, list(filter(None, boxes))).any())
+        # One of the points that are tried may be the troubled place itself.
+        return bool((noisy_share(self.contours, list(filter(None, boxes))) > 0.2).any())
 
     def count(self, explain: Callable[[complex], None] = lambda lam: None) -> None:
         """Counts the zeros in each cell. The contours make detours round small patches of noise.

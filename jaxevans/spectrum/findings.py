@@ -1,7 +1,6 @@
 """The search of one region on all the sheets of D, and of its parts if the whole of it fails."""
 
 import dataclasses
-import enum
 import functools
 from collections import deque
 from collections.abc import Callable
@@ -19,28 +18,13 @@ from jaxevans.roots.regions import WHOLE, Rectangle, Region
 from jaxevans.roots.singularities import jumps
 from jaxevans.roots.zeros import Enclosure, TooMany
 from jaxevans.shooting.methods import Method
-from jaxevans.spectrum.sheet import INSIDE, Sheet, TooOscillatory
+from jaxevans.spectrum.sheet import INSIDE, Gap, Sheet, TooOscillatory
 
 # The far field's modes are counted at this many points of the boundary, and on a lattice of this side within it.
 _BOUNDARY_POINTS, _LATTICE = 97, 6
 # Searching a region in parts stops after this many failures. Most come at once, when no mesh can be made. One that
 # comes only after counting costs far more, and weighs accordingly.
-_MOST_FAILURES, _LATE_FAILURE = 24, 12
-
-
-class Gap(enum.Enum):
-    """Why a part of the region has no answer."""
-
-    INTERRUPTED = "The search was interrupted."
-    FAILED = "The search failed there."
-    LOST = (
-        "The zeros of D do not add up to their count there, or they move as the mesh is refined. D may have a pole or "
-        "a branch point, or A may not be smooth. Search a region that leaves it out."
-    )
-    DROWNED = (
-        "Rounding drowns D there, so the eigenvalues can be neither located nor counted. They are too ill-conditioned "
-        "for double precision."
-    )
+_MOST_FAILURES, _LATE_FAILURE = 40, 20
 
 
 class Findings(NamedTuple):
@@ -140,15 +124,14 @@ class RegionSearch:
         self._count()
         zeros, gaps = {}, []
         for sheet, enclosure in self._counted.items():
-            zeros[sheet], drowned, lost = sheet.zeros(enclosure)
-            gaps += [(box, Gap.DROWNED) for box in drowned if _meets(self.region, box)]
-            gaps += [(box, Gap.LOST) for box in lost if _meets(self.region, box)]
+            zeros[sheet], own = sheet.zeros(enclosure)
+            gaps += [(box, gap) for box, gap in own if _meets(self.region, box)]
         return self._collected(zeros, gaps)
 
-    def so_far(self) -> Findings:
-        """What had been found when the search was interrupted."""
+    def so_far(self, why: Gap) -> Findings:
+        """What had been found when the search was stopped."""
         zeros = {sheet: sheet.zeros_so_far() for sheet in self._sheets}
-        return self._collected(zeros, [(self.region.box_round(), Gap.INTERRUPTED)])
+        return self._collected(zeros, [(self.region.box_round(), why)])
 
 
 def _meets(region: Region, box: Rectangle) -> bool:

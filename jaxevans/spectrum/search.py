@@ -15,7 +15,8 @@ from jaxevans.roots.regions import Rectangle, Region, bounding, require_region
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.essential import RESONANCE_NOTE
-from jaxevans.spectrum.findings import Findings, Gap, RegionSearch, in_parts
+from jaxevans.spectrum.findings import Findings, RegionSearch, in_parts
+from jaxevans.spectrum.sheet import Gap, TooOscillatory
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
@@ -202,7 +203,7 @@ def eigenvalues(
     The region may hold cuts and poles of D. A thin margin round them is left out, and is given in `.excluded`.
     Eigenvalues that rounding does not let one tell apart are given as one cluster. Where they cannot even be counted,
     that part of the region is given in `.unresolved`. Both draw an `AccuracyWarning`. Ctrl-C stops the search, which
-    then returns what it has found, with a warning too.
+    then returns what it has found, if anything, with a warning too.
 
     Args:
         problem: the problem.
@@ -231,7 +232,10 @@ def eigenvalues(
         try:
             found = search.findings()
         except KeyboardInterrupt:
-            found = search.so_far()
+            if not (found := search.so_far(Gap.INTERRUPTED)).clusters:
+                raise
+        except TooOscillatory as failure:  # Parts of the region would take as long again to fail.
+            raise _incomplete(str(failure), _assembled(search, search.so_far(Gap.FAILED), problem)) from None
         except ConvergenceError as failure:
             if (rest := in_parts(search)) is None:
                 raise

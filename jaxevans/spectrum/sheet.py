@@ -1,8 +1,9 @@
 """The zeros in a region of D for one number of decaying modes: the root finder, on a discretization chosen for it."""
 
 import contextlib
+import enum
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from jaxevans.roots.counting import CountsDiffer
 from jaxevans.roots.locate import Cluster
 from jaxevans.roots.partition import NEAR, Partition
 from jaxevans.roots.regions import WHOLE, Cell, Circle, Rectangle, Region, bounding
-from jaxevans.roots.zeros import Enclosure, TooMany, Zeros
+from jaxevans.roots.zeros import Enclosure, TooMany
 from jaxevans.shooting.methods import Method
 
 # These points of the chart stand for the region wherever typical values of λ are needed.
@@ -35,10 +36,20 @@ class TooOscillatory(ConvergenceError):
     """The contours pass more roots than the work allowed can resolve."""
 
 
-class SheetZeros(NamedTuple):
-    clusters: list[Cluster]  # with their errors as radii
-    drowned: list[Rectangle]  # where rounding drowns D, so that its zeros cannot be counted
-    lost: list[Rectangle]  # where the zeros make no sense
+class Gap(enum.Enum):
+    """Why a part of the region has no answer."""
+
+    INTERRUPTED = "The search was interrupted."
+    FAILED = "The search failed there."
+    UNDEFINED = "D is NaN there. Check A, the ends and the interfaces at those λ."
+    LOST = (
+        "The zeros of D do not add up to their count there, or they move as the mesh is refined. D may have a pole or "
+        "a branch point, or A may not be smooth. Search a region that leaves it out."
+    )
+    DROWNED = (
+        "Rounding drowns D there, so the eigenvalues can be neither located nor counted. They are too ill-conditioned "
+        "for double precision."
+    )
 
 
 class Sheet:
@@ -70,8 +81,7 @@ class Sheet:
         """A box's chart is rounded relative to the box, so the margin round a cut near 0 would swallow all there."""
         searched = self._partition.region
         for hole in self._partition.holes if isinstance(searched, Rectangle) else ():
-            low, high = (searched.chart(corner)[0] for corner in hole)
-            nearest = complex(np.clip(0, low.real, high.real), np.clip(0, low.imag, high.imag))
+            nearest = searched.box_round(hole).nearest_to(0j)
             if self._reach > _MOST_PROPORTION * self.tolerance.size(nearest):
                 raise ProblemError(
                     f"The region has a cut or a pole of D near λ = {format_complex(nearest)}, and is beyond the limit "
@@ -152,30 +162,33 @@ class Sheet:
         near = enclosure.searched(known, NEAR) != enclosure.searched(known, -NEAR)
         return enclosure.total if self._as_asked and not near.any() and enclosure.all_counted else None
 
-    def _finer_mesh_helps(self, zeros: Zeros) -> bool:
-        """Whether it is the mesh, and not rounding, that drowns D in a part of the region."""
-        middles = self._partition.region.chart(np.array([cell.middle for cell in zeros.uncounted], complex))[0]
-        lam = np.r_[centres(zeros.blurred), middles]
+    def _finer_mesh_helps(self, lam: np.ndarray) -> bool:
+        """Whether it is the mesh, and not rounding, that drowns D at these λ."""
         if not len(lam) or self._level == FINEST_LEVEL:
             return False
         try:
             both = self.d, self._request.discretized(lam, FINEST_LEVEL)
-        except ConvergenceError:
+        except (ConvergenceError, ProblemError):
             return False
         before, after = (abs(d.slope(lam) - d.slope(lam, True)) for d in both)
         return bool(np.median(after / before) < 0.01)
 
-    def zeros(self, enclosure: Enclosure) -> SheetZeros:
-        """Locates the zeros that were counted."""
+    def zeros(self, enclosure: Enclosure) -> tuple[list[Cluster], list[tuple[Rectangle, Gap]]]:
+        """The zeros that were counted, with their errors as radii, and the parts that have no answer."""
         with self._in_the_users_words():
             zeros = enclosure.located()
-        if self._finer_mesh_helps(zeros):
+        first, middles = self.d, self._partition.region.chart(np.array([c.middle for c in zeros.uncounted], complex))[0]
+        if self._finer_mesh_helps(np.r_[centres(zeros.blurred), middles]):
             self._level = FINEST_LEVEL
             return self.zeros(self.count())
         clusters, moved = self._tightened(zeros.clusters)
-        box_round = self._partition.region.box_round
-        lost = [*map(box_round, zeros.lost), *(Circle(c.centre, c.radius).box_round() for c in moved)]
-        return SheetZeros(clusters + self._off_the_cuts(zeros.blurred), list(map(box_round, zeros.uncounted)), lost)
+        box_round, undefined = self._partition.region.box_round, np.isnan(first.slope(middles) if len(middles) else ())
+        gaps = [
+            (box_round(cell), Gap.UNDEFINED if nan else Gap.DROWNED) for cell, nan in zip(zeros.uncounted, undefined)
+        ]
+        gaps += [(box_round(cell), Gap.LOST) for cell in zeros.lost]
+        gaps += [(Circle(cluster.centre, cluster.radius).box_round(), Gap.LOST) for cluster in moved]
+        return clusters + self._off_the_cuts(zeros.blurred), gaps
 
     def zeros_so_far(self) -> list[Cluster]:
         """Those that had been located when the search was stopped, with their errors on the present mesh."""
