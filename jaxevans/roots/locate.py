@@ -1,5 +1,6 @@
 """Locating the zeros that contours have counted: moments, Newton's method, and subdivision, in all cells together."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,16 +25,20 @@ class Cluster(NamedTuple):
     shift: complex = np.nan  # how far a simple zero moves on the rough version of f, if it was followed there
 
 
+def from_power_sums(sums: Sequence[complex] | np.ndarray) -> np.ndarray:
+    """The m numbers z for which Σz, Σz², ..., Σzᵐ are these, by Newton's identities."""
+    terms = [1 + 0j]
+    for order in range(1, len(sums) + 1):
+        terms.append(-np.dot(terms[::-1], sums[:order]) / order)
+    return np.roots(terms)
+
+
 def _estimates(samples: Panels, count: int) -> np.ndarray:
     """The roots of the polynomial whose power sums are the moments of f'/f (Delves and Lyness, 1967)."""
     origin = mean_root(samples, count)
     size = abs(samples.lam - origin).max()
     z = (samples.lam - origin) / size
-    sums = [samples.integral(z**power) for power in range(1, count + 1)]
-    terms = [1 + 0j]
-    for order in range(1, count + 1):
-        terms.append(-np.dot(terms[::-1], sums[:order]) / order)
-    return origin + size * np.roots(terms)
+    return origin + size * from_power_sums([samples.integral(z**power) for power in range(1, count + 1)])
 
 
 def halved(region: Region, cell: Cell, fraction: float = SPLIT) -> tuple[Cell, Cell]:
