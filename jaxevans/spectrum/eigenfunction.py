@@ -2,61 +2,37 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray, Scalar
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.choice import Request, tolerance_for
-from jaxevans.planning.dense import LARGE_ORDER
-from jaxevans.planning.directions import ALONG_LAMBDA, sample_changes
-from jaxevans.planning.ends import Ends, end_data
 from jaxevans.planning.features import divided
-from jaxevans.planning.long_steps import LongSteps
-from jaxevans.planning.propagators import AtPoints, on_steps
+from jaxevans.planning.grids import is_packed
 from jaxevans.planning.scales import component_sizes
-from jaxevans.planning.solutions import Piecewise, far_matrix, joined, null_basis
+from jaxevans.planning.solutions import Functions, Piecewise, far_matrix, joined, null_basis, stepped
 from jaxevans.problem import LEFT, RIGHT, Problem, System
-from jaxevans.problem.restating import Restorer, restorers
-from jaxevans.problem.statement import known_system
-from jaxevans.problem.system import MATRIX, Stretches
+from jaxevans.problem.statement import views
+from jaxevans.problem.system import in_rows, kernel
 from jaxevans.roots.newton import polish
 from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.shooting import forced
 from jaxevans.shooting.collocation import STAGES, gauss
+from jaxevans.spectrum.normalization import Peak, find_peak, peak_value
+from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.values import as_lambda
-from jaxevans.tracing import eagerly, is_traced
+from jaxevans.tracing import is_traced, known, untraced
 
 _REACH = 0.02  # how far from an eigenvalue a given λ may be, relative to its size
 _WORST_ANGLE = 1e-4  # between the subspaces from the two ends, at a true eigenvalue
-
-
-class _Functions(NamedTuple):
-    """Plain data, so that a mode can be called where its problem's functions are not to be had."""
-
-    position: Stretches | None
-    interval: tuple[float, float]  # where it is defined
-    shown: int
-    mode: Piecewise
-    adjoint: Piecewise | None
-    restorers: tuple[Restorer, ...] = ()  # of the variables that were changed at singular and outgoing ends
-
-    def at(self, function: Piecewise, x: Any) -> Any:
-        """(..., shown, multiplicity) values at the user's x."""
-        (a, b), slack = self.interval, 1e-12 * np.ptp(function.nodes)
-        flat = x.ravel().astype(float) if is_traced(x) else np.asarray(x, float).ravel()
-        flat = flat if self.position is None else self.position(flat)
-        inside = (a - slack <= flat) & (flat <= b + slack)
-        if not is_traced(inside) and not inside.all():
-            raise ProblemError("The eigenfunction is defined only on the problem's interval; some x lie outside it.")
-        solution: Any = function
-        for restorer in self.restorers[::-1]:
-            solution = functools.partial(restorer, solution, function is self.adjoint)
-        values = solution(flat)[:, : self.shown]
-        values = jnp.where(inside[:, None, None], values, np.nan) if is_traced(inside) else values
-        return values.reshape(np.shape(x) + values.shape[1:])
+_BATCH_ENTRIES = 2**15  # of the samples of ∂A/∂λ that one call makes
+_FRACTIONS = np.r_[0, gauss(STAGES).points, 1]  # of each step, at which a mode is computed
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -76,16 +52,16 @@ class Eigenfunction(Printable):
     multiplicity: int
     residual: float
     mesh: np.ndarray
-    _solution: _Functions
+    _solution: Functions
     _across: Any = None  # on a strip, what makes u(x, y) of Y
 
-    def __call__(self, x: Any, y: Any = None) -> Any:
+    def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> AnyArray:
         return self.basis(x, y)[..., 0]
 
-    def basis(self, x: Any, y: Any = None) -> Any:
+    def basis(self, x: ArrayLike, y: ArrayLike | None = None) -> AnyArray:
         """Independent eigenfunctions at x, of shape (..., n, multiplicity), or on a strip at x and y."""
         if y is None:
-            return self._solution.at(self._solution.mode, x)
+            return self._solution(x)
         if self._across is None:
             raise ProblemError("Only an eigenfunction of a strip, or of a front with a `width`, takes y.")
         return self._across.field(self.basis(x), y)
@@ -95,18 +71,20 @@ class Eigenfunction(Printable):
         """That of its strip, or None if it is a function of x alone."""
         return None if self._across is None else float(self._across.width)
 
-    def adjoint(self, x: Any) -> Any:
+    def adjoint(self, x: ArrayLike) -> AnyArray:
         """The adjoint mode Z at x, of shape (..., n). A change δA moves the eigenvalue by ∫ Z δA Y dx.
 
         Example:
             >>> mode = je.eigenfunction(je.models.boussinesq(), 0.1559)
             >>> mode.adjoint(0.5)[3] * mode(0.5)[0]      # the sensitivity to the entry (3, 0) of A there
         """
+        if is_traced(self._solution.mode):
+            raise ProblemError("The adjoint mode has no derivative in the parameters. Compute it outside jax.grad.")
         if self._solution.adjoint is None:
             raise ProblemError(
                 f"The eigenvalue {format_complex(self.eigenvalue)} is multiple, so no one adjoint tells how it moves."
             )
-        return self._solution.at(self._solution.adjoint, x)[..., 0]
+        return self._solution(x, adjoint=True)[..., 0]
 
     def _table(self) -> Table:
         row = [
@@ -121,110 +99,191 @@ def interval_of(mode: Eigenfunction) -> tuple[float, float]:
     return mode._solution.interval
 
 
-def _polished(system: System, guess: complex) -> tuple[complex, int, np.ndarray]:
+def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:
     """The eigenvalue that `guess` stands for, its algebraic multiplicity, and a mesh that is accurate in the tails."""
     tolerance = tolerance_for(system, DEFAULT_TOL, guess)
     # At a large order, far tails and a search that resolves every mode would take minutes.
-    request = Request(system, None, tolerance, roots_only=system.form.n > LARGE_ORDER)
+    request = Request(system, None, tolerance, roots_only=system.form.n > SMALL)
     d, size = request.discretized(np.array([guess])), tolerance.size(guess)
     reach = _REACH * max(size, tolerance.scale(guess))
-    # In the middle of a multiple root D' vanishes, so a second start is made beside it.
-    for start in guess + np.array([[0], [1e-4 + 1e-4j]]) * size:
-        lam, remaining, _ = polish(lambda lam, _: -1 / d.slope(lam), start, reach, tolerance.rounding(guess) / 16, 50)
-        if remaining[0] < 1e-5 * size:
-            break
-    else:
+    # The damped search copes with the exponential trend of D in a stiff problem, which leads plain steps astray.
+    lam = d.search(np.array([guess]), True).value
+    if not abs(lam[0] - guess) <= reach:
         raise ConvergenceError(
             f"λ = {format_complex(guess)} is not near an eigenvalue. Find one first, with je.refine or je.eigenvalues."
         )
-    if not isinstance(d, LongSteps):
+    lam, remaining, _ = polish(lambda lam, _: -1 / d.slope(lam), lam, reach, tolerance.rounding(guess) / 16, 50)
+    if not is_packed(mesh := d.mesh(lam)):
         raise ConvergenceError(f"The mode at λ = {format_complex(guess)} oscillates or decays too fast to be held.")
-    distance = max(1e-8 * size, 30 * remaining[0])
+    # Exactly on a multiple root Newton's step is 0/0, and `remaining` is infinite.
+    distance = max(1e-8 * size, 30 * np.nan_to_num(remaining[0], posinf=0))
     multiplicity = np.nan_to_num(np.round(distance * abs(d.slope(lam + distance)[0])))
-    return complex(lam[0]), int(np.clip(multiplicity, 1, 50)), d.mesh(lam)
+    return complex(lam[0]), int(np.clip(multiplicity, 1, 50)), mesh
 
 
-def _pairing(system: System, lam: complex, sizes: np.ndarray, ends: Ends, y: Piecewise, z: Piecewise) -> complex:
+class _Ends(NamedTuple):
+    """In balanced units."""
+
+    left: AnyArray  # the rows of each condition
+    right: AnyArray
+    transfers: AnyArray  # (interfaces, n, n)
+
+
+_end_matrices = kernel()(forced.end_matrices)
+
+
+def _ends(system: System, nodes: HostArray, sizes: HostArray, lam: Scalar) -> _Ends:
+    form, (*matrices, transfers) = system.form, _end_matrices(system, nodes[[0, -1]], lam)
+    left, right = (
+        forced.decay_rows(matrix, form.k, side) if side in form.open_sides else matrix
+        for side in (LEFT, RIGHT)
+        for matrix in [forced.balanced_end(form, side, matrices[side], sizes)]
+    )
+    return _Ends(left, right, transfers * (sizes / sizes[:, None])[None])
+
+
+def _far_fields(system: System, nodes: HostArray, sizes: HostArray, lam: Scalar) -> dict[int, AnyArray]:
+    """A, in balanced units, beyond each end past which solutions go on."""
+    form, ratios = system.form, sizes / sizes[:, None]
+    far = {side: _end_matrices(system, nodes[[0, -1]], lam)[side] for side in form.open_sides}
+    far |= {side: system.matrix(nodes[-side], jnp.asarray(lam)) for side in form.outgoing_sides}
+    return {side: (a if is_traced(a) else np.asarray(a)) * ratios for side, a in far.items()}
+
+
+def _tails(far: dict[int, AnyArray], ends: _Ends) -> AnyArray:
+    zero = np.zeros(ends.transfers.shape[1:], complex)
+    tails = [far_matrix(far[side], ends[side], side) if side in far else zero for side in (LEFT, RIGHT)]
+    return jnp.stack(tails) if is_traced(tails) else np.stack(tails)
+
+
+@kernel()
+def _lambda_slopes(system: System, x: Array, lam: Array) -> Array:
+    return jax.vmap(lambda x: jax.jvp(functools.partial(system.matrix, x), (lam,), (jnp.ones_like(lam),))[1])(x)
+
+
+def _pairing(
+    system: System, lam: complex, sizes: HostArray, ends: _Ends, changes: _Ends, y: Piecewise, z: Piecewise
+) -> complex:
     """The change in the mismatch of the two ends, seen by Z, for a unit change of λ. All is in balanced units."""
     rule, start, h = gauss(STAGES), y.nodes[:-1], np.diff(y.nodes)
-    x = (start[:, None] + h[:, None] * rule.points).ravel()
-    changes = sample_changes(system, MATRIX, x, lam, ALONG_LAMBDA, 512)[1]
-    changes = system.functions[MATRIX].expanded(changes, literals=False) * sizes / sizes[:, None]
-    total = np.einsum(
-        "x,xi,xij,xj", (h[:, None] * rule.weights).ravel(), z(x)[..., 0], changes, y(x)[..., 0], optimize=True
+    x, weights = (start[:, None] + h[:, None] * rule.points).ravel(), (h[:, None] * rule.weights).ravel()
+    left, right, width = (
+        weights[:, None] * z(x)[..., 0] / sizes,
+        y(x)[..., 0] * sizes,
+        _BATCH_ENTRIES // len(sizes) ** 2,
     )
+    total = 0j
+    for first, row in zip(range(0, len(x), width := max(width, 1)), in_rows(x, width)):
+        some = slice(first, first + width)
+        slopes = np.asarray(_lambda_slopes(system, row, np.complex128(lam)))[: len(x[some])]
+        total += np.einsum("xi,xij,xj", left[some], slopes, right[some])
     (ya, yb), (za, zb) = (f.limits[..., 0] for f in (y, z))
-    columns, rows = ends.columns[:, 0], ends.rows[:, 0]
-    total += za[0] @ columns[1] @ np.linalg.lstsq(columns[0], ya[0])[0]
-    total += np.linalg.lstsq(rows[0].T, zb[-1])[0] @ rows[1] @ yb[-1]
-    faces = [face.at for face in system.form.interfaces if face.transfer is not None]
-    for step, transfer in zip(np.searchsorted(start, faces), ends.transfers):
-        total += za[step] @ transfer[1, 0] @ yb[step - 1]
+    total -= np.linalg.lstsq(ends.left.T, za[0])[0] @ changes.left @ ya[0]
+    total += np.linalg.lstsq(ends.right.T, zb[-1])[0] @ changes.right @ yb[-1]
+    for face, change in zip(system.form.interfaces, changes.transfers):
+        step = np.searchsorted(start, face.at)
+        total += za[step] @ change @ yb[step - 1]
     return complex(total)
 
 
-def _solve(system: System, lam: complex, most: int, mesh: np.ndarray) -> Eigenfunction:
-    # Between its nodes a step has only half its order.
-    form, nodes, lams = system.form, divided(np.unique(mesh[:: STAGES + 1]), 2), np.array([lam])
-    sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), lams)
-    ends, ratios = end_data(system, nodes[[0, -1]], nodes[0], sizes, lams, ALONG_LAMBDA), sizes / sizes[:, None]
-    if not np.isfinite(ends.log[0, 0].real) and form.open_sides:
-        raise ConvergenceError(f"λ = {format_complex(lam)} is on a cut of D, where no mode decays.")
+def _shared(
+    nodes: HostArray, a: HostArray, faces: list[float], ends: _Ends, far: dict[int, AnyArray], most: int
+) -> tuple[Piecewise, float]:
+    """Up to `most` solutions that meet both conditions, and the least angle between the subspaces from the two ends."""
+    h = np.diff(nodes)
+    flows = stepped(h, a, np.zeros((len(h), a.shape[-1], 1), complex))[0]
     # Each transfer matrix is one more step, of length zero.
-    jumps = np.searchsorted(nodes, [face.at for face in form.interfaces if face.transfer is not None])
-    flows = on_steps(AtPoints(system, sizes, nodes[0], lams, None), STAGES, nodes).terms[..., 0]
-    maps = np.insert(flows, jumps, np.reshape([t[0, 0] for t in ends.transfers], (-1, form.n, form.n)), axis=0)
-    steps = np.flatnonzero(np.insert(np.ones(len(flows), bool), jumps, False))
-    a = system.sample(nodes[:-1, None] + np.diff(nodes)[:, None] * gauss(STAGES).points, lam) * ratios
-    far = [
-        system.sample_end(side, nodes[-side], lam) * ratios if side in form.open_sides else None
-        for side in (LEFT, RIGHT)
-    ]
-    for side in form.outgoing_sides:
-        far[side] = system.sample(nodes[-side], lam) * ratios
-    columns, rows = ends.columns[0, 0], ends.rows[0, 0]
+    jumps = np.searchsorted(nodes, faces)
+    maps, steps = np.insert(flows, jumps, ends.transfers, axis=0), np.arange(len(h))
+    steps = steps + np.searchsorted(jumps, steps, side="right")
+    values, angle = joined(null_basis(ends.left), null_basis(ends.right), maps, most)
+    values = np.concatenate([values[steps, None], stepped(h, a, values[steps])[1], values[steps + 1, None]], axis=1)
+    return Piecewise.through(nodes, _FRACTIONS, values, _tails(far, ends)), angle
 
-    def solved(maps: np.ndarray, bases: tuple[np.ndarray, np.ndarray], adjoint: bool) -> tuple[Piecewise, float]:
-        values, angle = joined(*bases, maps, most)
-        if not angle < _WORST_ANGLE:
-            raise ConvergenceError(
-                f"D vanishes at λ = {format_complex(lam)}, but no solution meets both end conditions there. "
-                "A wall's rows or a transfer matrix may lose rank at this λ: divide out their common factor."
-            )
-        tails = [
-            far_matrix(None if m is None else -m.T if adjoint else m, basis, side)
-            for side, (m, basis) in enumerate(zip(far, bases))
-        ]
-        return Piecewise.of(nodes, -a.swapaxes(2, 3) if adjoint else a, values[steps], values[steps + 1], tails), angle
 
-    y, angle = solved(maps, (columns, null_basis(rows)), False)
-    shown, adjoint, undoing = form.shown or form.n, None, tuple(restorers(form.matrix, system.p))
-    for column in range(y.limits.shape[-1]):
-        values = y(np.unique(mesh))[:, :shown, column]
-        peaks = abs(values).max(axis=0)
-        # On a strip the components are parts of one field, which is to be of size 1.
-        first = np.argmax(peaks > (0.1 if hasattr(form.matrix, "across") else 1e-6) * peaks.max())
-        values = values * math.prod(restorer.factors(np.unique(mesh)) for restorer in undoing)
-        y = y.times(
-            np.where(
-                np.arange(y.limits.shape[-1]) == column,
-                1 / (sizes[first] * values[np.argmax(abs(values[:, first])), first]),
-                1,
-            )
+def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Eigenfunction, Peak, HostArray]:
+    """The mode, the peak that sets the scale of its last column, and the sizes of its components."""
+    # Between its nodes a step has only half its order.
+    form, nodes = system.form, divided(np.unique(mesh[:: STAGES + 1]), 2)
+    sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), np.array([lam]))
+    both = jax.jvp(functools.partial(_ends, system, nodes, sizes), (np.complex128(lam),), (np.complex128(1),))
+    ends, changes = jax.tree.map(np.asarray, both)
+    if form.open_sides and not all(np.isfinite(part).all() for part in ends):
+        raise ConvergenceError(f"λ = {format_complex(lam)} is on a cut of D, where no mode decays.")
+    a = system.sample(nodes[:-1, None] + np.diff(nodes)[:, None] * gauss(STAGES).points, lam) * sizes / sizes[:, None]
+    faces, far = [face.at for face in form.interfaces], _far_fields(system, nodes, sizes, lam)
+    y, angle = _shared(nodes, a, faces, ends, far, most)
+    if not angle < _WORST_ANGLE:
+        raise ConvergenceError(
+            f"D vanishes at λ = {format_complex(lam)}, but no solution meets both end conditions there. "
+            "A wall's rows or a transfer matrix may lose rank at this λ: divide out their common factor."
         )
+
+    functions, points, peaks = Functions.of(system, y.in_units(sizes)), np.unique(mesh), []
+    for column, heights in enumerate(abs(y(points)[:, : functions.shown]).max(axis=0).T):
+        # On a strip the components are parts of one field, which is to be of size 1.
+        first = np.argmax(heights > (0.1 if hasattr(form.matrix, "across") else 1e-6) * heights.max())
+        peaks.append(find_peak(functions, int(first), column, points, faces))
+    y, adjoint = y.times(1 / np.array([peak_value(functions, peak) for peak in peaks])), None
     if most == 1:
-        z = solved(np.linalg.inv(maps).swapaxes(1, 2), (null_basis(columns.T), rows.T), True)[0]
-        adjoint = z.times(-1 / _pairing(system, lam, sizes, ends, y, z)).in_units(1 / sizes)
-    stated = form.stated or form
-    a, b = (stated.interval[side] if side not in stated.open_sides else (-math.inf, math.inf)[side] for side in (0, 1))
-    functions = _Functions(system.position, (a, b), shown, y.in_units(sizes), adjoint, undoing)
-    return Eigenfunction(lam, y.limits.shape[-1], angle, mesh, functions)
+        duals = _Ends(null_basis(ends.left).T, null_basis(ends.right).T, np.linalg.inv(ends.transfers).swapaxes(1, 2))
+        z = _shared(nodes, -a.swapaxes(2, 3), faces, duals, {side: -m.T for side, m in far.items()}, 1)[0]
+        adjoint = z.times(-1 / _pairing(system, lam, sizes, ends, changes, y, z)).in_units(1 / sizes)
+    functions = functions._replace(mode=y.in_units(sizes), adjoint=adjoint)
+    across = form.matrix.across(system.p) if hasattr(form.matrix, "across") else None
+    return Eigenfunction(lam, len(peaks), angle, mesh, functions, across), peaks[-1], sizes
+
+
+@kernel()
+def _driven(system: System, nodes: Array, sizes: Array, lam: Array, ends: _Ends, source: Array, probe: Array) -> Array:
+    """At `_FRACTIONS` of each step, the solution of Y′ = A Y + source (1 - probe · Y), for a source at one stage."""
+    rule, h = forced.stages(), jnp.diff(nodes)
+    x = nodes[:-1, None] + h[:, None] * _FRACTIONS[None]
+    # On a step of padding, A is sampled at the middle of the first one.
+    x = jnp.where(h[:, None] > 0, x, x[0, STAGES // 2])
+    a = jnp.vectorize(lambda x: system.matrix(x, lam), signature="()->(n,n)")(x[:, 1:-1])
+    a = a * (sizes[None] / sizes[:, None])[None, None] - source * probe[None, None, None]
+    transfers = forced.on_steps(system.form, nodes[:-1], ends.transfers)
+    equations = forced.Equations(rule, h, a, transfers, ends.left, ends.right)
+    y = forced.solved(equations, forced.factored(equations), source)
+    values = jnp.concatenate([(transfers @ y.nodes[:-1])[:, None], y.stages, y.nodes[1:, None]], axis=1)
+    # At a singular end the user's variables are these times factors that may vary, and restorers hold their values.
+    factors = jnp.vectorize(lambda t: forced.user_variables(system, t)[2], signature="()->(n)")(x)[..., None]
+    return values * jnp.exp(factors - jax.lax.stop_gradient(factors))
+
+
+def _with_derivatives(mode: Eigenfunction, peak: Peak, sizes: HostArray, system: System, lam: Array) -> Eigenfunction:
+    """The same mode as a function of the traced `system`, whose eigenvalue is `lam`.
+
+    A mode with probe · Y = 1 at some point also solves Y′ = A Y + source (1 - probe · Y), for any source at that point.
+    That problem is regular if the adjoint mode sees the source, so the mode is the solution of a linear system.
+    """
+    functions, nodes = mode._solution, mode._solution.mode.nodes
+    assert functions.adjoint is not None
+    h, n = np.diff(nodes), len(sizes)
+    x = (nodes[:-1, None] + h[:, None] * gauss(STAGES).points).ravel()
+    y, z = functions.mode(x)[..., 0] / sizes, functions.adjoint(x)[..., 0] * sizes
+    place = np.argmax(np.linalg.norm(y, axis=1) * np.linalg.norm(z, axis=1))
+    (step, stage), padding = divmod(place, STAGES), 2 ** (len(h) - 1).bit_length() - len(h)
+    source = np.zeros((len(h) + padding, STAGES, n, 1), complex)
+    source[step, stage, :, 0] = z[place].conj() / np.linalg.norm(z[place]) / h[step] / gauss(STAGES).weights[stage]
+    ends, probe = _ends(system, nodes, sizes, lam), y[place].conj() / np.linalg.norm(y[place])
+    values = _driven(system, np.pad(nodes, (0, padding), "edge"), sizes, lam, ends, source, probe)[: len(h)]
+    traced = Piecewise.through(nodes, _FRACTIONS, values, _tails(_far_fields(system, nodes, sizes, lam), ends))
+    functions = functions._replace(position=system.position, mode=traced.in_units(sizes), adjoint=None)
+    functions = functions._replace(mode=functions.mode.times(1 / peak_value(functions, peak)))
+    across = None if mode._across is None else system.form.matrix.across(system.p)  # type: ignore[attr-defined]
+    return dataclasses.replace(mode, eigenvalue=lam, _solution=functions, _across=across)  # type: ignore[arg-type]
 
 
 def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
     """The solution Y(x) that belongs to an eigenvalue, over the whole interval.
 
-    Y is scaled so that its first component peaks at about 1, and is accurate relative to its own size in the tails.
+    Y is scaled so that its first component that is not zero equals 1 where it is greatest in modulus. Of equal peaks
+    the leftmost is taken. Y is accurate relative to its own size in the tails.
+
+    For a simple eigenvalue, Y(x) so scaled and `.eigenvalue` have derivatives in the parameters, by `jax.grad` and
+    `jax.jvp`. The mesh is chosen from their values, so the call cannot stand under `jit` or `vmap`.
 
     Args:
         problem: the problem.
@@ -234,12 +293,24 @@ def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
         An `Eigenfunction`, which maps x of any shape to Y of shape (..., n), and has the `.adjoint`.
 
     Example:
-        >>> mode = je.eigenfunction(je.models.boussinesq(), 0.1559)
-        >>> mode(np.linspace(-10, 10, 201))[:, 0]
+        >>> wave = je.models.boussinesq()
+        >>> je.eigenfunction(wave, 0.1559)(np.linspace(-10, 10, 201))[:, 0]
+        >>> jax.grad(lambda c: je.eigenfunction(wave.with_params(c=c), 0.1559)(3.0)[0].real)(0.4)
     """
-    system, guess = known_system(problem, "eigenfunction"), as_lambda(getattr(lam, "value", lam))
-    if is_traced(guess) or guess.size != 1 or not np.isfinite(guess).all():
+    seen, guess = views(problem), known(as_lambda(getattr(lam, "value", lam)))
+    if seen.values is None:
+        raise ProblemError(
+            "`eigenfunction` runs in Python and cannot be traced by jit or vmap. Call it outside them; jax.grad works."
+        )
+    if guess is None or guess.size != 1 or not np.isfinite(np.asarray(guess)).all():
         raise ProblemError("`eigenfunction` takes one known, finite eigenvalue, such as spectrum.values[0].")
-    with eagerly(), np.errstate(all="ignore"):
-        mode, across = _solve(system, *_polished(system, guess.item())), getattr(system.form.matrix, "across", None)
-        return mode if across is None else dataclasses.replace(mode, _across=across(system.p))
+    with untraced(), np.errstate(all="ignore"):
+        mode, peak, sizes = _solve(seen.values, *_polished(seen.values, np.asarray(guess).item()))
+    if not is_traced(seen.system):
+        return mode
+    if mode._solution.adjoint is None:
+        raise ProblemError(
+            f"The eigenvalue {format_complex(mode.eigenvalue)} is multiple, so its eigenfunction has no derivative. "
+            "Move the parameters off this point, or separate the modes by symmetry."
+        )
+    return _with_derivatives(mode, peak, sizes, seen.system, refine(problem, mode.eigenvalue).value)

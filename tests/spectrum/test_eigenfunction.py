@@ -65,3 +65,55 @@ def test_a_jump_at_an_interface():
     x = np.array([-30, -1, -1e-9, 1e-9, 2])
     exact = np.exp(-2 * abs(x))[:, None] * np.c_[np.ones(5), -2 * np.sign(x)]
     np.testing.assert_allclose(je.eigenfunction(problem, -4)(x), exact, rtol=1e-9)
+
+
+def test_a_real_guess_for_a_stiff_complex_eigenvalue():
+    mode = je.eigenfunction(je.models.poiseuille(), 0.2375)
+    assert mode.eigenvalue == pytest.approx(0.23752649 + 0.00373967j, abs=1e-8)  # Orszag (1971)
+
+
+def _drifting_well(**params):
+    """With a = depth and z = x - shift, the ground state is sech(z)^a exp(i drift z) at λ = -a²."""
+
+    def matrix(x, lam, p):
+        potential = -p["depth"] * (p["depth"] + 1) / jnp.cosh(x - p["shift"]) ** 2
+        return [[0, 1], [potential - lam + p["drift"] ** 2, 2j * p["drift"]]]
+
+    return je.Problem(matrix, (-np.inf, np.inf), je.Decay(), je.Decay(), params, -9)
+
+
+def test_a_mode_is_one_at_its_peak():
+    mode = je.eigenfunction(_drifting_well(depth=2, shift=0.37, drift=0.8), -4)
+    np.testing.assert_allclose(mode(X)[:, 0], np.exp(0.8j * (X - 0.37)) / np.cosh(X - 0.37) ** 2, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_derivatives_of_a_mode_in_the_parameters_even_beyond_the_mesh():
+    problem, p = _drifting_well(depth=2, shift=0.37, drift=0.8), {"depth": 2.0, "shift": 0.37, "drift": 0.8}
+
+    def exact(p):
+        return jnp.exp(1j * p["drift"] * (X - p["shift"])) / jnp.cosh(X - p["shift"]) ** p["depth"]
+
+    def computed(p):
+        return je.eigenfunction(problem.with_params(**p), -4)(X)[:, 0]
+
+    along = {"depth": 1.0, "shift": -0.7, "drift": 0.4}
+    np.testing.assert_allclose(jax.jvp(computed, (p,), (along,)), jax.jvp(exact, (p,), (along,)), rtol=1e-7)
+    found, wanted = (jax.grad(lambda p, f=f: f(p)[6].imag)(p) for f in (computed, exact))
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(wanted), rtol=1e-7)
+    with pytest.raises(je.ProblemError, match="jit"):
+        jax.jit(computed)(p)
+    with pytest.raises(je.ProblemError, match="adjoint"):
+        jax.grad(lambda a: je.eigenfunction(problem.with_params(depth=a), -4).adjoint(0.0)[0].real)(2.0)
+
+
+@pytest.mark.slow
+def test_derivatives_of_a_mode_in_the_order_of_a_singular_end():
+    def matrix(r, lam, p):  # the ground state is r^m exp(-r²/2), which peaks at r = √m
+        return [[0, 1], [p["m"] ** 2 / r**2 + r**2 - lam, -1 / r]]
+
+    problem = je.Problem(matrix, (0, np.inf), je.Regular(), je.Decay(), {"m": 1.5}, -1)
+    r = np.array([0.02, 0.3, 1, 2.5])
+    found = jax.jvp(lambda m: je.eigenfunction(problem.with_params(m=m), 5)(r)[:, 0], (1.5,), (1.0,))
+    wanted = jax.jvp(lambda m: (r / jnp.sqrt(m)) ** m * jnp.exp((m - r**2) / 2), (1.5,), (1.0,))
+    np.testing.assert_allclose(found, wanted, rtol=1e-7)
