@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.arrays import Params, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
 
@@ -30,6 +31,13 @@ def _takes_params(rule: Callable[..., Any]) -> bool:
     except ValueError:  # it is built in, and has no signature
         pass
     return False
+
+
+def rule_value(rule: GrowthRule, lam: Scalar, params: Params) -> Array:
+    """The growth, as a function that JAX can trace."""
+    if isinstance(rule, str):
+        return getattr(jnp, rule)(lam)
+    return jnp.asarray(rule(lam, params) if _takes_params(rule) else rule(lam))
 
 
 def _unless_whole(leaf: Any) -> Any:
