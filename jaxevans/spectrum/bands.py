@@ -13,7 +13,7 @@ from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.peak import Branches
-from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.search import Spectrum, spectrum_in
 
 PHASE = "phase"
 _FIRST_STEPS = 8  # from 0 to π
@@ -91,7 +91,7 @@ class Bands:
     def spectrum(self, phase: float) -> Spectrum:
         if phase not in self._spectra:
             there = self.problem.with_params(phase=phase)
-            self._spectra[phase] = eigenvalues(
+            self._spectra[phase] = spectrum_in(
                 there, self.window, tol=self.tol, max_count=_MOST_BRANCHES, progress=False
             )
             self.seen(self._spectra[phase])

@@ -15,7 +15,7 @@ from jaxevans.spectrum.bound.survey import MOST_PHASE, Survey, unstable_box
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.margins import examined
 from jaxevans.spectrum.poles import poles
-from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.search import Spectrum, spectrum_in
 from jaxevans.spectrum.signs import Findings, by_sign
 
 MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
@@ -73,7 +73,7 @@ def searched(
 
     def search(clearance: float) -> Spectrum:
         box = unstable_box(growth, radius, -clearance * radius)
-        seen(spectrum := eigenvalues(problem, box, tol=tol, max_count=MOST_EIGENVALUES, progress=progress))
+        seen(spectrum := spectrum_in(problem, box, tol=tol, max_count=MOST_EIGENVALUES, progress=progress))
         return spectrum
 
     def completed(spectrum: Spectrum) -> Findings:

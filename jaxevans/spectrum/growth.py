@@ -41,7 +41,7 @@ def rule_value(rule: GrowthRule, lam: Scalar, params: Params) -> Array:
 
 
 def _unless_whole(leaf: Any) -> Any:
-    return leaf if np.asarray(leaf).dtype.kind == "f" else None
+    return leaf if np.asarray(leaf).dtype.kind in "fc" else None
 
 
 def _merged(varied: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
@@ -116,9 +116,13 @@ class Growth:
         return np.real(self._at(lam)[1] * dlam)
 
     def partials(self, lam: complex, names: Sequence[str]) -> np.ndarray | float:
-        """The derivatives at fixed λ in these parameters' real leaves, end to end. Just 0 if the rule takes none."""
+        """The derivatives at fixed λ in these parameters' leaves, end to end. Just 0 if the rule takes none.
+
+        Integers are left out, and a complex number gives two: in its real and in its imaginary part.
+        """
         if not self._params:
             return 0.0
         varied = {name: jax.tree.map(_unless_whole, self._params[name]) for name in names}
         found = self._in_params(varied, np.complex128(lam), self._params)
-        return np.concatenate([np.ravel(leaf) for name in names for leaf in jax.tree.leaves(found[name])])
+        leaves = [leaf for name in names for leaf in jax.tree.leaves(found[name])]
+        return np.concatenate([np.ravel(np.conj(leaf)).view(float) for leaf in leaves])

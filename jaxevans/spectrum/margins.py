@@ -12,7 +12,7 @@ from jaxevans.problem import Problem, System
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.bound.survey import unstable_box
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.search import Spectrum, eigenvalues
+from jaxevans.spectrum.search import Spectrum, spectrum_in
 from jaxevans.spectrum.subsets import extended, selected
 
 _THIN = 1e-5  # of the radius: a margin that the finder keeps beside any cut, with room to spare
@@ -72,7 +72,7 @@ def _closer(problem: Problem, box: Rectangle, side: Rectangle, tol: float) -> Sp
     )
     if low.real < high.real and low.imag < high.imag:
         with contextlib.suppress(ConvergenceError):
-            return eigenvalues(problem, Rectangle(low, high), tol=tol, progress=False)
+            return spectrum_in(problem, Rectangle(low, high), tol=tol, progress=False)
     return None
 
 

@@ -15,9 +15,9 @@ from jaxevans.spectrum.bound.survey import Survey, unstable_box
 from jaxevans.spectrum.edge import searched
 from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 from jaxevans.spectrum.phases import over_phases
-from jaxevans.spectrum.search import Spectrum
+from jaxevans.spectrum.search import Spectrum, warn_of_errors
 from jaxevans.spectrum.signs import Findings, by_sign
-from jaxevans.spectrum.subsets import no_spectrum, warn_of_errors
+from jaxevans.spectrum.subsets import no_spectrum
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 

@@ -32,7 +32,7 @@ def _same_mode(problem: Problem, request: Request, places: dict[str, np.ndarray]
         return complex(d.moved(system).search(near, False).value[0])
 
     with contextlib.suppress(ConvergenceError, ProblemError):
-        noise, lam = _NOISE * float(tolerance.grain(lams).max()), root(0, lams[0])
+        noise, lam = _NOISE * float(tolerance.rounding_scale(lams).max()), root(0, lams[0])
         t, length, rate = 0.0, 1.0, (root(_NUDGE, lam) - lam) / _NUDGE
         for _ in range(_MOST_STEPS if np.isfinite(rate) else 0):
             length = min(length, 1 - t)
@@ -57,7 +57,7 @@ def _neighbours(request: Request, values: dict[str, np.ndarray], lams: np.ndarra
         roughness = np.full(own[1:].shape, np.inf)
         if len(z) > 3:
             third = np.pad(abs(np.diff(z, 3, axis=0)), [(1, 1)] + [(0, 0)] * (z.ndim - 1), "edge")
-            third = np.maximum(third - _NOISE * request.tolerance.grain(z[1:]), 0)
+            third = np.maximum(third - _NOISE * request.tolerance.rounding_scale(z[1:]), 0)
             roughness = np.nan_to_num(third / (abs(np.diff(z, axis=0)) + np.finfo(float).tiny), nan=np.inf)
         moves = np.any([a[own[1:]] != a[own[:-1]] for a in values.values()], axis=0) & np.isfinite(z[1:] + z[:-1])
         parts.append(np.array([roughness[moves], own[:-1][moves], own[1:][moves]]))
