@@ -10,6 +10,7 @@ from jaxevans.errors import ConvergenceError, ProblemError, held_warnings, warn
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.spectrum.absolute.verdict import instability
 from jaxevans.spectrum.bands import is_periodic
 from jaxevans.spectrum.bound.survey import Survey, unstable_box
 from jaxevans.spectrum.edge import searched
@@ -42,6 +43,8 @@ class Stability(Printable):
         radius: how far from 0 the search went.
         notes: in words, what the verdict rests on.
         complete: whether no eigenvalue beyond `radius` can grow. If not, `unstable` may lack the one that matters.
+        instability: "absolute" or "convective", if the essential spectrum of an infinite end grows.
+        weights: the rates for `weighted` with which that spectrum does not grow, if there are any.
     """
 
     stable: bool | None
@@ -51,6 +54,8 @@ class Stability(Printable):
     radius: float
     notes: tuple[str, ...]
     complete: bool = True
+    instability: str | None = None
+    weights: tuple[float, float] | None = None
 
     def __bool__(self) -> bool:
         raise TypeError("Test `.stable`, which is True, False or None, and not the result itself.")
@@ -183,11 +188,15 @@ def stability(
     Example:
         >>> je.stability(je.models.boussinesq(c=0.4)).unstable.values        # 0.1558845727
     """
-    known_system(problem, "stability")
+    system = known_system(problem, "stability")
     rule, tol = Growth(growth_rule(problem, growth), problem.params), float(checked_tol(tol))
     try:
         with eagerly(), held_warnings():
             verdict = verdict_on(problem, rule, tol, progress, True)
+            if 0 < verdict.essential < math.inf and system.form.open_sides:
+                kind, weights, note = instability(system, rule)
+                notes = tuple(filter(None, (*verdict.notes, note)))
+                verdict = dataclasses.replace(verdict, instability=kind, weights=weights, notes=notes)
     except Interrupted as interruption:
         verdict = interruption.verdict
         warn("The search was interrupted, so the verdict holds only what had been found.")

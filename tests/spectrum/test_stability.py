@@ -149,6 +149,8 @@ def test_fishers_front_is_unstable_by_its_essential_spectrum():
     verdict = je.stability(on_the_line(matrix, anchor=2))
     assert verdict.stable is False and verdict.essential == pytest.approx(1, abs=1e-10) and not len(verdict.unstable)
     assert repr(verdict).startswith("Unstable: the essential spectrum grows.")
+    # It is faster than the spreading speed 2, so the weights between the far field's two rates sweep the growth away.
+    assert verdict.instability == "convective" and 2 / 6**0.5 < verdict.weights[1] < 3 / 6**0.5
 
 
 def _turing(x, lam, p):
