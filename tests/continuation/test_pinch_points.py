@@ -83,7 +83,7 @@ def test_a_phase_speed():
     """With no mean flow, the saddle is the fastest temporal mode: Michalke (1964) gives the growth 0.1897."""
     found = pinch_point(je.models.mixing_layer(0.3), 0.57j, "alpha", phase_speed=True)
     assert found.pinched and found.growth == pytest.approx(0.1897, abs=1e-4) and abs(found.wavenumber.imag) < 1e-9
-    there = je.refine(je.models.mixing_layer(found.wavenumber.real), 0.43j).value
+    there = complex(je.refine(je.models.mixing_layer(found.wavenumber.real), 0.43j).value)
     assert found.eigenvalue == pytest.approx(there, abs=1e-9)
 
 

@@ -79,7 +79,7 @@ def test_a_branch_point_is_neutral_at_the_spreading_speed_and_none_grows_beyond(
     p, (x, t) = system(seed), sp.symbols("x t")
     p["B"] = p["B"] + 2 * np.eye(2)
     u = sp.Matrix([sp.Function(name)(x, t) for name in "uv"])
-    rate = sp.diag(*p["D"]) * u.diff(x, 2) + sp.Matrix(p["C"]) * u.diff(x) + sp.Matrix(p["B"]) * u
+    rate = sp.Matrix(np.diag(p["D"])) * u.diff(x, 2) + sp.Matrix(p["C"]) * u.diff(x) + sp.Matrix(p["B"]) * u
     front = spreading_speed(list(u.diff(t) - rate), list(u), 0)
 
     def branch_points(speed):
