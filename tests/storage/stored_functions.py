@@ -25,3 +25,15 @@ def bistable(u, p):
 
 def logistic(u, p):
     return u * (1 - u)
+
+
+def drum(r, lam, p):
+    return [[0, 1], [-lam, -1 / r]]
+
+
+def barrier(x, lam, p):
+    return [[0, 1], [1 / jnp.cosh(x) ** 2 - lam**2, 0]]
+
+
+def channel(x, y, p):
+    return 6 / jnp.cosh(x) ** 2

@@ -1,4 +1,4 @@
-"""What version 0.1.0 pickled loads whole, and its meshes and its interface still serve. See record_release.py."""
+"""What commit d775cb3, the first of version 0.1.0, pickled loads whole, and its interface still serves."""
 
 import json
 import pickle
