@@ -105,6 +105,6 @@ def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callabl
     return host_callback(guarded, blank(*samples), *samples)
 
 
-def restorers(matrix: Callable[..., Any], p: Params) -> list[Restorer]:
-    """Those between the user's variables and the ones of this matrix, beginning with the user's."""
+def restorers(matrix: Callable[..., Any], p: Params, lam: complex | None = None) -> list[Restorer]:
+    """Those between the user's variables and the ones of this matrix, beginning with the user's, for a mode at λ."""
     return matrix.restorers(p) if hasattr(matrix, "restorers") else []

@@ -72,7 +72,8 @@ def test_json_is_strict():
 
 def test_built_in_models_bring_a_guess_and_a_growth():
     model = load("poiseuille", {"reynolds": 6000.0})
-    assert (model.problem.params["reynolds"], model.growth) == (6000, "imag") and abs(model.guess - 0.24) < 0.01
+    assert model.problem.params["reynolds"] == 6000 and abs(model.guess - 0.24) < 0.01
+    assert model.growth(0.2 + 0.1j, model.problem.params) == 0.1
     assert all(np.isfinite(sys.modules[f"jaxevans.models.{name}"].GUESS) for name in je.models.__all__)
 
 

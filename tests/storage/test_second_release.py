@@ -19,7 +19,6 @@ EIGENVALUES = {
     "burgers": 0,
     "ekman": 0.00159127 - 0.11691412j,
     "gkdv": 0.634507643483,
-    "isentropic_shock": 0,
     "kuramoto_sivashinsky": 0.192897210932,
     "mixing_layer": 0.42668022j,
     "nagumo": 0,
@@ -34,7 +33,7 @@ EIGENVALUES = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in ARCHIVE if name not in EIGENVALUES])
+@pytest.mark.parametrize("name", [name for name in ARCHIVE if name not in (*EIGENVALUES, "isentropic_shock")])
 def test_a_result_has_every_field_and_the_same_values(name):
     saved, values = ARCHIVE[name]
     item = pickle.loads(saved)
@@ -51,3 +50,9 @@ def test_a_problem_is_the_same(name):
     problem = pickle.loads(ARCHIVE[name][0])
     problem = problem.with_params(phase=1) if name == "kuramoto_sivashinsky" else problem
     assert je.refine(problem, EIGENVALUES[name] + 1e-4).value == pytest.approx(EIGENVALUES[name], abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_wave_follows_its_parameters():
+    shock = pickle.loads(ARCHIVE["isentropic_shock"][0]).with_params(v_plus=0.2)
+    assert je.wave_profile(shock).speed == pytest.approx(-1, abs=1e-9)

@@ -151,6 +151,14 @@ class OutgoingRows:
         return riccati.log_size(kept, length) + riccati.log_size(-others, length)
 
 
+def grows_outwards(system: System, side: int, lam: np.ndarray) -> np.ndarray:
+    """Whether a solution that an `Outgoing` end keeps grows towards it."""
+    annihilator = np.nan_to_num(system.sample_end(side, 0.0, lam))
+    basis = np.linalg.svd(annihilator)[2][..., annihilator.shape[-2] :, :].conj().swapaxes(-1, -2)
+    a = (1 if side == RIGHT else -1) * np.nan_to_num(system.sample(system.form.interval[side], lam))
+    return (np.linalg.eigvals(basis.conj().swapaxes(-1, -2) @ a @ basis).real > 0).any(axis=-1)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Truncated:
     """`matrix(x, lam, p)` on the finite interval."""
