@@ -4,6 +4,8 @@ from jaxevans import models, plot
 from jaxevans import storage as storage  # importing it lets old pickles find their classes
 from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.optimum import critical_point, most_unstable
+from jaxevans.continuation.pinch.curve import pinch_curve
+from jaxevans.continuation.pinch.point import pinch_point
 from jaxevans.continuation.stability_map import stability_map
 from jaxevans.continuation.track import track
 from jaxevans.errors import AccuracyWarning, ConvergenceError, ProblemError
@@ -11,6 +13,7 @@ from jaxevans.linalg.elimination import qoge
 from jaxevans.modeling.coupling import coupled, periodic
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.modeling.pdes.statement import from_pde
+from jaxevans.modeling.spreading.statement import spreading_speed
 from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
 from jaxevans.modeling.tables import tabulated
@@ -19,6 +22,8 @@ from jaxevans.problem import Decay, Interface, Outgoing, Problem, Regular, Wall
 from jaxevans.roots.regions import Circle, HalfDisk, Rectangle
 from jaxevans.shooting import methods
 from jaxevans.shooting.methods import Method
+from jaxevans.spectrum.absolute.spectrum import absolute_spectrum
+from jaxevans.spectrum.absolute.weights import weighted
 from jaxevans.spectrum.eigenfunction import eigenfunction
 from jaxevans.spectrum.essential import essential_spectrum
 from jaxevans.spectrum.floquet import floquet_spectrum
@@ -42,9 +47,10 @@ __all__ = [
     "Outgoing",
     "Problem",
     "ProblemError",
-    "Regular",
     "Rectangle",
+    "Regular",
     "Wall",
+    "absolute_spectrum",
     "choose_mesh",
     "count",
     "coupled",
@@ -64,9 +70,12 @@ __all__ = [
     "nearest",
     "neutral_curve",
     "periodic",
+    "pinch_curve",
+    "pinch_point",
     "plot",
     "qoge",
     "refine",
+    "spreading_speed",
     "stability",
     "stability_map",
     "strip",
@@ -76,4 +85,5 @@ __all__ = [
     "trajectory",
     "travelling_wave",
     "wave_profile",
+    "weighted",
 ]

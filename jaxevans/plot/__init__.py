@@ -1,5 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from jaxevans.plot.absolute import absolute_spectrum, pinch_point, spreading_speed
 from jaxevans.plot.evans import contour_image, modulus, phase_portrait, winding, zero_lines
 from jaxevans.plot.modes import eigenfunction, profile, sensitivity
 from jaxevans.plot.parameters import neutral_curve, track
@@ -7,15 +8,18 @@ from jaxevans.plot.spectra import spectrum
 from jaxevans.plot.verdicts import floquet_spectrum, stability_map
 
 __all__ = [
+    "absolute_spectrum",
     "contour_image",
     "eigenfunction",
     "floquet_spectrum",
     "modulus",
     "neutral_curve",
     "phase_portrait",
+    "pinch_point",
     "profile",
     "sensitivity",
     "spectrum",
+    "spreading_speed",
     "stability_map",
     "track",
     "winding",
