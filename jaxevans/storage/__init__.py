@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
-from jaxevans.storage import problems, records, release
+from jaxevans.storage import problems, records, release, waves
 from jaxevans.storage.deferred import attribute
 from jaxevans.storage.release import restore
 
@@ -17,6 +17,7 @@ __all__ = ["attribute", "copied", "load", "reduced", "restore"]
 FORMAT = 1
 
 release.keep_names()
+waves.keep_names()
 
 
 def load(version: int, record: Any) -> Any:

@@ -159,11 +159,11 @@ def test_any_units(seed):
 
 def test_the_error_covers_a_coarse_profile():
     """With the profile's own tolerance loosened, the eigenvalue is visibly wrong, and says so."""
-    from jaxevans.modeling.waves import solver
+    from jaxevans.profiles import newton
 
     with pytest.MonkeyPatch.context() as patch:
         for name in ("_AIM", "_RESOLVED", "_CONSISTENT"):
-            patch.setattr(solver, name, 1e-2)
+            patch.setattr(newton, name, 1e-2)
         soliton = je.from_pde(u.diff(t) + u**5 * u.diff(x) + u.diff(x, 3), [u], speed=1, elements=8)
     root = je.refine(soliton, 0.6, tol=1e-2)
     assert 1e-10 < abs(root.value - 0.634507643483) < root.error

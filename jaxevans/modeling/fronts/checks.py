@@ -1,45 +1,42 @@
 """Refusing a reaction–diffusion system that is wrong as stated."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxevans.arrays import Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import vector, with_advice
-from jaxevans.modeling.waves.start import require_elements
-from jaxevans.problem.parameters import Params
+from jaxevans.profiles.start import require_elements
 from jaxevans.tracing import is_traced
 
 NAMES = ("diffusivities", "left_state", "right_state")
-Given = Callable[[Params], Any] | tuple[float, ...]
+Given = Callable[[Params], PyTree] | tuple[float, ...]
 
 
-def moving(tree: Any, like: Any = None) -> list[Any]:
+def moving(tree: PyTree, like: PyTree = None) -> list[PyTree]:
     """The leaves that may be traced: all but those that are Python integers, in `like` if that is given."""
     leaves = jax.tree.leaves(tree)
     return [a for a, b in zip(leaves, leaves if like is None else jax.tree.leaves(like)) if type(b) is not int]
 
 
-def traceable(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
+def traceable(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> Callable[..., PyTree]:
     """`function` of the `moving` leaves of its arguments."""
     leaves, structure = jax.tree.flatten(arguments)
 
-    def of_leaves(*values: Any) -> Any:
+    def of_leaves(*values: PyTree) -> PyTree:
         rest = iter(values)
         return function(*jax.tree.unflatten(structure, [a if type(a) is int else next(rest) for a in leaves]))
 
     return of_leaves
 
 
-def require_arguments(reaction: Any, params: Any, guess: Any, speed: Any, fixed_speed: bool, elements: Any) -> None:
+def require_arguments(reaction: object, params: object, speed: object, fixed_speed: bool, elements: object) -> None:
     if not callable(reaction):
         raise ProblemError("`reaction` must be a function reaction(u, p).")
     if params is not None and not isinstance(params, Mapping):
         raise ProblemError("`params` must be a dict of names and values, such as {'a': 0.25}.")
-    if guess is not None and not callable(guess):
-        raise ProblemError("`guess` must be a function guess(x). For arrays, pass je.tabulated(x, values).")
     if speed is not None and not is_traced(speed):
         value = np.asarray(speed)
         if value.ndim or value.dtype.kind not in "iuf" or not np.isfinite(value):
@@ -56,7 +53,7 @@ def traced() -> ProblemError:
     )
 
 
-def size(name: str, function: Callable[..., Any], *arguments: Any) -> int:
+def size(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> int:
     """How many real values a user's function returns."""
     returns = "one number for each component, of which the end states and the diffusivities set the count"
     with with_advice(name, arguments[-1], returns):
@@ -66,7 +63,7 @@ def size(name: str, function: Callable[..., Any], *arguments: Any) -> int:
     return result.size
 
 
-def given(name: str, value: Any, p: Params) -> tuple[Given, int]:
+def given(name: str, value: PyTree, p: Params) -> tuple[Given, int]:
     if callable(value):
         return value, size(f"{name}(p)", value, p)
     try:

@@ -2,26 +2,27 @@
 
 import copy
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import vector
 from jaxevans.modeling.fronts import checks
-from jaxevans.modeling.waves import failures, tails
-from jaxevans.modeling.waves.equations import Equations, Jets, Sample, balancing_length
-from jaxevans.problem.parameters import Params
+from jaxevans.modeling.waves.linearization import Evolution, Rows
+from jaxevans.profiles import tails
+from jaxevans.profiles.equations import SPEED, Bvp, Jets, Sample
+from jaxevans.profiles.scales import balancing_length
 from jaxevans.tracing import eagerly, is_traced
 
 _BATCH = 1024  # the reaction is compiled for this many states at a time
 
 
-class Reaction(Equations):
+class Reaction(Evolution):
     """`u_t = D u_xx + c u_x + f(u)`, with Y = (u, the derivatives of the components that diffuse).
 
     The user's functions are traced once, so they mean what they did then.
@@ -29,7 +30,7 @@ class Reaction(Equations):
 
     caller, subject = "travelling_wave", "reaction"
 
-    def __init__(self, reaction: Callable[..., Any], values: tuple[Any, Any, Any], p: Params, fixed: bool) -> None:
+    def __init__(self, reaction: Callable[..., PyTree], values: Sequence[object], p: Params, fixed: bool) -> None:
         given, sizes = zip(*(checks.given(name, value, p) for name, value in zip(checks.NAMES, values)))
         if set(sizes) - {1, m := max(sizes)}:
             raise ProblemError(
@@ -38,13 +39,13 @@ class Reaction(Equations):
         if (size := checks.size("reaction(u, p)", reaction, np.zeros(m), p)) != m:
             raise ProblemError(f"reaction(u, p) returns {size} values, but the end states and diffusivities have {m}.")
         self._reaction, self._given, self._m, self.params, self._fixed = reaction, given, m, p, fixed
-        diffuses = self._constants(p)[0] != 0
+        diffuses = self._given_at(p)[0] != 0
         if not diffuses.any():
             raise ProblemError("All the diffusivities are 0. At least one must be positive.")
         self.jets, self.shown = Jets(tuple((1 + diffuses).tolist())), tuple((j, 0) for j in range(m))
         self._mobile = np.flatnonzero(diffuses)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         return {name: value for name, value in vars(self).items() if name not in ("_traced", "_compiled")}
 
     @functools.cached_property
@@ -62,14 +63,14 @@ class Reaction(Equations):
             raise checks.traced()
         return functools.partial(jax.core.eval_jaxpr, closed.jaxpr, [np.array(value) for value in closed.consts])
 
-    def _leaves(self, xp: Any, p: Params) -> list[Any]:
+    def _leaves(self, xp: ModuleType, p: Params) -> list[AnyArray]:
         pairs = zip(checks.moving({name: p[name] for name in self.params}, self.params), checks.moving(self.params))
         return [xp.asarray(new, old.dtype) for new, old in pairs]
 
-    def _at(self, u: Any, leaves: list[Any]) -> tuple[Array, Array, Array]:
+    def _at(self, u: Array, leaves: list[Array]) -> tuple[Array, Array, Array]:
         """The reaction, its Jacobian and the constants."""
 
-        def both(u: Array) -> tuple[Array, Any]:
+        def both(u: Array) -> tuple[Array, PyTree]:
             source, constants = self._traced(u, *leaves)
             return source, (source, constants)
 
@@ -77,51 +78,60 @@ class Reaction(Equations):
         return source, jacobian, constants
 
     @property
-    def traced_part(self) -> tuple[Callable[..., Any], Any]:  # type: ignore[override]
+    def traced_part(self) -> tuple[Callable[..., PyTree], PyTree]:
         example = np.zeros((_BATCH, self._m)), self._leaves(np, self.params)
         return jax.vmap(self._at, (0, None), (0, 0, None)), example
 
     @functools.cached_property
-    def _compiled(self) -> Callable[..., Any]:
+    def _compiled(self) -> Callable[..., PyTree]:
         function, example = self.traced_part
         with eagerly():
             return jax.jit(function).lower(*example).compile()
 
-    def asking(self, function: Callable[..., Any]) -> "Reaction":
+    def asking(self, function: Callable[..., PyTree]) -> "Reaction":
         other = copy.copy(self)
         other._compiled = function
         return other
 
-    def _constants(self, p: Params) -> np.ndarray:
+    def _given_at(self, p: Params) -> HostArray:
         return np.asarray(self._compiled(np.zeros((_BATCH, self._m)), self._leaves(np, p))[2])
 
-    def states(self, xp: Any, p: Params) -> Any:
-        return (self._constants(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1])[1:]
+    def states(self, xp: ModuleType, p: Params) -> HostArray:
+        return (self._given_at(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1])[1:]
 
-    def residual(self, jet: Array, speed: Array, p: Params) -> Array:
-        jets, leaves = self.jets, self._leaves(jnp, p)
-        source, constants = jax.vmap(lambda u: self._traced(u, *leaves))(jet[:, jets.values])
-        diffusion = constants[:, 0] * (np.array(jets.orders) == 2)[None, :] * jet[:, jets.tops]
+    def held_constants(self, xp: ModuleType, p: Params) -> HostArray:
+        return xp.asarray([p["speed"] if self._fixed else 0.0, 0.0])
+
+    def residual(self, x: Array, jet: Array, constants: Array, p: Params) -> Array:
+        jets, speed, leaves = self.jets, constants[SPEED], self._leaves(jnp, p)
+        source, given = jax.vmap(lambda u: self._traced(u, *leaves))(jet[:, jets.values])
+        diffusion = given[:, 0] * (np.array(jets.orders) == 2)[None, :] * jet[:, jets.tops]
         return diffusion + speed * jet[:, jets.values + 1] + source
 
-    def sample(self, jet: np.ndarray, speed: float, p: Params) -> Sample:
+    def sample(self, x: HostArray, jet: HostArray, constants: HostArray, p: Params) -> Sample:
+        speed = constants[SPEED]
         jets, m, own, leaves = self.jets, self._m, np.arange(self._m), self._leaves(np, p)
         batches = np.resize(jet[:, jets.values], (-(-len(jet) // _BATCH), _BATCH, m))
-        sources, jacobians, constants = zip(*(self._compiled(batch, leaves) for batch in batches))
+        sources, jacobians, given = zip(*(self._compiled(batch, leaves) for batch in batches))
         slopes = np.zeros((len(jet), 2, m, len(jets.keys)))
-        slopes[:, 0, own, jets.tops] = np.asarray(constants[0])[0]
+        slopes[:, 0, own, jets.tops] = np.asarray(given[0])[0]
         slopes[:, 0, own, jets.values + 1] = speed
         values = np.concatenate(sources)[: len(jet)] + jet @ slopes[0, 0].T
         slopes[:, 0][..., jets.values] = np.concatenate(jacobians)[: len(jet)]
         slopes[:, 1, own, jets.values] = -1
         return Sample(values, slopes)
 
-    def matrix(self, shown: Array, speed: Array, lam: Array, p: Params) -> list[list[Any]]:
-        m, n, (_, jacobian, constants) = self._m, len(self.jets.lower), self._at(shown, self._leaves(jnp, p))
-        a: list[list[Any]] = [[0] * n for _ in range(n)]
+    @property
+    def fields(self) -> tuple[tuple[float, ...], ...]:
+        return tuple(map(tuple, np.eye(self._m, len(self.jets.lower)).tolist()))
+
+    def matrix(self, x: Array, shown: Array, constants: Array, lam: Array, p: Params) -> Rows:
+        speed = constants[SPEED]
+        m, n, (_, jacobian, given) = self._m, len(self.jets.lower), self._at(shown, self._leaves(jnp, p))
+        a: Rows = [[0] * n for _ in range(n)]
         rows = {int(i): m + place for place, i in enumerate(self._mobile)}
         for i in range(m):
-            row, leading = (rows[i], constants[0, i]) if i in rows else (i, speed)
+            row, leading = (rows[i], given[0, i]) if i in rows else (i, speed)
             a[row][:m] = [-jacobian[i, j] / leading for j in range(m)]
             a[row][i] += lam / leading
             if i in rows:
@@ -130,7 +140,7 @@ class Reaction(Equations):
         return a
 
     def admitted(self, p: Params) -> Params:
-        def kind(leaf: Any) -> Any:
+        def kind(leaf: PyTree) -> tuple[tuple[int, ...], str]:
             return np.shape(leaf), np.dtype(getattr(leaf, "dtype", type(leaf))).kind
 
         for name, old in self.params.items():
@@ -143,8 +153,8 @@ class Reaction(Equations):
                 )
         return {}
 
-    def require(self, p: Params) -> None:
-        d = self._constants(p)[0]
+    def require_diffusivities(self, p: Params) -> None:
+        d = self._given_at(p)[0]
         if not (np.isfinite(d) & (d >= 0)).all():
             raise ProblemError(f"The diffusivities must be finite and not negative, but are {d}.")
         if not np.array_equal(np.flatnonzero(d), self._mobile):
@@ -152,18 +162,19 @@ class Reaction(Equations):
                 f"The diffusivities {d} are not 0 in the same places as when the problem was stated, which changes "
                 "its order. Call travelling_wave again with these parameters."
             )
-        failures.require_equilibria(self, p)
-        if self._fixed:
-            self._require_invasion(float(p["speed"]), p)
 
-    def _require_invasion(self, speed: float, p: Params) -> None:
+    def require(self, bvp: Bvp) -> None:
+        self.require_diffusivities(bvp.p)
+        if self._fixed:
+            self._require_invasion(float(bvp.p["speed"]), bvp)
+
+    def _require_invasion(self, speed: float, bvp: Bvp) -> None:
         """A speed can be chosen if the state invaded has one more decaying mode than it would if it were stable."""
         jets, still, spare = self.jets, self._m - len(self._mobile), 0
         if speed or not still:
-            ends = self.at_rest(self.states(np, p), speed, p)
-            units = np.tile(balancing_length(jets, ends, np.ones(self._m)) ** -jets.order.astype(float), (2, 1))
-            counts = tails.decaying(tails.inward_matrices(jets, ends.slopes[:, 0], units))
-            spare = counts[int(speed >= 0)] - len(self._mobile)
+            ones = np.ones(self._m)
+            units = jets.units(ones, balancing_length(jets, bvp.at_rest(bvp.states, speed), ones))
+            spare = tails.decaying(tails.far_fields(bvp, speed, units)[int(speed >= 0)]) - len(self._mobile)
         if spare != 1:
             reason = (
                 f"The state invaded at speed {speed:g} is unstable in {spare} directions, so no speed fixes a front."

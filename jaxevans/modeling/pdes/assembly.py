@@ -1,124 +1,51 @@
-"""From a PDE and what is known of its wave to a `Problem`."""
+"""From a PDE and what is known of its wave or steady state to a first solution."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from jaxevans.arrays import HostArray, Params
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.pdes.equations import FAR, PdeEquations, on_points
+from jaxevans.modeling.pdes import given
+from jaxevans.modeling.pdes.conditions import read_conditions
+from jaxevans.modeling.pdes.domain import DomainEquations, UniformEquations
+from jaxevans.modeling.pdes.equations import PdeEquations
 from jaxevans.modeling.pdes.frame import SPEED, Frame, order_at
+from jaxevans.modeling.pdes.given import Known
 from jaxevans.modeling.pdes.reading import Pde, split
-from jaxevans.modeling.symbolic.formula import X
-from jaxevans.modeling.symbolic.reading import listed
-from jaxevans.modeling.tables import tabulated
-from jaxevans.modeling.waves import failures, mesh, shapes, tails
-from jaxevans.modeling.waves.branch import Branch
-from jaxevans.modeling.waves.shapes import Shape
-from jaxevans.modeling.waves.solver import Iterate, Outcome, Status
-from jaxevans.modeling.waves.start import Request, first_wave, holding
-from jaxevans.problem import SIDES, Problem
-from jaxevans.problem.parameters import Params
+from jaxevans.problem import SIDES
+from jaxevans.profiles import shapes, tails
+from jaxevans.profiles.equations import CONSTANTS, Bvp
+from jaxevans.profiles.iterate import Solution
+from jaxevans.profiles.search import first_problem, first_solution
+from jaxevans.profiles.shapes import Shape
+from jaxevans.profiles.start import Guess
+from jaxevans.profiles.states import ROUGHLY, is_pulse
+
+States = Sequence[Sequence[sp.Expr]]  # a formula for each field, at each end
 
 # How far a wave that is said to be known may lie from the solution, relative to its amplitude.
 _FORMULA_ERROR, _TABLE_ERROR = 1e-6, 1e-3
 _PERTURBATION = ("wavenumber", "phase")  # parameters on which the wave does not depend
-_BEYOND = 20.0  # a formula has reached its limit this many times further out than it visibly changes
-_DISTANCES = np.geomspace(1e-15, 1e15, 400)  # at which a profile is inspected, whatever the unit of x
-_PROBES = np.geomspace(1e-12, 1e12, 49)  # at which a shape is tested for being complex
-_VISIBLE = 0.99  # the share of a profile's variation that it visibly makes
-_ZERO = 1e-14  # an end state this far below the profile's size is rounding
-_REAL = 1e-12  # an imaginary part this far below the field's size is rounding
+_FEWEST_ELEMENTS = 8  # of a uniform state
 
 
-class Known(NamedTuple):
-    """A guess or a profile, in the user's own fields."""
-
-    values: Callable[[np.ndarray], np.ndarray]  # complex (points, fields)
-    formulas: list[sp.Expr] | None
-
-
-def _known(pde: Pde, given: Any, name: str) -> Known:
-    count, parts = len(pde.fields), list(given) if isinstance(given, list | tuple) else [given]
-    if len(parts) == 2 and all(isinstance(part, np.ndarray) or hasattr(part, "__array_namespace__") for part in parts):
-        x, values = map(np.asarray, parts)
-        tables = [tabulated(x, part(values), name=name, extend=True) for part in (np.real, np.imag)]
-        if values.size != count * len(x):
-            raise ProblemError(f"The values of `{name}` must have the shape (points, {count}), not {values.shape}.")
-        return Known(lambda x: (np.asarray(tables[0](x)) + 1j * np.asarray(tables[1](x))).reshape(len(x), -1), None)
-    if all(callable(part) and not isinstance(part, sp.Expr) for part in parts):
-        function = given if callable(given) else lambda x: [part(x) for part in parts]
-        return Known(shapes.pointwise(function, name, count, complex), None)
-    formulas = [pde.formula(part, f"`{name}`", of_x=True) for part in _one_each(pde, given, name)]
-    return Known(on_points(formulas, X, pde.words.values), formulas)
-
-
-def _one_each(pde: Pde, given: Any, name: str) -> list[Any]:
-    if isinstance(given, dict) and set(given) == set(pde.fields):
-        return [given[field] for field in pde.fields]
-    parts = [given] if getattr(given, "ndim", 1) == 0 else listed(given)
-    if len(parts) not in (1, len(pde.fields)):
-        raise ProblemError(f"`{name}` must have one entry for each of {pde.fields}, but has {len(parts)}.")
-    return parts * (len(pde.fields) // len(parts))
-
-
-def _state(pde: Pde, given: Any, name: str) -> list[sp.Expr]:
-    if callable(given) and not isinstance(given, sp.Basic):  # of p, as for travelling_wave
-        try:
-            given = given({key: sp.Symbol(key) for key in pde.words.values})
-        except (TypeError, KeyError) as error:
-            raise ProblemError(
-                f"{name}(p) is given SymPy symbols, and failed with {error!r}. Give formulas."
-            ) from error
-    parts = (np.asarray(part).item() if hasattr(part, "dtype") else part for part in _one_each(pde, given, name))
-    return [pde.formula(part, f"`{name}`") for part in parts]
-
-
-def _limits(known: Known, formulas: list[sp.Expr], p: Params) -> tuple[list[list[sp.Expr]], float]:
-    """The end states of a profile, as its formulas at ±`FAR`, and the value of that. They follow the parameters."""
-    x = _DISTANCES
-    u = np.concatenate([known.values(-x), known.values(x)], axis=1)
-    changes = np.nan_to_num(abs(np.diff(u, axis=0)), posinf=0).max(axis=1)
-    far = _BEYOND * x[np.argmax(np.cumsum(changes) >= _VISIBLE * changes.sum())]
-
-    def at_present_rate(call: sp.Expr) -> sp.Expr:  # so that FAR stays far, and nothing overflows
-        rate = on_points([call.args[0].diff(X)], X, p)(np.zeros(1))[0, 0]
-        return call.func(sp.sympify(rate if rate.imag else rate.real) * X + call.args[0].subs(X, 0))
-
-    formulas = [
-        f.replace(lambda e: e.is_Function and e.has(X) and not e.args[0].diff(X).has(X), at_present_rate)
-        for f in formulas
-    ]
-    ends = on_points(formulas, X, p)(np.array([-far, far]))
-    noise = _ZERO * np.nanmax(abs(u[x < far]).reshape(-1, len(formulas)), axis=0)
-    left, right = (
-        [
-            f.xreplace({X: side * FAR}) if not abs(value) <= level else sp.S.Zero
-            for f, value, level in zip(formulas, end, noise)
-        ]
-        for side, end in zip((-1, 1), ends)
-    )
-    return [left, right], far
-
-
-def _real_parts(pde: Pde, values: Any, parts: Callable[[Any], Any]) -> list[Any]:
-    return [part for value, both in zip(values, pde.complex) for part in parts(value)[: 1 + both]]
-
-
-def _require_modes(equations: PdeEquations, speed: float, p: Params) -> None:
+def _require_modes(bvp: Bvp, speed: float) -> None:
     """A wave of known speed needs a way to leave the one state and to reach the other."""
-    states, jets = equations.states(np, p), equations.jets
-    units = np.tile(shapes.own_length(equations, speed, p) ** -jets.order.astype(float), (2, 1))
+    states = bvp.states
     try:
-        counts = tails.decaying(tails.inward_matrices(jets, equations.at_rest(states, speed, p).slopes[:, 0], units))
+        units = bvp.jets.units(np.ones(states.shape[1]), shapes.own_length(bvp, speed))
+        counts = np.array(list(map(tails.decaying, tails.far_fields(bvp, speed, units))))
     except np.linalg.LinAlgError:
         raise ProblemError(
             f"At speed {speed:g} the coefficient of a highest derivative vanishes at an end state, so no smooth wave "
             "nears it exponentially."
         ) from None
     if not counts.all():
-        side, shock = int(counts.argmin()), equations.conserved and not failures.is_pulse(states)
+        side, shock = int(counts.argmin()), bvp.equations.conserved and not is_pulse(states)
         raise ProblemError(
             f"No {'shock' if shock else 'wave'} of speed {speed:.12g} joins these states: no solution nears "
             f"{SIDES[side]}_state = {states[side]} exponentially. "
@@ -126,123 +53,167 @@ def _require_modes(equations: PdeEquations, speed: float, p: Params) -> None:
         )
 
 
-def _distance(equations: PdeEquations, outcome: Outcome, shape: Shape) -> float:
-    """Of a wave from a shape, relative to its size."""
-    jets, wave = equations.jets, outcome.wave
-    u = mesh.jet_of(np, jets, wave)[:, :, jets.values].reshape(-1, len(jets.orders))
-    return float(np.nanmax(abs(u - shape(mesh.gauss_points(wave.edges).ravel())) / outcome.sizes))
+class _Statement:
+    """What a wave and a steady state share: the shape, the constants, and the parameters that they add."""
+
+    def __init__(self, pde: Pde, shape_of: tuple[str, Any], constants: Sequence[Any], periodic: bool = False) -> None:
+        (name, shape), self.pde, self.params = shape_of, pde, dict(pde.words.values)
+        self.known: Known | None = None if shape is None else given.known_shape(pde, shape, name, periodic)
+        self.exact, self.probes = name == "profile", given.probes(pde, self.known)
+        self.constants = [given.real_number(pde, value, name) for name, value in zip(CONSTANTS, constants)]
+
+    def resolve(self, states: States, far: float = 0.0) -> Shape | None:
+        """Splits the complex fields, and returns the shape of the real ones."""
+        given.resolve_fields(self.pde, self.probes, states, far)
+        if self.constants[1] is not None:
+            self.pde.turn()
+        return self.known and given.real_shape(self.pde, self.known)
+
+    def value(self, constant: int) -> float | None:
+        formula = self.constants[constant]
+        return None if formula is None else float(given.value_of(self.pde, formula).real)
+
+    def hold(self, equations: PdeEquations, constant: int, value: float = 0.0) -> None:
+        """Makes a constant a parameter, unless it is a formula in the others."""
+        name, formula = CONSTANTS[constant], self.constants[constant]
+        setattr(equations, name, given.named(name, sp.Float(value) if formula is None else formula, self.params))
+
+    def posed(self, make: Callable[[States], PdeEquations], candidates: Sequence[States], shape: Shape | None) -> Bvp:
+        """With the first of the candidates for the end states that are near equilibria."""
+        errors = []
+        for states in candidates:
+            equations = make([given.real_parts(self.pde, state, split) for state in states])
+            try:
+                bvp = first_problem(equations, self.params, self.value(1) or 0.0, shape)
+            except ProblemError as error:
+                errors.append(error)
+                continue
+            # The frequency of a background that turns is not the profile's to choose.
+            if equations.rotation is not None and not equations.periodic and (bvp.states @ equations.rotation).any():
+                self.hold(equations, 1)
+            return bvp
+        raise errors[0]
+
+    def solved(self, bvp: Bvp, guess: Guess) -> tuple[Solution, Params]:
+        """The solution at its own parameters, and all the parameters."""
+        equations, formulas = bvp.equations, (self.known and self.known.formulas) or []
+        assert isinstance(equations, PdeEquations)
+        fixed = guess.fixed[0], equations.rotation is None or equations.frequency is not None
+        solution = first_solution(bvp, guess._replace(fixed=fixed), _FORMULA_ERROR if formulas else _TABLE_ERROR)
+        for constant, name in enumerate(CONSTANTS):
+            free = equations.travels if constant == 0 else equations.rotation is not None
+            if free and solution.setting.held[constant] and getattr(equations, name) is None:
+                self.hold(equations, constant, solution.profile.constants[constant])
+        if equations.on_the_line is None:
+            equations.require_real(solution)
+
+        # A parameter that only shaped the start would no longer change anything.
+        used = given.parameter_names([*self.pde.equations, *equations.formulas])
+        idle = given.parameter_names([*formulas, *(c for c in self.constants if c is not None)]) - used
+        params = {name: value for name, value in self.params.items() if name not in idle}
+        own = _PERTURBATION[not self.pde.planar : 1 + equations.periodic]
+        if clash := used & set(own):
+            raise ProblemError(f"The name {clash.pop()!r} is kept for the perturbation. Rename that parameter.")
+        p = {name: value for name, value in params.items() if name not in own}
+        return solution._replace(bvp=dataclasses.replace(solution.bvp, p=p)), dict.fromkeys(own, 0.0) | params
 
 
-def _search(equations: PdeEquations, p: Params, request: Request, tolerance: float) -> Outcome:
-    """The wave, with its speed held if the user fixed it or if waves exist at all nearby speeds."""
-    shock = None if equations.periodic else equations.shock_speed(p)
-    request = request if shock is None else request._replace(speed=shock)
-    if (request.fixed or shock is not None) and not equations.periodic:
-        _require_modes(equations, request.speed or 0.0, p)
-    outcome = first_wave(equations, p, request._replace(fixed=request.fixed or shock is not None))
-    if outcome.status == Status.FOUND and not request.fixed:
-        family = Iterate(equations, outcome, p).frees_speed()
-        if family and not outcome.setting.held and request.speed is not None:
-            outcome = first_wave(equations, p, request._replace(fixed=True))
-        elif family and request.speed is None and outcome.wave.speed and not request.exact:
-            raise ProblemError(
-                f"Such waves exist for a range of speeds, as at {outcome.wave.speed:.6g}. Choose one with `speed`."
-            )
-        outcome = holding(outcome, family)
-    if request.exact and request.shape is not None:
-        found = outcome.status == Status.FOUND
-        if not found or (distance := _distance(equations, outcome, request.shape)) > tolerance:
-            nearest = f"the nearest wave differs by {distance:.1e} of its amplitude" if found else "no wave is near it"
-            raise ProblemError(
-                f"`profile` does not solve the PDE: {nearest}. Check it, the end states and the speed, or pass it as "
-                "`guess` if it is only rough."
-            )
-    if outcome.status != Status.FOUND:
-        raise failures.not_found(equations, outcome, p)
-    return outcome
+def _candidates(statement: _Statement, states: tuple[Any, Any]) -> list[States]:
+    """For the end states: those that are given, or else the limits of the shape and then 0."""
+    pde, (left, right) = statement.pde, states
+    if left is not None or right is not None:
+        both = right if left is None else left, left if right is None else right
+        return [[given.uniform_state(pde, state, f"{side}_state") for side, state in zip(SIDES, both)]]
+    limits, zeros = given.rough_limits(statement.probes), [[sp.S.Zero] * len(pde.fields)] * 2
+    return [limits, zeros] if any(not value.is_zero for state in limits for value in state) else [zeros]
 
 
-def _named(name: str, formula: sp.Expr, params: Params) -> sp.Expr:
-    """A number becomes the parameter `name`."""
-    if formula.free_symbols:
-        return formula
-    if name in params and params[name] != float(formula):
-        raise ProblemError(f"`{name}` is given twice, as {float(formula):g} and in `params` as {params[name]:g}.")
-    params[name] = np.float64(formula)
-    return sp.Symbol(name, real=True)
+def _uniform(statement: _Statement, line: Bvp, shape: Shape) -> tuple[Solution, Params]:
+    states, value = line.states, shape(np.zeros(1))[0]
+    if not is_pulse(states) or abs(value - states[0]).max() > ROUGHLY * abs(states).max():
+        raise ProblemError(f"The profile is the constant {value}, but the end states are {states[0]} and {states[1]}.")
+    assert isinstance(line.equations, PdeEquations)
+    if statement.constants[1] is not None:
+        statement.hold(line.equations, 1)
+    equations = UniformEquations(statement.pde, line.equations, statement.params)
+    bvp = Bvp(equations, statement.params, states, 0 * states, line.frequency)
+
+    def level(x: HostArray) -> HostArray:
+        return np.tile(states[0], (len(x), 1))
+
+    return statement.solved(bvp, Guess(level, statement.value(0), _FEWEST_ELEMENTS, (True, True)))
 
 
-def _real_number(pde: Pde, given: Any, name: str) -> sp.Expr | None:
-    if given is None:
-        return sp.Symbol(name, real=True) if name in pde.words.values else None
-    formula = pde.formula(np.asarray(given).item() if getattr(given, "shape", None) == () else given, f"`{name}`")
-    value = on_points([formula], X, pde.words.values)(np.zeros(1))[0, 0]
-    if value.imag or not np.isfinite(value):
-        raise ProblemError(f"`{name}` must be real and finite, but is {value}.")
-    return formula
-
-
-def assemble(
+def on_the_line(
     pde: Pde,
     given_states: tuple[Any, Any],
     shape_of: tuple[str, Any],
-    speed: Any,
+    constants: tuple[Any, Any],
     fixed: bool,
     period: Any,
-    anchor: complex | None,
     elements: int,
-) -> Problem:
-    params, (name, given) = dict(pde.words.values), shape_of
-    known = None if given is None else _known(pde, given, name)
-    speed, period = _real_number(pde, speed, "speed"), _real_number(pde, period, "period")
+) -> tuple[Solution, Params]:
+    """A wave, a wave train or a uniform state, with the parameters of its stability problem."""
+    speed, period = (
+        sp.Symbol(name) if value is None and name in pde.words.values else value
+        for name, value in (("speed", constants[0]), ("period", period))
+    )
+    statement = _Statement(pde, shape_of, (speed, constants[1]), period is not None)
+    known, period, far = statement.known, given.real_number(pde, period, "period"), 0.0
     if fixed and speed is None:
         raise ProblemError("`fixed_speed=True` needs the `speed` to fix.")
-    (left, right), far = given_states, 0.0
-    if left is None and right is None and period is None and name == "profile" and known and known.formulas:
-        states, far = _limits(known, known.formulas, params)
+    level = statement.exact and period is None and not np.ptp(statement.probes, axis=0).any()
+    unstated = all(state is None for state in given_states)
+    if unstated and period is not None:
+        candidates: list[States] = [[[sp.S.Zero] * len(pde.fields)] * 2]
+    elif unstated and statement.exact and known and known.formulas:
+        states, far = (
+            ([known.formulas] * 2, 0.0) if level else given.limits_of_formulas(known, known.formulas, statement.params)
+        )
+        candidates = [states]
     else:
-        left, right = (next((s for s in pair if s is not None), 0) for pair in ((left, right), (right, left)))
-        states = [_state(pde, left, "left_state"), _state(pde, right, "right_state")]
+        candidates = _candidates(statement, given_states)
+    shape = statement.resolve(candidates[0], far)
 
-    samples = [on_points(state, FAR, params)(np.array([far])) for state in states]
-    samples += [] if known is None else [known.values(_PROBES)]
-    samples = np.nan_to_num(np.concatenate(samples), posinf=0, neginf=0)
-    pde.resolve(abs(samples.imag).max(axis=0) > _REAL * abs(samples).max(axis=0))
     # A wave that stands may have a lower order than one that moves, and then cannot be set moving.
+    speed = sp.S.Zero if level and speed is None else statement.constants[0]
     stands = speed == 0 and order_at(pde, sp.S.Zero) < order_at(pde, SPEED)
     frame = Frame(pde, sp.S.Zero if stands else SPEED)
-    period = None if period is None else _named("period", period, params)
-    equations = PdeEquations(pde, frame, [_real_parts(pde, state, split) for state in states], far, period, params)
-    if fixed or stands:
-        equations.speed = speed if stands else _named("speed", speed, params)
+    period = None if period is None else given.named("period", period, statement.params)
 
-    def shape(x: np.ndarray) -> np.ndarray:
-        assert known is not None
-        return np.stack(_real_parts(pde, known.values(x).T, lambda u: (u.real, u.imag)), axis=1)
+    def make(states: States) -> PdeEquations:
+        equations = PdeEquations(pde, frame, states, far, period)
+        if stands or (level and statement.constants[0] is None):
+            equations.speed = sp.S.Zero
+        elif fixed or level:
+            statement.hold(equations, 0)
+        return equations
 
-    equations.require(params)
-    start = None if speed is None else float(on_points([speed], X, params)(np.zeros(1))[0, 0].real)
-    exact = name == "profile"
-    request = Request(known and shape, start, elements, equations.speed is not None, exact, hold_first=True)
-    outcome = _search(equations, params, request, _FORMULA_ERROR if known and known.formulas else _TABLE_ERROR)
-    if outcome.setting.held and equations.speed is None:
-        equations.speed = _named("speed", sp.Float(outcome.wave.speed) if speed is None else speed, params)
-    jet = mesh.flat_jet(equations.jets, outcome.wave)
-    equations.require_real(jet, outcome.wave.speed, params)
-    failures.warn_if_kinked(equations, outcome, params)
-
-    # A parameter that only shaped the start would no longer change anything.
-    used = [*pde.equations, *states[0], *states[1], equations.speed or sp.S.Zero, period or sp.S.Zero]
-    idle = _names([*(known and known.formulas or []), speed or sp.S.Zero]) - _names(used)
-    params = {key: value for key, value in params.items() if key not in idle}
-    own = _PERTURBATION[not pde.planar : 1 + equations.periodic]
-    if clash := _names(used) & set(own):
-        raise ProblemError(f"The name {clash.pop()!r} is kept for the perturbation. Rename that parameter.")
-    branch = Branch(equations, outcome, {key: value for key, value in params.items() if key not in own})
-    return branch.problem(dict.fromkeys(own, 0.0) | params, (-np.inf, np.inf), anchor)
+    bvp = statement.posed(make, candidates, shape)
+    if level and shape:
+        return _uniform(statement, bvp, shape)
+    equations = bvp.equations
+    assert isinstance(equations, PdeEquations)
+    shock = None if equations.periodic else equations.shock_speed(bvp)
+    guess = Guess(shape, statement.value(0) if shock is None else shock, elements, exact=statement.exact)
+    if (equations.speed is not None or shock is not None) and not equations.periodic:
+        _require_modes(bvp, guess.speed or 0.0)
+    return statement.solved(bvp, guess._replace(fixed=(equations.speed is not None, True), jumps=shock is not None))
 
 
-def _names(formulas: list[sp.Expr]) -> set[str]:
-    """Of the parameters in them. A complex one stands there as its two parts."""
-    names = {symbol.name for formula in formulas for symbol in formula.free_symbols}
-    return {name[6:-1] if name.startswith(("<real ", "<imag ")) else name for name in names}
+def on_a_domain(
+    pde: Pde, conditions: Any, given_states: tuple[Any, Any], shape_of: tuple[str, Any], frequency: Any, elements: int
+) -> tuple[Solution, Params]:
+    """A steady state, with the parameters of its stability problem."""
+    infinite = np.isinf(pde.words.interval)
+    if not infinite.any() and any(state is not None for state in given_states):
+        raise ProblemError("`left_state` and `right_state` hold at infinity. At a finite end, give `conditions`.")
+    default = next((state for state in given_states[::-1] if state is not None and not callable(state)), 0)
+    statement = _Statement(pde, ("guess", default) if shape_of[1] is None else shape_of, (None, frequency))
+    candidates = _candidates(statement, given_states)
+    candidates = [[state if far else [sp.S.Zero] * len(state) for far, state in zip(infinite, c)] for c in candidates]
+    shape = statement.resolve(candidates[0])
+    assert shape is not None
+    stated = read_conditions(pde, conditions)
+    bvp = statement.posed(lambda states: DomainEquations(pde, stated, states, shape), candidates, shape)
+    return statement.solved(bvp, Guess(shape, 0.0, elements, (True, True), statement.exact))

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 from scipy.optimize import linear_sum_assignment
+from sympy.core.function import AppliedUndef
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.pdes.reading import Pde, jet, jets_in, partial, total
+from jaxevans.modeling.pdes.reading import TIME, Pde, jet, jets_in, partial, total
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X
-from jaxevans.modeling.symbolic.linear import Linear, Reduction, combine, is_zero, pivots
-from jaxevans.modeling.waves.equations import Jets, Key
+from jaxevans.modeling.symbolic.linear import Linear, Reduction, combine, is_zero, pivots, table
+from jaxevans.profiles.equations import Jets, Key
 
 SPEED, WAVENUMBER = sp.Symbol("<speed>", real=True), sp.Symbol("<wavenumber>", real=True)
 
@@ -84,14 +85,19 @@ def order_at(pde: Pde, speed: sp.Expr) -> int:
 
 
 class Frame:
-    """The formulas of a wave. They hold `steady` jets, the parameters, `SPEED`, `WAVENUMBER` and λ."""
+    """The formulas of a profile. They hold `X`, `steady` jets, the parameters, the constants, `WAVENUMBER` and λ.
 
-    def __init__(self, pde: Pde, speed: sp.Expr) -> None:
+    In the `conditions`, the unknowns at the right end are numbered after all those at the left.
+    """
+
+    fields: tuple[tuple[float, ...], ...] | None = None
+
+    def __init__(self, pde: Pde, speed: sp.Expr, conditions: Sequence[Equation] = ()) -> None:
         given = [Equation(expr, speed) for expr in pde.equations]
         times, orders = _offsets([equation.planar(0) for equation in given], pde.names)
         self.jets = Jets(tuple(orders))
         if not sum(orders):
-            raise ProblemError(f"The equations hold no derivative in {pde.x}, so they have no wave.")
+            raise ProblemError(f"The equations hold no derivative in {pde.x}, so they have no profile.")
         # An equation that holds no highest derivative is differentiated until it does, and is also kept as it was.
         rows, places, raised = list(given), list(range(len(given))), list(pde.equations)
         for i in np.flatnonzero(times):
@@ -101,14 +107,14 @@ class Frame:
             rows.append(given[i])
         if None in pivots([row.planar(0) for row in rows[: len(given)]], list(enumerate(orders))):
             raise ProblemError(
-                "The equations of the wave cannot be solved for their highest derivatives. Combine them so that those "
-                "cancel in one of them."
+                "The equations of the profile cannot be solved for their highest derivatives. Combine them so that "
+                "those cancel in one of them."
             )
-        fluxes = [equation.flux() for equation in given]
+        fluxes = [equation.flux() if pde.evolves else None for equation in given]
         self.conserved = tuple((places[i], pde.owners[i]) for i, flux in enumerate(fluxes) if flux)
-        self.residuals = Formula((tuple(row.residual for row in rows),))
+        self.residuals, self.implied = Formula((tuple(row.residual for row in rows),)), sum(times)
 
-        powers = 1 + max(power for row in rows for power, _ in row.forms)
+        powers = 1 + max(1, *(power for row in rows for power, _ in row.forms))
         self.shape = powers, len(rows), len(self.jets.keys)
         slopes = {
             (power, i, place): row.planar(power)[key]
@@ -119,15 +125,58 @@ class Frame:
         }
         self.places = list(slopes)
         self.linearized = Formula((*self.residuals.entries, tuple(slopes.values())))
-        self.matrix = _first_order(pde, given, fluxes)
-        tables = self.matrix.entries, self.matrix.lhs, self.matrix.rhs
-        read = {key for table in tables for row in table for entry in row for key in _keys(entry)}
+        read = set(self.jets.keys)
+        if pde.evolves:
+            # A flux would be singular on an axis, and conditions are plainer without it.
+            read = self._linearize(pde, given, [None] * len(given) if pde.bounded else fluxes, conditions)
         values = [(j, 0) for j in range(len(orders))]
         self.shown = (*values, *sorted(read - set(values)))
 
+    def _linearize(
+        self, pde: Pde, equations: Sequence[Equation], fluxes: Sequence[Linear | None], conditions: Sequence[Equation]
+    ) -> set[Key]:
+        """Sets A and the rows of the conditions at each end. Returns what they read of the profile."""
+        reduction, m = _first_order(pde, equations, fluxes), len(pde.names)
+        formula, components = reduction.formula(), reduction.components
+        tables = [tuple(tuple(map(_as_symbols, row)) for row in t) for t in (formula.entries, formula.lhs, formula.rhs)]
+        self.matrix, self.rows = Formula(*tables), []
+        for side, end in enumerate(pde.words.ends):
+            forms = []
+            for condition in conditions:
+                whole = combine((1, condition.planar(0)), (1, condition.unsteady()))
+                own = {(j - side * m, k): factor for (j, k), factor in whole.items() if j // m == side}
+                reduced = {key: reduction.reduce({key: sp.S.One}) for key in own}
+                place = pde.with_real_parameters(end)
+                terms = (
+                    (own[key], {y: at_end(_as_symbols(a), side * m, place) for y, a in reduced[key].items()})
+                    for key in own
+                )
+                forms.append(combine(*terms))
+            self.rows.append(Formula(table(forms, components)))
+            tables.append(self.rows[-1].entries)
+        timed = sorted({j for expr in pde.equations for j, orders in jets_in(expr).values() if orders[TIME]})
+        if all((j, 0) in components for j in timed):
+            self.fields = tuple(tuple(float(key == (j, 0)) for key in components) for j in timed)
+        return {(j % m, k) for rows in tables for row in rows for entry in row for j, k in _keys(entry)}
 
-def _first_order(pde: Pde, equations: Sequence[Equation], fluxes: Sequence[Linear | None]) -> Formula:
-    """A. The flux of a conservation law takes the place of a highest derivative.
+
+def at_end(expr: sp.Expr, first: int, place: sp.Expr) -> sp.Expr:
+    """At the end x = `place`, whose unknowns are numbered from `first`."""
+    return expr.xreplace({symbol: jet(j + first, orders) for symbol, (j, orders) in jets_in(expr).items()}).subs(
+        X, place
+    )
+
+
+def _as_symbols(expr: sp.Expr) -> sp.Expr:
+    """Undoes the change of the profile's jets into functions of x."""
+    calls = {call: _keys(sp.Symbol(call.name))[0] for call in expr.atoms(AppliedUndef)}
+    raised = {d: (calls[d.expr], int(d.derivative_count)) for d in expr.atoms(sp.Derivative) if d.expr in calls}
+    symbols = {d: steady((j, k + times)) for d, ((j, k), times) in raised.items()}
+    return expr.xreplace(symbols | {call: steady(key) for call, key in calls.items()})
+
+
+def _first_order(pde: Pde, equations: Sequence[Equation], fluxes: Sequence[Linear | None]) -> Reduction:
+    """The system of a perturbation, where the flux of a conservation law takes the place of a highest derivative.
 
     That keeps A bounded in a strong shock, where the expanded equation has large terms that cancel.
     """
@@ -143,15 +192,5 @@ def _first_order(pde: Pde, equations: Sequence[Equation], fluxes: Sequence[Linea
 
     # The reduction may differentiate the coefficients, so it is shown the wave as functions of x.
     keys = {key for form in forms for value in form.values() for key in _keys(value)}
-    calls = {key: sp.Function(steady(key).name, real=True)(X) for key in keys}
-    functions = {steady(key): call for key, call in calls.items()}
-    forms = [{key: value.xreplace(functions) for key, value in form.items()} for form in forms]
-    formula, key_of = Reduction(forms, names, labels).formula(), {call: key for key, call in calls.items()}
-
-    def restored(expr: sp.Expr) -> sp.Expr:
-        raised = {d: (key_of[d.expr], int(d.derivative_count)) for d in expr.atoms(sp.Derivative) if d.expr in key_of}
-        symbols = {d: steady((j, k + times)) for d, ((j, k), times) in raised.items()}
-        return expr.xreplace(symbols | {call: symbol for symbol, call in functions.items()})
-
-    tables = formula.entries, formula.lhs, formula.rhs
-    return Formula(*(tuple(tuple(map(restored, row)) for row in table) for table in tables))
+    functions = {steady(key): sp.Function(steady(key).name, real=True)(X) for key in keys}
+    return Reduction([{key: value.xreplace(functions) for key, value in form.items()} for form in forms], names, labels)

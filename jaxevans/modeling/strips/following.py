@@ -23,7 +23,6 @@ from jaxevans.modeling.strips.start import (
     polished,
 )
 from jaxevans.modeling.strips.steady import Front, amplitudes, correction, newton_step, residual
-from jaxevans.modeling.waves.solver import AFTER_FAILURE, AFTER_QUICK, AFTER_SLOW, QUICK
 from jaxevans.problem.parameters import Params
 
 _USABLE = 1e-6  # the defect of a mesh that is no longer adapted. Stated errors include it.
@@ -31,6 +30,8 @@ _LAST_HARMONIC = 1e-4  # beyond this the speed is off by more than about 1e-8
 _SHORTEST_STAGE = 1e-3
 _MOST_STAGES = 100
 _MOST_ITERATIONS = 8
+_QUICK = 3  # Newton steps, within which a stage was easy
+_AFTER_QUICK, _AFTER_SLOW, _AFTER_FAILURE = 2.0, 1.2, 0.35  # factors for the length of the next stage
 _SAME_WRINKLES = 0.5  # the least overlap of the wrinkles with those that were predicted
 
 
@@ -118,7 +119,7 @@ class Branch:
             front, found, steps = self._converged(predicted, _between(old, new, fraction), tol)
             slope = jax.tree.map(lambda a, b: (a - b) / length, front, path.front)
             kept = jax.tree.map(lambda a, b: jnp.where(found, a, b), (front, slope, fraction), path[:3])
-            factor = jnp.where(found, jnp.where(steps <= QUICK, AFTER_QUICK, AFTER_SLOW), AFTER_FAILURE)
+            factor = jnp.where(found, jnp.where(steps <= _QUICK, _AFTER_QUICK, _AFTER_SLOW), _AFTER_FAILURE)
             return _Path(kept[0], kept[1], kept[2], length * factor, path.stages + 1)
 
         def unfinished(path: _Path) -> Array:

@@ -1,1 +1,1 @@
-"""The one solver for the profiles of fronts, pulses and wave trains. It runs on the host, so it compiles nothing."""
+"""From a computed wave or steady state to its eigenvalue problem. `travelling_wave` and `from_pde` share all of it."""

@@ -2,74 +2,103 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, ArrayLike, HostArray
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.waves import mesh
+from jaxevans.linalg.floats import EPS
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import system_of
-
-_evaluate = jax.jit(mesh.evaluate, static_argnames="periodic")
+from jaxevans.profiles import mesh
 
 _SHOWN_AS_ZERO = 1e-12  # relative to the wave's size, what is within its error of 0
 
 
+def on_domain(edges: Array, x: Array, finite: tuple[bool, ...]) -> Array:
+    """1 where x lies within the finite ends of the mesh, but for rounding, and NaN beyond them."""
+    slack = 16 * EPS * (abs(edges[0]) + abs(edges[-1]))
+    outside = (finite[0] & (x < edges[0] - slack)) | (finite[1] & (x > edges[-1] + slack))
+    return jnp.where(outside, np.nan, 1.0)[..., None]
+
+
+def summary(u: HostArray, ends: HostArray | None, names: list[str]) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of a table of the real (points, components) values u, and of the values at the ends."""
+    columns = ({} if ends is None else {"left": ends[0], "right": ends[1]}) | {"least": u.min(0), "greatest": u.max(0)}
+    sizes = abs(u).max(axis=0)
+    noise = _SHOWN_AS_ZERO * np.where(sizes > _SHOWN_AS_ZERO * sizes.max(), sizes, sizes.max())
+    cells = np.where(abs(np.array(list(columns.values()))) <= noise, 0.0, list(columns.values())).T
+    return ["component", *columns], [[name, *(f"{value:.6g}" for value in row)] for name, row in zip(names, cells)]
+
+
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["_edges", "_coefficients", "speed"], meta_fields=["_periodic"]
+    jax.tree_util.register_dataclass,
+    data_fields=["_edges", "_coefficients", "speed", "frequency"],
+    meta_fields=["_periodic", "_finite", "_far_degree", "_kind"],
 )
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class WaveProfile(Printable):
-    """A wave u(x - ct). Call it at x of any shape for u, of shape `x.shape + (components,)`. `speed` is c."""
+    """A wave exp(iωt) u(x - ct), or a steady state. Call it at x of any shape for u, as `x.shape + (components,)`.
+
+    Attributes:
+        speed: c.
+        frequency: ω, which is 0 unless `from_pde` was given one.
+    """
 
     _edges: Array
     _coefficients: Array
     speed: Array
     _periodic: bool = False
+    frequency: Array | float = 0.0
+    _finite: tuple[bool, ...] = (False, False)  # the ends beyond which it has no value
+    _far_degree: int = 0
+    _kind: str = "Travelling wave"
 
-    def __call__(self, x: Any) -> Array:
-        return _evaluate(self._edges, self._coefficients, jnp.asarray(x, float), self._periodic)
+    def __call__(self, x: ArrayLike) -> Array:
+        return _evaluate(self, jnp.asarray(x, float))
 
     @property
     def period(self) -> Array | None:
-        """Of a wave train, and None for a front or a pulse."""
+        """Of a wave train, and None for any other."""
         return self._edges[-1] if self._periodic else None
 
     def _table(self) -> Table:
         edges = np.asarray(self._edges)
         u = np.asarray(self(np.linspace(edges[:-1], edges[1:], 33).ravel()))
-        columns = {"left": np.asarray(self._coefficients)[0, 0], "right": np.asarray(self._coefficients)[-1, 0]}
-        columns = ({} if self._periodic else columns) | {"least": u.min(axis=0), "greatest": u.max(axis=0)}
-        noise = _SHOWN_AS_ZERO * np.where(
-            abs(u).max(axis=0) > _SHOWN_AS_ZERO * abs(u).max(), abs(u).max(axis=0), abs(u).max()
-        )
-        cells = np.where(abs(np.array(list(columns.values()))) < noise, 0.0, list(columns.values())).T
-        title = f"Wave train of period {edges[-1]:.10g} and" if self._periodic else "Travelling wave of"
-        rows = [[str(i), *(f"{value:.6g}" for value in row)] for i, row in enumerate(cells)]
-        return Table(f"{title} speed {float(self.speed) + 0.0:.10g}", ["component", *columns], rows)
+        ends = None if self._periodic else np.asarray(self._coefficients)[[0, -1], 0]
+        facts = [f"period {edges[-1]:.10g}"] * self._periodic
+        facts += [f"speed {float(self.speed) + 0.0:.10g}"] * ("state" not in self._kind or bool(self.speed))
+        facts += [f"frequency {float(self.frequency):.10g}"] * bool(self.frequency)
+        title = ("Wave train" if self._periodic else self._kind) + " of " * bool(facts) + " and ".join(facts)
+        return Table(title, *summary(u, ends, list(map(str, range(u.shape[1])))))
 
 
-def mesh_of(wave: WaveProfile) -> np.ndarray:
+@jax.jit
+def _evaluate(wave: WaveProfile, x: Array) -> Array:
+    values = mesh.evaluate(wave._edges, wave._coefficients, x, wave._periodic, wave._far_degree)
+    return values * on_domain(wave._edges, x, wave._finite) if any(wave._finite) else values
+
+
+def mesh_of(wave: WaveProfile) -> HostArray:
     """The points between which the wave is a polynomial."""
     return np.asarray(wave._edges)
 
 
 def wave_profile(problem: Problem) -> WaveProfile:
-    """The wave of a problem made by `travelling_wave` or `from_pde`. Differentiable in x and in the parameters.
+    """The wave or steady state of a problem made by `travelling_wave` or `from_pde`.
 
-    A complex field gives two components: its real and imaginary parts.
+    It is differentiable in x and in the parameters. A complex field gives two components: its real and imaginary parts.
 
     Example:
         >>> wave = je.wave_profile(je.models.autocatalysis())
         >>> wave.speed, wave(jnp.linspace(-20, 20, 101)).shape      # 0.29283, (101, 2)
     """
     system = system_of(problem)
-    matrix = getattr(system.form.matrix, "matrix", system.form.matrix)  # periodic ends wrap it
+    matrix = (system.form.stated or system.form).matrix
+    matrix = getattr(matrix, "matrix", matrix)  # coupled ends wrap it
     if not hasattr(matrix, "profile"):
         raise ProblemError(
             "This problem holds no computed wave. `wave_profile` needs one made by `travelling_wave` or `from_pde`."

@@ -8,11 +8,11 @@ import itertools
 import queue
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxevans.arrays import PyTree
 from jaxevans.tracing import host_callback
 
 _NEW, _DONE = 0, -1
@@ -21,26 +21,28 @@ _running: dict[int, "_Worker"] = {}
 
 
 class _Worker:
-    def __init__(self, work: Callable[..., Any], argument: Any) -> None:
-        self.replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.messages: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+    def __init__(self, work: Callable[..., PyTree], argument: PyTree) -> None:
+        self.replies: queue.SimpleQueue[PyTree] = queue.SimpleQueue()
+        self.messages: queue.SimpleQueue[tuple[str, PyTree]] = queue.SimpleQueue()
         threading.Thread(target=self._run, args=(work, argument), daemon=True).start()
 
-    def _run(self, work: Callable[..., Any], argument: Any) -> None:
+    def _run(self, work: Callable[..., PyTree], argument: PyTree) -> None:
         try:
             self.messages.put(("result", work(argument, self._ask)))
         except Exception as error:
             self.messages.put(("error", error))
 
-    def _ask(self, *question: Any) -> Any:
+    def _ask(self, *question: PyTree) -> PyTree:
         self.messages.put(("question", question))
         return self.replies.get()
 
 
-def relayed(work: Callable[..., Any], like: Any, argument: Any, answer: Callable[..., Any], example: Any) -> Any:
+def relayed(
+    work: Callable[..., PyTree], like: PyTree, argument: PyTree, answer: Callable[..., PyTree], example: PyTree
+) -> PyTree:
     """`work(argument, ask)` on the host, where `ask` stands for `answer`, and takes arguments like `example`."""
 
-    def exchange(token: int, argument: Any, reply: Any) -> tuple[Any, Any, Any]:
+    def exchange(token: int, argument: PyTree, reply: PyTree) -> tuple[PyTree, PyTree, PyTree]:
         if token == _DONE:  # under vmap, the loop goes on until the last lane is done
             return np.int64(_DONE), example, like
         if token == _NEW:
@@ -55,7 +57,7 @@ def relayed(work: Callable[..., Any], like: Any, argument: Any, answer: Callable
             raise content
         return np.int64(_DONE), example, content
 
-    def turn(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def turn(state: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
         token, question, result = host_callback(exchange, (np.int64(0), example, like), state[0], argument, state[1])
         return token, answer(*question), result
 

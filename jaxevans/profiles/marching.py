@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxevans.modeling.waves import mesh, tails
-from jaxevans.modeling.waves.collocation import influence_of
-from jaxevans.modeling.waves.equations import Equations
-from jaxevans.modeling.waves.mesh import Wave
-from jaxevans.problem.parameters import Params
+from jaxevans.arrays import HostArray
+from jaxevans.profiles import mesh, tails
+from jaxevans.profiles.collocation import influence_of
+from jaxevans.profiles.equations import Bvp
+from jaxevans.profiles.mesh import Profile
 
 # All relative to the jump across the front.
 _OFF_THE_SADDLE = 1e-8  # where the march starts. Its square is rounding.
@@ -26,16 +26,14 @@ _SHRINK = 0.3  # the least factor between one step and the next
 _GROW = 1.5  # and the greatest
 
 
-def _element(
-    equations: Equations, first: np.ndarray, h: float, speed: float, units: np.ndarray, p: Params
-) -> tuple[Wave, float]:
+def _element(bvp: Bvp, first: HostArray, h: float, speed: float, units: HostArray) -> tuple[Profile, float]:
     """One step of collocation, of either sign, and its error."""
-    jets, m = equations.jets, len(equations.jets.orders)
+    jets, m = bvp.jets, len(bvp.jets.orders)
     factors, exponents = influence_of(jets, mesh.DEGREE)
     influence = (h**exponents * factors)[:, :, : mesh.DEGREE * m] * np.tile(units[jets.tops], mesh.DEGREE)
-    wave = Wave(np.array([0, h]), np.stack([first, first]), np.zeros((1, mesh.DEGREE, m)), speed)
+    wave = Profile(np.array([0, h]), np.stack([first, first]), np.zeros((1, mesh.DEGREE, m)), bvp.moving(speed))
     for _ in range(_NEWTON_STEPS):
-        values, slopes = equations.sample(mesh.jet_of(np, jets, wave)[0], speed, p)
+        values, slopes = bvp.sample(*mesh.flat_jet(jets, wave), wave.constants)
         change = np.linalg.solve((slopes[:, 0, :m] @ influence).reshape(-1, mesh.DEGREE * m), values[:, :m].ravel())
         wave = wave._replace(tops=wave.tops - change.reshape(1, -1, m) * units[jets.tops])
         if abs(change).max() < np.sqrt(_ERROR) / 10:
@@ -45,12 +43,10 @@ def _element(
     return wave, np.inf
 
 
-def _march(
-    equations: Equations, first: np.ndarray, h: float, speed: float, units: np.ndarray, most: int, p: Params
-) -> Wave | None:
-    jets, edges, lower, tops = equations.jets, [0.0], [first], []
+def _march(bvp: Bvp, first: HostArray, h: float, speed: float, units: HostArray, most: int) -> Profile | None:
+    jets, edges, lower, tops = bvp.jets, [0.0], [first], []
     for _ in range(2 * most):
-        element, error = _element(equations, lower[-1], h, speed, units, p)
+        element, error = _element(bvp, lower[-1], h, speed, units)
         if error < _ERROR:
             edges.append(edges[-1] + h)
             lower.append(element.lower[1])
@@ -60,23 +56,19 @@ def _march(
                 return None
             if away > _DEPARTED and abs(np.diff(element.lower, axis=0) / units[jets.lower]).max() < _SETTLED:
                 order = slice(None, None, 1 if h > 0 else -1)
-                return Wave(np.array(edges)[order], np.array(lower)[order], np.array(tops)[order, order], speed)
-        h *= (
-            float(np.clip(_SAFETY * np.divide(_ERROR, error) ** (1 / mesh.DEGREE), _SHRINK, _GROW))
-            if error >= 0
-            else _SHRINK
-        )
+                parts = np.array(edges)[order], np.array(lower)[order], np.array(tops)[order, order]
+                return Profile(*parts, element.constants)
+        factor = _SAFETY * np.divide(_ERROR, error) ** (1 / mesh.DEGREE)
+        h *= float(np.clip(factor, _SHRINK, _GROW)) if error >= 0 else _SHRINK
     return None
 
 
-def orbits(equations: Equations, speed: float, units: np.ndarray, most: int, p: Params) -> Iterator[Wave]:
+def orbits(bvp: Bvp, speed: float, units: HostArray, most: int) -> Iterator[Profile]:
     """Those that join the end states, on at most `most` elements. The jet is measured in `units`."""
-    jets, states = equations.jets, equations.states(np, p)
-    rest = jets.constant(states)[:, jets.lower]
+    jets = bvp.jets
+    rest = jets.constant(bvp.states)[:, jets.lower]
     try:
-        inwards = tails.inward_matrices(
-            jets, equations.at_rest(states, speed, p).slopes[:, 0], np.stack([units, units])
-        )
+        inwards = tails.far_fields(bvp, speed, units)
         rates = [tails.rates_of(matrix) for matrix in inwards]
         for side in (0, 1):
             if np.sum(rates[side].real > 0) != 1 or (rates[1 - side].real < 0).any():
@@ -85,7 +77,7 @@ def orbits(equations: Equations, speed: float, units: np.ndarray, most: int, p: 
             mode *= np.copysign(_OFF_THE_SADDLE, mode @ ((rest[1 - side] - rest[side]) / units[jets.lower]))
             for direction in (mode, -mode):
                 h = (1 - 2 * side) / rates[side][0].real
-                wave = _march(equations, rest[side] + direction * units[jets.lower], h, speed, units, most, p)
+                wave = _march(bvp, rest[side] + direction * units[jets.lower], h, speed, units, most)
                 if wave is not None and abs((wave.lower[[0, -1]] - rest) / units[jets.lower]).max() < _ARRIVED:
                     yield wave
     except np.linalg.LinAlgError:

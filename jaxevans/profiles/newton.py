@@ -1,0 +1,203 @@
+"""Converging on a solution: damped Gauss–Newton steps, on a mesh and with cut-offs that keep up with them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxevans.arrays import HostArray
+from jaxevans.profiles import layers, mesh, tails
+from jaxevans.profiles.equations import End, Equations, Key
+from jaxevans.profiles.iterate import LONGEST_STEP, Iterate, Solution, Status
+from jaxevans.profiles.mesh import Profile
+from jaxevans.profiles.scales import amplitudes
+
+# All relative to the size of each unknown.
+_CONVERGED = 2e-11  # the last step
+_STALLED = 1e-7  # a step that has stopped shrinking is rounding if it is below this, and the rough profile shows it
+CLOSE = 1e-3  # a step from which the next ones converge
+_AIM, _RESOLVED = 1e-12, 2e-11  # the last Legendre coefficient on any element: sought, and accepted at capacity
+_CONSISTENT = 1e-10  # what least squares may leave of the equations
+_STANDING = 1e-14  # a speed or a frequency that changes the equations by less than this is rounding
+VANISHED = 1e-6  # the amplitude of a constant
+
+_PATIENCE = 16  # Newton steps in which the step must halve
+_GARBLED = 0.03  # an error at which the iterate is no longer a function that the mesh holds
+
+# The mesh. Its tails' reach is in units of its present ends.
+_COVERED, _TOO_WIDE = 1.1, 0.5  # a reach between these leaves the ends alone
+_MOST_SHRINKING, _MOST_WIDENING = 0.7, 1.5  # in one step, since the reach is only extrapolated
+_WIDENING_WHEN_CLOSE = 3.0  # for a tail that has no end in sight, such as a power of x
+_BELOW_MISFIT, _BELOW_STEP = 1e-4, 1e-2  # a mesh whose error is this far below them does not hold the iteration back
+_OVER_STEP, _OVER_ERROR = 10, 1e3  # a misfit this far above them will not go away
+
+# Relaxing in time.
+_STEADY_STEP = 0.1  # the change at which time steps keep their length
+_AT_REST = 1e-4  # a change from which Newton's method takes over
+_LEAST_SHIFT = 1e-9  # of the first: a time step this long is one of Newton's
+
+
+class Effort(NamedTuple):
+    """How hard to try. The defaults refuse any start that is not close, which keeps continuation on its branch."""
+
+    iterations: int = 24
+    patient: bool = False
+    shift: float = 0.0  # one over the first time step, if the start is to relax before Newton's method takes over
+    deflated: bool = False  # divides the equations by the amplitude, so that a constant no longer solves them
+    final: bool = True  # a stage on the way to other parameters need only come close
+
+
+class Step(NamedTuple):
+    """What a linear solve proposes."""
+
+    change: Profile  # to be subtracted
+    misfit: float  # what it leaves of the scaled equations
+    units: HostArray  # of the change's constants
+    finish: Callable[[Solution, float], Solution] = lambda moved, factor: moved  # applies any change of parameters
+
+
+def newton_step(now: Iterate) -> Step:
+    linearized = now.linearized()
+    change, misfit = linearized.solve(now.defect)
+    return Step(change, float(np.linalg.norm(misfit)), linearized.constant_units)
+
+
+def _damping(now: Iterate, change: Profile, size: float, deflated: bool) -> float:
+    factor, profile = 1.0, now.solution.profile
+    if deflated:
+        weights = np.diff(profile.edges)[:, None, None] / now.sizes**2
+        mean = (now.u * weights).sum(axis=(0, 1)) / (weights.sum(axis=0)[0] * now.u.shape[1])
+        swing = now.u - (mean if now.equations.periodic else now.solution.bvp.states[min(now.tails, default=0)])
+        du = mesh.values_of(now.jets, change._replace(edges=profile.edges))
+        factor = 1 / (1 - (weights * swing * du).sum() / (weights * swing**2).sum())
+    return factor * min(1.0, LONGEST_STEP / abs(factor * size)) if size else factor
+
+
+def _monitored(equations: Equations) -> list[Key]:
+    """The derivatives that the mesh must resolve."""
+    keys = equations.jets.keys
+    lower = [] if equations.travels else [keys[place] for place in equations.jets.lower]
+    return [key for key in dict.fromkeys([*equations.shown, *lower]) if key in keys]
+
+
+def _resolution(now: Iterate, profile: Profile) -> tuple[HostArray, float]:
+    """The scaled Legendre series of what the mesh must resolve, and the greatest of their last coefficients."""
+    jets, keys = now.jets, _monitored(now.equations)
+    places = [jets.keys.index(key) for key in keys]
+    # A derivative is measured against its own size, which in a profile of many scales may far exceed its unit.
+    units = now.slopes.units[:, places]
+    units = units * np.maximum(1, abs(now.jet[:, :, places] / units[:, None]).max(axis=(0, 1)))
+    scaled = mesh.series(np, jets, profile, keys) / units[:, None]
+    last = mesh.DEGREE - np.isin(places, jets.tops)  # a highest derivative has one term fewer
+    return scaled, abs(scaled[:, last, np.arange(len(keys))]).max()
+
+
+def has_known_tail(equations: Equations, side: int) -> bool:
+    """Whether the tail is a sum of exponentials whose rates are known."""
+    return equations.ends[side] is End.TAIL and equations.autonomous
+
+
+def _span(now: Iterate, solution: Solution, jet: HostArray, noise: float, close: bool) -> tuple[HostArray, HostArray]:
+    """The ends that the mesh should have next, and how far the tails reach in units of the present ends."""
+    equations, jets, edges = now.equations, now.jets, solution.profile.edges
+    span, ratios, x = edges[[0, -1]], np.ones(2), mesh.quadrature(solution.profile)[0]
+    for side in np.flatnonzero(equations.infinite):
+        known, degrees = has_known_tail(equations, side), equations.degrees[side]
+        u = jet[:, :, jets.values + degrees]
+        limit = solution.bvp.states[side] if side in now.tails and not known else u[-side, -side]
+        heights = (abs(u - limit) / (now.scales / np.ptp(edges) ** degrees)[:, None]).max(axis=2)
+        distances, decay = (2 * side - 1) * (x - now.origin), now.tails[side].decay if known else None
+        ratios[side] = tails.reach(distances.ravel(), heights.ravel(), decay, noise) / abs(span[side] - now.origin)
+        most = _WIDENING_WHEN_CLOSE if close and np.isinf(ratios[side]) else _MOST_WIDENING
+        span[side] = now.origin + (span[side] - now.origin) * np.clip(ratios[side], _MOST_SHRINKING, most)
+    return span, ratios
+
+
+def _found(now: Iterate, solution: Solution, start: Solution, units: HostArray) -> Solution:
+    equations, profile, setting = now.equations, solution.profile, solution.setting
+    standing = ~np.array(setting.held) & (abs(profile.constants) < _STANDING * units[:2])
+    profile = profile._replace(constants=np.where(standing, 0.0, profile.constants))
+    found = amplitudes(equations, mesh.values_of(now.jets, profile))
+    visible = found > VANISHED * start.sizes
+    sizes = np.where(visible, found, start.sizes * ((found / start.sizes).max() if visible.any() else 1.0))
+    setting = dataclasses.replace(setting, kept=now.kept if equations.autonomous else None)
+    return solution._replace(profile=profile, setting=setting, sizes=sizes, status=Status.FOUND)
+
+
+def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step] = newton_step) -> Solution:
+    """The solution near `start`, or the last iterate with the reason why there is none."""
+    equations, jets, shift = start.bvp.equations, start.bvp.jets, effort.shift
+    solution, previous, strained, best = start._replace(status=Status.DIVERGED), np.inf, 0, (np.inf, 0)
+    for steps in range(1, effort.iterations + 1):
+        solution = solution._replace(steps=steps, status=Status.DIVERGED)
+        try:
+            now = Iterate(solution, shift)
+            change, misfit, units, finish = stepper(now)
+            if not np.isfinite(size := layers.size_of(equations, solution.profile, change, now.scales)):
+                return solution
+            if size > CLOSE and not effort.patient:
+                change, size = layers.gentlest(equations, solution.profile, change, now.scales)
+            factor = _damping(now, change, size, effort.deflated)
+            solution = finish(solution._replace(profile=solution.profile.plus(change, -factor)), factor).centred()
+        except ValueError:  # NumPy's LinAlgError, or a ProblemError where a free parameter has left its range
+            return solution
+        profile, setting, jet = solution.profile, solution.setting, mesh.jet_of(np, jets, solution.profile)
+        if equations.travels and (np.ptp(jet[:, :, jets.values], axis=(0, 1)) < VANISHED * start.sizes).all():
+            return solution._replace(status=Status.COLLAPSED)
+
+        (scaled, error), count = _resolution(now, profile), len(profile.tops)
+        step = max(size, abs(change.constants / units).max())
+        close = shift == 0 and step < CLOSE
+        span, ratios = _span(now, solution, jet, max(error, min(step, 1) ** 2), close)
+        covered = (ratios < _COVERED).all()
+        resolved = covered and error < (_AIM if count < setting.capacity else _RESOLVED)
+        still = step < _CONVERGED or previous / 2 < step < _STALLED
+        # Where the equations hold x, a mode that does not decay at the cut-off may yet do so further out.
+        confined = all(tail.separated for tail in now.tails.values()) or not (covered or equations.autonomous)
+
+        status = Status.DIVERGED
+        if close and not confined:
+            status = Status.NOT_SETTLING
+        elif close and (
+            (not effort.final and np.isfinite(ratios).all()) or (resolved and still and misfit < _CONSISTENT)
+        ):
+            return _found(now, solution, start, units)
+        elif shift == 0 and covered and misfit > max(_CONSISTENT, _OVER_STEP * step, _OVER_ERROR * error):
+            return solution._replace(status=Status.INCONSISTENT)
+        elif close and not resolved:
+            status = Status.UNRESOLVED if np.isfinite(ratios).all() else Status.NOT_SETTLING
+        solution = solution._replace(status=status)
+        straying = not close and size > min(max(previous, CLOSE), 2 * LONGEST_STEP) and not effort.patient
+        best = (step, steps) if step < best[0] / 2 or close else best
+        stuck = steps - best[1] > _PATIENCE * (4 if shift else 1) or (error > _GARBLED and size > 1)
+        if straying or stuck or (not confined and close and step < _STALLED):
+            break
+
+        if error > max(_AIM, _BELOW_MISFIT * misfit) or not covered or (ratios < _TOO_WIDE).any():
+            # More elements are needed once moving them has failed to keep the error below the steps.
+            strained = strained + 1 if error > max(_AIM, _BELOW_STEP * size * (size > CLOSE**2)) else 0
+            if strained > 1:
+                if count >= setting.capacity and error > _RESOLVED and size < LONGEST_STEP:
+                    solution = solution.with_setting(capacity=min(2 * setting.capacity, setting.limit))
+                count, strained = min(count * 3 // 2, solution.setting.capacity), 0
+            edges = mesh.adapted(equations, profile.edges, scaled, span, count)
+            solution = solution._replace(profile=mesh.resampled(equations, profile, edges))
+        # Time steps lengthen as the profile comes to rest, and end as Newton's method.
+        at_rest = size < _AT_REST or shift < _LEAST_SHIFT * effort.shift
+        shift = 0.0 if at_rest else shift * float(np.clip(size / _STEADY_STEP, 0.5, 2.0))
+        # A cut-off that has just moved changes the problem, so the next step may be longer than this one.
+        previous = LONGEST_STEP if close and not covered else step
+    return solution
+
+
+def rougher(solution: Solution, stepper: Callable[[Iterate], Step] = newton_step) -> tuple[Profile, HostArray]:
+    """The solution by polynomials of two degrees less, and the change of the constants and any free parameters.
+
+    It has rounding errors of its own, and a cut-off that was only measured lies one element further in.
+    """
+    equations, edges = solution.bvp.equations, solution.profile.edges
+    left, right = (int(equations.infinite[side] and not has_known_tail(equations, side)) for side in (0, 1))
+    profile = mesh.resampled(equations, solution.profile, edges[left : len(edges) - right], mesh.DEGREE - 2)
+    change = stepper(Iterate(solution._replace(profile=profile))).change
+    return profile.plus(change, -1.0), change.constants
