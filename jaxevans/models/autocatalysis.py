@@ -1,12 +1,11 @@
 """Fronts of the autocatalytic reaction U + mV → (m + 1)V."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
@@ -17,14 +16,14 @@ GUESS = 0.02 + 0.09j
 _ABSENT = 1e-30  # rounding leaves v at or below 0 ahead of the front, where v^m has no derivative in m
 
 
-def _reaction(state: Array, p: dict[str, Any]) -> list[Array]:
+def _reaction(state: Array, p: Params) -> list[Array]:
     u, v = state
     present = v > _ABSENT
     rate = jnp.where(present, u * jnp.exp(p["m"] * jnp.log(jnp.where(present, v, 1.0))), 0.0)
     return [-rate, rate]
 
 
-def _diffusivities(p: dict[str, Any]) -> list[Any]:
+def _diffusivities(p: Params) -> list[Scalar]:
     return [p["delta"], 1.0]
 
 
@@ -32,11 +31,13 @@ def _diffusivities(p: dict[str, Any]) -> list[Any]:
 def _base(interval: tuple[float, float]) -> Problem:
     with eagerly():
         params = {"delta": 0.1, "m": 9.0}
-        return travelling_wave(_reaction, _diffusivities, [0, 1], [1, 0], params, interval=interval, anchor=1.0)
+        return travelling_wave(
+            _reaction, _diffusivities, [0, 1], [1, 0], params, interval=interval, anchor=1.0, growth="real"
+        )
 
 
 def autocatalysis(
-    delta: Any = 0.1, m: Any = 9, *, wavenumber: Any = 0.0, interval: tuple[float, float] = (-np.inf, np.inf)
+    delta: Scalar = 0.1, m: Scalar = 9, *, wavenumber: Scalar = 0.0, interval: tuple[float, float] = (-np.inf, np.inf)
 ) -> Problem:
     """The slowest front of `u_t = δ Δu - u v^m`, `v_t = Δv + u v^m`, from (u, v) = (0, 1) on the left to (1, 0).
 

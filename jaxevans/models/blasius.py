@@ -1,13 +1,13 @@
 """Tollmien–Schlichting waves in the Blasius boundary layer."""
 
 import functools
-from typing import Any
 
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.tables import Tabulated, tabulated
+from jaxevans.models._growth import of_phase_speed
 from jaxevans.problem import Decay, Problem, Wall
 from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
@@ -29,17 +29,19 @@ def _flow() -> Tabulated:
     return tabulated(s / a, np.stack([slope / slope[-1], -(a**4) * g * curvature / 2], axis=1), extend=True)
 
 
-def _linearized(u: Any, curvature: Any, c: Array, p: dict[str, Any]) -> list[list[Any]]:
+def orr_sommerfeld(u: Scalar, curvature: Scalar, c: Array, p: Params) -> list[list[Scalar]]:
     square, inertia = p["alpha"] ** 2, 1j * p["alpha"] * p["reynolds"]
     return [[0, 1, 0, 0], [square, 0, 1, 0], [0, 0, 0, 1], [-inertia * curvature, 0, square + inertia * (u - c), 0]]
 
 
-def _matrix(y: Array, c: Array, p: dict[str, Any]) -> list[list[Any]]:
+def _matrix(y: Array, c: Array, p: Params) -> list[list[Scalar]]:
     u, curvature = _flow()(y)
-    return _linearized(u, curvature, c, p)
+    return orr_sommerfeld(u, curvature, c, p)
 
 
-_FREE_STREAM = Decay(functools.partial(_linearized, 1.0, 0.0))
+_linearized = orr_sommerfeld  # the name by which stored problems know it
+NO_SLIP = Wall([[1, 0, 0, 0], [0, 1, 0, 0]])
+FREE_STREAM = Decay(functools.partial(orr_sommerfeld, 1.0, 0.0))
 
 
 @functools.cache
@@ -47,15 +49,15 @@ def _base(interval: tuple[float, float]) -> Problem:
     if interval[0] != 0:
         raise ProblemError(f"The Blasius layer starts at the wall, so `interval` must be (0, b), not {interval}.")
     with eagerly():
-        wall = Wall([[1, 0, 0, 0], [0, 1, 0, 0]])
-        return Problem(_matrix, interval, wall, _FREE_STREAM, {"reynolds": 580, "alpha": 0.179}, anchor=0.4 + 0.1j)
+        params = {"reynolds": 580, "alpha": 0.179}
+        return Problem(_matrix, interval, NO_SLIP, FREE_STREAM, params, 0.4 + 0.1j, growth=of_phase_speed)
 
 
-def blasius(reynolds: Any = 580, alpha: Any = 0.179, *, interval: tuple[float, float] = (0, np.inf)) -> Problem:
+def blasius(reynolds: Scalar = 580, alpha: Scalar = 0.179, *, interval: tuple[float, float] = (0, np.inf)) -> Problem:
     """The Orr–Sommerfeld problem of the boundary layer on a flat plate, for the phase speed c.
 
-    The stream function is φ(y) exp(iα(x - ct)), so a mode grows if Im c > 0: pass `growth=jnp.imag` where that is
-    asked for. Lengths are in √(νx/U), and Y = (φ, φ′, ω, ω′) with ω = φ″ - α²φ.
+    The stream function is φ(y) exp(iα(x - ct)), so a mode grows if Im c > 0. Lengths are in √(νx/U), and
+    Y = (φ, φ′, ω, ω′) with ω = φ″ - α²φ.
 
     Args:
         reynolds: √(Ux/ν). That based on the displacement thickness is 1.7208 times as large.

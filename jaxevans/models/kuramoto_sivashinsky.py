@@ -2,8 +2,8 @@
 
 import functools
 import math
-from typing import Any
 
+from jaxevans.arrays import Scalar
 from jaxevans.modeling.arguments import require_sympy
 from jaxevans.modeling.pdes.statement import from_pde
 from jaxevans.problem import Problem
@@ -17,10 +17,10 @@ def _base() -> Problem:
     x, t, k = sp.symbols("x t k")
     u = sp.Function("u")(x, t)
     equation = u.diff(t) + u * u.diff(x) + u.diff(x, 2) + u.diff(x, 4)
-    return from_pde(equation, [u], params={k: 0.8}, period=2 * sp.pi / k, guess=-2.5 * sp.sin(k * x))
+    return from_pde(equation, [u], params={k: 0.8}, period=2 * sp.pi / k, guess=-2.5 * sp.sin(k * x), growth="real")
 
 
-def kuramoto_sivashinsky(k: Any = 0.9, *, phase: Any = math.pi) -> Problem:
+def kuramoto_sivashinsky(k: Scalar = 0.9, *, phase: Scalar = math.pi) -> Problem:
     """The odd steady wave of `u_t + u u_x + u_xx + u_xxxx = 0` of period 2π/k. Needs SymPy.
 
     It is stable at k = 0.8, and not at 0.9. Y = (u, u′, u″, the flux).

@@ -1,10 +1,8 @@
 """The wrinkled front of cubic autocatalysis, after Ledoux, Malham, Niesen and Thümmler (2009)."""
 
 import functools
-from typing import Any
 
-from jax import Array
-
+from jaxevans.arrays import Array, Params, Scalar
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Problem
@@ -16,21 +14,25 @@ GUESS = -0.0005
 _DELTA, _WIDTH = 3.0, 60.0
 
 
-def _reaction(state: Array, p: dict[str, Any]) -> list[Array]:
+def _reaction(state: Array, p: Params) -> list[Array]:
     u, v = state
     return [-u * v**2, u * v**2]
 
 
-def _diffusivities(p: dict[str, Any]) -> list[Any]:
+def _diffusivities(p: Params) -> list[Scalar]:
     return [p["delta"], 1.0]
 
 
 @functools.lru_cache(maxsize=4)
 def _stated(delta: float, width: float, modes: int | None) -> Problem:
-    return travelling_wave(_reaction, _diffusivities, [0, 1], [1, 0], {"delta": delta}, width=width, modes=modes)
+    return travelling_wave(
+        _reaction, _diffusivities, [0, 1], [1, 0], {"delta": delta}, width=width, modes=modes, growth="real"
+    )
 
 
-def wrinkled_front(delta: Any = _DELTA, width: Any = _WIDTH, phase: Any = 0.0, *, modes: int | None = None) -> Problem:
+def wrinkled_front(
+    delta: Scalar = _DELTA, width: Scalar = _WIDTH, phase: Scalar = 0.0, *, modes: int | None = None
+) -> Problem:
     """A front of `u_t = δ Δu - u v²`, `v_t = Δv + u v²` with wrinkles, from (u, v) = (0, 1) on the left to (1, 0).
 
     It grows from the planar front, with the fewest wrinkles that come to rest. `wave_profile` returns it, and its

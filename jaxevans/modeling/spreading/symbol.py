@@ -15,7 +15,7 @@ from sympy.polys.matrices import DomainMatrix
 from jaxevans.arrays import AnyArray, Array, HostArray, Params
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
-from jaxevans.modeling.pdes.assembly import _state as uniform_state
+from jaxevans.modeling.pdes.given import uniform_state
 from jaxevans.modeling.pdes.reading import ACROSS, ALONG, TIME, Pde, bound, jets_in, partial, split
 from jaxevans.modeling.spreading.marginal import DoubleRoot, marginal_root
 from jaxevans.modeling.symbolic.formula import Formula
