@@ -13,6 +13,7 @@ from jaxevans.linalg.elimination import qoge
 from jaxevans.modeling.coupling import coupled, periodic
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.modeling.pdes.statement import from_pde
+from jaxevans.modeling.pdes.steady import steady_state
 from jaxevans.modeling.spreading.statement import spreading_speed
 from jaxevans.modeling.strips.statement import strip
 from jaxevans.modeling.symbolic.statement import from_sympy
@@ -78,6 +79,7 @@ __all__ = [
     "spreading_speed",
     "stability",
     "stability_map",
+    "steady_state",
     "strip",
     "sweep",
     "tabulated",

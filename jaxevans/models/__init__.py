@@ -5,6 +5,7 @@ from jaxevans.models.blasius import blasius
 from jaxevans.models.boussinesq import boussinesq
 from jaxevans.models.burgers import burgers
 from jaxevans.models.ekman import ekman
+from jaxevans.models.falkner_skan import falkner_skan
 from jaxevans.models.gkdv import gkdv
 from jaxevans.models.isentropic_shock import isentropic_shock
 from jaxevans.models.kuramoto_sivashinsky import kuramoto_sivashinsky
@@ -22,6 +23,7 @@ __all__ = [
     "boussinesq",
     "burgers",
     "ekman",
+    "falkner_skan",
     "gkdv",
     "isentropic_shock",
     "kuramoto_sivashinsky",
