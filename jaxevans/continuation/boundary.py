@@ -41,6 +41,7 @@ class Point:
     modes: np.ndarray  # the unstable eigenvalues, with one of each conjugate pair, if they alone grow
     doubt: str
     radius: float
+    complete: bool
 
     @classmethod
     def of(cls, verdict: Stability, growth: Growth) -> "Point":
@@ -59,6 +60,7 @@ class Point:
             modes,
             doubt,
             verdict.radius,
+            verdict.complete,
         )
 
 
@@ -95,7 +97,7 @@ def _along(line: np.ndarray, place: float) -> complex:
     return complex(np.interp(place, np.arange(len(line)), line))
 
 
-class _Arc:
+class _Piece:
     """A neutral curve, and a finer line through it, in units of the grid's steps."""
 
     def __init__(self, curve: NeutralCurve, units: np.ndarray) -> None:
@@ -123,11 +125,13 @@ class _Mark(NamedTuple):
     """A point of the boundary, and its place on the neutral curve that runs through it, if any does."""
 
     point: np.ndarray
-    arc: _Arc | None = None
+    arc: _Piece | None = None
     place: float = 0.0
 
 
 class Boundary:
+    """Finds the boundary between the `points` of a grid. `judge` gives the verdict at any other parameters."""
+
     def __init__(
         self,
         problem: Problem,
@@ -139,7 +143,7 @@ class Boundary:
         self.problem, self.axes, self.points, self.judge, self.growth = problem, axes, points, judge, growth
         self.bounds = [(a[0], a[-1]) for a in axes.values()]
         self.units = np.array([np.ptp(a) / max(len(a) - 1, 1) for a in axes.values()])
-        self.arcs: list[_Arc] = []
+        self.arcs: list[_Piece] = []
         self.corners: list[np.ndarray] = []
         self.bisected = 0  # points
         self.bridged = 0  # straight links between curves that do not meet
@@ -181,6 +185,16 @@ class Boundary:
                 return min(filter(None, stops), key=lambda stop: abs(stop[0] - self._point(edge[1])).sum())
         return None
 
+    def _clear_beyond(self, edge: Edge, point: np.ndarray) -> bool:
+        """Whether nothing grows just past a point of an edge. A mode that grows at neither end may do so between."""
+        inside, outside = map(self._point, edge)
+        step = _FIRST_APPROACH / 2 * (outside - inside)
+        if abs(outside - point).sum() <= abs(step).sum():
+            return True
+        with contextlib.suppress(ConvergenceError, ProblemError):
+            return not self.judge(self._params(point + step)).unstable
+        return True
+
     def _extrapolated(self, edge: Edge) -> np.ndarray | None:
         """Where the leading growth tends to zero along an edge, if it does so smoothly and nothing grows beyond.
 
@@ -197,9 +211,8 @@ class Boundary:
                 ts, growths, before = [*ts, t], [*growths, found.growth], zero
                 zero = float(np.polyfit(np.divide(growths, growths[0])[-5:], ts[-5:], min(len(ts), 5) - 1)[-1])
                 if abs(zero - before) < 0.5 ** _HALVINGS[len(inside)] and t < zero < 1 + _SLACK:
-                    beyond = zero + _FIRST_APPROACH / 2
-                    clear = beyond >= 1 or not self.judge(self._params(inside + beyond * (outside - inside))).unstable
-                    return inside + zero * (outside - inside) if clear else None
+                    point = inside + zero * (outside - inside)
+                    return point if self._clear_beyond(edge, point) else None
                 t = (t + np.clip(zero, t, 1)) / 2
         return None
 
@@ -217,14 +230,14 @@ class Boundary:
         self.bisected += 1
         return (inside + outside) / 2
 
-    def _traced(self, point: np.ndarray, lam: complex, bounds: Any) -> _Arc | None:
+    def _traced(self, point: np.ndarray, lam: complex, bounds: Any) -> _Piece | None:
         with contextlib.suppress(ConvergenceError, ProblemError):
             there = self.problem.with_params(**self._params(point))
             curve = neutral_curve(there, lam, list(self.axes), bounds=bounds, growth=self.growth, progress=False)
-            return _Arc(curve, self.units) if len(curve.points) > 1 else None
+            return _Piece(curve, self.units) if len(curve.points) > 1 else None
         return None
 
-    def _marks_on(self, edge: Edge, arcs: list[_Arc]) -> list[_Mark]:
+    def _marks_on(self, edge: Edge, arcs: list[_Piece]) -> list[_Mark]:
         """Where these curves cross an edge, from its unstable end on."""
         ends = np.array([self._point(index) for index in edge])
         found = [(t, arc, s) for arc in arcs for s, t in _crossings(arc.line, ends / self.units @ [1, 1j], _SLACK)]
@@ -234,7 +247,7 @@ class Boundary:
         marks = self._marks_on(edge, self.arcs)
         if len(marks) == len(self.points[edge[0]].modes) == 1:
             return marks[0]
-        if (followed := self._followed(edge)) is None:
+        if (followed := self._followed(edge)) is None or not self._clear_beyond(edge, followed[0]):
             point = self._extrapolated(edge) if self.points[edge[0]].growth > 0 else None
             return _Mark(self._bisected(edge) if point is None else point)
         point, lam = followed

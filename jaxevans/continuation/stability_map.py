@@ -26,7 +26,7 @@ from jaxevans.spectrum.stability import verdict_on
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-MOST_POINTS = 10**6  # which take a day
+MOST_POINTS = 10**6  # which take days
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -213,12 +213,14 @@ def stability_map(
         )
     if shortfalls:
         warn(" ".join(shortfalls))
+    short = sum(point.unstable and not point.complete for point in points.values())
     remarks = {
         f"At {boundary.bridged} places the grid joins neutral curves that do not meet, so the boundary is a straight "
         "line there. Use a finer grid.": boundary.bridged,
         f"At {np.sum(unstable & (counts == 0))} of the points only the essential spectrum grows.": (
             unstable & (counts == 0)
         ).any(),
+        f"At {short} of the unstable points the search stopped short, so more eigenvalues may grow there.": short,
         f"No mode could be followed to {boundary.bisected} of the boundary's points, which come from bisection.": (
             boundary.bisected
         ),

@@ -10,9 +10,9 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
-from jaxevans.planning.far_field import sorted_rates
+from jaxevans.planning.far_field import far_points, settles, sorted_rates
 from jaxevans.problem import LEFT, RIGHT, System
-from jaxevans.problem.checks import far_point, outwards
+from jaxevans.problem.checks import outwards
 from jaxevans.spectrum.bound.layers import GENERIC, SMALL_ORDER
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.peak import Branches, Envelope
@@ -178,8 +178,8 @@ def _rises_for_ever(xi: np.ndarray, lows: np.ndarray, own: float) -> bool:
 
 def limit_point(system: System, side: int, lam: complex) -> float | None:
     """An x at which A has its limit, or None if it has no bound. A tail like 1/x would shift a threshold off 0."""
-    x, settled = far_point(system, side)
-    if settled:
+    x = far_points(system)[side]
+    if settles(system, side):
         return x
     further = outwards(system.form, side, abs(x - system.form.core[side]) * 10.0 ** np.arange(0, 100, 2))
     with np.errstate(all="ignore"):
@@ -208,7 +208,7 @@ def essential_growth(system: System, growth: Growth, scale: float, radius: float
     # No curve enters the unstable side, so the number of modes that decay is the same all over it.
     rising = [form.k, form.k]
     for side in form.open_sides:
-        real = sorted_rates(system.sample_end(side, far_point(system, side)[0], inside)).real
+        real = sorted_rates(system.sample_end(side, far_points(system)[side], inside)).real
         rising[side] = int(np.sum(real > 0))
     if rising[LEFT] != rising[RIGHT]:
         return Essential(math.inf, note="The ends' conditions do not add up where λ grows, so all such λ are spectrum.")

@@ -1,6 +1,7 @@
 """Searching the unstable side up to its edge, along which D may have a cut."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.bound.survey import MOST_PHASE, Survey, unstable_box
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.margins import examined
+from jaxevans.spectrum.margins import examined, joined
 from jaxevans.spectrum.poles import poles
 from jaxevans.spectrum.search import Spectrum, spectrum_in
 from jaxevans.spectrum.signs import Findings, by_sign
@@ -99,3 +100,15 @@ def searched(
                 return completed(search(0))
     cause = "critical layers" if critical else "the essential spectrum of a slowly decaying tail"
     return found.adding(doubt=f"The edge has {cause} on it, so the search kept {reached * radius:.0e} away from it.")
+
+
+def widened(
+    found: Findings, problem: Problem, system: System, growth: Growth, radius: float, tol: float, progress: bool | None
+) -> Findings:
+    """Adds what grows out to a greater radius, clear of the edge and so of the countless eigenvalues along it."""
+    clearance = _CLEARANCES[0] * radius
+    box = unstable_box(growth, radius, -clearance)
+    spectrum = spectrum_in(problem, box, tol=tol, max_count=MOST_EIGENVALUES, progress=progress)
+    note = f"Out to |λ| = {radius:.3g} it also covered all that is more than {clearance:.1g} from the edge."
+    unstable = joined(dataclasses.replace(found.unstable, region=box), by_sign(system, spectrum, growth).unstable)
+    return dataclasses.replace(found, unstable=unstable, notes=(note, *found.notes))

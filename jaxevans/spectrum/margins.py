@@ -64,6 +64,13 @@ def _origin(system: System, growth: Growth, radius: float) -> _Origin:
     return found._replace(multiplicity=round(power.real), error=error) if whole else found
 
 
+def joined(spectrum: Spectrum, other: Spectrum) -> Spectrum:
+    """A spectrum with those eigenvalues of another that it lacks, but for resonances."""
+    apart = abs(other.values[:, None] - spectrum.values) > other.errors[:, None] + spectrum.errors
+    new = selected(other, apart.all(axis=1) & ~other.resonances)
+    return extended(spectrum, new.values, new.multiplicities, new.errors, new.converged)
+
+
 def _closer(problem: Problem, box: Rectangle, side: Rectangle, tol: float) -> Spectrum | None:
     """A search of the part of a box that is in `side`."""
     low, high = (
@@ -94,9 +101,7 @@ def examined(
         depth, distance = _depths(box, growth).max(), max(blur, thin / 10)
         while depth > max(thin, 2 * distance) and _depths(box, growth).min() < thin:
             if (found := _closer(problem, box, unstable_box(growth, radius, -distance), tol)) is not None:
-                apart = abs(found.values[:, None] - spectrum.values) > found.errors[:, None] + spectrum.errors
-                new = selected(found, apart.all(axis=1) & ~found.resonances)
-                spectrum = extended(spectrum, new.values, new.multiplicities, new.errors, new.converged)
+                spectrum = joined(spectrum, found)
                 depth = max([distance, *(_depths(part, growth).max() for part in found.excluded)])
                 break
             distance *= 10

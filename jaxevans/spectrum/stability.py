@@ -1,5 +1,6 @@
 """Whether any mode grows, with no region and no guess."""
 
+import contextlib
 import dataclasses
 import math
 
@@ -13,7 +14,7 @@ from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.absolute.verdict import instability
 from jaxevans.spectrum.bands import is_periodic
 from jaxevans.spectrum.bound.survey import Survey, unstable_box
-from jaxevans.spectrum.edge import searched
+from jaxevans.spectrum.edge import searched, widened
 from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 from jaxevans.spectrum.phases import over_phases
 from jaxevans.spectrum.search import Spectrum, warn_of_errors
@@ -104,11 +105,13 @@ class _Inquiry:
         nothing = no_spectrum(problem, unstable_box(growth, self.survey.radius))
         self.found, self.radius, self.failure = Findings(nothing, nothing), 0.0, ""
 
+    def _greatest(self, found: Findings) -> float:
+        return float(self.growth.linearized(found.unstable.values)[0].max(initial=0))
+
     def _keep(self, spectrum: Spectrum) -> None:
         """Takes a part of a search, if it holds a faster growth than any before."""
         part = by_sign(self.system, spectrum, self.growth)
-        new, old = (self.growth.linearized(f.unstable.values)[0].max(initial=0) for f in (part, self.found))
-        self.found = part if new > old else self.found
+        self.found = max(self.found, part, key=self._greatest)
 
     def _within(self, radius: float, tol: float) -> Findings:
         problem, system, growth = self.problem, self.system, self.growth
@@ -141,18 +144,34 @@ class _Inquiry:
                         return
                 radius = min(radius / _RETREAT, self.survey.modest_radius)
 
+    def widen(self) -> None:
+        """A search that stopped short may have missed the eigenvalue that grows fastest, which is cheap to look for."""
+        if self.complete or (radius := self.survey.interior_radius(self.growth)) <= self.radius:
+            return
+        with contextlib.suppress(ConvergenceError, ProblemError):
+            found = widened(self.found, self.problem, self.system, self.growth, radius, self.tol, self.progress)
+            greatest = self._greatest(found)
+            if not self.periodic:
+                self.found = found
+            elif greatest > self._greatest(self.found):
+                note = f"At the problem's own phase, an eigenvalue beyond that has the growth {greatest:.7g}."
+                self.found = dataclasses.replace(found, notes=(note,), essential=greatest)
+
+    @property
+    def complete(self) -> bool:
+        return self.survey.bound.radius <= self.radius and not self.failure
+
     def verdict(self) -> Stability:
         found, survey = self.found, self.survey
         essential = survey.essential.growth if found.essential is None else found.essential
         essential = math.nan if self.periodic and found.essential is None else essential
-        complete = survey.bound.radius <= self.radius and not self.failure
-        settled = complete and not found.doubt and not math.isnan(essential)
+        settled = self.complete and not found.doubt and not math.isnan(essential)
         stable = False if len(found.unstable) or essential > 0 else True if settled else None
         faint = (abs(found.unstable.values) < _FAINT * self.radius).any() and not len(found.neutral)
         short = f"The search went as far as |λ| = {self.radius:.3g}." * (self.radius < survey.bound.radius)
-        notes = short, self.failure, found.doubt, *survey.notes(), *found.notes, _FAINT_NOTE * bool(faint)
+        notes = short, self.failure, found.doubt, *found.notes, *survey.notes(), _FAINT_NOTE * bool(faint)
         return Stability(
-            stable, found.unstable, found.neutral, essential, self.radius, tuple(filter(None, notes)), complete
+            stable, found.unstable, found.neutral, essential, self.radius, tuple(filter(None, notes)), self.complete
         )
 
 
@@ -161,6 +180,7 @@ def verdict_on(problem: Problem, growth: Growth, tol: float, progress: bool | No
     inquiry = _Inquiry(problem, growth, tol, progress, all_phases)
     try:
         inquiry.search()
+        inquiry.widen()
     except KeyboardInterrupt as interruption:
         inquiry.failure = "The search was interrupted."
         raise Interrupted(inquiry.verdict()) from interruption

@@ -111,6 +111,13 @@ def test_a_feature_that_moves_is_found_at_every_point():
     assert result.eigenvalues == pytest.approx(np.full(9, 0.5), abs=1e-9) and not result.curves
 
 
+@pytest.mark.slow
+def test_a_mode_that_grows_only_between_two_points_moves_the_threshold():
+    wall = je.Wall(lambda lam, p: [[(lam - 0.3 + p["a"]) * (lam - 1j - (p["a"] - 0.2) * (0.6 - p["a"]))]])
+    problem = je.Problem(lambda x, lam, p: [[0]], (0, 1), je.Wall([]), wall, {"a": 0.0})
+    assert je.stability_map(problem, {"a": [0, 1]}).curves[0].item() == pytest.approx(0.6, abs=1e-6)
+
+
 def test_ctrl_c_keeps_what_is_done(monkeypatch):
     calls, verdict = iter(range(3)), maps.verdict_on
 

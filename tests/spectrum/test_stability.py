@@ -135,6 +135,11 @@ def test_eigenvalues_that_go_on_along_the_axis(damping, stable):
     assert (len(verdict.neutral) > 10) == (stable is None)
 
 
+def test_eigenvalues_on_the_edge_that_begin_far_out():
+    far = je.Problem(lambda x, lam, p: [[0, 1], [1e6 - lam, 0]], (0, np.pi), DIRICHLET, DIRICHLET)  # 1e6 + n²
+    assert not survey(far, "imag").bounded
+
+
 def test_an_ill_posed_problem_is_not_stable():
     verdict = je.stability(string())
     assert verdict.stable is False and "ill posed" in repr(verdict)
@@ -270,6 +275,10 @@ def test_undamped_waves_beside_an_axis():
     verdict = je.stability(je.Problem(soliton, (0, np.inf), je.Regular(), je.Decay()))
     assert verdict.unstable.values == pytest.approx([0.96693583, 2.44315768], abs=1e-8)  # by collocation
     assert verdict.complete and verdict.radius < 100
+
+    # In a wide ball, thousands of neutral eigenvalues lie nearer to 0 than the two that grow.
+    verdict = je.stability(je.Problem(soliton, (0, 300), je.Regular(), je.Wall(np.eye(4)[::2])))
+    assert verdict.unstable.values == pytest.approx([0.96693583, 2.44315768], abs=1e-8) and not verdict.complete
 
     def drum(r, lam, p):
         return [[0, 1], [lam**2 + p["damping"] * lam + 4 / r**2, -1 / r]]

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.linalg.floats import TINY
-from jaxevans.planning.far_field import sorted_rates
+from jaxevans.planning.far_field import far_points, sorted_rates
 from jaxevans.planning.meshes import skeleton
 from jaxevans.problem import LEFT, RIGHT, Regular, System, Wall
-from jaxevans.problem.checks import far_point, outwards
+from jaxevans.problem.checks import outwards
 from jaxevans.problem.system import Form
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.collocation import CHECK_STAGES
@@ -45,7 +45,7 @@ def coarse_points(system: System) -> np.ndarray:
     points = [np.linspace(*form.core, 17)]
     for side in (LEFT, RIGHT):
         if math.isinf(form.interval[side]):
-            distance = abs(far_point(system, side)[0] - form.core[side])
+            distance = abs(far_points(system)[side] - form.core[side])
             points.append(outwards(form, side, distance * 2.0 ** np.arange(-30, 0.1, 0.5)))
     return np.unique(np.concatenate(points))
 

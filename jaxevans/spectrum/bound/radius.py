@@ -5,6 +5,7 @@ below 1 and log F is continuous, then by the maximum principle the same holds in
 the walls and interfaces are counted by their winding. So only two rays and two arcs need be sampled.
 """
 
+import bisect
 import math
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ _MOST_HALVINGS = 5  # of that, for a wall that holds a high power of λ
 _RATE_GROWTH = 1e9  # from their own size to the outer circle. Much further, rounding would hide any damping.
 _RATE_SPREAD = 1e7  # of the fastest rate over the gap between the slowest, beyond which those are lost in rounding
 _NOISE = 1e-4  # the angle by which rounding may turn a mode
+_FADED = 1e-3  # the most damping that may fade below rounding in four octaves
+_AT_ONCE = 4  # rungs that are crossed together. Those below the radius are wasted.
 _LEAST_OCTAVES = 12  # between the circles, for the behaviour to count as that at infinity
 
 _RATES = "the rates of A do not stay in two groups as λ grows, as in a problem that is ill posed"
@@ -64,10 +67,11 @@ def unstable_arcs(growth: Growth, radii: np.ndarray) -> np.ndarray:
 class _Ladder:
     """The edge of the unstable side, at radii an octave apart."""
 
-    def __init__(self, layers: Layers, growth: Growth, scale: float) -> None:
+    def __init__(self, layers: Layers, growth: Growth, scale: float, narrowing: float) -> None:
         self.layers, self.growth = layers, growth
         self.radii = scale * 2.0 ** np.arange(max(int(math.log2(SCALES[-1] / scale)), 1))
         self.arcs = unstable_arcs(growth, self.radii)
+        self.arcs += np.minimum(narrowing, np.diff(self.arcs) / 2) * [1, -1]
         self.rays = self.radii[:, None] * np.exp(1j * self.arcs)
         self._passages: dict[int, Passage] = {}
 
@@ -82,41 +86,49 @@ class _Ladder:
         """The last rung at which rounding leaves the modes alone."""
         layers, form = self.layers, self.layers.system.form
         probes = np.linspace(layers.stretches[0], len(layers.points) - 1 - layers.stretches[1], 3).astype(int)
-        rungs = np.arange(0, len(self.radii), 4)
+        rungs = range(0, len(self.radii), 4)
 
         def rates(rung: int) -> np.ndarray:
             return sorted_rates(layers.to_split(GENERIC * self.radii[[rung]], probes))[0]
 
-        def sound(rung: int) -> bool:
-            lams, found = self.arc(rung), rates(rung)
+        def out_of_range(rung: int) -> bool:
+            found = rates(rung)
+            gaps = abs(found[:, : form.k, None] - found[:, None, form.k :]).min(axis=(1, 2), initial=np.inf)
+            return not (abs(found).max(axis=1) <= np.minimum(limit, _RATE_SPREAD * gaps)).all()
+
+        def noisy(rung: int) -> bool:
+            lams = self.arc(rung)
             given = [layers.system.sample_end(side, layers.points[-side], lams) for side in (0, 1)]
             given += [layers.system.sample_transfer(index, lams) for index in range(len(form.interfaces))]
-            gaps = abs(found[:, : form.k, None] - found[:, None, form.k :]).min(axis=(1, 2), initial=np.inf)
-            in_range = (abs(found).max(axis=1) <= np.minimum(limit, _RATE_SPREAD * gaps)).all()
-            if not (in_range and all(np.isfinite(abs(a) ** 2).all() for a in given)):
-                return False
+            if not all(np.isfinite(abs(a) ** 2).all() for a in given):
+                return True
             # The modes are found with two different jitters. Where the results differ, rounding has taken over.
             some = lams[[0, len(lams) // 3, -1]]
             one, other = (layers.modes(some, self.inwards(some), probes, seed) for seed in (0, 1))
             noise = np.subtract(*(layers.joints(lams[:3], self.inwards(lams[:3]), seed)[0] for seed in (0, 1)))
-            return bool((abs(one.overlap(other) - 1) < _NOISE**2).all() and (abs(noise) < _NOISE).all())
+            return not ((abs(one.overlap(other) - 1) < _NOISE**2).all() and (abs(noise) < _NOISE).all())
 
         limit = _RATE_GROWTH * max(abs(rates(0)).max(), 1 / layers.lengths.sum())
-        low, high = 0, len(rungs)
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if sound(rungs[middle]) else (low, middle)
-        # Damping that fades as the frequency rises can be seen only so far.
-        while low and (abs(self._passage(rungs[low]).echo - 1) < 10 * (1 - _BELOW_ONE)).any():
-            low -= 1
-        return int(rungs[low])
+        last = bisect.bisect(rungs, False, 1, key=out_of_range) - 1
+        if last and noisy(rungs[last]):
+            last = bisect.bisect(rungs, False, 1, last, key=noisy) - 1
+        # Damping that fades as the frequency rises can be seen only so far. If it ends at once, waves begin there.
+        seen = last
+        while seen and (lost := abs(self._passage(rungs[seen]).echo - 1) < 10 * (1 - _BELOW_ONE)).any():
+            seen -= 1
+            if (abs(self._passage(rungs[seen]).echo - 1)[lost] > _FADED).any():
+                return rungs[last]
+        return rungs[seen]
 
-    def _passage(self, rung: int) -> Passage:
+    def _passage(self, rung: int, stride: int = 0) -> Passage:
+        """With a `stride`, the rungs that far apart below it are crossed in the same pass, which costs much less."""
         if rung not in self._passages:
-            lams = self.rays[rung]
+            rungs = list(range(rung, -1, -stride)[:_AT_ONCE]) if stride else [rung]
+            lams = self.rays[rungs]
             if any(self.layers.stretches):  # for what `Layers.counted` leaves out on the edge
-                lams = np.append(lams, self.radii[rung] * np.exp(1j * self.arcs[rung].mean()))
-            self._passages[rung] = self.layers.cross(lams, self.layers.modes(lams, self.inwards(lams)))
+                lams = np.c_[lams, self.radii[rungs] * np.exp(1j * self.arcs[rungs].mean(axis=1))]
+            whole = self.layers.cross(lams.ravel(), self.layers.modes(lams.ravel(), self.inwards(lams.ravel())))
+            self._passages |= zip(rungs, map(Passage, *(np.split(field, len(rungs)) for field in whole)))
         return self._passages[rung]
 
     def _steady(self, low: int, high: int) -> bool:
@@ -131,10 +143,12 @@ class _Ladder:
 
     def steady_from(self, top: int) -> int:
         """The lowest rung above which nothing happens along the rays. Strides shorten where anything changes."""
-        rung, longest = top, 4 if self.layers.system.form.n <= SMALL_ORDER else 8
+        small = self.layers.system.form.n <= SMALL_ORDER
+        rung, longest = top, 4 if small else 8
         stride = longest
         while rung and stride:
-            if self._steady(lower := max(rung - stride, 0), rung):
+            self._passage(lower := max(rung - stride, 0), stride * (small and stride == longest))
+            if self._steady(lower, rung):
                 rung, stride = lower, min(2 * stride, longest) if rung % (2 * stride) == stride else stride
             else:
                 stride //= 2
@@ -207,10 +221,13 @@ class _Ladder:
         return max(bottom, int(np.searchsorted(self.radii, 2 * abs(near).max(initial=0))))
 
 
-def unstable_radius(layers: Layers, growth: Growth, scale: float) -> Radius:
-    """A radius of at least `scale`, beyond which the problem has no eigenvalue that grows or is neutral."""
+def unstable_radius(layers: Layers, growth: Growth, scale: float, narrowing: float = 0.0) -> Radius:
+    """A radius of at least `scale`, beyond which the problem has no eigenvalue that grows or is neutral.
+
+    With `narrowing`, it covers only those that are more than that angle inside the unstable side.
+    """
     with np.errstate(all="ignore"):
-        ladder = _Ladder(layers, growth, scale)
+        ladder = _Ladder(layers, growth, scale, narrowing)
         top = ladder.top()
         horizon, highest = float(ladder.radii[top]), top - _LEAST_OCTAVES
         if obstacle := ladder.obstacle(top) or _GAIN * (highest < 0):

@@ -16,6 +16,7 @@ from jaxevans.spectrum.growth import Growth
 
 # Without a radius, the search goes as far as adds this many radians to the solutions: some 50 eigenvalues.
 _BLIND_PHASE = 150
+_NARROWING = np.pi / 8  # an angle from the edge at which any wave is damped within a few wavelengths
 MOST_PHASE = 1e4  # and this many take some seconds
 
 
@@ -42,6 +43,12 @@ def _inside(growth: Growth, radius: float) -> complex:
     return complex(lams[np.argmax(np.nan_to_num(values, nan=-np.inf))])
 
 
+def _affordable(layers: Layers, scale: float, radius: float) -> float:
+    if layers.system.form.open_sides:  # at an open end the mesh shortens as the rates rise
+        return radius
+    return min(radius, layers.reach(max(scale, radius / 4**12), MOST_PHASE))
+
+
 class Survey(NamedTuple):
     layers: Layers
     scale: float
@@ -57,8 +64,7 @@ class Survey(NamedTuple):
         # Margins beside cuts are in proportion to the region, and one far below the problem's own size of λ is slow.
         if radius < (least := lambda_unit(system, np.array([radius])) / 16):
             radius = max(radius, min(least, layers.reach(scale, _BLIND_PHASE)))
-        if not system.form.open_sides:  # at an open end the mesh shortens as the rates rise
-            radius = min(radius, layers.reach(max(scale, radius / 4**12), MOST_PHASE))
+        radius = _affordable(layers, scale, radius)
         return cls(
             layers, scale, bound, radius, essential_growth(system, growth, scale, radius, _inside(growth, radius))
         )
@@ -67,6 +73,11 @@ class Survey(NamedTuple):
     def modest_radius(self) -> float:
         """One that is quick to search."""
         return self.layers.reach(self.scale, _BLIND_PHASE)
+
+    def interior_radius(self, growth: Growth) -> float:
+        """One that holds the eigenvalues well inside the unstable side, though others go on along its edge. Or 0."""
+        radius = unstable_radius(self.layers, growth, self.scale, _NARROWING).radius
+        return _affordable(self.layers, self.scale, radius) if math.isfinite(radius) else 0.0
 
     @property
     def bounded(self) -> bool:
