@@ -100,7 +100,7 @@ class Frequency:
             raise StepFailed() from error
 
     def _along(self, z: HostArray, turn: complex = 1) -> Directions:
-        """The directions of λ, of k times `turn`, and of each x. They differ from point to point only by `prepare`."""
+        """The directions of λ, of k times `turn`, and of each x."""
 
         def moved(values: Params) -> dict[int, PyTree]:
             leaves = jax.tree.leaves(system_at(self.problem, values))
@@ -119,7 +119,8 @@ class Frequency:
         lam, k = self.eigenvalue(z), z[1]
         offset = _DIFFERENCE * self.scale[0] / abs(self.factor(k))
         try:
-            if turn == 1 and (self._directions is None or self._form.prepare):
+            # The directions stay as they are unless `prepare` has made further leaves of these parameters.
+            if turn == 1 and (self._directions is None or len(self._directions.p) > len(self.names)):
                 self._directions = self._along(z)
             directions = self._directions if turn == 1 and self._directions else self._along(z, turn)
             changes = self.d.moved(self.system(z)).changes(lam + np.array([0, offset]), directions, rough)

@@ -22,6 +22,7 @@ from jaxevans.spectrum.growth import Growth
 
 # Saddles are listed in frames that exceed the group velocity by these speeds, and then each is made neutral.
 _LADDER = np.geomspace(1e-6, 1e4, 21)
+_MOST_LADDERS = 4  # each divides one step of the last into nine
 _ANY_SPEED = 0.7371  # Growth is the same in every frame. In a generic one, the highest power of ν has no λ with it.
 _ITERATIONS = 40  # enough to reach rounding where Newton's method only halves the distance
 _ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)  # of derivatives in σ and ν
@@ -62,18 +63,22 @@ def _saddles_at(f: HostArray, speed: float) -> tuple[HostArray, HostArray]:
     return common_zeros(f, slope)
 
 
-def _neutral_saddles(block: int, f: HostArray, speeds: HostArray) -> list[DoubleRoot]:
-    """By Newton's method in c, σ and ν, from all the saddles in the frames of these speeds.
+def _saddles(f: HostArray, speeds: HostArray) -> HostArray:
+    """Rough values of (c, σ, ν) at all the saddles in the frames of these speeds."""
+    starts = [np.array(_saddles_at(f, speed)) for speed in speeds]
+    return np.vstack([np.repeat(speeds, [start.shape[1] for start in starts]), np.concatenate(starts, axis=1)])
+
+
+def _polished(block: int, f: HostArray, found: HostArray, neutral: bool) -> list[DoubleRoot]:
+    """The saddles near those `found`, by damped Newton iteration. If they are to be `neutral`, c moves too.
 
     Where two saddles merge, rounding keeps ν from settling though c is exact. So the residuals decide.
     """
-    starts = [np.array(_saddles_at(f, speed)) for speed in speeds]
-    found = np.vstack([np.repeat(speeds, [start.shape[1] for start in starts]), np.concatenate(starts, axis=1)])
     best, least, errors = found, np.full(found.shape[1], _RESIDUAL), np.full(found.shape[1], np.inf)
     for _ in range(_ITERATIONS):
         (speed, sigma, nu), terms = found, size(f, *found[1:])
         d, s, n, ss, sn, nn = (value(f, sigma, nu, orders) for orders in _ORDERS)
-        growth = (sigma + speed * nu).real
+        growth = (sigma + speed * nu).real * neutral
         residual = (abs(d) + abs(nu * (n - speed * s)) + abs(s * growth)) / terms
         # Where two sheets merely cross, as those of a complex field and its conjugate do, f_σ is 0 but for rounding.
         better = (residual < least) & (abs(s) ** 2 > 1e2 * _RESIDUAL * abs(ss) * terms)
@@ -83,7 +88,8 @@ def _neutral_saddles(block: int, f: HostArray, speeds: HostArray) -> list[Double
         steps, drift = _solved(rows, -d, speed * s - n), _solved(rows, 0 * d, s)
         # At a saddle λ = σ + cν is stationary in ν, so dλ/dc = ν.
         faster = -(growth + (steps[0] + speed * steps[1]).real) / nu.real
-        found = found + np.vstack([faster, steps + drift * faster])
+        steps = np.vstack([faster, steps + drift * faster]) if neutral else np.vstack([0 * faster, steps])
+        found = found + steps / np.maximum(4 * abs(steps[2] / nu), 1)
     return _roots((block, block), best, errors)
 
 
@@ -123,7 +129,7 @@ def _paths(f: HostArray, root: DoubleRoot, height: float) -> list[HostArray]:
                 factor **= 0.5
         return np.array(path)
 
-    start = 1e2 * _RESIDUAL * (height + abs(root.sigma)) + 1e2 * root.error * abs(root.nu)
+    start = 1e2 * _RESIDUAL * (height + abs(root.sigma)) + 1e2 * root.error * abs(root.nu.real)
     starts = near(start, root.nu)
     return [followed(start, nu) for nu in starts if abs(nu - root.nu) <= 2 * abs(starts[0] - root.nu)]
 
@@ -169,9 +175,41 @@ def _distinct(roots: list[DoubleRoot]) -> Iterator[DoubleRoot]:
             yield root
 
 
-def marginal_root(
-    blocks: Sequence[HostArray], drives: HostArray, unit: float
-) -> tuple[DoubleRoot, tuple[HostArray, HostArray]]:
+class Pinch(NamedTuple):
+    root: DoubleRoot
+    branches: tuple[HostArray, HostArray]
+
+
+def _fastest_pinch(blocks: Sequence[HostArray], roots: list[DoubleRoot], growth: float) -> Pinch | None:
+    return next((Pinch(root, pair) for root in _distinct(roots) if (pair := _branches(blocks, root, growth))), None)
+
+
+def _own_roots(blocks: Sequence[HostArray], block: int, growth: float, group: float) -> tuple[list[DoubleRoot], float]:
+    """The neutral saddles of a block, given its greatest growth and the group velocity there.
+
+    No pinch may grow in a frame that is faster than they are. If one does, more frames are tried just beyond that one.
+    The number is the speed of a frame in which one grew to the last, or -inf.
+    """
+    f, speeds, roots, tried = blocks[block], group + _LADDER, list[DoubleRoot](), np.zeros(0)
+    saddles = _saddles(f, speeds)
+    for _ in range(_MOST_LADDERS):
+        roots += _polished(block, f, saddles, True)
+        best, tried = _fastest_pinch(blocks, roots, growth), np.union1d(tried, speeds)
+        if best is not None:
+            limit = best.root.speed + 1e-6 * (best.root.speed - group) + 2 * best.root.error
+            saddles = np.c_[saddles[:, saddles[0].real > limit], _saddles(f, np.array([limit]))]
+        # A pinch cannot grow faster than a real wavenumber does, which rules out most of the other saddles.
+        found = [(root, (root.sigma + root.speed * root.nu).real) for root in _polished(block, f, saddles, False)]
+        faster = _fastest_pinch(blocks, [root for root, own in found if 0 < own < 1.001 * growth], growth)
+        beyond = -math.inf if faster is None else faster.root.speed
+        if faster is None or beyond >= tried[-1]:
+            break
+        speeds = np.linspace(beyond, tried[tried > beyond][0], 10)[:-1]
+        saddles = _saddles(f, speeds)
+    return roots, beyond
+
+
+def marginal_root(blocks: Sequence[HostArray], drives: HostArray, unit: float) -> Pinch:
     """The double root that sets the spreading speed, and its two branches.
 
     `drives[i, j]` says whether block i drives block j, directly or not. `unit` is that of speeds, for messages.
@@ -185,23 +223,16 @@ def marginal_root(
         raise ProblemError("The growth has no bound as the wavenumber rises, so the PDE is ill posed at this state.")
     if math.isnan(growth):
         raise ConvergenceError("The greatest growth at this state could not be found.")
-    roots = [root for i, group in zip(moving, peaks[:, 1]) for root in _neutral_saddles(i, blocks[i], group + _LADDER)]
+    own = [_own_roots(blocks, i, *peak) for i, peak in zip(moving, peaks) if peak[0] > 0]
+    roots, beyond = [root for found, _ in own for root in found], max(beyond for _, beyond in own)
     for i, j in np.argwhere(drives & ~np.eye(len(blocks), dtype=bool) & drives[moving].any(axis=0)[:, None]):
         roots += _resonances((i, j), blocks[i], blocks[j])
-
-    def fastest() -> tuple[DoubleRoot, tuple[HostArray, HostArray]] | None:
-        return next(((root, pair) for root in _distinct(roots) if (pair := _branches(blocks, root, growth))), None)
-
-    # A saddle that still grows in the frame found so far is neutral in a faster one, which the ladder may have missed.
-    best, speed = fastest(), -math.inf
-    while best is not None and best[0].speed > speed + best[0].error:
-        speed = best[0].speed
-        roots += [root for i in moving for root in _neutral_saddles(i, blocks[i], np.array([speed]))]
-        best = fastest()
-    if (short := max(_short_wave_speed(blocks[i], growth) for i in moving)) > speed + 1 / _SHORT_WAVE:
+    best = _fastest_pinch(blocks, roots, growth)
+    speed = -math.inf if best is None else best.root.speed
+    if (short := max(_short_wave_speed(blocks[i], growth) for i in moving)) > max(speed + 1 / _SHORT_WAVE, beyond):
         how = "at no finite speed" if short == math.inf else f"as a jump, at their speed {short * unit:.6g}"
         raise ProblemError(f"The shortest waves grow, and outrun every smooth front. The state is invaded {how}.")
-    if best is None:
+    if best is None or beyond > speed:
         raise ConvergenceError(
             "The state is unstable, but in no frame is a pinched double root neutral. A wave equation is like "
             "that: its front is sharp, and moves at the speed of its characteristics."
