@@ -1,6 +1,6 @@
 """Times `stability`, `stability_map` and `floquet_spectrum`, on whatever device JAX finds.
 
-Usage: python benchmarks/verdicts.py [verdicts] [map] [floquet]
+Usage: python benchmarks/verdicts.py [verdicts] [hard] [map] [floquet]
 """
 
 import sys
@@ -40,13 +40,55 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def verdict_row(name, problem, growth):
+    verdict, took = [timed(je.stability, problem, growth=growth) for _ in range(2)][-1]
+    found = ", ".join(f"{lam:.10f}" for lam in verdict.unstable.values)
+    row(name, verdict.stable, found, f"{verdict.radius:.2g}", took)
+
+
 def verdicts():
     for name, (make, growth, values) in WAVES.items():
         for value in values:
-            problem = make(value)
-            verdict, took = [timed(je.stability, problem, growth=growth) for _ in range(2)][-1]
-            found = ", ".join(f"{lam:.10f}" for lam in verdict.unstable.values)
-            row(name.format(value), verdict.stable, found, f"{verdict.radius:.2g}", took)
+            verdict_row(name.format(value), make(value), growth)
+
+
+def _stratified(z, lam, p):
+    """(λ + kU)Nφ - kU″φ - kNψ / 1600 = 0 and (λ + kU)ψ = kφ, with U = tanh z and N = ∂² - k². Y is (φ, φ′)."""
+    k, flow, shear = 0.2, jnp.tanh(z), 1 / jnp.cosh(z) ** 2
+    s, slope, bend, e = lam + k * flow, k * shear, -2 * k * flow * shear, k**2 / 1600
+    leading = s - e / s
+    return [
+        [0, 1],
+        [k**2 + (bend + e * (2 * slope**2 / s**3 - bend / s**2)) / leading, -2 * e * slope / s**2 / leading],
+    ]
+
+
+def _radial(r, lam, p):
+    q = 9 / jnp.cosh(1.3 * r) ** 2
+    return [[0, 1, 0, 0], [1 - 3 * q, -2 / r, lam, 0], [0, 0, 0, 1], [-lam, 0, 1 - q, -2 / r]]
+
+
+def _beck(x, lam, p):
+    return [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [-(lam**2) - 0.1 * lam, 0, -19, 0]]
+
+
+def hard():
+    """Verdicts with a cut, a multiple root or countless eigenvalues along the edge."""
+    wall = je.Wall([[1, 0]])
+    cases = {
+        "Mixing layer": (models.mixing_layer(), "imag"),
+        "Mixing layer, α = 1.2": (models.mixing_layer(1.2), "imag"),
+        "Stratified shear layer": (
+            je.Problem(_stratified, (-2.5 * np.pi, 2.5 * np.pi), wall, wall, anchor=-1j),
+            lambda lam: -lam.imag,
+        ),
+        "Fisher's front": (je.travelling_wave(lambda u, p: u * (1 - u), 1, 1, 0, speed=2, fixed_speed=True), "real"),
+        "A radial soliton": (je.Problem(_radial, (0, np.inf), je.Regular(), je.Decay()), "real"),
+        "Boussinesq, c = 0.4999": (models.boussinesq(0.4999), "real"),
+        "Beck's damped column": (je.Problem(_beck, (0, 1), je.Wall(np.eye(4)[:2]), je.Wall(np.eye(4)[2:])), "real"),
+    }
+    for name, (problem, growth) in cases.items():
+        verdict_row(name, problem, growth)
 
 
 def ekman_map():
@@ -73,6 +115,6 @@ def floquet():
 
 
 if __name__ == "__main__":
-    sections = {"verdicts": verdicts, "map": ekman_map, "floquet": floquet}
+    sections = {"verdicts": verdicts, "hard": hard, "map": ekman_map, "floquet": floquet}
     for name in sys.argv[1:] or sections:
         sections[name]()

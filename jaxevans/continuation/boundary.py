@@ -1,4 +1,10 @@
-"""The boundary of the unstable points of a grid: which edges it crosses, and the neutral curves that it is made of."""
+"""The boundary of the unstable points of a grid: which edges it crosses, and the neutral curves that it is made of.
+
+Along each such edge the growing modes are followed until they are neutral. A mode that merges into a symmetry's root
+has its growth extrapolated to zero. Where neither serves, the edge is bisected: to 1e-6 of its length with one
+parameter, and to 1/500 with two. Where long waves grow first, as at the Eckhaus boundary, the growth is
+quadratic in the distance from the threshold, which then has about five digits.
+"""
 
 import contextlib
 import dataclasses

@@ -3,6 +3,10 @@
 Take the unstable side between two circles. If on its edge the layers' rates stay in two groups, every loop gain is
 below 1 and log F is continuous, then by the maximum principle the same holds inside, and F has no zero. The zeros of
 the walls and interfaces are counted by their winding. So only two rays and two arcs need be sampled.
+
+A pole of A, of a wall or of an interface could hide a zero beside it, so the radius lies beyond those too. The outer
+circle is set by rounding. It is typically 1e16 times the problem's own scale, and 1e6 to 1e9 times for wave equations
+and for problems with both fast and slow modes, such as Orr–Sommerfeld's.
 """
 
 import bisect
