@@ -17,7 +17,7 @@ from jaxevans.spectrum.search import Spectrum, spectrum_in
 
 PHASE = "phase"
 _FIRST_STEPS = 8  # from 0 to π
-_MOST_BRANCHES = 200
+_MOST_BRANCHES = 200  # in the window. Each is located at every phase.
 _MOST_ROUNDS = 30
 _SHORTEST = 1e-9  # step of the phase
 _OFFSET = 1e-8  # of λ: how far beside a root its slope is taken, which is then right to about as much

@@ -197,7 +197,8 @@ def far_fields(system: System, lam: complex) -> dict[int, Sampler]:
 def essential_growth(system: System, growth: Growth, scale: float, radius: float, inside: complex) -> Essential:
     """The greatest growth on the essential spectrum. `inside` is a λ that grows, of about the problem's `radius`."""
     form, samplers = system.form, list(far_fields(system, inside).values())
-    if len(samplers) == 2 and np.array_equal(*(sample(inside * GENERIC ** np.arange(2)) for sample in samplers)):
+    limits = [sample(inside * GENERIC ** np.arange(2)) for sample in samplers]
+    if len(limits) == 2 and np.array_equal(limits[0], limits[1]):
         samplers.pop()
     found = [Relation(sample, radius, scale).greatest(growth) for sample in samplers]
     worst = max(

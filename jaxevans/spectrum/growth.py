@@ -3,19 +3,18 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.arrays import Params, Scalar
+from jaxevans.arrays import ArrayLike, Params, PyTree, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
 
-GrowthRule = Callable[..., Any] | str
+GrowthRule = Callable[..., Scalar] | str
 
 
 def growth_rule(problem: Problem, given: GrowthRule | None) -> GrowthRule:
@@ -23,7 +22,7 @@ def growth_rule(problem: Problem, given: GrowthRule | None) -> GrowthRule:
     return next(rule for rule in (given, problem.growth, "real") if rule is not None)
 
 
-def _takes_params(rule: Callable[..., Any]) -> bool:
+def _takes_params(rule: Callable[..., Scalar]) -> bool:
     try:
         inspect.signature(rule).bind(0j)
     except TypeError:
@@ -40,11 +39,11 @@ def rule_value(rule: GrowthRule, lam: Scalar, params: Params) -> Array:
     return jnp.asarray(rule(lam, params) if _takes_params(rule) else rule(lam))
 
 
-def _unless_whole(leaf: Any) -> Any:
+def _unless_whole(leaf: ArrayLike) -> ArrayLike | None:
     return leaf if np.asarray(leaf).dtype.kind in "fc" else None
 
 
-def _merged(varied: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
+def _merged(varied: dict[str, PyTree], params: dict[str, PyTree]) -> dict[str, PyTree]:
     """`params`, with the leaves of `varied` that are not None."""
     old = {name: params[name] for name in varied}
     return params | jax.tree.map(lambda a, b: b if a is None else a, varied, old, is_leaf=lambda leaf: leaf is None)
@@ -56,10 +55,10 @@ class Growth:
     It reads the parameters that it was given. `at` gives the same rule at others, and compiles nothing.
     """
 
-    def __init__(self, rule: GrowthRule, params: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, rule: GrowthRule, params: Params | None = None) -> None:
         linear = [(jnp.real, 1), (np.real, 1), ("real", 1), (jnp.imag, -1j), (np.imag, -1j), ("imag", -1j)]
         self._weight = next((weight for known, weight in linear if rule == known), None)
-        self._params: dict[str, Any] = {}
+        self._params: dict[str, PyTree] = {}
         if self._weight is not None:
             return
         advice = (
@@ -71,7 +70,7 @@ class Growth:
         both = _takes_params(rule)
         self._params = dict(params or {}) if both else {}
 
-        def function(lam: Any, p: dict[str, Any]) -> Array:
+        def function(lam: Scalar, p: dict[str, PyTree]) -> Array:
             return jnp.asarray(rule(lam, p) if both else rule(lam))
 
         try:
@@ -85,13 +84,13 @@ class Growth:
         self._in_lam = jax.jit(jax.vmap(jax.value_and_grad(function), (0, None)))
         self._in_params = jax.jit(jax.grad(lambda varied, lam, p: function(lam, _merged(varied, p))))
 
-    def at(self, changes: Mapping[str, Any]) -> "Growth":
+    def at(self, changes: Params) -> "Growth":
         """The same rule, with these parameters changed."""
         moved = copy.copy(self)
         moved._params = {name: changes.get(name, value) for name, value in self._params.items()}
         return moved
 
-    def linearized(self, lams: Any) -> tuple[np.ndarray, np.ndarray]:
+    def linearized(self, lams: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """At each λ the growth g, which may be NaN, and the w for which dg = Re(w dλ)."""
         lams = np.asarray(lams, complex)
         if self._weight is not None:
@@ -111,7 +110,7 @@ class Growth:
     def __call__(self, lam: complex) -> float:
         return self._at(lam)[0]
 
-    def change(self, lam: complex, dlam: Any) -> Any:
+    def change(self, lam: complex, dlam: np.ndarray) -> np.ndarray:
         """The change of growth that goes with each change of λ."""
         return np.real(self._at(lam)[1] * dlam)
 

@@ -47,8 +47,8 @@ class _Ends(NamedTuple):
     growths: np.ndarray
     weights: np.ndarray  # the w for which the growth changes by Re(w dλ)
 
-    def at(self, *index: np.ndarray) -> "_Ends":
-        return _Ends(*(field[(slice(None), *index)] for field in self))
+    def at(self, interval: np.ndarray, branch: np.ndarray) -> "_Ends":
+        return _Ends(*(field[:, interval, branch] for field in self))
 
     @property
     def rises(self) -> np.ndarray:

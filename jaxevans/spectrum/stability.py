@@ -117,7 +117,12 @@ class _Inquiry:
         problem, system, growth = self.problem, self.system, self.growth
         if self.periodic:
             with progress_bar(self.progress, "Stability", unit="phases") as bar:
-                return over_phases(problem, system, growth, radius, tol, lambda s: (self._keep(s), bar.update()))
+
+                def seen(spectrum: Spectrum) -> None:
+                    self._keep(spectrum)
+                    bar.update()
+
+                return over_phases(problem, system, growth, radius, tol, seen)
         return searched(problem, self.survey, growth, radius, tol, self.progress, self._keep)
 
     def search(self) -> None:

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.planning.choice import Request
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import system_at
@@ -58,7 +59,7 @@ def _neighbours(request: Request, values: dict[str, np.ndarray], lams: np.ndarra
         if len(z) > 3:
             third = np.pad(abs(np.diff(z, 3, axis=0)), [(1, 1)] + [(0, 0)] * (z.ndim - 1), "edge")
             third = np.maximum(third - _NOISE * request.tolerance.rounding_scale(z[1:]), 0)
-            roughness = np.nan_to_num(third / (abs(np.diff(z, axis=0)) + np.finfo(float).tiny), nan=np.inf)
+            roughness = np.nan_to_num(third / (abs(np.diff(z, axis=0)) + TINY), nan=np.inf)
         moves = np.any([a[own[1:]] != a[own[:-1]] for a in values.values()], axis=0) & np.isfinite(z[1:] + z[:-1])
         parts.append(np.array([roughness[moves], own[:-1][moves], own[1:][moves]]))
     pairs = np.hstack(parts)
