@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.lanes import SMALL, Scaled, columns, identity, matmul, one_hot, row, square, transpose
+from jaxevans.linalg.lanes import SMALL, Scaled, columns, one_hot, product, row, square, transpose
 from jaxevans.tracing import require_x64
 
 
@@ -88,10 +88,10 @@ def null_space(rows: Array) -> tuple[Array, Scaled]:
     return basis, factor.signed(jnp.where(bound, 0, rank).sum(0))
 
 
-def inverse(matrix: Array, largest: int = SMALL) -> tuple[Array, Array]:
-    """The inverse and log |det|, by partial pivoting in place, or beyond the order `largest` by the library's LU."""
+def inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log |det|, by partial pivoting in place, or at a large order by the library's LU."""
     n, _, lanes = matrix.shape
-    if n > largest:
+    if n > SMALL:
 
         def one(a: Array) -> tuple[Array, Array]:
             factors = jax.scipy.linalg.lu_factor(a)
@@ -118,33 +118,34 @@ def inverse(matrix: Array, largest: int = SMALL) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def left_inverse(frame: Array) -> tuple[Array, Array]:
-    """The (k, n, lanes) left inverse that reads only the rows which QOGE chooses, and the matrix that picks those.
-
-    Its derivatives, of every order, are a few products, and compile far sooner than those of the elimination.
-    """
-    n, k, lanes = frame.shape
-    allowed = jnp.broadcast_to(np.arange(n + k)[:, None] < n, (n + k, lanes))
-    done = eliminate(jnp.concatenate([frame, identity(k, lanes)]), allowed=allowed)
-    chart = (
-        (jnp.arange(k)[:, None, None, None] == done.columns[None, None])
-        & (jnp.arange(n)[None, :, None, None] == done.rows[None, None])
-    ).any(2)
-    return matmul(done.reduced[n:], chart.astype(frame.dtype)), chart.astype(frame.dtype)
-
-
-@left_inverse.defjvp
-def _left_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    left, chart = left_inverse(*primals)
-    return (left, chart), (-matmul(matmul(left, tangents[0]), left), jnp.zeros_like(chart))
-
-
-def solve(matrices: Array, right: Array) -> Array:
-    """For (lanes, n, n) and (lanes, n, m) stacks. Derivatives of every order reuse the one inverse."""
-    inverses = jnp.moveaxis(inverse(jnp.moveaxis(lax.stop_gradient(matrices), 0, 2), 2 * SMALL)[0], 2, 0)
-    return lax.custom_linear_solve(
-        lambda x: matrices @ x, right, lambda _, b: inverses @ b, lambda _, b: inverses.swapaxes(1, 2) @ b
+def _inverse_from_factors(matrix: Array, factors: Array) -> tuple[Array, Array]:
+    """The inverse and log det of one matrix, given its LU factors with no exchange of rows."""
+    lower = lax.linalg.triangular_solve(
+        factors, jnp.eye(len(matrix), dtype=complex), left_side=True, lower=True, unit_diagonal=True
     )
+    return lax.linalg.triangular_solve(factors, lower, left_side=True), jnp.log(factors.diagonal()).sum()
+
+
+@_inverse_from_factors.defjvp
+def _inverse_from_factors_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    result, log = _inverse_from_factors(*primals)
+    return (result, log), (-product(product(result, tangents[0]), result), (result.T * tangents[0]).sum())
+
+
+def by_partial_pivoting(frames: Array) -> tuple[Array, Scaled, Array]:
+    """`(y, det U, chart)` with `frames = y U`, where the rows of y in the (n, lanes) chart are a permuted identity.
+
+    At a large order LAPACK's partial pivoting is many times quicker than a full search, and in practice as stable.
+    """
+    n, k, _ = frames.shape
+
+    def one(frame: Array) -> tuple[Array, Array, Array]:
+        factors, _, order = lax.linalg.lu(lax.stop_gradient(frame))
+        result, log = _inverse_from_factors(frame[order[:k]], factors[:k])
+        return product(frame, result), log, (jnp.arange(n)[:, None] == order[None, :k]).any(1)
+
+    y, log, chart = lax.map(one, jnp.moveaxis(frames, 2, 0))
+    return jnp.moveaxis(y, 0, 2), Scaled(jnp.ones_like(log), log), chart.T
 
 
 class Decomposition(NamedTuple):

@@ -10,9 +10,17 @@ from jax import Array, lax
 SMALL = 16
 
 
+def product(a: Array, b: Array) -> Array:
+    """`a @ b`. XLA's real products of large matrices are several times quicker than its complex ones."""
+    if min(a.shape[-2], *b.shape[-2:]) <= SMALL or not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
+        return a @ b
+    both = jnp.concatenate([a.real, a.imag], -1) @ jnp.block([[b.real, b.imag], [-b.imag, b.real]])
+    return lax.complex(*jnp.split(both, 2, axis=-1))
+
+
 def matmul(a: Array, b: Array) -> Array:
     if a.shape[1] > SMALL:
-        return jnp.einsum("ijl,jkl->ikl", a, b)
+        return jnp.moveaxis(product(jnp.moveaxis(a, 2, 0), jnp.moveaxis(b, 2, 0)), 0, 2)
     return (a[:, :, None] * b[None]).sum(1)
 
 
@@ -85,7 +93,7 @@ class Scaled(NamedTuple):
         """The product over the first axis."""
         size = lax.stop_gradient(abs(factors))
         size = jnp.where(size > 0, size, 1.0)
-        return cls(jnp.prod(factors / size, axis=0), jnp.log(size).sum(0).astype(complex))
+        return cls(jnp.prod(factors * (1 / size), axis=0), jnp.log(size).sum(0).astype(complex))
 
     def times(self, other: "Scaled") -> "Scaled":
         return Scaled(self.mantissa * other.mantissa, self.log + other.log)

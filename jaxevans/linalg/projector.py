@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxevans.linalg.elimination import eliminate, inverse, left_inverse
+from jaxevans.linalg.elimination import eliminate, inverse
 from jaxevans.linalg.lanes import columns, identity, matmul, scaled, trace_of_product, transpose
 
 _MOST_ITERATIONS = 90
-_MOST_UNKNOWNS = 32  # of a basis whose change is found from one dense system
 _SCALED_UNTIL = 0.05  # the relative step below which scaling would only slow the convergence
 _CONVERGED = 2e-8  # a last step that leaves its square, which is rounding
 _ACCEPTED = 1e-7  # one that has stalled a little above that still serves
@@ -124,40 +122,13 @@ def _projector_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tup
 
 def projector(a: Array, k: int) -> Array:
     """The projector on the k eigenvalues of greatest real part, 0 < k < n. NaN where no gap separates them."""
-    return _projector(a, k)[0]
-
-
-def growing_basis(a: Array, k: int) -> Array:
-    """A basis of the range of `projector`, whose derivatives compile sooner where the order is small."""
-    if k == len(a):
-        return identity(k, a.shape[2])
-    if len(a) * k > _MOST_UNKNOWNS:
-        p = projector(a, k)
-        return matmul(p, factor_projector(p, k)[0])
-    done = eliminate(projector(lax.stop_gradient(a), k), k)
-    chart = (done.rows[:, None] == jnp.arange(len(a))[None, :, None]).astype(a.dtype)
-    return _invariant(a, columns(done.reduced, done.columns), chart)
-
-
-@jax.custom_jvp
-def _invariant(a: Array, y: Array, chart: Array) -> Array:
-    return y
-
-
-@_invariant.defjvp
-def _invariant_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Any, Any]) -> tuple[Array, Array]:
-    # A Y = Y T and E Y = I give Q (A dY - dY T + dA Y) = 0 and E dY = 0, where Q = I - Y E. They add to one system.
-    (a, _, chart), y = primals, _invariant(*primals)
-    n, k, lanes = y.shape
-    inside = matmul(y, chart)
-    outside, t = identity(n) - inside, matmul(chart, matmul(a, y))
-    left = matmul(outside, a) + scaled(inside, lax.stop_gradient(_size(a)))
-    operator = (
-        left[:, None, :, None] * np.eye(k)[None, :, None, :, None]
-        - outside[:, None, :, None] * transpose(t)[None, :, None]
-    )
-    source = matmul(outside, matmul(tangents[0], y)).reshape(n * k, 1, lanes)
-    return y, -matmul(left_inverse(operator.reshape(n * k, n * k, lanes))[0], source).reshape(y.shape)
+    if len(a) > 2:
+        return _projector(a, k)[0]
+    # A matrix of order 2 with no trace squares to a multiple of I, so its sign needs no iteration.
+    half = (a[0, 0] - a[1, 1]) / 2
+    rate = jnp.sqrt(half**2 + a[0, 1] * a[1, 0])
+    factor = jnp.where(rate.real > _ROUNDING * (abs(rate) + abs(a[0, 0] + a[1, 1])), 0.5, jnp.nan) / rate
+    return identity(2) / 2 + scaled(jnp.array([[half, a[0, 1]], [a[1, 0], -half]]), factor)
 
 
 def growing_count(a: Array) -> Array:

@@ -6,6 +6,7 @@ determinant one. Its logarithm adds up over the pieces of a path, so pieces are 
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxevans.arrays import AnyArray
 from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import matmul, square, trace_of_product
 from jaxevans.linalg.projector import factor_projector
 
-Projectors = Callable[[Array], Array]  # (lanes,) values of λ to (n, n, lanes)
+OverPieces = Callable[[AnyArray, AnyArray], tuple[Any, Any, Any]]  # from the ends of pieces to what `over_pieces` gives
 
 _DEEPEST = 44  # bisections of a path towards an end, which may lie very near a branch point
 _FINEST = 2.0**-11  # elsewhere, a piece this short beside its distance from the ends is taken to cross a cut
@@ -51,11 +53,19 @@ def lobatto(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (t + 1) / 2, weights[:, None] * derivative, to_series[-2:]
 
 
-def _pieces(projectors: Projectors, k: int, a: Array, b: Array, count: int) -> tuple[Array, Array, Array]:
-    """The change in log det(G Y) from each a to each b, whether it is resolved, and whether P exists there."""
-    t, form, to_tail = lobatto(count)
-    lanes = len(a)
-    p = projectors(((1 - t)[:, None] * a[None] + t[:, None] * b[None]).ravel())
+def piece_points(a: AnyArray, b: AnyArray, count: int) -> AnyArray:
+    """The (count * pieces,) λ at which the pieces from each a to each b need the projector."""
+    t = lobatto(count)[0]
+    return ((1 - t)[:, None] * a[None] + t[:, None] * b[None]).ravel()
+
+
+def over_pieces(p: Array, k: int, count: int) -> tuple[Array, Array, Array]:
+    """The change in log det(G Y) along each piece, whether it is resolved, and whether P exists there.
+
+    The (n, n, lanes) projectors, of rank k, are those at `piece_points`.
+    """
+    _, form, to_tail = lobatto(count)
+    lanes = p.shape[2] // count
     n = p.shape[0]
     v, u = (jnp.tile(part, (1, 1, count)) for part in factor_projector(p[..., :lanes], k))
     # Z spans the subspace in the chart of the starting point, and LZ = I. Then Y = Z C with (log det C)' = -tr LZ'.
@@ -69,7 +79,7 @@ def _pieces(projectors: Projectors, k: int, a: Array, b: Array, count: int) -> t
     def resolved(values: Array) -> Array:
         values = lax.stop_gradient(values)
         tail = square(combined(to_tail, values)).max(0) / square(values[..., :lanes]).max((0, 1))[None]
-        return is_resolved(tail, count)
+        return _is_resolved(tail, count)
 
     twist = trace_of_product(left, combined(form, z).reshape(z.shape)).reshape(count, lanes).sum(0)
     ends = determinant(gauged(jnp.concatenate([z[..., :lanes], z[..., -lanes:]], axis=2))).logarithm()
@@ -88,46 +98,55 @@ class Pieces(NamedTuple):
         return (length > self.shortest) & (length > _FINEST * abs(ends[:, self.owner] - middle[None]).min(0))
 
 
-def _by_parts(scatter: Callable[[Array, Array], Array], old: Array, new: Array) -> Array:
-    """A GPU scatters complex128 serially, so real and imaginary parts go separately."""
-    if not jnp.iscomplexobj(old):
-        return scatter(old, new)
-    return lax.complex(scatter(old.real, new.real), scatter(old.imag, new.imag))
+def _scattered(old: AnyArray, places: AnyArray, new: AnyArray, add: bool = False) -> AnyArray:
+    """`old`, with `new` written or added at these places."""
+    if isinstance(old, np.ndarray):
+        np.add.at(old, places, new) if add else old.put(places, new)
+        return old
+    if jnp.iscomplexobj(old):  # a GPU scatters complex128 serially, so the two parts go separately
+        return lax.complex(*(_scattered(a, places, b, add) for a, b in ((old.real, new.real), (old.imag, new.imag))))
+    return old.at[places].add(new) if add else old.at[places].set(new)
 
 
-def is_resolved(tail: Any, count: int) -> Any:
+def _loop(xp: ModuleType, going: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+    if xp is jnp:
+        return lax.while_loop(going, body, state)
+    while going(state):
+        state = body(state)
+    return state
+
+
+def _is_resolved(tail: Any, count: int) -> Any:
     """From the squares of the last two Legendre coefficients on `count` points, relative to that of the values."""
     return (tail[1] < _RESOLVED**2) & (tail[0] < _RESOLVED ** (2 * (count - 2) / (count - 1)))
 
 
-def _integrate(projectors: Projectors, k: int, width: int, jobs: Pieces, wanted: Array, ends: Array) -> Array:
+def _integrate(xp: ModuleType, over: OverPieces, width: int, jobs: Pieces, wanted: AnyArray, ends: AnyArray) -> Any:
     """For each owner, the sum over its wanted pieces, bisected until resolved, or else NaN. `ends` is (2, owners)."""
-    owners = ends.shape[1]
-    capacity = len(wanted) + width * (_DEEPEST + 2)
+    spare = len(wanted) + width * (_DEEPEST + 2)  # the place on the stack where unwanted pieces are dropped
 
-    def push(stack: Pieces, height: Array, new: Pieces, keep: Array) -> tuple[Pieces, Array]:
-        places = jnp.where(keep, height + jnp.cumsum(keep) - 1, capacity)
-        parts = (_by_parts(lambda old, new: old.at[places].set(new, mode="drop"), *pair) for pair in zip(stack, new))
-        return Pieces(*parts), height + keep.sum()
+    def push(stack: Pieces, height: AnyArray, new: Pieces, keep: AnyArray) -> tuple[Pieces, AnyArray]:
+        places = xp.where(keep, xp.minimum(height + xp.cumsum(keep) - 1, spare), spare)
+        return Pieces(*(_scattered(old, places, part) for old, part in zip(stack, new))), height + keep.sum()
 
-    def body(state: tuple[Pieces, Array, Array]) -> tuple[Pieces, Array, Array]:
+    def body(state: tuple[Pieces, AnyArray, AnyArray]) -> tuple[Pieces, AnyArray, AnyArray]:
         stack, height, sums = state
-        base = jnp.maximum(height - width, 0)
-        top = Pieces(*(lax.dynamic_slice_in_dim(part, base, width) for part in stack))
-        live = (base + jnp.arange(width) < height) & jnp.isfinite(sums[top.owner])
-        a, b = (jnp.where(live, points, points[0]) for points in (top.start, top.end))
-        change, resolved, exists = _pieces(projectors, k, a, b, 5 if owners > 128 else 9)
+        base = xp.maximum(height - width, 0)
+        places = base + xp.arange(width)
+        top = Pieces(*(part[places] for part in stack))
+        live = (places < height) & xp.isfinite(sums[top.owner])
+        a, b = (xp.where(live, points, points[0]) for points in (top.start, top.end))
+        change, resolved, exists = map(xp.asarray, over(a, b))
         middle = (a + b) / 2
         split = live & ~resolved & exists & top._replace(start=a, end=b).divisible(ends)
-        change = jnp.where(live & ~split, jnp.where(resolved, change, jnp.nan), 0)
-        sums = _by_parts(lambda old, new: old.at[top.owner].add(new), sums, change)
+        sums = _scattered(sums, top.owner, xp.where(live & ~split, xp.where(resolved, change, np.nan), 0), add=True)
         pairs = [(a, middle), (middle, b), (top.owner,) * 2, (top.shortest,) * 2]
-        halves = Pieces(*(jnp.stack(pair, axis=1).ravel() for pair in pairs))
-        return *push(stack, base, halves, jnp.repeat(split, 2)), sums
+        halves = Pieces(*(xp.stack(pair, axis=1).ravel() for pair in pairs))
+        return *push(stack, base, halves, xp.repeat(split, 2)), sums
 
-    empty = Pieces(*(jnp.zeros(capacity, part.dtype) for part in jobs))
-    start = (*push(empty, jnp.array(0), jobs, wanted), jnp.zeros(owners, complex))
-    return lax.while_loop(lambda state: state[1] > 0, body, start)[2]
+    empty = Pieces(*(xp.zeros(spare + 1, part.dtype) for part in jobs))
+    start = (*push(empty, xp.array(0), jobs, wanted), xp.zeros(ends.shape[1], complex))
+    return _loop(xp, lambda state: state[1] > 0, body, start)[2]
 
 
 def corners(xp: Any, anchor: complex, lam: Any) -> Any:
@@ -182,15 +201,15 @@ class Progress(NamedTuple):
         )
 
 
-def transport(projectors: Projectors, k: int, anchor: complex, lam: Array, width: int) -> Array:
+def transport(xp: ModuleType, over: OverPieces, anchor: complex, lam: AnyArray, width: int) -> AnyArray:
     """The change in log det(G Y) from the anchor to each λ, or NaN where no path was found.
 
-    `width` pieces are integrated at a time.
+    `width` pieces are integrated at a time. Which pieces those are is decided with `xp`: in NumPy for a plain call.
     """
 
-    def body(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        state = carry[0].advanced(jnp, anchor, lam, carry[2], functools.partial(_integrate, projectors, k, width))
-        return state, *state.assess(jnp)
+    def body(carry: tuple[Progress, AnyArray, AnyArray]) -> tuple[Progress, AnyArray, AnyArray]:
+        state = carry[0].advanced(xp, anchor, lam, carry[2], functools.partial(_integrate, xp, over, width))
+        return state, *state.assess(xp)
 
-    start = Progress.start(jnp, len(lam))
-    return lax.while_loop(lambda carry: carry[2].any(), body, (start, *start.assess(jnp)))[1]
+    start = Progress.start(xp, len(lam))
+    return _loop(xp, lambda carry: carry[2].any(), body, (start, *start.assess(xp)))[1]

@@ -11,17 +11,19 @@ from jaxevans.linalg.projector import growing_count
 from jaxevans.planning.cutoffs import DRAWN_IN, scan_density
 from jaxevans.problem import LEFT, RIGHT, System
 from jaxevans.problem.checks import outwards
-from jaxevans.problem.system import MATRIX, kernel
-from jaxevans.shooting.local import AnyGrid
-from jaxevans.shooting.long_sweep import LongGrid
+from jaxevans.problem.system import MATRIX
+from jaxevans.shooting.collocation import STAGES, gauss
+from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.steppers import off_empty_steps
 
 _OCTAVES = 20  # of distance beyond a cut-off that are scanned
-_PARTS = 16  # of a long step, each sampled as densely as the whole is
+MOST_PARTS = 4  # into which compiled code divides all the long steps of a plan that does not meet its tolerance
+_PARTS = 16  # of a long step, each sampled as densely as the whole is, which give the true integral of A over it
+_BLOCK = 4  # steps that are sampled at a time
 _FAINT = 1e-7  # relative to an entry's size, a feature that may go unnoticed
 
 
-@kernel()
-def is_sound(system: System, grid: AnyGrid, lam: Array) -> Array:
+def is_sound(system: System, plan: Plan, lam: Array) -> Array:
     """False if, at this λ, A has a feature beyond a cut-off or between the points of a long step."""
     system, lam = lax.stop_gradient((system, lam))
     form, sound = system.form, jnp.array(True)
@@ -33,21 +35,30 @@ def is_sound(system: System, grid: AnyGrid, lam: Array) -> Array:
     def size(a: Array) -> Array:
         return abs(a.real) + abs(a.imag)
 
-    inner = entries(grid.nodes[:-1:4] + 0.4 * jnp.diff(grid.nodes)[::4])
+    start, h = off_empty_steps(plan.nodes[:-1], jnp.diff(plan.nodes))
+    inner = entries((start + 0.4 * h)[:: 1 if plan.is_long else 4])
     sizes = jnp.nanmax(size(inner), axis=0, initial=1e-300)
     for side in (side for side in (LEFT, RIGHT) if form.settles and math.isinf(form.interval[side])):
         factors = DRAWN_IN * np.exp2(np.arange(0, _OCTAVES, 1 / math.prod(scan_density(form))))
-        a = entries(outwards(form, side, abs(grid.nodes[-side] - form.core[side]) * factors))
+        a = entries(outwards(form, side, abs(plan.cuts[side] - form.core[side]) * factors))
         usable = jnp.cumsum(~jnp.isfinite(a).all(1)) == 0  # far out, formulas overflow harmlessly
         away = jnp.where(usable[:, None], size(a - a[usable.sum() - 1][None]) / sizes[None], 0).max(1, initial=0)
         # A tail only falls. The mesh's own check measures the part of it that is cut off.
         sound &= (away <= 2 * jnp.max(jnp.where(factors <= 1, away, 0)) + _FAINT).all()
-    if isinstance(grid, LongGrid):
-        points, weights = grid.rule.points, grid.rule.weights
-        a = entries(grid.points(jnp.append(points, (np.arange(_PARTS)[:, None] + points[None]).ravel() / _PARTS)))
-        missed = jnp.tensordot(a, jnp.append(weights, -jnp.tile(weights, _PARTS) / _PARTS), (1, 0))
-        lengths = jnp.diff(grid.nodes)[:, None] / (grid.nodes[-1] - grid.nodes[0])
-        sound &= ~(size(missed) * lengths > _FAINT * sizes[None]).any()
+    if plan.is_long:
+        rule, counts = gauss(STAGES), [*2 ** np.arange(int(np.log2(MOST_PARTS)) + 1), _PARTS]
+        points = np.concatenate([(np.arange(count)[:, None] + rule.points).ravel() / count for count in counts])
+        weights = [np.tile(rule.weights, count) / count for count in counts]
+        used = [weight * (plan.parts == count) for weight, count in zip(weights[:-1], counts)]
+        difference, lengths = jnp.concatenate([*used, -weights[-1]]), jnp.diff(plan.nodes) / jnp.ptp(plan.nodes)
+
+        def block(index: Array, sound: Array) -> Array:
+            own = (lax.dynamic_slice_in_dim(part, _BLOCK * index, _BLOCK) for part in (start, h, lengths))
+            first, length, share = (part[:, None] for part in own)
+            missed = jnp.tensordot(entries(first + length * points[None]), difference, (1, 0))
+            return sound & ~(size(missed) * share > _FAINT * sizes[None]).any()
+
+        sound = lax.fori_loop(0, -(-(plan.nodes < plan.cuts[RIGHT]).sum() // _BLOCK), block, sound)
     for side in form.open_sides if form.guessed else ():
-        sound &= growing_count(system.limit(side, grid.nodes[-side], jnp.asarray(form.anchor))[..., None])[0] == form.k
+        sound &= growing_count(system.limit(side, plan.cuts[side], jnp.asarray(form.anchor))[..., None])[0] == form.k
     return sound

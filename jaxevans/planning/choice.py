@@ -6,22 +6,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxevans.arrays import HostArray
 from jaxevans.errors import ConvergenceError
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning import stiff_steps
 from jaxevans.planning.base import Discretized
-from jaxevans.planning.dense import LARGE_ORDER
 from jaxevans.planning.features import MOST_STEPS, TooStiff, too_many_steps
-from jaxevans.planning.grids import is_packed, reaching
+from jaxevans.planning.grids import reaching
 from jaxevans.planning.long_steps import LongSteps
 from jaxevans.planning.meshes import probes, short_mesh, skeleton
 from jaxevans.planning.scales import lambda_unit
 from jaxevans.planning.short_steps import ShortSteps
 from jaxevans.planning.stiff_steps import StiffSteps
 from jaxevans.problem import System
-from jaxevans.roots.tolerance import Tolerance
-from jaxevans.shooting.blocks import NARROW
-from jaxevans.shooting.collocation import CHECK_STAGES, STAGES, STIFFEST, STIFFEST_GIVEN
+from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
+from jaxevans.shooting.collocation import CHECK_STAGES, STIFFEST
+from jaxevans.shooting.long_steps import STIFFEST_GIVEN
 from jaxevans.shooting.methods import Method
+from jaxevans.shooting.short_steps import NARROW
 
 T = TypeVar("T")
 
@@ -29,6 +31,8 @@ MOST_LONG_STEPS = 20_000  # some 20,000 wavelengths, and seconds for each thousa
 _MOST_ENTRIES = 2**23  # of the propagators of one mesh, for each term of their series
 _MOST_MAGNUS_STEPS = 2048  # with which a region is searched when long steps would be too many
 FINEST_LEVEL = 1e-15
+# For D itself no root tells how accurate the mesh is, so room is left for a badly conditioned one.
+VALUE_LEVEL = DEFAULT_TOL / 100
 _MOST_MESHES = 8
 
 
@@ -53,7 +57,7 @@ class Request(NamedTuple):
         tol = float(self.tolerance.tol)
         return max(tol if self.method else min(tol, 1e-8) / 10, 1e-14)
 
-    def discretized(self, lams: np.ndarray, level: float | None = None) -> Discretized:
+    def discretized(self, lams: HostArray, level: float | None = None) -> Discretized:
         """D with errors of about `level` in each step, at these λ and round them."""
         lams, level = np.asarray(lams, complex).ravel(), level or self.first_level
         if self.method is not None:
@@ -69,39 +73,46 @@ class Request(NamedTuple):
                 return self._short(Method(), lams, level, MOST_STEPS if len(lams) <= NARROW else _MOST_MAGNUS_STEPS)
             raise error
 
-    def _long(self, lams: np.ndarray, level: float) -> LongSteps:
+    def long_steps(self, lams: HostArray, level: float) -> LongSteps:
+        """Long steps on a mesh that resolves A, before they are divided for any λ."""
         system, chosen = self.system, probes(self.system, lams)
-        stiff = self.roots_only and system.form.n > LARGE_ORDER
+        stiff = self.roots_only and system.form.n > SMALL
         kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, CHECK_STAGES)
         nodes = reaching(skeleton(system, chosen, level, self.roots_only, points), system.form, self.match)
-        most = min(self.most, _MOST_ENTRIES // system.form.n**2)
-        d = kind(system, nodes, self.match, lams, self.tolerance, level, most)
+        d = kind(system, nodes, self.match, lams, self.tolerance, level, most := self._most_steps)
         if len(lams) > NARROW and not stiff and (spans := d.stiffness(chosen[:1])).sum() > STIFFEST * most:
-            raise too_many_steps(most, nodes[np.argmax(spans)])  # at once, and not after every smaller disk
-        d.prepare(lams)
+            raise too_many_steps(most, d.nodes[np.argmax(spans)])  # at once, and not after every smaller disk
+        return d
+
+    @property
+    def _most_steps(self) -> int:
+        return min(self.most, _MOST_ENTRIES // self.system.form.n**2)
+
+    def _long(self, lams: HostArray, level: float) -> LongSteps:
+        (d := self.long_steps(lams, level)).prepare(lams)
         if isinstance(d.failure, TooStiff):
             raise d.failure
         return d
 
-    def _short(self, method: Method, lams: np.ndarray, level: float, most: int) -> ShortSteps:
+    def _short(self, method: Method, lams: HostArray, level: float, most: int) -> ShortSteps:
         nodes = short_mesh(self.system, method.stepper, lams, level, self.roots_only, most)
         return ShortSteps(
             self.system, method, reaching(nodes, self.system.form, self.match), self.match, self.tolerance, level
         )
 
-    def on_mesh(self, mesh: np.ndarray, lams: np.ndarray) -> Discretized:
+    def on_mesh(self, mesh: HostArray, lams: HostArray) -> Discretized:
         """D on a mesh that was given."""
-        if self.method is None and is_packed(mesh):
+        if self.method is None:
             with np.errstate(all="ignore"):
-                d = LongSteps(self.system, mesh[:: STAGES + 1], self.match, lams, self.tolerance, None)
-                finite = lams[np.isfinite(lams)]
-                some = finite if len(finite) <= NARROW else probes(self.system, finite, tails=False)
-                if not (d.stiffness(some) > STIFFEST_GIVEN).any():
-                    return d
+                d = LongSteps(self.system, mesh, self.match, lams, self.tolerance, None, self._most_steps)
+                spans = d.stiffness(probes(self.system, lams, tails=False))
+            if np.ceil(spans / STIFFEST_GIVEN).sum() <= self._most_steps:
+                return d
+        # As in `discretized`, Magnus steps serve where long ones would be too many.
         return ShortSteps(self.system, self.method or Method(), mesh, self.match, self.tolerance, None)
 
     def tightened(
-        self, d: Discretized, measure: Callable[[Discretized], tuple[float, np.ndarray, T]]
+        self, d: Discretized, measure: Callable[[Discretized], tuple[float, HostArray, T]]
     ) -> tuple[T, Discretized]:
         """The best result of `measure` on `d` and on finer meshes, until its errors are met or stop falling.
 

@@ -1,59 +1,41 @@
-"""Samples of a problem's functions together with their derivatives along chosen directions."""
+"""Directions in λ and in the parameters, along which D is differentiated."""
 
-import functools
-import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxevans.devices import batch_size
+from jaxevans.arrays import AnyArray, HostArray, PyTree
 from jaxevans.problem import System
-from jaxevans.problem.system import in_rows, paired
-
-_CACHED_ENTRIES = 2**14
+from jaxevans.shooting.stages import Dual
 
 
 class Directions(NamedTuple):
     """d changes of λ and of p. Leaves of p that are left out have no derivative taken, and so cannot spoil one."""
 
-    lam: np.ndarray  # (d,)
-    p: dict[int, np.ndarray]  # (d, ...) for some leaves, by their place in `jax.tree.leaves(system.p)`
-    # For plain long steps only: scalar leaves that have a value of their own for each λ.
-    at: dict[int, np.ndarray] | None = None
+    lam: HostArray  # (d,)
+    p: dict[int, HostArray]  # (d, ...) for some leaves, by their place in `jax.tree.leaves(system.p)`
+    at: dict[int, HostArray] | None = None  # scalar leaves that have a value of their own for each λ
 
-    def of(self, index: Any) -> "Directions":
-        """Those that go with `lam[index]`."""
-        return self._replace(at={i: values[index] for i, values in self.at.items()}) if self.at else self
+    def seeded(self, system: System, lam: AnyArray) -> tuple[System, Dual]:
+        """The system and the (lanes,) λ, carrying these changes."""
+        leaves = jax.tree.leaves(system)
+        duals = {i: Dual(leaves[i] + np.zeros((), change.dtype), change) for i, change in self.p.items()}
+        return with_leaves(system, duals), Dual(lam, np.repeat(self.lam[:, None] + 0j, len(lam), axis=1))
+
+    def in_groups(self, size: int) -> list["Directions"]:
+        """In groups of one size, so that they share compiled code. The last is padded with copies."""
+        count = len(self.lam)
+        groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+        return [Directions(self.lam[group], {i: change[group] for i, change in self.p.items()}) for group in groups]
 
 
 ALONG_LAMBDA = Directions(np.ones(1, complex), {})
 
 
-def sample_changes(system: System, name: str, x: Any, lam: Any, directions: Directions, lanes: int) -> np.ndarray:
-    """(1 + d, ..., entries): the named function's entries that are not literal, and then their changes."""
-    form, function = system.form, system.functions[name]
-
-    def changes(p: Any, directions: Directions, x: Array, lam: Array, own: dict[int, Array]) -> Array:
-        leaves, structure = jax.tree.flatten(p)
-
-        def entries(x: Array, lam: Array, moved: dict[int, Array]) -> Array:
-            p = jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return System(form, p).functions[name].compact(x, lam, p)
-
-        def along(d: Directions, x: Array, lam: Array, own: dict[int, Array]) -> tuple[Array, Array]:
-            moved = {i: jax.numpy.asarray(own.get(i, leaves[i]), d.p[i].dtype) for i in d.p}
-            return jax.jvp(functools.partial(entries, x), (lam, moved), (jax.numpy.asarray(d.lam, complex), d.p))
-
-        each = jax.vmap(jax.vmap(along, (None, 0, 0, 0)), (0, None, None, None), (None, 0))
-        value, change = each(directions, x, lam, own)
-        return jax.numpy.concatenate([value[None], change])
-
-    lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(len(function.slots), 1), 2, lanes)))
-    compiled = form.program.kernels.get((name, "changes"), changes)
-    shape, *rows = paired(x, lam, lanes)
-    own, shared = {i: in_rows(a, lanes, shape) for i, a in (directions.at or {}).items()}, directions._replace(at=None)
-    parts = [compiled(system.p, shared, *pair, {i: own[i][j] for i in own}) for j, pair in enumerate(zip(*rows))]
-    values = np.concatenate(parts, axis=1) if len(parts) > 1 else np.asarray(parts[0])
-    return values[:, : math.prod(shape)].reshape(len(values), *shape, len(function.slots))
+def with_leaves(system: System, new: Mapping[int, PyTree]) -> System:
+    if not new:
+        return system
+    leaves, structure = jax.tree.flatten(system)
+    return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -1,8 +1,4 @@
-"""Turning `steps`, `mesh` and `match` into a grid.
-
-A mesh for long steps is given to users with its collocation points among its nodes. So it is a plain array that tells
-what it is for, and it still serves a classical method.
-"""
+"""Turning `steps`, `mesh` and `match` into a plan, and a plan into the rougher one that checks it."""
 
 import math
 import operator
@@ -13,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevans.arrays import AnyArray, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.planning.cutoffs import drawn_in
-from jaxevans.planning.scales import component_sizes
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
 from jaxevans.problem.system import Form, kernel
-from jaxevans.shooting.blocks import BLOCK
-from jaxevans.shooting.collocation import CHECK_STAGES, STAGES, gauss
-from jaxevans.shooting.long_sweep import LongGrid
-from jaxevans.shooting.sweep import Grid
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.plan import Plan
 from jaxevans.tracing import eagerly, is_traced, known
 
 MOST_GIVEN_STEPS = 2**22  # a minute for each value of D, with rounding far above the error of the steps
@@ -53,43 +47,18 @@ def matching_point(form: Form, nodes: Any, match: Any) -> Any:
     return jnp.where((nodes[0] <= match) & (match <= nodes[-1]), match, jnp.nan)
 
 
-def _padded(nodes: Any, capacity: int) -> Any:
-    if is_traced(nodes):
-        return jnp.pad(lax.stop_gradient(nodes), (0, -(len(nodes) - 1) % BLOCK), mode="edge")
-    return np.asarray(nodes)[np.minimum(np.arange(capacity + 1), len(nodes) - 1)]
-
-
-def make_grid(form: Form, nodes: Any, match: Any = None, reverse: bool = False) -> Grid:
-    """Pads known nodes to one of a few sizes, to be compiled seldom. Padding costs time only in `reverse` sweeps."""
-    capacity = 1024 if reverse else 8192
+def padded(nodes: AnyArray, capacity: int = 32, growth: int = 2) -> AnyArray:
+    """With copies of the last node, up to one of a few sizes, so that code is seldom compiled for a new one."""
     while capacity < len(nodes) - 1:
-        capacity *= 8
-    return Grid(_padded(nodes, capacity), matching_point(form, nodes, match))
+        capacity *= growth
+    order = np.minimum(np.arange(capacity + 1), len(nodes) - 1)
+    return lax.stop_gradient(nodes)[order] if is_traced(nodes) else np.asarray(nodes)[order]
 
 
-def make_long_grid(form: Form, guide: System | None, nodes: Any, match: Any, lam: Any) -> LongGrid:
-    """From a mesh that `packed` made. The units are those that suit the `guide` at λ, or if traced, at the anchor."""
-    nodes, sizes = nodes[:: STAGES + 1], np.ones(form.n)
-    if guide is not None and not is_traced(nodes):
-        with eagerly():
-            near = np.ravel(form.anchor if known(lam) is None else known(lam))[:1]
-            sizes = component_sizes(guide, nodes[:-1] + 0.4 * np.diff(nodes), near)
-    capacity = max(BLOCK, 2 ** math.ceil(math.log2(len(nodes) - 1)))
-    return LongGrid(_padded(nodes, capacity), matching_point(form, nodes, match), sizes, gauss(STAGES))
-
-
-def packed(nodes: Any) -> Any:
-    """Long steps, each with its collocation points."""
-    xp: Any = jnp if is_traced(nodes) else np
-    points = nodes[:-1, None] + xp.diff(nodes)[:, None] * np.append(0, gauss(STAGES).points)[None]
-    return xp.append(points.ravel(), nodes[-1])
-
-
-def is_packed(mesh: Any) -> Any:
-    """Whether `packed` made this mesh, even if it has since been written out to twelve figures. Traced if it is."""
-    if (len(mesh) - 1) % (STAGES + 1):
-        return False
-    return (abs(packed(mesh[:: STAGES + 1]) - mesh) <= 1e-11 * abs(mesh).max()).all()
+def short_plan(form: Form, method: Method, nodes: AnyArray, match: Scalar | None, unit: Scalar) -> Plan:
+    """For a classical method, which works in the user's units."""
+    nodes = padded(nodes, 4096, 8)
+    return Plan(nodes, nodes[np.array([0, -1])], matching_point(form, nodes, match), np.ones(form.n), method, unit)
 
 
 def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
@@ -179,14 +148,14 @@ def reaching(nodes: np.ndarray, form: Form, match: Any) -> np.ndarray:
     return nodes
 
 
-def rougher(form: Form, grid: Any, shorter: bool = True) -> Any:
-    """The grid that errors are measured against: a lower order or every other node, and each infinite end drawn in."""
-    xp: Any = jnp if is_traced(grid) else np
-    if isinstance(grid, LongGrid):
-        rough = grid._replace(rule=gauss(CHECK_STAGES, STAGES))
+def rougher(form: Form, plan: Plan, shorter: bool = True) -> Plan:
+    """The plan that errors are measured against: a lower order or every other node, and each infinite end drawn in."""
+    xp, count = plan.xp, len(plan.nodes)
+    if plan.is_long:
+        rough = plan.replace(lower=np.True_)
     else:
-        rough = grid._replace(nodes=grid.nodes[np.minimum(2 * np.arange(len(grid.nodes)), len(grid.nodes) - 1)])
+        rough = plan.replace(nodes=plan.nodes[np.minimum(2 * np.arange(count), count - 1)])
     if not shorter:
         return rough
-    a, b = drawn_in(xp, form, grid.nodes[0], grid.nodes[-1])
-    return rough._replace(nodes=xp.clip(rough.nodes, xp.minimum(a, grid.match), xp.maximum(b, grid.match)))
+    a, b = drawn_in(xp, form, *plan.cuts)
+    return rough.replace(cuts=xp.stack([xp.minimum(a, plan.match), xp.maximum(b, plan.match)]))

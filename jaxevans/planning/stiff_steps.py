@@ -6,23 +6,24 @@ holds a fast mode only as far as the slow ones drive it, which is smooth. So D's
 factor that depends on the mesh, and all λ must share one.
 """
 
-import functools
-import itertools
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxevans.planning.directions import Directions
+from jaxevans.arrays import HostArray
+from jaxevans.linalg.series import LEAST_RADIUS, Disk
+from jaxevans.planning.adaptation import on_disk, rates, stacked
+from jaxevans.planning.directions import ALONG_LAMBDA, Directions
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.planning.features import divided, too_many_steps
-from jaxevans.planning.long_steps import LongSteps
-from jaxevans.planning.propagators import Flows, Source, joined
+from jaxevans.planning.grids import padded
+from jaxevans.planning.long_steps import LongSteps, Patch
 from jaxevans.problem import System
-from jaxevans.problem.prepared import Prepared
-from jaxevans.shooting.collocation import STIFFEST, fastest_rate, gauss
-from jaxevans.threads import side_by_side
+from jaxevans.shooting.collocation import STIFFEST
+from jaxevans.shooting.long_steps import block_size
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.plan import Plan
 
 STAGES, CHECK_STAGES = 10, 8
 SKELETON_POINTS = 6  # of the rule that must integrate A on a step. Eigenfunctions are sharper than A is.
@@ -37,10 +38,9 @@ _USUAL_LEVEL = 1e-11  # finer ones are asked for if an eigenfunction lives in a 
 
 _RIM = np.exp(2j * np.pi * (np.arange(3) + 0.75) / 3)
 _SLOW_SHARE = 0.02  # of that size, below which the slope of D would lose digits
-_LEAST_RADIUS = 0.03  # of the disk that a mesh serves, relative to the size of λ
 
 
-def _longest(rates: np.ndarray, k: int, level: float) -> np.ndarray:
+def _longest(rates: HostArray, k: int, level: float) -> HostArray:
     """The longest step for the (..., n) sorted rates."""
     size, resolved = abs(rates), (level / _CHECK_ERROR) ** (1 / (2 * CHECK_STAGES + 1))
     fastest = np.clip(_FASTEST * (level / _USUAL_LEVEL) ** (1 / 3), STIFFEST, _FASTEST)
@@ -53,7 +53,7 @@ def _longest(rates: np.ndarray, k: int, level: float) -> np.ndarray:
     return np.minimum(np.minimum(longest, wrong_way), _SLOWEST / np.maximum(abs(first), abs(second)))
 
 
-def _excess_growth(z: np.ndarray, stages: int) -> np.ndarray:
+def _excess_growth(z: HostArray, stages: int) -> HostArray:
     """log R(z) - z for the Padé approximant R."""
     terms = [math.comb(stages, j) / math.perm(2 * stages, j) for j in range(stages, -1, -1)]
     return np.log(np.polyval(terms, z) / np.polyval(terms, -z) * np.exp(-1j * z.imag)) - z.real
@@ -63,8 +63,9 @@ class StiffSteps(LongSteps):
     """`nodes`, which resolve A, are divided once for the disk that holds `lams`."""
 
     up_to_a_factor = True
+    _stages = STAGES
 
-    def prepare(self, lams: np.ndarray) -> None:
+    def prepare(self, lams: HostArray) -> None:
         assert self.level is not None
         # The problem's own size of λ is that of its fastest modes, and would make every disk too wide.
         unit = float(self.tolerance.unit)
@@ -73,67 +74,71 @@ class StiffSteps(LongSteps):
         self._expected = lams = lams[np.isfinite(lams)]
         k, low, high = self.system.form.k, *(complex(f(lams.real), f(lams.imag)) for f in (np.min, np.max))
         self._centre = (low + high) / 2
-        self._radius = max(abs(lams - self._centre).max(), _LEAST_RADIUS * float(self._size(self._centre)))
+        self._radius = max(abs(lams - self._centre).max(), LEAST_RADIUS * float(self._size(self._centre)))
         parts, self._trends = [], np.zeros(2, complex)
         for x, h in zip(self._middles, np.diff(self.nodes)):
-            rates = sorted_rates(self.system.sample(x, self._centre + self._radius * _RIM))
-            parts.append(np.ceil(h / np.nanmin(_longest(rates, k, self.level), initial=h)))
+            own = sorted_rates(self.system.sample(x, self._centre + self._radius * _RIM))
+            parts.append(np.ceil(h / np.nanmin(_longest(own, k, self.level), initial=h)))
             # Most of the mesh's factor is exp(trend λ), which would lead Newton's method astray.
-            excess = [_excess_growth(h / parts[-1] * rates[:, :k], s).sum(axis=1) for s in (STAGES, CHECK_STAGES)]
+            carried = own[:, :k] if x < self._plan.match else -own[:, k:]
+            excess = [_excess_growth(h / parts[-1] * carried, s).sum(axis=1) for s in (STAGES, CHECK_STAGES)]
             self._trends += np.nan_to_num(parts[-1] * (excess / _RIM).mean(axis=1) / self._radius)
         if sum(parts) > self._most:
             self.failure = too_many_steps(self._most, self._middles[np.argmax(parts)])
             raise self.failure
         self.nodes = divided(self.nodes, np.array(parts))
+        self._plan = self._plan.replace(nodes=self.nodes, stiff=True)
 
-    def _flows(self, source: Source, stages: int) -> Flows:
-        """One step for each core at a time, which bounds the memory."""
-        rule, count, parts = gauss(stages), len(self.nodes) - 1, []
+    def _for_the_rates(self, lams: HostArray) -> Plan:
+        return self._plan
 
-        def task(owner: int, i: int) -> Callable[[], Flows]:
-            step = np.array([owner]), self.nodes[i : i + 1], np.diff(self.nodes[i : i + 2])
-            return functools.partial(source.flows, rule, *step, source.sample(rule, *step))
+    def at_points(self, lam: HostArray) -> Plan:
+        return self._plan
 
-        for i, part in enumerate(side_by_side(itertools.starmap(task, np.ndindex(len(source.lam), count)))):
-            parts.append(part)
-            if self.bar is not None:
-                self.bar.set_postfix_str(f"step {i % count + 1} of {count}", refresh=False)
-                self.bar.update(0)
-        return joined(parts)
+    def _expanded(self, disk: Disk, circle: int) -> Patch:
+        return Patch(disk, self._plan.replace(circle=circle), {})
 
-    def _versions(self, source: Callable[[System], Source]) -> Callable[[bool], Flows]:
-        system = self.system
-        return functools.cache(
-            lambda rough: self._flows(source(system.rough if rough else system), CHECK_STAGES if rough else STAGES)
-        )
+    def _terms(self, patch: Patch, rough: bool) -> HostArray:
+        """Step by step, so that a progress bar can show them."""
+        if rough not in patch.terms:
+            plan, parts = self._version(patch.plan, rough, False), []
+            flows, count = on_disk(self.system.rough if rough else self.system, plan, patch.disk), len(self.nodes) - 1
+            for some in np.array_split(np.arange(count), -(-count // block_size(plan))):
+                parts.append(flows(self.nodes[some], np.diff(self.nodes)[some], False))
+                if self.bar is not None:
+                    self.bar.set_postfix_str(f"step {some[-1] + 1} of {count}", refresh=False)
+                    self.bar.update(0)
+            patch.terms[rough] = stacked(parts)
+        return patch.terms[rough]
 
-    def evaluate(self, lam: np.ndarray, rough: bool = False, shorter: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    def _version(self, plan: Plan, rough: bool, shorter: bool) -> Plan:
+        # A lower order that is padded to the size of the higher would cost twice what it need.
+        stepper = dataclasses.replace(plan.method.stepper, stages=CHECK_STAGES if rough else STAGES)  # type: ignore[type-var]
+        return super()._version(plan, rough, shorter).replace(method=Method(stepper=stepper), lower=np.False_)
+
+    def _logs(
+        self, system: System, lam: HostArray, directions: Directions | None, rough: bool, shorter: bool
+    ) -> HostArray:
+        assert directions is not None
         # The first disk is made only now, so that a progress bar can show it, and for all the λ that are to come.
-        if len(expected := self._expected):
+        if directions is ALONG_LAMBDA and len(expected := self._expected):
             self._expected = expected[:0]
-            with np.errstate(all="ignore"):
-                list(self._cover(expected))
-        slope, log = super().evaluate(lam, rough, shorter)
-        trend = self._trends[int(rough)]
-        return slope - trend, log - (trend * (lam - self._centre)).real
-
-    def changes(self, lam: np.ndarray, directions: Directions, rough: bool = False) -> np.ndarray:
+            list(self._cover(expected))
         moves = np.vstack([lam - self._centre, np.outer(directions.lam, np.ones(len(lam)))])
-        return super().changes(lam, directions, rough) - self._trends[int(rough)] * moves
+        return super()._logs(system, lam, directions, rough, shorter) - self._trends[int(rough)] * moves
 
-    def limited_by_the_model(self, lam: np.ndarray) -> bool:
+    def limited_by_the_model(self, lam: HostArray) -> bool:
         if not self.system.has_rough:
             return False
-        plain = self.moved(System(self.system.form, self.system.p | Prepared({}, self._unchanged())))
+        exact = self.moved(System(self.system.form, dataclasses.replace(self.system.p, rough={})))
         with np.errstate(all="ignore"):
-            return bool((abs(1 / plain.slope(lam, True)) < self.tolerance.allowed(lam) / 4).all())
+            return bool((abs(1 / exact.slope(lam, True)) < self.tolerance.allowed(lam) / 4).all())
 
-    def _unchanged(self) -> dict[str, Any]:
-        return {name: self.system.p[name] for name in self.system.p.rough}
-
-    def steps(self, lam: np.ndarray) -> np.ndarray:
+    def mesh(self, lam: HostArray) -> HostArray:
         """Nodes that resolve every mode, as all other uses of a mesh expect."""
         h, ends = np.diff(self.nodes), lam[[np.argmin(abs(lam)), np.argmax(abs(lam))]]
-        ratios = self._sizes / self._sizes[:, None]
-        rates = [fastest_rate(np, self.system.sample(x, ends) * ratios).max() for x in self.nodes[:-1] + 0.4 * h]
-        return divided(self.nodes, np.fmax(np.ceil(h * rates / STIFFEST), 1))
+        fastest = [rates(self.system, np.asarray(self._plan.sizes), x, ends) for x in self.nodes[:-1] + 0.4 * h]
+        return divided(self.nodes, np.fmax(np.ceil(h * fastest / STIFFEST), 1))
+
+    def plan(self, lam: HostArray) -> Plan:
+        return self._plan.replace(nodes=padded(self.nodes))

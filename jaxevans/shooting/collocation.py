@@ -1,4 +1,4 @@
-"""Long steps: Gauss collocation of very high order. The same code runs in NumPy and in JAX.
+"""Long steps: Gauss collocation of very high order.
 
 Most rows of A only say that one component is the derivative of another. Those rows, C, are constant and nilpotent, so
 they are integrated in closed form, and the unknowns of a step are just the slopes w of the other, free rows E:
@@ -6,28 +6,45 @@ they are integrated in closed form, and the unknowns of a step are just the slop
     Y = Σ (hS)^m C^m (Y₀ + hS E w) at the stages, where S is the rule's matrix, and w = A_free Y.
 """
 
+import dataclasses
 import functools
-import itertools
-import operator
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
-# Orders 28 and 24. The lower one checks the higher, and is itself exact to 1e-12 on the longest step allowed.
+from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import EPS, TINY
+from jaxevans.linalg.lanes import SMALL, identity, matmul, scaled, square, stored
+from jaxevans.linalg.solving import factored
+from jaxevans.shooting.steppers import Stepper
+
+# Orders 28 and 24. The lower one checks the higher, and is itself exact to 1e-12 on the longest step that is planned.
 STAGES, CHECK_STAGES = 14, 12
-# The most that a step's length times the fastest rate may be. Rounding within a step grows as its exponential.
+# The most that a step's length times the fastest rate may be when it is planned. Rounding within a step grows as the
+# exponential of that product.
 STIFFEST = 6.0
-STIFFEST_GIVEN = 10.0  # the same on a mesh made for other λ, where the higher order still gives 1e-10
+# The most terms of a propagator's series in λ. If the rates grow as λ itself, the m-th is about STIFFEST^m / m!,
+# and the series is seen to end only after as many small terms as A itself has.
+MOST_TERMS = 64
+_MOST_UNKNOWNS = 48  # in a step's equations, beyond which LAPACK is quicker than elimination across the lanes
 
 
 class Rule(NamedTuple):
     """A Gauss rule on [0, 1]."""
 
-    points: Any  # (stages,), like the weights
-    weights: Any
-    integrals: Any  # (stages, stages): from values to the integral of their interpolant up to each point
-    remainders: Any  # (stages + 1, stages): Chebyshev coefficients in t of the weights for the integral from t to 1
+    points: HostArray  # (stages,), like the weights
+    weights: HostArray
+    integrals: HostArray  # (stages, stages): from values to the integral of their interpolant up to each point
+    remainders: (
+        HostArray  # (stages + 1, stages): Chebyshev coefficients in t of the weights for the integral from t to 1
+    )
 
 
 @functools.cache
@@ -39,12 +56,6 @@ def gauss(stages: int, size: int | None = None) -> Rule:
     integrals = weights / 2 - chebyshev.chebvander(t, stages) @ primitives
     points = np.pad((t + 1) / 2, spare, "edge")
     return Rule(points, np.pad(weights / 2, spare), np.pad(integrals, spare), np.pad(primitives, spare))
-
-
-def weights_beyond(xp: Any, rule: Rule, start: Any, h: Any, x: Any) -> Any:
-    """(steps, stages) weights for the integral over the part of each step that lies to the right of x."""
-    t = xp.clip(2 * (x - start) / xp.where(h > 0, h, 1) - 1, -1, 1)
-    return h[:, None] * (xp.cos(xp.arccos(t)[:, None] * np.arange(len(rule.remainders))[None]) @ rule.remainders)
 
 
 @functools.lru_cache(maxsize=256)
@@ -67,62 +78,178 @@ def free_rows(constant: np.ndarray, varies: np.ndarray) -> tuple[np.ndarray, int
     return _free_rows((constant != 0).tobytes(), varies.tobytes())
 
 
-def _powers(xp: Any, a: Any, count: int) -> Any:
-    return xp.stack(
-        list(itertools.accumulate([a] * (count - 1), operator.matmul, initial=xp.eye(len(a), dtype=complex)))
-    )
+@functools.cache
+def _tables(stages: int, size: int, depth: int) -> tuple[HostArray, HostArray]:
+    """For each stage and then the step's end, and each power m of C: the weights of Y₀, and those of the slopes."""
+    rule, powers = gauss(stages, size), np.arange(depth)
+    taylor = np.append(rule.points, 1)[:, None] ** powers / [[math.factorial(m) for m in powers]]
+    once = np.vstack([rule.integrals, rule.weights])
+    return taylor + 0j, np.stack([once @ np.linalg.matrix_power(rule.integrals, m) for m in powers], axis=1) + 0j
 
 
-class Steps:
-    """Steps for the matrices that equal `constant` (n, n) outside the rows `free`. The methods take their lengths h.
+_at_each_stage = jax.vmap(matmul)
 
-    The slopes w of a step are ordered by row, and then by stage.
+
+def _is_rounding(change: Array, value: Array) -> Array:
+    return square(change) <= (16 * EPS) ** 2 * square(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gauss(Stepper):
+    """Collocation at the Gauss points, of order twice `stages`. Its steps must resolve the fastest rate of A.
+
+    Args:
+        stages: the number of points in a step.
+
+    Example:
+        >>> je.Method(je.methods.Pivoted(), je.methods.Gauss(4))
     """
 
-    def __init__(self, xp: Any, rule: Rule, constant: Any, free: np.ndarray, depth: int) -> None:
-        n, self._orders = len(constant), np.arange(depth + 1)[None]
-        c = _powers(xp, constant * (np.bincount(free, minlength=n) == 0)[:, None], depth)
-        s = _powers(xp, rule.integrals, depth + 1)
-        inverse_factorials = 1 / np.cumprod(np.maximum(self._orders[:, :-1], 1.0), axis=1)
-        self._c, self._integrals = c, s[1:]
-        self._powers, self._fed = (a.transpose(1, 2, 0).reshape(n, -1) for a in (c, c[:, :, free]))
-        self._taylor = rule.points[:, None] ** self._orders[:, :-1] * inverse_factorials + 0j
-        self._start = c.reshape(depth, -1) * inverse_factorials.T
-        self._finish = (c[:, :, free, None] * (rule.weights @ s[:-1])[:, None, None]).reshape(depth, -1)
+    stages: int = STAGES
+    # A plan sets these two: the rows of A to solve for, if not all, and a power of the other rows that is zero.
+    free: tuple[int, ...] | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    depth: int = dataclasses.field(default=1, kw_only=True, repr=False)
 
-    def propagator(self, h: Any) -> tuple[Any, Any]:
-        """P and F, where that of each step is `P + F w`."""
-        lengths, shape = h[:, None] ** self._orders + 0j, (len(h), len(self._powers), -1)
-        return (lengths[:, :-1] @ self._start).reshape(shape), (lengths[:, 1:] @ self._finish).reshape(shape)
+    def __post_init__(self) -> None:
+        if not (isinstance(self.stages, int) and 1 <= self.stages <= 2 * STAGES):
+            raise ProblemError(f"`stages` must be an integer from 1 to {2 * STAGES}, not {self.stages!r}.")
 
-    def equations(self, h: Any, a: Any) -> tuple[Any, Any]:
-        """N and r in `w = N w + r`, from (batch, steps, stages, free, n) samples. Both are linear in the samples."""
-        batch, steps, stages, rows, n = a.shape
-        lengths, depth = h[:, None] ** self._orders, len(self._c)
-        # With the stages first, each is one large product.
-        a = a.transpose(2, 0, 1, 3, 4).reshape(-1, n)
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return 2 * self.stages
 
-        def summed(powers: Any, lengths: Any, table: Any) -> Any:
-            g = (a @ powers).reshape(stages, batch, steps, -1, depth) * lengths[None, None, :, None]
-            whole = (g.reshape(stages, -1, depth) @ table).reshape(stages, batch, steps, rows, -1)
-            return whole.transpose(1, 2, 3, 0, 4).reshape(batch, steps, rows * stages, -1)
+    @property
+    def nodes(self) -> tuple[float, ...]:  # type: ignore[override]
+        return tuple(gauss(self.stages).points)
 
-        coupling = summed(self._fed, lengths[:, 1:], self._integrals.swapaxes(0, 1))
-        return coupling, summed(self._powers, lengths[:, :-1], self._taylor[..., None])
+    def unknowns(self, n: int) -> int:
+        """The order of the equations of one step."""
+        return self.stages * (n if self.free is None else len(self.free))
 
-    def at_stages(self, h: Any, w: Any) -> Any:
-        """The (steps, stages, n, n) solutions that start as the identity, from their slopes."""
-        (depth, stages, _), (steps, _, n), lengths = self._integrals.shape, w.shape, h[:, None] ** self._orders
-        z = self._integrals.reshape(-1, stages) @ w.reshape(steps, -1, stages, n)
-        z = z.reshape(steps, -1, depth, stages * n) * lengths[:, None, 1:, None]
-        driven = (self._fed @ z.reshape(steps, -1, stages * n)).reshape(steps, n, stages, n).swapaxes(1, 2)
-        plain = (lengths[:, None, :-1] * self._taylor[None]).reshape(-1, depth) @ self._c.reshape(depth, -1)
-        return plain.reshape(driven.shape) + driven
+    def either(self, lower: Scalar, table: Callable[[int, int], Any]) -> Any:
+        """`table(stages, size)` for this rule, or if `lower` for that with two stages fewer, padded to this size.
+
+        The choice is data, so that one compilation serves a value and its check.
+        """
+        higher = table(self.stages, self.stages)
+        if lower is False:
+            return higher
+        where = jnp.where if isinstance(lower, jax.Array) else np.where
+        return jax.tree.map(lambda a, b: where(lower, a, b), table(self.stages - 2, self.stages), higher)
+
+    def propagator(self, samples: Sequence[Array] | Array, h: Array, lower: Scalar = False) -> Array:
+        equations = StageEquations(self, jnp.asarray(samples), h, lower)
+        return equations.propagator(equations.slopes())
+
+    def series(self, terms: Array, degree: Array, h: Array, lower: Scalar = False) -> tuple[Array, Array]:
+        """The (MOST_TERMS, n, n, lanes) Taylor coefficients in λ of the propagators.
+
+        Those of A are (terms, stages, n, n, lanes), and zero beyond `degree`. One factorization gives them all:
+        each term of the slopes solves the same equations, driven by earlier terms.
+        The second result is how many were computed before the rest fell below rounding, or more than all if never.
+        """
+        equations = StageEquations(self, terms[0], h, lower)
+        later = terms[1:, :, equations.free]
+        gains = jnp.concatenate(list(jax.vmap(equations.gain)(later)), axis=2)
+        sources = jax.vmap(equations.source)(jnp.concatenate([terms[:1, :, equations.free], later]))
+        varies = ~_is_rounding(terms[1:, :, equations.fixed], terms[:1, :, equations.fixed]).all((0, 1, 2, 3))
+
+        def term(index: Array, earlier: Array, largest: Array, quiet: Array) -> tuple[tuple[Array, ...], Array]:
+            own = jnp.where(index <= degree, sources[jnp.minimum(index, degree)], 0)
+            integrals = equations.integrated(equations.solve(own + _at_each_stage(gains, earlier)))
+            flow = matmul(equations.fed, integrals[-1])
+            size = square(lax.stop_gradient(flow)).max((0, 1))
+            # Terms may vanish by symmetry for as long as A's degree, so only a longer run of small ones ends the series.
+            quiet = jnp.where((size > (EPS / 8) ** 2 * largest).any(), 0, quiet + 1)
+            earlier = jnp.concatenate([integrals[:-1], earlier], axis=1)[:, : earlier.shape[1]]
+            return (earlier, jnp.maximum(largest, size), quiet), flow
+
+        def turn(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+            going = (state[2] < degree) | (index <= degree)
+            state, flow = lax.cond(going, term, lambda _, *state: (state, jnp.zeros_like(plain)), index, *state)
+            return state, (flow, going)
+
+        plain = equations.plain[-1]
+        earlier = jnp.zeros((self.stages, gains.shape[2], *plain.shape[1:]), complex)
+        start = earlier, jnp.zeros(len(h)), jnp.array(0)
+        (*_, quiet), (flows, going) = lax.scan(turn, start, jnp.arange(MOST_TERMS))
+        flows = jnp.concatenate([flows[:1] + plain[None], flows[1:]])
+        return jnp.where(varies[None, None, None], jnp.nan, flows), going.sum() + (quiet < degree)
 
 
-def fastest_rate(xp: Any, a: Any) -> Any:
+class StageEquations:
+    """Those of steps of (lanes,) lengths h, for the (stages, n, n, lanes) samples `a` of A.
+
+    Slopes are (stages, free rows, columns, lanes). A lane is NaN if its other rows are not as the stepper says.
+    """
+
+    def __init__(self, stepper: Gauss, a: Array, h: Array, lower: Scalar = False) -> None:
+        stages, n, _, lanes = a.shape
+        self.free = np.arange(n) if stepper.free is None else np.array(stepper.free)
+        self.fixed = np.delete(np.arange(n), self.free)
+        is_fixed = np.isin(np.arange(n), self.fixed)[:, None, None]
+        c, powers = stored(scaled(jnp.where(is_fixed, a[0], 0), h)), [identity(n, lanes)]
+        for power in range(stepper.depth):
+            powers.append(matmul(powers[-1], c) if power else c)
+        constant = _is_rounding(a[:, self.fixed] - a[:1, self.fixed], a[:1, self.fixed]).all((0, 1, 2))
+        constant &= (powers.pop() == 0).all((0, 1))
+
+        taylor, self._integrals = stepper.either(lower, functools.partial(_tables, depth=stepper.depth))
+        # (stages + 1, n, n, lanes): the solutions if all the slopes were zero.
+        self.plain = jnp.tensordot(taylor, jnp.stack(powers), 1) * jnp.where(constant, 1, jnp.nan)[None, None, None]
+        # (n, depth * free, lanes): how the repeated integrals of the slopes feed each component.
+        self.fed = stored(scaled(jnp.concatenate([power[:, self.free] for power in powers], axis=1), h))
+        self._rows = a[:, self.free]
+        self._gain = self.gain(self._rows)
+
+        gain, rows = lax.stop_gradient(self._gain), len(self.free)
+        coupling = sum(
+            gain[:, :, None, m * rows : (m + 1) * rows] * self._integrals[:-1, None, m, :, None, None].real
+            for m in range(stepper.depth)
+        )
+        size = stages * rows
+        # Ordered by stage, the equations march along the step, and need no pivoting while it resolves every rate.
+        self._solvers = factored(
+            identity(size) - jnp.reshape(coupling, (size, size, lanes)), pivoting=n > SMALL or size > _MOST_UNKNOWNS
+        )
+
+    def gain(self, rows: Array) -> Array:
+        """From the integrals of the slopes to the slopes that they drive through these (stages, free, n, lanes) rows."""
+        return matmul(rows.reshape(-1, *rows.shape[2:]), self.fed).reshape(*rows.shape[:2], *self.fed.shape[1:])
+
+    def source(self, rows: Array) -> Array:
+        return _at_each_stage(rows, self.plain[:-1])
+
+    def integrated(self, slopes: Array) -> Array:
+        """(stages + 1, depth * free, columns, lanes): the repeated integrals up to each stage, and to the step's end."""
+        return jnp.tensordot(self._integrals, slopes, 1).reshape(len(self._integrals), -1, *slopes.shape[2:])
+
+    def solve(self, source: Array) -> Array:
+        """The slopes w with `w = A_free Y(w) + source`. Derivatives of every order reuse the one factorization."""
+
+        def by(solver: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
+            return lambda _, b: solver(b.reshape(-1, *b.shape[2:])).reshape(b.shape)
+
+        def apply(w: Array) -> Array:
+            return w - _at_each_stage(self._gain, self.integrated(w)[:-1])
+
+        return lax.custom_linear_solve(apply, source, *map(by, self._solvers))
+
+    def slopes(self) -> Array:
+        """Those of the solutions that start as the identity."""
+        return self.solve(self.source(self._rows))
+
+    def propagator(self, slopes: Array) -> Array:
+        return self.plain[-1] + matmul(self.fed, self.integrated(slopes)[-1])
+
+    def at_stages(self, slopes: Array) -> Array:
+        """The (stages, n, n, lanes) solutions that start as the identity."""
+        return self.plain[:-1] + jax.vmap(matmul, (None, 0))(self.fed, self.integrated(slopes)[:-1])
+
+
+def fastest_rate(a: AnyArray) -> AnyArray:
     """A bound on the spectral radius of (..., n, n) matrices, from a power high enough to forget their scaling."""
-    size = (abs(a.real) + abs(a.imag)).sum((-1, -2), keepdims=True) + 1e-300
+    size = (abs(a.real) + abs(a.imag)).sum((-1, -2), keepdims=True) + TINY
     power = a / size
     for _ in range(4):
         power = power @ power

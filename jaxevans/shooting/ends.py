@@ -1,38 +1,35 @@
 """The subspace that each end prescribes, with a basis that is holomorphic in λ."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
 
-from jaxevans.linalg.elimination import determinant, null_space
+from jaxevans.arrays import AnyArray, Array
+from jaxevans.linalg.elimination import determinant, eliminate, in_chart, null_space
 from jaxevans.linalg.lanes import Scaled, identity, matmul, trace_of_product, transpose
 from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.linalg.transport import gauge, gauged
-from jaxevans.problem import LEFT, RIGHT, Decay, System, Wall
-from jaxevans.problem.system import Form, kernel
+from jaxevans.problem import LEFT, RIGHT, System, Wall
+from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.samples import end_matrices
+from jaxevans.shooting.stages import stage
 
 
 class End(NamedTuple):
-    basis: Array  # (n, width, lanes)
+    basis: Array  # (n, width, lanes), in balanced units
     scale: Scaled  # the factor that goes with the wedge of the basis
     rate: Array  # the sum of the far-field rates in the subspace, or zero at a wall
 
 
-def _wall(system: System, side: int, lam: Array) -> End:
-    form, end = system.form, system.form.ends[side]
-    assert isinstance(end, Wall)
-    basis, scale = null_space(
-        jax.vmap(functools.partial(system.rows, side), out_axes=2)(lam[: None if callable(end.rows) else 1])
-    )
-    if side == RIGHT:
-        scale = scale.signed(jnp.array(form.k * (form.n - form.k)))  # its basis stands last in the determinant
-    end_data = End(basis, scale, jnp.zeros(1, complex))
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, a.shape[:-1] + lam.shape), end_data)
+class _Kinds(NamedTuple):
+    """All that the compiled code knows of a problem's ends, so that problems alike in this share it."""
+
+    k: int
+    walls: tuple[bool, ...]
+    anchored: bool
 
 
 def decaying(a: Array, k: int, side: int) -> Array:
@@ -47,60 +44,51 @@ def spanning(p: Array, width: int) -> Array:
     return matmul(p, factor_projector(p, width)[0])
 
 
-def distinct_sides(form: Form) -> list[int]:
-    """The open sides that have far fields of their own. A pulse has only one."""
-    return form.open_sides[:1] if form.ends[LEFT] == form.ends[RIGHT] != Decay() else form.open_sides
-
-
-def limits(system: System, cuts: Array, lam: Array) -> Array:
-    """The (far fields, n, n) matrices at one λ."""
-    return jnp.stack([system.limit(side, cuts[side], lam) for side in distinct_sides(system.form)])
-
-
-def in_one_batch(limits: Callable[[Array], Array], lam: Array) -> Array:
-    """The far-field matrices as (n, n, far fields * λ), so that they share one copy of the code."""
-    a = jnp.moveaxis(jax.vmap(limits, out_axes=3)(lam), 0, 2)
-    return a.reshape(*a.shape[:2], -1)
-
-
-@kernel("anchored")
-def end_subspaces(system: System, cuts: Array, lam: Array, anchored: bool) -> tuple[End, End]:
-    """Both ends, cut at `cuts`. Compiled apart from the sweep, so that it serves every method and mesh.
+def end_subspaces(system: System, plan: Plan, lam: AnyArray, anchored: bool = False) -> tuple[End, End]:
+    """Both ends at the (lanes,) λ.
 
     If `anchored`, D lacks only the factor from `normalization` to be that of bases which Kato's transport brings from
     orthonormal ones at the anchor. Otherwise a basis follows that transport only to first order, at each λ by itself.
     D is then off by a constant that varies from point to point, but D'/D and the zeros of D are right.
     """
-    form, sides, distinct = system.form, system.form.open_sides, distinct_sides(system.form)
-    ends = {side: _wall(system, side, lam) for side in (LEFT, RIGHT) if side not in sides}
+    form = system.form
+    kinds = _Kinds(form.k, tuple(isinstance(end, Wall) for end in form.ends), anchored and bool(form.open_sides))
+    return _subspaces(kinds, end_matrices(system, plan.sizes, plan.cuts, lam, kinds.anchored), plan.sizes)
+
+
+def _wall(rows: Array, sizes: AnyArray, side: int) -> End:
+    m, n, lanes = rows.shape
+    # The search for pivots squares the entries, which rows of any size must survive.
+    norms = lax.stop_gradient((abs(rows.real) + abs(rows.imag)).max(1, keepdims=True, initial=0))
+    norms = jnp.where(norms > 0, norms, 1.0)
+    basis, scale = null_space(rows / norms)
+    if side == RIGHT:
+        scale = scale.signed(jnp.array(m * (n - m)))  # its basis stands last in the determinant
+    # The rows already hold the units of Y, which the determinant of the two bases brings in once more.
+    return End(basis, scale.times_exp(jnp.log(norms).sum((0, 1)) - jnp.log(sizes).sum()), jnp.zeros(lanes, complex))
+
+
+@stage(1)
+def _subspaces(kinds: _Kinds, matrices: list[Array], sizes: AnyArray) -> tuple[End, End]:
+    n, sides = len(sizes), [side for side in (LEFT, RIGHT) if not kinds.walls[side]]
+    ends = {side: _wall(matrices[side], sizes, side) for side in (LEFT, RIGHT) if kinds.walls[side]}
     if sides:
-        anchored &= 0 < form.k < form.n
-        points = jnp.append(lam, form.anchor) if anchored else lam
-        a = in_one_batch(functools.partial(limits, system, cuts), points)
-        p = decaying(a, form.k, sides[0])
-        projectors = dict(zip(sides, (p, identity(form.n) - p)))
-        bases = [spanning(projectors[side], form.width(side)) for side in sides]
-        logs = _anchored_scales(bases, len(points)) if anchored else [jnp.zeros(a.shape[2], complex)] * 2
-        for side, basis, log in zip(sides, bases, logs):
+        # The far fields go in one batch, so that they share one copy of the code.
+        far = [matrices[side] for side in sides if matrices[side] is not None]
+        a, lanes = jnp.concatenate(far, axis=2), far[0].shape[2]
+        p = decaying(a, kinds.k, sides[0])
+        projectors = dict(zip(sides, (p, identity(n) - p)))
+        bases = [spanning(projectors[side], n - kinds.k if side == RIGHT else kinds.k) for side in sides]
+        logs = _anchored_scales(bases, sizes, lanes) if kinds.anchored else [jnp.zeros(a.shape[2], complex)] * 2
+        for place, (side, basis, log) in enumerate(zip(sides, bases, logs)):
             end = End(basis, Scaled(jnp.ones_like(log), log), trace_of_product(a, projectors[side]))
-            start = len(points) * distinct.index(side) if side in distinct else 0
-            ends[side] = jax.tree.map(lambda a, start=start: a[..., start : start + len(lam)], end)
+            start = lanes * min(place, len(far) - 1)
+            ends[side] = jax.tree.map(lambda a, start=start: a[..., start : start + lanes - kinds.anchored], end)
     return ends[LEFT], ends[RIGHT]
 
 
-def _anchored_scales(bases: list[Array], lanes: int) -> list[Array]:
-    """For each open side, the logarithm of a factor for its basis. Each far field has `lanes`, the anchor's last.
-
-    The bases become orthonormal at the anchor, and det(G Y) of the first becomes the same at every λ.
-    """
-    n = len(bases[0])
-    blocks = [gauged(bases[0])]
-    for basis in bases:
-        z = basis[..., lanes - 1 :: lanes]
-        # A real functional fixes the phase at the anchor, so that D is real on the real axis if the problem is.
-        blocks += [matmul(transpose(z).conj(), z), matmul(jnp.asarray(gauge(z.shape[1], n).real, complex), z)]
-    if len(bases) == 2:
-        blocks.append(jnp.concatenate(bases, axis=1))
+def _log_determinants(blocks: list[Array]) -> list[Array]:
+    """Of square matrices of any sizes, in one batch so that they share one copy of the code."""
     size = max(map(len, blocks))
     spares = [size - len(block) for block in blocks]
     padded = [
@@ -108,12 +96,32 @@ def _anchored_scales(bases: list[Array], lanes: int) -> list[Array]:
         for block, spare in zip(blocks, spares)
     ]
     flat = determinant(jnp.concatenate(padded, axis=2)).logarithm()
-    logs = [
-        part.reshape(bases[0].shape[2] // lanes, -1)
-        for part in jnp.split(flat, np.cumsum([b.shape[2] for b in blocks])[:-1])
-    ]
+    return jnp.split(flat, np.cumsum([block.shape[2] for block in blocks])[:-1])
 
-    at_anchor = [-logs[2 * i + 1].real / 2 - 1j * logs[2 * i + 2].imag for i in range(len(bases))]
+
+def _anchored_scales(bases: list[Array], sizes: AnyArray, lanes: int) -> list[Array]:
+    """For each open side, the logarithm of a factor for its basis. Each far field has `lanes`, the anchor's last.
+
+    The bases become orthonormal at the anchor in the user's units, and det(G Y) of the first becomes the same at
+    every λ.
+    """
+    n, fields = len(sizes), bases[0].shape[2] // lanes
+    # In the user's units the columns may be nearly parallel. In a chart they are not, so their Gram matrix is accurate.
+    charts = [in_chart(eliminate(basis[..., lanes - 1 :: lanes] * sizes[:, None, None])) for basis in bases]
+    if not all(0 < basis.shape[1] < n for basis in bases):
+        return [jnp.repeat(-det.logarithm(), lanes) for _, det in charts]
+    blocks = [gauged(bases[0])]
+    for y, _ in charts:
+        # A real functional fixes the phase at the anchor, so that D is real on the real axis if the problem is.
+        blocks += [matmul(transpose(y).conj(), y), matmul(jnp.asarray(gauge(y.shape[1], n).real, complex), y)]
+    if len(bases) == 2:
+        blocks.append(jnp.concatenate(bases, axis=1))
+    logs = [part.reshape(fields, -1) for part in _log_determinants(blocks)]
+
+    at_anchor = [
+        -det.logarithm()[:, None] - logs[2 * i + 1].real / 2 - 1j * logs[2 * i + 2].imag
+        for i, (_, det) in enumerate(charts)
+    ]
     changes = [logs[0][:, -1:] - logs[0]]
     if len(bases) == 2:  # the transport keeps the determinant of two complementary bases constant
         changes.append(logs[-1][:, -1:] - logs[-1] - changes[0])

@@ -4,17 +4,18 @@ import difflib
 from dataclasses import dataclass
 
 from jaxevans.errors import ProblemError
+from jaxevans.shooting.collocation import Gauss
 from jaxevans.shooting.representations import FixedChart, Orthonormal, Pivoted, Plucker, Representation, Swapping
 from jaxevans.shooting.steppers import RK4, Magnus4, Magnus6, Stepper
 
-__all__ = ["RK4", "FixedChart", "Magnus4", "Magnus6", "Orthonormal", "Pivoted", "Plucker", "Swapping"]
+__all__ = ["RK4", "FixedChart", "Gauss", "Magnus4", "Magnus6", "Orthonormal", "Pivoted", "Plucker", "Swapping"]
 
 
 @dataclass(frozen=True)
 class Method:
     """A representation and a stepper from `je.methods`, in any combination.
 
-    `Method()` is what `steps=`, or a mesh of your own, uses by default.
+    `Method()` is what `steps=` uses by default.
 
     Example:
         >>> je.Method(je.methods.Swapping(threshold=3.0), je.methods.Magnus6())
@@ -40,7 +41,7 @@ NAMED = {
 
 
 def as_method(method: Method | str | None) -> Method | None:
-    """None stands for the default: long steps on a mesh that was made for them, and `Method()` on any other."""
+    """None stands for the default, which is `Method()` with `steps=`, and otherwise long collocation steps."""
     if method is None or isinstance(method, Method):
         return method
     if isinstance(method, str) and method in NAMED:

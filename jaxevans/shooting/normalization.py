@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,12 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxevans.arrays import AnyArray
+from jaxevans.devices import batch_size
 from jaxevans.linalg.elimination import inverse
 from jaxevans.linalg.lanes import SMALL, matmul, trace_of_product
-from jaxevans.linalg.transport import gauged, transport
-from jaxevans.problem import System
+from jaxevans.linalg.transport import gauged, over_pieces, piece_points, transport
+from jaxevans.problem import LEFT, System
 from jaxevans.problem.system import Form, kernel
-from jaxevans.shooting.ends import decaying, distinct_sides, in_one_batch, limits, spanning
+from jaxevans.shooting.ends import decaying, spanning
+from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.samples import distinct_sides, far_field
+from jaxevans.shooting.stages import stage
 from jaxevans.tracing import as_real_vector
 
 
@@ -24,42 +30,73 @@ def needs_a_path(form: Form) -> bool:
     return bool(form.open_sides) and distinct_sides(form) == form.open_sides and 0 < form.k < form.n
 
 
-def normalization(system: System, cuts: Array, lam: Array) -> Any:
+def _points(lanes: int, n: int) -> tuple[int, int]:
+    """How many pieces are integrated at a time, and on how many points. In a wide batch most are short hops."""
+    width, count = (64, 5) if lanes > 64 else (8, 9)
+    return batch_size(width if n <= SMALL else 1), count
+
+
+@stage(3)
+def _over_pieces(k: int, side: int, count: int, a: Array) -> tuple[Array, Array, Array]:
+    return over_pieces(decaying(a, k, side), k if side == LEFT else len(a) - k, count)
+
+
+def _changes(xp: ModuleType, form: Form, far_field: Callable[[AnyArray], Array], lam: AnyArray) -> AnyArray:
+    """That of log det(G Y) from the anchor, in one far field, for the first open side's group of rates."""
+    width, count = _points(len(lam), form.n)
+
+    def over(a: AnyArray, b: AnyArray) -> tuple[Array, Array, Array]:
+        return _over_pieces(form.k, form.open_sides[0], count, far_field(piece_points(a, b, count)))
+
+    return transport(xp, over, form.anchor, lam, width)
+
+
+_far_field = kernel("side")(far_field)
+
+
+def normalization(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
     """The logarithm of the factor at (lanes,) λ."""
-    return _factor(system, cuts, lam) if needs_a_path(system.form) else np.zeros(len(lam), complex)
+    form = system.form
+    if not needs_a_path(form):
+        return np.zeros(len(lam), complex)
+    if plan.xp is np:
+        fields = (functools.partial(_far_field, system, side, plan.sizes, plan.cuts) for side in form.open_sides)
+        changes = np.array([_changes(np, form, field, lam) for field in fields])
+    else:
+        changes = _differentiable_changes(system, plan, lam)
+    return changes[0] - changes[1:].sum(0)  # the second side takes the complementary group
 
 
-@kernel()
-def _factor(system: System, cuts: Array, lam: Array) -> Array:
-    """From the change in log det(G Y) in each far field, for the first open side's group of rates."""
+def _differentiable_changes(system: System, plan: Plan, lam: AnyArray) -> Any:
+    """`_changes` in each far field, as (far fields, lanes), with derivatives of every order in both modes."""
     form = system.form
     side = form.open_sides[0]
-    width = form.width(side)
+
+    def limits(lam: Array) -> Array:
+        return jnp.stack([far_field(system, own, plan.sizes, plan.cuts, lam[None])[..., 0] for own in form.open_sides])
+
     # Derivatives are taken in just the values that the limits read, not in a whole tabulated profile.
-    converted, read = jax.closure_convert(functools.partial(limits, system, cuts), np.complex128(0))
+    converted, read = jax.closure_convert(limits, np.complex128(0))
     theta, unflatten = as_real_vector(read)
 
-    def far_fields(theta: Array, lam: Array) -> Array:
-        return converted(lam, *unflatten(theta))
+    def far_fields(theta: Array, lam: AnyArray) -> Array:
+        return jax.vmap(lambda lam: converted(lam, *unflatten(theta)), out_axes=3)(lam)
 
     def along_path(lam: Array, theta: Array) -> Array:
-        def one(index: Array) -> Array:
-            limit = jax.vmap(lambda lam: far_fields(theta, lam)[index], out_axes=2)
-            return transport(lambda lam: decaying(limit(lam), form.k, side), width, form.anchor, lam, pieces)
+        def one(index: Array) -> AnyArray:
+            return _changes(jnp, form, lambda lam: far_fields(theta, lam)[index], lam)
 
-        pieces = int(np.clip(len(lam) // 16, 4, 24)) if form.n <= SMALL else 1
         return lax.map(one, jnp.arange(len(form.open_sides)))
 
     def slope(lam: Array, theta: Array) -> Array:
         def projectors(lam: Array) -> Array:
-            return decaying(in_one_batch(functools.partial(far_fields, theta), lam), form.k, side)
+            return decaying(jnp.concatenate(list(far_fields(theta, lam)), axis=2), form.k, side)
 
         p, dp = jax.jvp(projectors, (lam,), (jnp.ones_like(lam),))
-        z = spanning(p, width)
+        z = spanning(p, form.width(side))
         return trace_of_product(inverse(gauged(z))[0], gauged(matmul(dp, z))).reshape(-1, len(lam))
 
-    changes = _reversible(along_path, slope)(lam, theta)
-    return changes[0] - changes[1:].sum(0)  # the second side takes the complementary group
+    return _reversible(along_path, slope)(lam, theta)
 
 
 def _reversible(f: Callable[..., Array], slope: Callable[..., Array] | None = None) -> Callable[..., Array]:

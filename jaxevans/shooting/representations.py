@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.elimination import determinant, eliminate, in_chart
-from jaxevans.linalg.lanes import Scaled, matmul, square, trace_of_product, transpose
+from jaxevans.linalg.elimination import by_partial_pivoting, determinant, eliminate, in_chart
+from jaxevans.linalg.lanes import SMALL, Scaled, matmul, square, trace_of_product, transpose
 from jaxevans.problem import LEFT, RIGHT, SIDES, Wall
 from jaxevans.problem.system import Form
 
@@ -44,7 +44,7 @@ class Representation(abc.ABC):
     def jump(self, frame: Frame, transfer: Array, width: int) -> Frame:
         return self.settle(frame, matmul(transfer, frame.y))
 
-    def pair(self, left: Array, right: Array, form: Form) -> Scaled:
+    def pair(self, left: Array, right: Array, n: int, k: int) -> Scaled:
         return determinant(jnp.concatenate([left, right], axis=1))
 
 
@@ -67,7 +67,10 @@ class Pivoted(Representation):
     """The paper's GGEM: the chart is chosen afresh by QOGE, and det U is carried."""
 
     def settle(self, frame: Frame, moved: Array) -> Frame:
-        return self.settle_late(frame, moved)[0]
+        if len(moved) <= SMALL:
+            return self.settle_late(frame, moved)[0]
+        y, det, chart = by_partial_pivoting(moved)
+        return Frame(y, frame.scale.times(det), chart)
 
     def settle_late(self, frame: Frame, moved: Array) -> tuple[Frame, Array]:
         """`settle` after several steps, and whether the columns were still distinct enough to have lost nothing."""
@@ -216,9 +219,9 @@ class Plucker(Representation):
         stacked = jnp.swapaxes(transfer[:, _subsets(n, width)], 1, 2).reshape(n, width, -1)
         return self.settle(frame, matmul(_minors(stacked).reshape(len(frame.y), -1, lanes), frame.y))
 
-    def pair(self, left: Array, right: Array, form: Form) -> Scaled:
-        if form.k in (0, form.n):
-            return Scaled.product((left if form.k else right)[0])
+    def pair(self, left: Array, right: Array, n: int, k: int) -> Scaled:
+        if k in (0, n):
+            return Scaled.product((left if k else right)[0])
         # Complements of subsets in lexical order come in reverse lexical order.
-        signs = (-1) ** (_subsets(form.n, form.k).sum(1) - math.comb(form.k, 2))
+        signs = (-1) ** (_subsets(n, k).sum(1) - math.comb(k, 2))
         return Scaled.product((signs[:, None, None] * left * right[::-1]).sum(0))

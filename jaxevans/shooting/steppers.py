@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.arrays import AnyArray
 from jaxevans.linalg.exponential import expm, expm_times
 from jaxevans.linalg.lanes import commutator, identity, matmul, scaled, stored
 
@@ -21,10 +22,10 @@ def inside(start: Any, h: Any, fractions: np.ndarray) -> Any:
     return start + h * fractions[None] + inwards[None] * (1e-15 * (abs(start) + abs(h)) * (2.0 * (h > 0) - 1))
 
 
-def borrowing(start: Array, h: Array) -> tuple[Array, Array]:
-    """Steps of length zero take another's place, lest A be 0/0 just where they stand."""
-    longest = jnp.argmax(abs(h))
-    return jnp.where(h == 0, start[longest], start), jnp.where(h == 0, h[longest], h)
+def off_empty_steps(start: AnyArray, h: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Where to sample the steps. One of length zero takes the longest one's place, since A may be 0/0 where it stands."""
+    xp, longest = h.__array_namespace__(), abs(h).argmax()
+    return xp.where(h == 0, start[longest], start), xp.where(h == 0, h[longest], h)
 
 
 class Stepper(abc.ABC):

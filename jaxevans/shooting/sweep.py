@@ -1,143 +1,152 @@
-"""The one scan that carries a subspace from an end to the matching point, and the determinant that joins two."""
+"""D: the one sweep that carries a subspace from each end to the matching point, and the determinant that joins the two.
+
+Every method and every caller comes through `shoot`. With a plan in NumPy its loops run in Python, over stages that are
+compiled already. Under `jit` the same loops are traced.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxevans.arrays import AnyArray, Array, Scalar
+from jaxevans.devices import on_accelerator
 from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import Scaled, identity
 from jaxevans.problem import LEFT, RIGHT, System
-from jaxevans.problem.system import kernel
-from jaxevans.shooting.blocks import BLOCK, NARROW, Block
-from jaxevans.shooting.ends import End
-from jaxevans.shooting.methods import Method
-from jaxevans.shooting.representations import Frame
+from jaxevans.shooting import long_steps, short_steps
+from jaxevans.shooting.ends import End, end_subspaces
+from jaxevans.shooting.long_steps import Series
+from jaxevans.shooting.plan import Plan, Steps, Stretch
+from jaxevans.shooting.representations import Frame, Representation
+from jaxevans.shooting.samples import transfers
+from jaxevans.shooting.stages import differentiating, in_chunks, repeat, stage, values_of
 
-_WIDE = 512  # the most λ stepped together, to stay in cache
-_CACHED = 72  # the same for a narrow batch, in entries of A, since each λ brings a block of steps
+_WIDE = 512  # the most λ that are stepped together, to stay in cache
+_CACHED = 72  # the same for a narrow batch of short steps, in entries of A, since each λ brings a block of steps
 
-# The derivatives that a sweep must allow, or that it keep the frame after every step.
-Mode = Literal["forward", "reverse", "record"]
-
-
-class Grid(NamedTuple):
-    """A mesh in a shape that compiled code can be reused for."""
-
-    nodes: Array  # 1 + a multiple of BLOCK, padded with copies of the last one
-    match: Array
-
-    def end(self, side: int) -> Array:
-        return self.nodes[-1 if side == RIGHT else 0]
+Advance = Callable[[Frame, Steps], Frame]
 
 
-class _Leg(NamedTuple):
-    """One side's work. Interfaces divide it into pieces, which all hold the whole mesh clipped to their span."""
-
-    frame: Frame
-    rate: Array
-    nodes: Array  # (pieces, nodes), in the order of travel
-    jumps: Array | None  # (pieces, n, n, lanes): the map after each piece
+class Shot(NamedTuple):
+    d: Scaled
+    size: Array  # the logarithm of the size that D would have for well-separated subspaces
 
 
-def _leg(system: System, method: Method, side: int, end: End, lam: Array, grid: Grid) -> _Leg:
-    form, lanes = system.form, len(lam)
-    places = np.array([face.at for face in form.interfaces])
-    nodes = jnp.clip(grid.nodes[None], np.append(-np.inf, places)[:, None], np.append(places, np.inf)[:, None])
-    nodes = jnp.minimum(nodes, grid.match) if side == LEFT else jnp.maximum(nodes, grid.match)[::-1, ::-1]
-    frame, jumps = Frame(end.basis, Scaled.one(lanes), jnp.zeros((form.n, lanes), bool)), None
-    if any(face.transfer is not None for face in form.interfaces):
-        maps = [jax.vmap(functools.partial(system.transfer, i), out_axes=2)(lam) for i in range(len(places))]
-        crossed = (places <= grid.match) == (side == LEFT)
-        jumps = jnp.where(crossed[:, None, None, None], jnp.stack(maps), identity(form.n)[None])
-        if side == RIGHT:
-            # Going backwards takes the inverse. Its determinant is put back, so that it leaves no pole in D.
-            dets = lax.map(determinant, jumps)
-            frame = frame._replace(scale=frame.scale.times(Scaled(dets.mantissa.prod(0), dets.log.sum(0))))
-            jumps = lax.map(lambda t: inverse(t)[0], jumps)[::-1]
-        jumps = jnp.concatenate([jumps, identity(form.n, lanes)[None]])
-    if form.width(side):
-        frame = method.representation.start(frame, form, side)
-    return _Leg(frame, end.rate, nodes, jumps)
+@stage(2)
+def _crossed(
+    representation: Representation, width: int, frame: Frame, maps: Array, face: Scalar, crosses: Scalar, back: Scalar
+) -> Frame:
+    """The frame beyond one of the interfaces, if it `crosses` that, and from the right if it goes `back`."""
+    transfer = jnp.where(crosses, maps[face], identity(maps.shape[1]))
+    # Going back takes the inverse. Its determinant is put into the scale, so that it leaves no pole in D.
+    undone = jnp.where(back, transfer, identity(maps.shape[1]))
+    frame = frame._replace(scale=frame.scale.times(determinant(undone)))
+    return representation.jump(frame, jnp.where(back, inverse(undone)[0], transfer), width) if width else frame
 
 
-def _sweep(system: System, method: Method, width: int, mode: Mode, lam: Array, leg: _Leg) -> tuple[Frame, Any]:
-    record = mode == "record"
-    advance = functools.partial(Block(system, method, width, lam, leg.rate).advance, record)
-
-    def skip(frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
-        return frame, jax.tree.map(lambda a: jnp.broadcast_to(a, (BLOCK, *a.shape)), frame) if record else None
-
-    def piece(frame: Frame, work: tuple[Array, Array | None]) -> tuple[Frame, Any]:
-        nodes, jump = work
-
-        def block(index: Array) -> Array:
-            return lax.dynamic_slice_in_dim(nodes, BLOCK * index, BLOCK + 1)
-
-        busy, frames = nodes[:-1:BLOCK] != nodes[BLOCK::BLOCK], None
-        if mode == "forward":  # a loop of varying length has no reverse derivative, but pays nothing for padding
-            last = jnp.max(jnp.where(busy, jnp.arange(len(busy)), -1))
-            frame = lax.fori_loop(jnp.argmax(busy), last + 1, lambda i, frame: advance(frame, block(i))[0], frame)
-        else:
-            saving = jax.checkpoint(advance, prevent_cse=False)
-            frame, frames = lax.scan(
-                lambda frame, i: lax.cond(busy[i], saving, skip, frame, block(i)), frame, jnp.arange(len(busy))
-            )
-        return frame if jump is None else method.representation.jump(frame, jump, width), frames
-
-    return lax.scan(piece, leg.frame, (leg.nodes, leg.jumps)) if width else (leg.frame, None)
+def first_frame(system: System, plan: Plan, side: int, end: End) -> Frame:
+    frame = Frame(end.basis, end.scale, np.zeros(values_of(end.basis).shape[::2], bool))  # type: ignore[arg-type]
+    if plan.is_long or not system.form.width(side):  # the basis is in a chart already
+        return frame
+    return differentiating(lambda frame: plan.method.representation.start(frame, system.form, side))(frame)
 
 
+def leg(
+    system: System,
+    plan: Plan,
+    lam: AnyArray,
+    side: Scalar,
+    width: int,
+    frame: Frame,
+    advance: Advance,
+    size: int,
+    reverse: bool = False,
+) -> Frame:
+    """A frame of `width` columns, carried from a side's cut-off to the matching point in blocks of `size` steps."""
+    xp, faces, back = plan.xp, system.form.interfaces, side == RIGHT
+    # The interfaces divide the way into stretches. Those beyond the matching point have no steps.
+    places = np.array([face.at for face in faces])
+    stops = xp.where(back, xp.maximum(places[::-1], plan.match), xp.minimum(places, plan.match))
+    stops = xp.concatenate([plan.cuts[side][None], stops, xp.reshape(plan.match, 1)])
+    maps = transfers(system, plan.sizes, lam) if any(face.transfer is not None for face in faces) else None
+    most = -(-max(len(plan.nodes) - 1, plan.most_steps) // size) if reverse else None
+
+    def over(index: Scalar, frame: Frame) -> Frame:
+        stretch = Stretch(plan, stops[index], stops[index + 1])
+        if width:
+            blocks = -(-stretch.count // size)
+            frame = repeat(blocks, lambda block, frame: advance(frame, stretch.block(block, size)), frame, most)
+        if maps is None:
+            return frame
+        face = xp.clip(xp.where(back, len(faces) - 1 - index, index), 0, len(faces) - 1)
+        crosses = (index < len(faces)) & ((xp.asarray(places)[face] > plan.match) == back)
+        return _crossed(plan.method.representation, width, frame, maps, face, crosses, xp.asarray(back))
+
+    if xp is np or not faces:
+        return repeat(len(faces) + 1, over, frame)
+    return lax.fori_loop(0, len(faces) + 1, over, frame)
+
+
+@stage(2)
 def _joined(
-    system: System, method: Method, mode: Mode, grid: Grid, lam: Array, ends: tuple[End, End]
-) -> tuple[Scaled, Array]:
+    representation: Representation, k: int, frames: list[Frame], rates: list[Array], ways: AnyArray, sizes: AnyArray
+) -> Shot:
+    """`ways` are the signed distances from the cut-offs to the matching point."""
+    left, right = frames
+    angle = representation.pair(left.y, right.y, len(sizes), k)
+    if representation.has_poles:
+        return Shot(angle, jnp.zeros(len(angle.log)))
+    growth = sum(rates[side] * ways[side] for side in (LEFT, RIGHT))
+    scale = left.scale.times(right.scale).times_exp(jnp.log(sizes).sum() - growth)
+    return Shot(angle.times(scale), scale.log.real)
+
+
+def _shot(
+    system: System, plan: Plan, series: Series | None, reverse: bool, lam: AnyArray, ends: tuple[End, End]
+) -> Shot:
     form = system.form
-    legs = [_leg(system, method, side, ends[side], lam, grid) for side in (LEFT, RIGHT)]
+    if plan.most_steps:
+        plan = long_steps.divided_for(system, plan, lam)
 
-    def sweep(side: int, leg: _Leg) -> Frame:
-        return _sweep(system, method, form.width(side), mode, lam, leg)[0]
+    def carried(width: int, side: Scalar, frame: Frame, rate: Array) -> Frame:
+        if plan.is_long:
+            size, whole = long_steps.block_size(plan, series is not None), reverse or on_accelerator()
+            advance = functools.partial(long_steps.advance, system, plan, lam, series, whole)
+        else:
+            size, advance = short_steps.BLOCK, functools.partial(short_steps.advance, system, plan, lam, width, rate)
+        return leg(system, plan, lam, side, width, frame, advance, size, reverse)
 
-    if form.width(LEFT) == form.width(RIGHT):  # one copy of the loop halves the time to compile
-        both = lax.map(functools.partial(sweep, LEFT), jax.tree.map(lambda *parts: jnp.stack(parts), *legs))
-        left, right = (jax.tree.map(lambda a, side=side: a[side], both) for side in (LEFT, RIGHT))
+    legs = [(np.int64(side), first_frame(system, plan, side, ends[side]), ends[side].rate) for side in (LEFT, RIGHT)]
+    if plan.xp is jnp and form.width(LEFT) == form.width(RIGHT):  # one copy of the loop halves the time to compile
+        both = lax.map(lambda one: carried(form.k, *one), jax.tree.map(lambda *parts: jnp.stack(parts), *legs))
+        frames = [jax.tree.map(lambda a, side=side: a[side], both) for side in (LEFT, RIGHT)]
     else:
-        left, right = map(sweep, (LEFT, RIGHT), legs)
-    angle = method.representation.pair(left.y, right.y, form)
-    if method.representation.has_poles:
-        return angle, jnp.zeros(len(lam))
-    growth = sum(ends[side].rate * (grid.match - grid.end(side)) for side in (LEFT, RIGHT))
-    scale = left.scale.times(right.scale).times(ends[LEFT].scale).times(ends[RIGHT].scale).times_exp(-growth)
-    return angle.times(scale), scale.log.real
+        frames = [carried(form.width(side), *legs[side]) for side in (LEFT, RIGHT)]
+    rates = [end.rate for end in ends]
+    return _joined(plan.method.representation, form.k, frames, rates, plan.match - plan.cuts, plan.sizes)
 
 
-def in_chunks(function: Callable[..., Any], most: int, *args: Any) -> Any:
-    """`function` over the last axis of its arguments, at most `most` lanes at a time."""
-    lanes = jax.tree.leaves(args)[0].shape[-1]
-    count = -(-lanes // most)
-    if count == 1:
-        return function(*args)
-    order = np.minimum(np.arange(count * -(-lanes // count)), lanes - 1).reshape(count, -1)
-    results = lax.map(lambda chunk: function(*chunk), jax.tree.map(lambda a: jnp.moveaxis(a[..., order], -2, 0), args))
-    return jax.tree.map(lambda a: a.ravel()[:lanes], results)
-
-
-@kernel("method", "mode")
 def shoot(
-    system: System, method: Method, grid: Grid, lam: Array, ends: tuple[End, End], mode: Mode = "reverse"
-) -> tuple[Scaled, Array]:
-    """D at the (lanes,) values of λ, and the logarithm of the size that it would have for well-separated subspaces."""
-    chex.assert_rank([lam, grid.nodes, grid.match], [1, 1, 0])
-    most = max(1, min(_WIDE, 2**15 // system.form.n**2) if len(lam) > NARROW else _CACHED // system.form.n**2)
-    return in_chunks(functools.partial(_joined, system, method, mode, grid), most, lam, ends)
+    system: System,
+    plan: Plan,
+    lam: AnyArray,
+    ends: tuple[End, End] | None = None,
+    series: Series | None = None,
+    reverse: bool = False,
+) -> Shot:
+    """D at the (lanes,) values of λ. If λ or the parameters hold `Dual`s, so does the result.
 
-
-@kernel("method", "side")
-def recorded(system: System, method: Method, side: int, grid: Grid, lam: Array, end: End) -> tuple[Array, Frame, Frame]:
-    """One side's (pieces, nodes) positions, its first frame, and its frame after every step."""
-    leg = _leg(system, method, side, end, lam, grid)
-    return leg.nodes, leg.frame, _sweep(system, method, system.form.width(side), "record", lam, leg)[1]
+    Args:
+        ends: their subspaces, by default in the local bases that serve for D'/D and for zeros.
+        series: the propagators, if they are known as series on a disk that holds these λ.
+        reverse: whether reverse derivatives must be possible, which costs a little time.
+    """
+    n, lanes = system.form.n, len(values_of(lam))
+    most = max(min(_WIDE, 2**15 // n**2) if plan.is_long or lanes > short_steps.NARROW else _CACHED // n**2, 1)
+    function = functools.partial(_shot, system, plan, series, reverse)
+    return in_chunks(function, lanes if plan.xp is np else most, lam, ends or end_subspaces(system, plan, lam))

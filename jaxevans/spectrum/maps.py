@@ -16,15 +16,19 @@ from jax import Array
 from jaxevans.devices import batch_size, chosen_devices
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError
-from jaxevans.planning.grids import given_nodes, is_packed, make_grid
+from jaxevans.linalg.lanes import SMALL
+from jaxevans.planning.choice import tolerance_for
+from jaxevans.planning.compiled import compiled_values
+from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import known_system
+from jaxevans.problem.statement import Views, known_system
 from jaxevans.problem.system import Form, in_rows
 from jaxevans.roots.regions import Cell, Rectangle
-from jaxevans.shooting.methods import Method, as_method
-from jaxevans.shooting.sweep import Grid
+from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.plan import Plan
 from jaxevans.spectrum.sharding import over_devices
-from jaxevans.spectrum.values import MOST_VALUES, VALUE_LEVEL, evans_on_grid, long_steps_for, value_request
+from jaxevans.spectrum.values import MOST_VALUES, for_values, method_for, plan_for_tracing
 from jaxevans.tracing import eagerly
 
 _RING, _SPOTS = 60, 4  # samples on a tile's circle, and points within it that test the series
@@ -136,45 +140,38 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
     return logs, evaluations + len(points)
 
 
-def _logs(form: Form, method: Method, checked: bool, shared: tuple[Any, Grid], lam: Array) -> Array:
-    return evans_on_grid(System(form, shared[0]), method, shared[1], lam, checked, log=True, shape=lam.shape)
+def _logs(form: Form, checked: bool, shared: tuple[Any, Plan], lam: Array) -> Array:
+    return compiled_values(System(form, shared[0]), shared[1], lam, checked, False).logarithm()
 
 
 def _shooter(
-    system: System, method: Method | None, nodes: Any, match: Any, probes: np.ndarray
+    seen: Views, method: Method | None, nodes: Any, match: Any, probes: np.ndarray
 ) -> Callable[[np.ndarray, Any], np.ndarray]:
-    """A function from λ and a progress bar to log D. Long steps are prepared on the host, and so use one device."""
-    alone = len(chosen_devices()) == 1 or (nodes is not None and is_packed(nodes))
-    if method is None and alone and (d := long_steps_for(system, nodes, probes, match)) is not None:
+    """A function from λ and a progress bar to log D."""
+    system = seen.system
+    if len(chosen_devices()) > 1:  # each device runs the whole of D as one compiled program
+        plan = plan_for_tracing(seen, method, tolerance_for(system, DEFAULT_TOL, probes), False, nodes, probes, match)
+        function = functools.partial(_logs, system.form, nodes is None)
+        lanes = batch_size(256 if system.form.n <= SMALL else 8)
+        return lambda lam, bar: over_devices(
+            system, (_logs, nodes is None), function, (system.p, plan), lam, lanes, bar
+        )
+    d = for_values(system, method, nodes, probes, match)
 
-        def by_long_steps(lam: np.ndarray, bar: Any) -> np.ndarray:
-            d.bar = bar
-            return np.concatenate([d.log_values(part) for part in np.array_split(lam, -(-len(lam) // _SLICE))])
+    def logs(lam: np.ndarray, bar: Any) -> np.ndarray:
+        d.bar = bar
+        # Short steps are compiled for each size of batch, so they get one size.
+        parts = (
+            in_rows(lam, batch_size(256 if system.form.n <= SMALL else 8))
+            if d.method
+            else np.array_split(lam, -(-len(lam) // _SLICE))
+        )
+        return np.concatenate([d.log_values(part) for part in parts])[: len(lam)]
 
-        return by_long_steps
-    method = method or Method()
-    if checked := nodes is None:
-        nodes = value_request(system, method, probes, match).discretized(probes, VALUE_LEVEL).nodes
-    shared, lanes = (
-        (system.p, make_grid(system.form, nodes, match, reverse=True)),
-        batch_size(256 if system.form.n <= 16 else 8),
-    )
-    function = functools.partial(_logs, system.form, method, checked)
-    if len(chosen_devices()) > 1:
-        return lambda lam, bar: over_devices(system, (_logs, method, checked), function, shared, lam, lanes, bar)
-
-    def by_short_steps(lam: np.ndarray, bar: Any) -> np.ndarray:
-        parts = []
-        for start, row in zip(range(0, len(lam), lanes), in_rows(lam, lanes)):
-            parts.append(np.asarray(function(shared, row))[: len(lam) - start])  # type: ignore[arg-type]
-            if bar is not None:
-                bar.update(len(parts[-1]))
-        return np.concatenate(parts)
-
-    return by_short_steps
+    return logs
 
 
-def _shape(shape: Any) -> tuple[int, int]:
+def checked_shape(shape: Any) -> tuple[int, int]:
     try:
         rows, columns = map(operator.index, (shape, shape) if np.ndim(shape) == 0 else shape)
     except (TypeError, ValueError):
@@ -214,7 +211,11 @@ def evans_map(
     Example:
         >>> je.evans_map(je.models.ekman(), je.Rectangle(-0.122j, 0.01 - 0.112j), (128, 128))
     """
-    system, method, (rows, columns) = known_system(problem, "evans_map"), as_method(method), _shape(shape)
+    system, method, (rows, columns) = (
+        known_system(problem, "evans_map"),
+        method_for(method, steps),
+        checked_shape(shape),
+    )
     if not isinstance(rectangle, Rectangle):
         raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
     low, high = rectangle.lower_left, rectangle.upper_right
@@ -222,6 +223,6 @@ def evans_map(
     # Probes are kept off the lines of symmetry, where poles of A tend to be.
     probes = rectangle.chart(Cell(4e-3 + 1e-3j, 0.998 + 0.997j).rim(32))[0]
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "evans_map", lams.size, "λ") as bar:
-        direct = _shooter(system, method, given_nodes(system, steps, mesh), match, probes)
+        direct = _shooter(Views(system, system, system), method, given_nodes(system, steps, mesh), match, probes)
         logs, evaluations = _mapped(direct, lams.ravel(), bar)
     return EvansMap(lams, logs.reshape(lams.shape), evaluations)

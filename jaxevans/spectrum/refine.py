@@ -5,29 +5,28 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxevans.arrays import AnyArray, ArrayLike, HostArray, Scalar
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ConvergenceError, ProblemError, warn
-from jaxevans.planning.audit import is_sound
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.base import Discretized
 from jaxevans.planning.choice import Request, tolerance_for
-from jaxevans.planning.dense import LARGE_ORDER
+from jaxevans.planning.compiled import audited_search, compiled_search, in_lanes
 from jaxevans.planning.far_field import is_resonance, require_outgoing_waves
-from jaxevans.planning.grids import given_nodes, is_packed, make_grid, make_long_grid
+from jaxevans.planning.grids import given_nodes
 from jaxevans.planning.holomorphy import require_holomorphic
-from jaxevans.planning.short_steps import ShortSteps, compiled_search, in_lanes
-from jaxevans.problem import Problem, System
+from jaxevans.problem import Problem
 from jaxevans.problem.statement import Views, views
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
-from jaxevans.shooting.local import AnyGrid
-from jaxevans.shooting.methods import Method, as_method
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.plan import Plan
 from jaxevans.spectrum.essential import RESONANCE_NOTE
 from jaxevans.spectrum.implicit import through_parameters, with_derivatives
-from jaxevans.spectrum.values import as_lambda, blind_mesh, checked_tol
+from jaxevans.spectrum.values import as_lambda, checked_tol, method_for, plan_for_tracing
 from jaxevans.tracing import eagerly, is_traced, known, untraced
 
 
@@ -64,14 +63,14 @@ class Eigenvalue(Printable):
         return Table("Newton's method", ["λ", "error", "converged"], rows, notes)
 
 
-def refined(request: Request, guess: np.ndarray) -> tuple[Roots, Discretized]:
+def refined(request: Request, guess: HostArray) -> tuple[Roots, Discretized]:
     """Newton's method from a 1-d array of guesses, on better and better meshes until the errors are met."""
     tolerance, best = request.tolerance, False
     size = float(tolerance.size(guess[0]))
     require_outgoing_waves(request.system, np.repeat(guess, 2))
     require_holomorphic(request.system, guess[0] + 1e-3 * size * np.array([1 + 2j, -2 + 1j, 1 - 3j]), 1e-5 * size)
 
-    def measure(d: Discretized) -> tuple[float, np.ndarray, Roots]:
+    def measure(d: Discretized) -> tuple[float, HostArray, Roots]:
         nonlocal guess, best
         roots, start = d.search(guess, True), guess
         found = np.isfinite(roots.value)
@@ -87,7 +86,7 @@ def refined(request: Request, guess: np.ndarray) -> tuple[Roots, Discretized]:
         return request.tightened(request.discretized(guess), measure)
 
 
-def _report(roots: Roots, guess: np.ndarray, tol: float, d: Discretized) -> None:
+def _report(roots: Roots, guess: HostArray, tol: float, d: Discretized) -> None:
     if np.isnan(roots.value).all():
         if isinstance(d.failure, ProblemError) and np.isnan(d.slope(guess[:1])).all():
             raise d.failure
@@ -111,51 +110,29 @@ def _require_simple(roots: Roots) -> None:
         )
 
 
-def audited_search(
-    system: System, method: Method | None, grid: AnyGrid, guess: Array, tolerance: Tolerance, probe: bool
-) -> Roots:
-    """`compiled_search` at traced parameters, which may have moved a feature of A to where the mesh misses it."""
-    roots, sound = (
-        compiled_search(system, method, grid, guess, tolerance, np.bool_(probe)),
-        is_sound(system, grid, guess[0]),
-    )
-    return roots._replace(error=jnp.where(sound, roots.error, jnp.inf), converged=roots.converged & sound)
-
-
-def _traced(seen: Views, request: Request, nodes: Any, guess: Any, probe: bool) -> Roots:
+def _traced(seen: Views, plan: Plan, guess: AnyArray, tolerance: Tolerance, own_mesh: bool) -> Roots:
     """The roots where something is hidden by `jit` or `vmap`."""
-    system, method, lanes = seen.system, request.method, in_lanes(guess)
-
-    def on(grid: AnyGrid) -> Roots:
-        if seen.values is None:
-            roots = audited_search(seen.constant, method, grid, lanes, request.tolerance, probe)
-        else:
-            roots = compiled_search(seen.values, method, grid, lanes, request.tolerance, np.bool_(probe))
-        if is_traced(system):
-            roots = roots._replace(
-                value=with_derivatives(system, method, grid, None, roots.value, roots.multiplicity == 1)
-            )
-        return Roots(*(part[: guess.size] for part in roots))
-
-    def long() -> Roots:
-        return on(make_long_grid(system.form, seen.guide, nodes, request.match, guess))
-
-    def short() -> Roots:
-        return on(make_grid(system.form, nodes, request.match, reverse=is_traced(system)))
-
-    packed = method is None and is_packed(nodes)
-    return lax.cond(packed, long, short) if is_traced(packed) else long() if packed else short()
+    lanes, varies = in_lanes(guess), is_traced(seen.system)
+    if own_mesh or seen.values is None:
+        roots, plan = audited_search(seen.constant, plan, lanes, tolerance, np.bool_(varies or own_mesh), own_mesh)
+    else:
+        roots = compiled_search(seen.values, plan, lanes, tolerance, np.bool_(varies))
+    if own_mesh:
+        roots = roots._replace(converged=roots.error <= tolerance.allowed(roots.value))
+    if varies:
+        roots = roots._replace(value=with_derivatives(seen.system, plan, None, roots.value, roots.multiplicity == 1))
+    return Roots(*(part[: guess.size] for part in roots))
 
 
 def refine(
     problem: Problem,
-    guess: Any,
+    guess: ArrayLike,
     *,
     tol: float = DEFAULT_TOL,
     method: Method | str | None = None,
     steps: int | None = None,
-    mesh: Any = None,
-    match: Any = None,
+    mesh: ArrayLike | None = None,
+    match: Scalar | None = None,
 ) -> Eigenvalue:
     """The eigenvalue that damped Newton iteration reaches from `guess`, differentiable in the parameters.
 
@@ -181,7 +158,7 @@ def refine(
         >>> jax.grad(lambda c: je.refine(wave.with_params(c=c), 0.15).value.real)(0.4)     # -2√3 c
     """
     seen = views(problem)
-    method, guess, tol = as_method(method), as_lambda(guess, "guess"), checked_tol(tol)
+    method, guess, tol = method_for(method, steps), as_lambda(guess, "guess"), checked_tol(tol)
     form, nodes, start = seen.system.form, given_nodes(seen.constant, steps, mesh), known(guess)
     own_mesh, varies, resonance = nodes is None, is_traced(seen.system), None
     if not guess.size or (own_mesh and start is not None and not np.isfinite(start).all()):
@@ -192,11 +169,9 @@ def refine(
     request = Request(seen.values or seen.constant, method, tolerance, match=match)
 
     if seen.values is None or start is None or is_traced((tol, match, nodes)):
-        if own_mesh:
-            nodes = blind_mesh(seen, method, start, match)
-        roots = _traced(seen, request, nodes, guess if start is None else start, varies or own_mesh)
-        if own_mesh:
-            roots = roots._replace(converged=roots.error <= tolerance.allowed(lax.stop_gradient(roots.value)))
+        plan = plan_for_tracing(seen, method, tolerance, True, nodes, start, match)
+        roots = _traced(seen, plan, guess if start is None else start, tolerance, own_mesh)
+        nodes = np.unique(plan.nodes) if own_mesh else nodes
         fields = [part.reshape(guess.shape) for part in roots]
     else:
         with untraced():
@@ -211,14 +186,12 @@ def refine(
         fields = jax.device_put([part.reshape(guess.shape) for part in roots])
         if varies:
             _require_simple(roots)
-            short = isinstance(d, ShortSteps)
-            grid = (
-                make_grid(form, nodes, match, True) if short else make_long_grid(form, seen.values, nodes, match, start)
-            )
+            with untraced(), np.errstate(all="ignore"):
+                plan = d.plan(roots.value)
             general = functools.partial(
-                with_derivatives, method=d.method, grid=grid, d=d, root=roots.value, simple=roots.multiplicity == 1
+                with_derivatives, plan=plan, d=d, root=roots.value, simple=roots.multiplicity == 1
             )
-            if form.n > LARGE_ORDER and form.prepare and not short:
+            if form.n > SMALL and form.prepare and d.method is None:
                 value = through_parameters(problem, seen.system, d, roots.value, general)
             else:
                 value = general(seen.system)

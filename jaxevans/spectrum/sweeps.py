@@ -7,28 +7,30 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxevans.devices import batch_size, chosen_devices, on_accelerator
+from jaxevans.devices import batch_size
 from jaxevans.display import Table, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError, warn
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.choice import Request, tolerance_for
-from jaxevans.planning.grids import given_nodes, is_packed, make_grid, make_long_grid
+from jaxevans.planning.compiled import audited_search
+from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import known_system, prepared_system, require_names, system_at
+from jaxevans.problem.statement import Views, known_system, prepared_system, require_names, system_at
 from jaxevans.problem.system import Form
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
-from jaxevans.shooting.local import AnyGrid
-from jaxevans.shooting.methods import Method, as_method
-from jaxevans.spectrum.refine import Eigenvalue, audited_search, refined
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.plan import Plan
+from jaxevans.spectrum.refine import Eigenvalue, refined
 from jaxevans.spectrum.sharding import over_devices
 from jaxevans.spectrum.switches import mode_switches
-from jaxevans.spectrum.values import as_lambda, checked_tol, roomy_mesh
+from jaxevans.spectrum.values import as_lambda, checked_tol, method_for, plan_for_tracing
 from jaxevans.tracing import eagerly
 
 MOST_POINTS = 10**7
-_MOST_ON_THE_HOST = 256  # points, which take about as long there as compiling the loop over them would
+_LANES = 8  # points in one call on a CPU. All of them take as many iterations as the slowest.
 
 
 @jax.tree_util.register_dataclass
@@ -59,29 +61,23 @@ class Sweep(Eigenvalue):
 _SWITCH = "Neighbouring points are on different modes, where `.switches` is set. To follow one mode, use je.track."
 
 
-def _on_devices(
-    form: Form, method: Method | None, together: bool, shared: tuple[Any, AnyGrid, Tolerance], items: Any
-) -> Roots:
-    params, grid, tolerance = shared
+def _on_devices(form: Form, own_mesh: bool, shared: tuple[Any, Plan, Tolerance], items: Any) -> Roots:
+    params, plan, tolerance = shared
 
-    def one(item: tuple[Array, dict[str, Array]]) -> Roots:
-        guess, changes = item
-        roots = audited_search(prepared_system(form, params | changes), method, grid, guess[None], tolerance, True)
-        return jax.tree.map(lambda a: a[0], roots)
+    def one(guess: Array, changes: dict[str, Array]) -> Roots:
+        system = prepared_system(form, params | changes)
+        return jax.tree.map(lambda a: a[0], audited_search(system, plan, guess[None], tolerance, True, own_mesh)[0])
 
-    # Taken in turn, each point stops when it has converged, which suits a CPU. A GPU needs them all at once.
-    return jax.vmap(one)(items) if together else lax.map(one, items)
+    return jax.vmap(one)(*items)
 
 
-def _compiled(problem: Problem, request: Request, nodes: np.ndarray, items: Any, bar: Any) -> Roots:
-    system, method, together = request.system, request.method, on_accelerator()
-    long = method is None and is_packed(nodes)
-    grid = make_long_grid(system.form, system, nodes, None, items[0]) if long else make_grid(system.form, nodes)
-    function = functools.partial(_on_devices, system.form, method, together)
-    shared = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, dict))[0], grid, request.tolerance
-    return over_devices(
-        system, (sweep, method, together), function, shared, items, batch_size(16) if together else 4, bar
-    )
+def _compiled(problem: Problem, request: Request, plan: Plan, own_mesh: bool, items: Any, bar: Any) -> Roots:
+    system = request.system
+    function = functools.partial(_on_devices, system.form, own_mesh)
+    shared = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, dict))[0], plan, request.tolerance
+    # Short steps branch on their own data, and under `vmap` would run every branch.
+    lanes = batch_size(_LANES if plan.is_long and system.form.n <= SMALL else 1)
+    return over_devices(system, (sweep, own_mesh), function, shared, items, lanes, bar)
 
 
 def _one_by_one(
@@ -142,7 +138,7 @@ def sweep(
     Example:
         >>> je.sweep(je.models.ekman(), 0.002 - 0.117j, {"reynolds": np.linspace(120, 160, 41)}).value
     """
-    system, method, tol = known_system(problem, "sweep"), as_method(method), checked_tol(tol)
+    system, method, tol = known_system(problem, "sweep"), method_for(method, steps), checked_tol(tol)
     require_names(problem, params)
     if any(not np.isscalar(problem.params[name]) and getattr(problem.params[name], "ndim", 1) for name in params):
         raise ProblemError("`sweep` varies scalar parameters. For arrays, use jax.vmap over problem.with_params.")
@@ -162,7 +158,7 @@ def sweep(
         request = Request(system, method, tolerance_for(system, tol, guesses))
         nodes = given = given_nodes(system, steps, mesh)
         whole = any(isinstance(problem.params[name], int | np.integer) for name in params)
-        if whole or (count <= _MOST_ON_THE_HOST and len(chosen_devices()) == 1 and not on_accelerator()):
+        if whole:  # a count may set the order of the problem, so each point is a problem of its own
             roots = Roots(
                 np.full(count, np.nan, complex),
                 np.full(count, np.inf),
@@ -171,8 +167,10 @@ def sweep(
             )
             missed = np.arange(count)
         else:
-            nodes = roomy_mesh(request, guesses) if given is None else given
-            roots = _compiled(problem, request, nodes, (guesses, values), bar)
+            seen = Views(system, system, system)
+            plan = plan_for_tracing(seen, method, request.tolerance, True, given, guesses, None)
+            nodes = np.unique(plan.nodes) if given is None else given
+            roots = _compiled(problem, request, plan, given is None, (guesses, values), bar)
             if given is None:
                 roots = roots._replace(converged=roots.error <= request.tolerance.allowed(roots.value))
             missed = np.flatnonzero(~roots.converged & (given is None))

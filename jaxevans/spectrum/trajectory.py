@@ -5,17 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxevans.arrays import Array
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.planning.grids import given_nodes, make_grid
+from jaxevans.planning.grids import given_nodes, short_plan
 from jaxevans.problem import LEFT, RIGHT, SIDES, Problem, System
 from jaxevans.problem.statement import known_system
+from jaxevans.problem.system import kernel
 from jaxevans.shooting.ends import end_subspaces
-from jaxevans.shooting.local import cuts_of
-from jaxevans.shooting.methods import Method, as_method
-from jaxevans.shooting.representations import Pivoted
-from jaxevans.shooting.sweep import Grid, recorded
-from jaxevans.spectrum.values import as_lambda, value_request
+from jaxevans.shooting.methods import Gauss, Method
+from jaxevans.shooting.plan import Plan, Steps
+from jaxevans.shooting.representations import Frame, Pivoted
+from jaxevans.shooting.short_steps import BLOCK, Block
+from jaxevans.shooting.sweep import first_frame, leg
+from jaxevans.spectrum.values import as_lambda, method_for, value_request
 from jaxevans.tracing import eagerly, is_traced
 
 
@@ -54,21 +57,28 @@ class Trajectory(Printable):
         )
 
 
-def _path(system: System, method: Method, side: int, grid: Grid, lam: Any) -> Path:
-    pieces, first, later = recorded(
-        system, method, side, grid, lam, end_subspaces(system, cuts_of(grid), lam, False)[side]
-    )
-    nodes, frames, charts = np.asarray(pieces), np.asarray(first.y)[None, ..., 0], np.asarray(first.chart).T
-    moved = np.diff(nodes).ravel() != 0 if later else np.zeros(nodes[:, 1:].size, bool)
-    if later:
-        frames, charts = (
-            np.concatenate([start, np.asarray(rest).reshape(-1, *start.shape[1:])[moved]])
-            for start, rest in ((frames, later.y), (charts, later.chart))
-        )
+@kernel("width")
+def _recorded(system: System, plan: Plan, lam: Array, width: int, rate: Array, frame: Frame, nodes: Array) -> Any:
+    return Block(system, plan, width, lam, rate).advance(True, frame, nodes)
+
+
+def _path(system: System, plan: Plan, side: int, lam: Any) -> Path:
+    end, width, method = end_subspaces(system, plan, lam)[side], system.form.width(side), plan.method
+    first = first_frame(system, plan, side, end)
+    parts = [(plan.cuts[side][None], np.asarray(first.y)[None], np.asarray(first.chart)[None])]
+
+    def advance(frame: Frame, steps: Steps) -> Frame:
+        frame, each = _recorded(system, plan, lam, width, end.rate, frame, steps.nodes)
+        parts.append(tuple(np.asarray(part)[: steps.count] for part in (steps.nodes[1:], each.y, each.chart)))
+        return frame
+
+    leg(system, plan, lam, side, width, first, advance, BLOCK)
+    x, frames, charts = map(np.concatenate, zip(*parts))
+    frames, charts = frames[..., 0], charts[..., 0]
     if isinstance(method.representation, Pivoted) and frames.size:
         # The sweep leaves the columns in any order. Here they are put in that of their pivot rows.
         frames = frames @ np.array([np.round(frame[chart].real).T for frame, chart in zip(frames, charts)])
-    return Path(np.r_[grid.end(side), nodes[:, 1:].ravel()[moved]], frames, charts)
+    return Path(x, frames, charts)
 
 
 def trajectory(
@@ -89,12 +99,16 @@ def trajectory(
         >>> wave = je.models.boussinesq(interval=(-8, 8))
         >>> je.trajectory(wave, 0.15543141, method="riccati-qoge", steps=512, match=8).patch_changes
     """
-    system, method, value = known_system(problem, "trajectory"), as_method(method) or Method(), as_lambda(lam)
+    system, method, value = known_system(problem, "trajectory"), method_for(method, steps), as_lambda(lam)
     if is_traced(value) or value.size != 1:
         raise ProblemError("`trajectory` takes one known value of λ.")
     with eagerly():
         nodes = given_nodes(system, steps, mesh)
+        request = value_request(system, method, value, match)._replace(roots_only=True)
         if nodes is None:
-            nodes = value_request(system, method, value, match)._replace(roots_only=True).discretized(value).nodes
-        grid = make_grid(system.form, nodes, match, reverse=True)
-        return Trajectory(value.item(), *(_path(system, method, side, grid, value.ravel()) for side in (LEFT, RIGHT)))
+            plan = request._replace(method=method or Method()).discretized(value).plan(value.ravel())
+        else:
+            plan = request.on_mesh(nodes, value.ravel()).plan(value.ravel())
+        if plan.is_long:  # frames are shown in the user's units
+            plan = short_plan(system.form, Method(stepper=Gauss()), np.unique(plan.nodes), match, plan.unit)
+        return Trajectory(value.item(), *(_path(system, plan, side, value.ravel()) for side in (LEFT, RIGHT)))

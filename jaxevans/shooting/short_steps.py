@@ -1,4 +1,4 @@
-"""Carrying a frame over one block of steps, in the layout that suits the method and the batch."""
+"""Carrying a frame over one block of short steps, in the layout that suits the method and the batch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.linalg.lanes import SMALL, Scaled, matmul, stored
-from jaxevans.linalg.series import Disk
+from jaxevans.linalg.series import Disk, matrix_series, powers, summed
 from jaxevans.problem import System
-from jaxevans.shooting.methods import Method
+from jaxevans.shooting.plan import Plan, Steps
 from jaxevans.shooting.representations import Frame, Pivoted, Plucker, Projected
-from jaxevans.shooting.steppers import RungeKutta, borrowing, inside
+from jaxevans.shooting.samples import matrices_at
+from jaxevans.shooting.stages import differentiating
+from jaxevans.shooting.steppers import RungeKutta, inside, off_empty_steps
 
-BLOCK = 16  # steps that are prepared together, and skipped together if they all have length zero
+BLOCK = 16  # steps that are prepared together
 NARROW = 32  # up to this many λ, the steps of a block serve as further lanes
 _SERIES_TERMS = 15
 
@@ -34,28 +36,30 @@ def _through(move: Callable[[Any, Any], Any], items: Any, y: Any) -> Any:
 class Block:
     """Advances frames of `width` columns at the (lanes,) values `lam`, whose far-field rates sum to `rate`."""
 
-    def __init__(self, system: System, method: Method, width: int, lam: Array, rate: Array) -> None:
+    def __init__(self, system: System, plan: Plan, width: int, lam: Array, rate: Array) -> None:
         self.system, self.width, self.lam, self.rate = system, width, lam, rate
-        self.form, self.stepper = method.representation, method.stepper
+        self.representation, self.stepper, self.sizes = plan.method.representation, plan.method.stepper, plan.sizes
         self.wide, self.large = len(lam) > NARROW, system.form.n > SMALL
-        self.disk = Disk.around(lam, _SERIES_TERMS) if self.wide and isinstance(self.form, Pivoted) else None
+        self.disk = Disk.around(lam, plan.unit) if self.wide and isinstance(self.representation, Pivoted) else None
 
     def advance(self, record: bool, frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
         """The frame after the steps between `nodes`, and with `record` the frame after each."""
         h = jnp.diff(nodes)
-        steps = inside(*borrowing(nodes[:-1], h), np.array(self.stepper.nodes)), h
+        steps = inside(*off_empty_steps(nodes[:-1], h), np.array(self.stepper.nodes)), h
 
         def stepwise(step: Callable[[Frame, Any], Frame], items: Any) -> tuple[Frame, Frame | None]:
             return lax.scan(lambda old, item: ((new := step(old, item)), new if record else None), frame, items)
 
-        if isinstance(self.form, Projected) and isinstance(self.stepper, RungeKutta):
+        if isinstance(self.representation, Projected) and isinstance(self.stepper, RungeKutta):
             return stepwise(self._flow, steps)
         items, move, split = self._linear(steps)
 
         def carefully() -> tuple[Frame, Frame | None]:
-            return stepwise(lambda old, item: self.form.settle(old, jnp.asarray(move(item, split(old.y)))), items)
+            return stepwise(
+                lambda old, item: self.representation.settle(old, jnp.asarray(move(item, split(old.y)))), items
+            )
 
-        if record or not isinstance(self.form, Pivoted):
+        if record or not isinstance(self.representation, Pivoted):
             return carefully()
 
         def attempt(moved: Array, accurate: Array | bool, otherwise: Callable[[], Any]) -> tuple[Frame, None]:
@@ -73,14 +77,12 @@ class Block:
 
     def _samples(self, x: Array, lam: Array) -> list[Array]:
         """A at each node of the (steps, nodes) positions, as (n, n, steps * λ)."""
-        sample = jax.vmap(jax.vmap(self.system.matrix, (None, 0), 2), (0, None), 2)
-        a = jax.vmap(sample, (1, None))(x, lam)
-        return list(stored(a.reshape(*a.shape[:3], -1)))
+        return list(stored(matrices_at(self.system, self.sizes, x.T, lam)))
 
     def _propagators(self, steps: Step, lam: Array) -> Array:
         """The flow over each step for each λ, as (steps, order, order, λ)."""
         x, h = steps
-        samples = [self.form.lift(a, self.width) for a in self._samples(x, lam)]
+        samples = [self.representation.lift(a, self.width) for a in self._samples(x, lam)]
         flow = self.stepper.propagator(samples, jnp.repeat(h, len(lam)))
         return jnp.moveaxis(flow.reshape(*flow.shape[:2], len(h), len(lam)), 2, 0)
 
@@ -88,13 +90,13 @@ class Block:
         """What to scan over, the function that applies one item to a frame, and the form it takes the frame in."""
         stepper, lam = self.stepper, self.lam
         # A Runge-Kutta step can act on the frame itself, which is less work than a propagator but has fewer lanes.
-        acts = isinstance(stepper, RungeKutta) and not isinstance(self.form, Plucker)
+        acts = isinstance(stepper, RungeKutta) and not isinstance(self.representation, Plucker)
         if not (self.wide or self.large or (acts and self.system.form.n > 6)):
             return self._propagators(steps, lam), matmul, jnp.asarray
         if not acts:
 
             def move(step: Step, y: Array) -> Array:
-                if self.large and not isinstance(self.form, Plucker):
+                if self.large and not isinstance(self.representation, Plucker):
                     return stepper.apply(self._samples(step[0][None], lam), jnp.repeat(step[1], len(lam)), y)
                 return matmul(self._propagators((step[0][None], step[1][None]), lam)[0], y)
 
@@ -117,21 +119,27 @@ class Block:
         """
         disk = self.disk
         assert disk is not None
-        flows = self._propagators(steps, disk.samples)
+        flows = self._propagators(steps, jnp.asarray(disk.samples(_SERIES_TERMS)))
         if isinstance(self.stepper, RungeKutta):  # its steps are short, so one series can span them all
             flows = _through(matmul, flows[1:], flows[0])[None]
-        series, accurate = disk.series(flows)
-        return _through(lambda terms, y: matmul(disk.evaluate(terms), y), series, y), accurate
+        series, accurate = matrix_series(flows)
+        table = powers(jnp.asarray(disk.coordinates(self.lam)), _SERIES_TERMS)
+        return _through(lambda terms, y: matmul(summed(terms, table), y), series, y), accurate
 
     def _flow(self, frame: Frame, step: Step) -> Frame:
         """One Runge-Kutta step of the representation's own flow."""
-        form, stepper = self.form, self.stepper
-        assert isinstance(form, Projected) and isinstance(stepper, RungeKutta)
+        representation, stepper = self.representation, self.stepper
+        assert isinstance(representation, Projected) and isinstance(stepper, RungeKutta)
 
         def field(a: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            slope, growth = form.field(a, stored(state[0]), frame.chart)
+            slope, growth = representation.field(a, stored(state[0]), frame.chart)
             return slope, (growth - self.rate) * state[1]
 
         start = frame.y, jnp.ones_like(self.rate)
         y, factor = stepper.integrate(field, self._samples(step[0][None], self.lam), step[1], start)
         return frame._replace(y=y, scale=frame.scale.times(Scaled.product(factor[None])).times_exp(self.rate * step[1]))
+
+
+@differentiating
+def advance(system: System, plan: Plan, lam: Array, width: int, rate: Array, frame: Frame, steps: Steps) -> Frame:
+    return Block(system, plan, width, lam, rate).advance(False, frame, jnp.asarray(steps.nodes))[0]

@@ -1,0 +1,44 @@
+"""Factoring a batch of square matrices once, to solve with them and with their transposes many times."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import lu_solve
+
+from jaxevans.arrays import Array
+from jaxevans.linalg.lanes import matmul, stored, transpose
+
+Solver = Callable[[Array], Array]  # from (n, m, lanes) right sides to solutions
+
+
+def _inverse_without_pivoting(matrix: Array) -> Array:
+    """Gauss-Jordan elimination in place, for pivots near 1.
+
+    Changing the pivot's entry of the column by -1 and of the row by +1 makes one update of rank one do all the work
+    of a step, with no masks.
+    """
+
+    def step(a: Array, j: Array) -> tuple[Array, None]:
+        unit = (jnp.arange(len(a)) == j)[:, None]
+        line, column = (lax.dynamic_index_in_dim(a, j, axis, False) for axis in (0, 1))
+        line = stored((line + unit) * (1 / lax.dynamic_index_in_dim(line, j, 0)))
+        return a - stored(column - unit)[:, None] * line[None], None
+
+    return lax.scan(step, matrix, jnp.arange(len(matrix)))[0]
+
+
+def factored(matrix: Array, pivoting: bool) -> tuple[Solver, Solver]:
+    """Solvers for the (n, n, lanes) matrices and for their transposes."""
+    if not pivoting:
+        inverse = _inverse_without_pivoting(matrix)
+        return functools.partial(matmul, inverse), functools.partial(matmul, transpose(inverse))
+    # One at a time, since two batched LAPACK calls at once can deadlock XLA's pool of threads.
+    factors = lax.map(lambda a: lax.linalg.lu(a)[:2], jnp.moveaxis(matrix, 2, 0))
+
+    def solve(transposed: int, right: Array) -> Array:
+        solutions = lax.map(lambda pair: lu_solve(*pair, trans=transposed), (factors, jnp.moveaxis(right, 2, 0)))
+        return jnp.moveaxis(solutions, 0, 2)
+
+    return functools.partial(solve, 0), functools.partial(solve, 1)

@@ -1,0 +1,98 @@
+"""Plans for calls under `jit` and `vmap`, where λ, the parameters or the mesh have no values yet.
+
+They are made for the last known parameters. The compiled code divides their steps for its own λ, and checks them.
+"""
+
+import contextlib
+
+import numpy as np
+
+from jaxevans.arrays import AnyArray, HostArray, Scalar
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.lanes import SMALL
+from jaxevans.linalg.series import Disk
+from jaxevans.planning.choice import VALUE_LEVEL, Request
+from jaxevans.planning.cutoffs import cut_interval
+from jaxevans.planning.features import TooStiff
+from jaxevans.planning.grids import matching_point, padded, short_plan
+from jaxevans.planning.meshes import probes
+from jaxevans.planning.patterns import circle_size, circle_sizes, fitted_stepper
+from jaxevans.planning.scales import component_sizes, spread
+from jaxevans.problem import System
+from jaxevans.problem.system import Form
+from jaxevans.shooting.collocation import STAGES, STIFFEST, Gauss
+from jaxevans.shooting.methods import Method
+from jaxevans.shooting.plan import Plan
+from jaxevans.tracing import is_traced
+
+# Division may make this many times the steps of a blind mesh. The limit keeps one stray λ from slowing a whole batch.
+_ROOM = 12
+_ROOM_IN_A_GIVEN_MESH = 4096  # steps, at least
+_AROUND = np.array([0, 10, -10 + 1j, 10j, -10j])  # the λ that are served when none is known, in units of the anchor
+
+
+def _circle(system: System, lam: complex, unit: float) -> int:
+    """For series on disks that are not known yet: few samples if A is a polynomial in λ, and else the most."""
+    disk = Disk(lam, 3 * max(abs(lam), unit))
+    return circle_size(system, spread(system, 4), disk) or circle_sizes(system.form.n)[-1]
+
+
+def given_plan(
+    form: Form, request: Request | None, method: Method | None, nodes: AnyArray, match: Scalar | None, lam: complex
+) -> Plan:
+    """On the user's mesh. `request` holds the last known system, if there is one, and `lam` is a typical λ."""
+    unit = np.float64(1) if request is None else request.tolerance.unit
+    if method is not None:
+        return short_plan(form, method, nodes, match, unit)
+    stepper, sizes, circle = Gauss(free=tuple(range(form.n))), np.ones(form.n), 0
+    if request is not None:
+        system = request.system
+        x = spread(system, 32) if is_traced(nodes) else np.asarray(nodes)
+        stepper = fitted_stepper(system, x, lam, float(unit), STAGES)
+        sizes = component_sizes(system, x[:-1] + 0.4 * np.diff(x), np.array([lam]))
+        circle = 0 if request.roots_only else _circle(system, lam, float(unit))
+    nodes = padded(nodes)
+    cuts, match = nodes[np.array([0, -1])], matching_point(form, nodes, match)
+    most = max(_ROOM_IN_A_GIVEN_MESH, 2 * len(nodes))
+    return Plan(nodes, cuts, match, sizes, Method(stepper=stepper), unit, most_steps=most, circle=circle)
+
+
+def blind_plan(request: Request, lams: HostArray | None) -> Plan:
+    """For these λ, or if they are not known, for those round the anchor. No tail is cut short."""
+    system, form, tolerance, match = request.system, request.system.form, request.tolerance, request.match
+    request = request._replace(match=None if is_traced(match) else match)
+    lams = None if lams is None else probes(system, lams)
+    wide = form.anchor + tolerance.size(form.anchor) * _AROUND if lams is None else lams
+    plan = None
+    with np.errstate(all="ignore"), contextlib.suppress(TooStiff):
+        if request.method is None and request.roots_only and form.n > SMALL and lams is not None:
+            plan = request.discretized(lams, VALUE_LEVEL).plan(lams)
+        elif request.method is None:
+            plan = _long_plan(request, wide, lams)
+    if plan is None:
+        short = request._replace(method=request.method or Method(), roots_only=False)
+        plan = short.discretized(wide, VALUE_LEVEL).plan(wide)
+    return plan.replace(match=matching_point(form, plan.nodes, match)) if is_traced(match) else plan
+
+
+def _long_plan(request: Request, wide: HostArray, lams: HostArray | None) -> Plan:
+    system, form, unit = request.system, request.system.form, float(request.tolerance.unit)
+    d = request._replace(roots_only=False).long_steps(wide, VALUE_LEVEL)
+    # The steps are fitted to the least λ, since compiled code can divide them but cannot join them.
+    least = np.array([unit * np.exp(0.7j)]) if lams is None else lams[[np.argmin(abs(lams))]]
+    try:
+        plan = d.at_points(least)
+    except (ConvergenceError, ProblemError):
+        plan = d.at_points(wide[:1])
+    nodes, cuts = np.asarray(plan.nodes), plan.cuts
+    if request.roots_only and lams is not None and form.settles:
+        # Roots need shorter tails than values do. The rest of the mesh is kept for a second attempt.
+        a, b, _ = cut_interval(system, lams, lams[:1], VALUE_LEVEL / 100, True)
+        inside = (
+            nodes[nodes <= max(min(a, plan.match), nodes[0])][-1],
+            nodes[nodes >= min(max(b, plan.match), nodes[-1])][0],
+        )
+        cuts = np.array(inside)
+    most = max(_ROOM * (len(nodes) - 1), 2 * np.ceil(d.stiffness(wide) / STIFFEST).sum())
+    circle = 0 if request.roots_only else _circle(system, complex(wide[0]), unit)
+    return plan.replace(nodes=padded(nodes), cuts=cuts, most_steps=32 * int(np.ceil(most / 32)), circle=circle)

@@ -1,0 +1,179 @@
+"""Carrying a frame over one block of long steps, with propagators solved for at each λ or summed from series in λ."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.lanes import matmul
+from jaxevans.linalg.series import Disk, powers, summed, taylor
+from jaxevans.problem import System
+from jaxevans.shooting.collocation import MOST_TERMS, Gauss, fastest_rate, gauss
+from jaxevans.shooting.plan import Plan, Steps
+from jaxevans.shooting.representations import Frame, Pivoted
+from jaxevans.shooting.samples import matrices, matrices_at
+from jaxevans.shooting.stages import differentiating, greatest, in_chunks, stage, values_of
+from jaxevans.shooting.steppers import off_empty_steps
+
+# On a mesh that was made for other λ, a step is divided if its length times the fastest rate exceeds the first of
+# these, where its error is 1e-14. Beyond the second, where the error is 1e-9, its propagator is NaN.
+STIFFEST_GIVEN, _TOO_STIFF = 7.0, 10.5
+PLACES = np.array([0.1, 0.45, 0.9])  # the fractions of a step at which that rate is measured
+# Summing a series loses about eps · radius / |λ| in relative accuracy, so the radius is kept below this many |λ|.
+WIDEST_DISK = 8
+FEWEST_FOR_A_SERIES = 16  # values of λ in a traced batch. A series costs as much as solving at about ten.
+SERIES_FIT = 1e-13  # how closely a series must give A, which leaves room for rounding in the user's formulas
+_CACHED = 2**15  # entries of the stage equations, or of the propagators, that are worked on at a time
+_PROBES = 8  # values of λ in a wide batch at which the steps are measured
+
+
+class Series(NamedTuple):
+    """The propagators of a plan's steps, each in the direction of travel, as Taylor series on a disk of λ."""
+
+    disk: Disk
+    terms: HostArray  # (steps, n, n, terms)
+
+
+def _gauss(plan: Plan) -> Gauss:
+    assert isinstance(plan.method.stepper, Gauss)
+    return plan.method.stepper
+
+
+def block_size(plan: Plan, by_series: bool = False) -> int:
+    """How many steps are prepared together."""
+    n = len(plan.sizes)
+    most, fitting = (32, _CACHED // (16 * n**2)) if by_series else (8, _CACHED // _gauss(plan).unknowns(n) ** 2)
+    return int(np.clip(fitting, 1, most))
+
+
+def _points(plan: Plan, start: AnyArray, h: AnyArray) -> AnyArray:
+    """The (stages, steps) places at which A is sampled."""
+    start, h = off_empty_steps(start, h)
+    return start[None] + h[None] * _gauss(plan).either(plan.lower, gauss).points[:, None]
+
+
+def _stiffness(a: Array, h: AnyArray) -> Array:
+    """The length of each step times its fastest rate, from (n, n, lanes) samples."""
+    return fastest_rate(jnp.moveaxis(lax.stop_gradient(a), 2, 0)) * abs(h)
+
+
+def divided_for(system: System, plan: Plan, lam: AnyArray) -> Plan:
+    """The plan, with its steps divided as far as these λ need and it allows. This runs in compiled code."""
+    system, lam = lax.stop_gradient(values_of((system, lam)))
+    if len(lam) > _PROBES:
+        extremes = jnp.stack([jnp.nanargmax(part) for part in (abs(lam), lam.real, -lam.real, lam.imag, -lam.imag)])
+        lam = jnp.append(lam[extremes], lam[:: math.ceil(len(lam) / _PROBES)])
+    h = jnp.diff(plan.nodes)
+    a = matrices_at(system, plan.sizes, plan.nodes[None, :-1] + PLACES[:, None] * h[None], lam)
+    stiffness = jax.vmap(_stiffness, (0, None))(a, jnp.repeat(h, len(lam))).reshape(len(PLACES), len(h), len(lam))
+    needed = jnp.ceil(jnp.nan_to_num(stiffness, posinf=0).max(0) / STIFFEST_GIVEN)
+    parts = jnp.where((h > 0)[:, None], jnp.maximum(needed, 1), 0) * plan.parts
+    # A λ that is out of reach gets NaN from its steps, and should not slow the others.
+    parts = greatest(jnp.where((parts.sum(0) <= plan.most_steps)[None], parts, 0).astype(int).max(1))
+    least = jnp.where(h > 0, plan.parts, 0)
+    return plan.replace(
+        parts=jnp.where(jnp.maximum(parts, least).sum() <= plan.most_steps, jnp.maximum(parts, least), least)
+    )
+
+
+@stage(2)
+def _solved(stepper: Gauss, guarded: bool, a: Array, h: AnyArray, lower: Scalar) -> Array:
+    """(steps, n, n, λ) propagators from (stages, n, n, steps * λ) samples."""
+    steps, n = len(h), a.shape[1]
+    h = jnp.repeat(h, a.shape[3] // steps)
+    most = max(4 * _CACHED // stepper.unknowns(n) ** 2, 1)
+    flows = in_chunks(functools.partial(stepper.propagator, lower=lower), most, a, h)
+    if guarded:
+        flows *= jnp.where(_stiffness(a[len(a) // 2], h) > _TOO_STIFF, jnp.nan, 1)[None, None]
+    return jnp.moveaxis(flows.reshape(n, n, steps, -1), 2, 0)
+
+
+def propagators(system: System, plan: Plan, start: AnyArray, h: AnyArray, lam: AnyArray) -> Array:
+    """The (steps, n, n, λ) flows over steps from `start` of signed lengths h, by solving at each λ."""
+    a = matrices(system, plan.sizes, _points(plan, start, h), lam)
+    return _solved(_gauss(plan), not plan.stiff, a, h, plan.lower)
+
+
+class Expansion(NamedTuple):
+    terms: Array  # (steps, n, n, MOST_TERMS) of the propagators
+    count: Array  # how many of those matter, or more than all if the series did not converge
+    fits: Array  # whether the samples round the circle gave A inside it
+
+
+@stage(1)
+def _expanded(stepper: Gauss, a: Array, h: AnyArray, lower: Scalar) -> Expansion:
+    a = a.reshape(*a.shape[:3], len(h), -1)
+    terms, miss = taylor(a)
+    sizes, misses, values = (abs(part.real) + abs(part.imag) for part in lax.stop_gradient((terms, miss, a)))
+    scale = values.max((0, 4))[None]  # of each entry in each step
+    fits = (misses <= SERIES_FIT * scale).all()
+    # The degree of A leaves out the terms that are only rounding.
+    orders = np.arange(terms.shape[-1])
+    degree = jnp.where((sizes > 4 * EPS * scale[..., None]).any((0, 1, 2, 3)) & fits, orders, 1).max(initial=1)
+    terms = jnp.where((orders <= degree).reshape(-1, 1, 1, 1, 1), jnp.moveaxis(terms, -1, 0), 0)
+    flows, count = stepper.series(terms, degree, h, lower)
+    return Expansion(flows.transpose(3, 1, 2, 0), count, fits)
+
+
+def expansion(system: System, plan: Plan, start: AnyArray, h: AnyArray, disk: Disk) -> Expansion:
+    """The same flows as series on the disk, from `plan.circle` samples of A round it."""
+    a = matrices(system, plan.sizes, _points(plan, start, h), disk.samples(plan.circle))
+    return _expanded(_gauss(plan), a, h, plan.lower)
+
+
+@stage(0)
+def _summed(terms: AnyArray, disk: Disk, lam: AnyArray) -> Array:
+    return summed(terms, powers(disk.coordinates(lam), terms.shape[-1]))
+
+
+@differentiating
+def _by_series_if_accurate(system: System, plan: Plan, start: Array, h: Array, lam: Array) -> Array:
+    """For a traced batch, whose disk no plan could know."""
+    disk = Disk.around(lam, plan.unit)
+    terms, count, fits = expansion(system, plan, start, h, disk)
+    near = disk.radius <= WIDEST_DISK * jnp.maximum(jnp.nanmin(abs(lam)), plan.unit)
+    # The terms of a step that is too long grow far beyond its value before they fall.
+    sizes = abs(lax.stop_gradient(terms)).max((1, 2))
+    resolved = (sizes.max(1) <= np.exp(STIFFEST_GIVEN) * sizes[:, 0]).all()
+    centre = matrices_at(system, plan.sizes, (start + h / 2)[None], disk.samples(2))[0]
+    resolved &= ~(_stiffness(centre, jnp.repeat(h, 3)) > _TOO_STIFF).any()
+
+    def solved() -> Array:
+        return in_chunks(functools.partial(propagators, system, plan, start, h), FEWEST_FOR_A_SERIES, lam)
+
+    failed = greatest(~(fits & (count <= MOST_TERMS) & near & resolved))
+    return lax.cond(failed, solved, lambda: _summed(terms, disk, lam))
+
+
+@stage(0)
+def _carried(frame: Frame, flows: Array, count: Scalar | None) -> Frame:
+    """GGEM over the first `count` of the (steps, n, n, lanes) flows, or over all."""
+
+    def step(frame: Frame, flow: Array) -> Frame:
+        return Pivoted().settle(frame, matmul(flow, frame.y))
+
+    if count is None:
+        return lax.scan(lambda frame, flow: (step(frame, flow), None), frame, flows)[0]
+    return lax.fori_loop(0, count, lambda i, frame: step(frame, flows[i]), frame)
+
+
+def advance(
+    system: System, plan: Plan, lam: AnyArray, series: Series | None, whole: bool, frame: Frame, steps: Steps
+) -> Frame:
+    """The frame after a block. If `whole`, the steps of length zero are taken too, so that no loop depends on data."""
+    start, h = steps.nodes[:-1], steps.nodes[1:] - steps.nodes[:-1]
+    if series is not None:
+        terms = series.terms[steps.cells]
+        terms[steps.count :] = np.eye(terms.shape[1])[..., None] * (np.arange(terms.shape[-1]) == 0)
+        flows = _summed(terms, series.disk, lam)
+    elif plan.circle and len(values_of(lam)) > FEWEST_FOR_A_SERIES:
+        flows = _by_series_if_accurate(system, plan, start, h, lam)
+    else:
+        flows = propagators(system, plan, start, h, lam)
+    return _carried(frame, flows, None if whole else steps.count)

@@ -1,0 +1,62 @@
+"""The only stages of D that hold the user's functions. They give matrices in balanced units, with λ on the last axis."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxevans.arrays import AnyArray, Array
+from jaxevans.problem import LEFT, RIGHT, Decay, System, Wall
+from jaxevans.problem.system import Form, kernel
+from jaxevans.shooting.stages import differentiating
+
+
+def _balanced(matrices: Array, sizes: AnyArray) -> Array:
+    ratios = sizes[None] / sizes[:, None]
+    return matrices * ratios.reshape(*[1] * (matrices.ndim - 3), *ratios.shape, 1)
+
+
+def matrices_at(system: System, sizes: AnyArray, x: AnyArray, lam: AnyArray) -> Array:
+    """A at (points, steps) values of x and (lanes,) λ, as (points, n, n, steps * lanes)."""
+    sample = jax.vmap(jax.vmap(system.matrix, (None, 0), 2), (0, None), 2)
+    a = jax.vmap(sample, (0, None))(x, lam)
+    return _balanced(a.reshape(*a.shape[:3], -1), sizes)
+
+
+matrices = kernel()(differentiating(matrices_at))
+
+
+def distinct_sides(form: Form) -> list[int]:
+    """The open sides that have far fields of their own. A pulse has only one."""
+    return form.open_sides[:1] if form.ends[LEFT] == form.ends[RIGHT] != Decay() else form.open_sides
+
+
+def far_field(system: System, side: int, sizes: AnyArray, cuts: AnyArray, lam: AnyArray) -> Array:
+    return _balanced(jax.vmap(functools.partial(system.limit, side, cuts[side]), out_axes=2)(lam), sizes)
+
+
+@kernel("anchored")
+@differentiating
+def end_matrices(system: System, sizes: AnyArray, cuts: AnyArray, lam: AnyArray, anchored: bool) -> list[Array | None]:
+    """For each side, a wall's rows or the far field's matrix, which if `anchored` has the anchor as one more lane.
+
+    A pulse has None for its right side, which is the same as its left.
+    """
+    form, found = system.form, list[Array | None]()
+    for side, end in enumerate(form.ends):
+        if isinstance(end, Wall):
+            found.append(jax.vmap(functools.partial(system.rows, side), out_axes=2)(lam) * sizes[None, :, None])
+        else:
+            points = jnp.append(lam, form.anchor) if anchored else lam
+            found.append(far_field(system, side, sizes, cuts, points) if side in distinct_sides(form) else None)
+    return found
+
+
+@kernel()
+@differentiating
+def transfers(system: System, sizes: AnyArray, lam: AnyArray) -> Array:
+    """The (interfaces, n, n, lanes) maps across the interfaces."""
+    faces = range(len(system.form.interfaces))
+    return _balanced(
+        jnp.stack([jax.vmap(functools.partial(system.transfer, i), out_axes=2)(lam) for i in faces]), sizes
+    )
