@@ -1,4 +1,6 @@
-"""Problems with known spectra. Their functions live at module level, so that all tests share compiled code."""
+"""Problems with known spectra. Each is built once, so that all tests share its compiled code."""
+
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,10 +24,14 @@ def _well(x, lam, p):
     return [[0, 1], [-p["depth"] / jnp.cosh((x - p["centre"]) / p["width"]) ** 2 / p["width"] ** 2 - lam, 0]]
 
 
+@functools.cache
+def _unit_well():
+    return je.Problem(_well, LINE, je.Decay(), je.Decay(), {"depth": 20, "centre": 0, "width": 1}, anchor=-2)
+
+
 def well(depth=20, centre=0, width=1):
     """With depth s(s + 1), the eigenvalues are -((s - j) / width)² for j < s."""
-    params = {"depth": depth, "centre": centre, "width": width}
-    return je.Problem(_well, LINE, je.Decay(), je.Decay(), params, anchor=-2)
+    return _unit_well().with_params(depth=depth, centre=centre, width=width)
 
 
 def _turning(x, lam, p):
@@ -33,6 +39,7 @@ def _turning(x, lam, p):
     return turn @ jnp.array([[0, 1], [-20 / jnp.cosh(x) ** 2 - lam, 0]]) @ turn.T
 
 
+@functools.cache
 def turning_well():
     """The well in coordinates that rotate with λ: any fixed chart or projection has false poles or zeros."""
     return je.Problem(_turning, LINE, je.Decay(), je.Decay(), anchor=-2)
@@ -42,6 +49,7 @@ def _oscillator(x, lam, p):
     return [[0, 1], [x**2 - lam, 0]]
 
 
+@functools.cache
 def oscillator():
     return je.Problem(_oscillator, LINE, je.Decay(), je.Decay(), anchor=-1)
 
@@ -50,6 +58,7 @@ def _string(x, lam, p):
     return [[0, 1], [-lam, 0]]
 
 
+@functools.cache
 def string(left=DIRICHLET, right=DIRICHLET):
     """-u'' = λu on [0, π]. With the default walls, D = ±sin(π√λ)/√λ."""
     return je.Problem(_string, (0, np.pi), left, right)
@@ -60,6 +69,7 @@ def _orr_sommerfeld(y, c, p):
     return [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [-1 - speed + 2e4j, 0, 2 + speed, 0]]
 
 
+@functools.cache
 def orr_sommerfeld():
     clamped = je.Wall(np.eye(4)[:2])
     return je.Problem(_orr_sommerfeld, (-1, 1), clamped, clamped)
@@ -69,15 +79,18 @@ def _gkdv(x, lam, p):
     return [[0, 1, 0], [0, 0, 1], [-lam, 1 - 21 / jnp.cosh(2.5 * x) ** 2, 0]]
 
 
+@functools.cache
 def gkdv():
     return je.Problem(_gkdv, LINE, je.Decay(), je.Decay())
 
 
+@functools.cache
 def eady():
     walls = je.Wall(lambda lam, p: [[1, lam]]), je.Wall(lambda lam, p: [[1, lam - 1]])
     return je.Problem(lambda x, lam, p: [[0, 1], [1.6**2, 0]], (0, 1), *walls)
 
 
+@functools.cache
 def no_spectrum():
     return je.Problem(lambda x, lam, p: [[0, 1], [lam, 0]], (-1, 1), je.Wall(np.eye(2)), je.Wall([]))
 
@@ -91,6 +104,12 @@ def _factors(lam, p):
     return [[product * jnp.where(p["frequency"] > 0, jnp.sin(p["frequency"] * lam), 1), 1]]
 
 
+@functools.cache
+def _polynomial():
+    params = {"roots": np.zeros(16, complex), "used": np.zeros(16, bool), "size": 1.0, "frequency": 0.0}
+    return je.Problem(_at_rest, (0, 1), je.Wall([[0, 1]]), je.Wall(_factors), params)
+
+
 def with_roots(roots, size=1.0, frequency=0.0):
     """u'' = 0 with u'(0) = 0, and a wall that makes D the polynomial with these roots, times sin(frequency λ)."""
     params = {
@@ -99,7 +118,7 @@ def with_roots(roots, size=1.0, frequency=0.0):
         "size": size,
         "frequency": frequency,
     }
-    return je.Problem(_at_rest, (0, 1), je.Wall([[0, 1]]), je.Wall(_factors), params)
+    return _polynomial().with_params(**params)
 
 
 def assert_complete(spectrum, exact, known_to=0.0):

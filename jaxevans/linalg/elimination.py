@@ -69,6 +69,10 @@ def in_chart(done: Elimination) -> tuple[Array, Scaled]:
 
 def determinant(matrix: Array) -> Scaled:
     """Unlike `jnp.linalg.det`, it has the right derivatives when the last pivot is exactly zero."""
+    if 0 < len(matrix) <= 2:
+        return Scaled.product(
+            (matrix[0, 0] if len(matrix) == 1 else matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])[None]
+        )
     done = eliminate(matrix)
     return Scaled.product(done.pivots).signed(_inversions(done.rows) + _inversions(done.columns))
 

@@ -29,7 +29,7 @@ def _transform(count: int) -> HostArray:
 
 
 def taylor(values: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """From (..., count + 1) values at `circle(count)`: the (..., count) coefficients, and their miss at the inner point.
+    """From (..., count + 1) values at `circle(count)`: the coefficients, and their miss at the inner point.
 
     A pole or a cut in the disk shows as negative powers, which land on the last coefficients. A value that is the same
     at all the points gives exact zeros after the first coefficient.
@@ -41,7 +41,10 @@ def taylor(values: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 def powers(z: Array, count: int) -> Array:
     """(count, lanes): z to the powers from 0 up."""
-    return lax.scan(lambda power, _: (power * z, power), jnp.ones_like(z), length=count)[1]
+    table, exponents = jnp.ones((1, len(z)), complex), np.arange(count)[:, None]
+    for bit in range((count - 1).bit_length()):  # by squaring, which compiles to one loop
+        table, z = table * jnp.where(exponents >> bit & 1, z[None], 1), z * z
+    return table
 
 
 def summed(terms: AnyArray, table: Array) -> Array:

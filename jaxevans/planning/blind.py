@@ -8,13 +8,12 @@ import contextlib
 import numpy as np
 
 from jaxevans.arrays import AnyArray, HostArray, Scalar
-from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.series import Disk
 from jaxevans.planning.choice import VALUE_LEVEL, Request
 from jaxevans.planning.cutoffs import cut_interval
 from jaxevans.planning.features import TooStiff
-from jaxevans.planning.grids import matching_point, padded, short_plan
+from jaxevans.planning.grids import make_plan, matching_point, padded, short_plan
 from jaxevans.planning.meshes import probes
 from jaxevans.planning.patterns import circle_size, circle_sizes, fitted_stepper
 from jaxevans.planning.scales import component_sizes, spread
@@ -23,10 +22,12 @@ from jaxevans.problem.system import Form
 from jaxevans.shooting.collocation import STAGES, STIFFEST, Gauss
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan
-from jaxevans.tracing import is_traced
+from jaxevans.tracing import is_traced, untraced
 
 # Division may make this many times the steps of a blind mesh. The limit keeps one stray λ from slowing a whole batch.
 _ROOM = 12
+# A rule on this many points must integrate A over a step. Solutions are less smooth than A, and the stages are more.
+_POINTS = 9
 _ROOM_IN_A_GIVEN_MESH = 4096  # steps, at least
 _AROUND = np.array([0, 10, -10 + 1j, 10j, -10j])  # the λ that are served when none is known, in units of the anchor
 
@@ -46,44 +47,42 @@ def given_plan(
         return short_plan(form, method, nodes, match, unit)
     stepper, sizes, circle = Gauss(free=tuple(range(form.n))), np.ones(form.n), 0
     if request is not None:
-        system = request.system
-        x = spread(system, 32) if is_traced(nodes) else np.asarray(nodes)
-        stepper = fitted_stepper(system, x, lam, float(unit), STAGES)
-        sizes = component_sizes(system, x[:-1] + 0.4 * np.diff(x), np.array([lam]))
-        circle = 0 if request.roots_only else _circle(system, lam, float(unit))
-    nodes = padded(nodes)
-    cuts, match = nodes[np.array([0, -1])], matching_point(form, nodes, match)
-    most = max(_ROOM_IN_A_GIVEN_MESH, 2 * len(nodes))
-    return Plan(nodes, cuts, match, sizes, Method(stepper=stepper), unit, most_steps=most, circle=circle)
+        with untraced(), np.errstate(all="ignore"):
+            system = request.system
+            x = spread(system, 32) if is_traced(nodes) else np.asarray(nodes)
+            stepper = fitted_stepper(system, x, lam, float(unit), STAGES)
+            sizes = component_sizes(system, x[:-1] + 0.4 * np.diff(x), np.array([lam]))
+            circle = 0 if request.roots_only else _circle(system, lam, float(unit))
+    plan = make_plan(form, Method(stepper=stepper), padded(nodes), match, sizes, unit)
+    return plan.replace(most_steps=max(_ROOM_IN_A_GIVEN_MESH, 2 * len(plan.nodes)), circle=circle)
 
 
 def blind_plan(request: Request, lams: HostArray | None) -> Plan:
     """For these λ, or if they are not known, for those round the anchor. No tail is cut short."""
-    system, form, tolerance, match = request.system, request.system.form, request.tolerance, request.match
-    request = request._replace(match=None if is_traced(match) else match)
-    lams = None if lams is None else probes(system, lams)
-    wide = form.anchor + tolerance.size(form.anchor) * _AROUND if lams is None else lams
-    plan = None
-    with np.errstate(all="ignore"), contextlib.suppress(TooStiff):
-        if request.method is None and request.roots_only and form.n > SMALL and lams is not None:
-            plan = request.discretized(lams, VALUE_LEVEL).plan(lams)
-        elif request.method is None:
-            plan = _long_plan(request, wide, lams)
-    if plan is None:
-        short = request._replace(method=request.method or Method(), roots_only=False)
-        plan = short.discretized(wide, VALUE_LEVEL).plan(wide)
-    return plan.replace(match=matching_point(form, plan.nodes, match)) if is_traced(match) else plan
+    match = request.match
+    with untraced(), np.errstate(all="ignore"):
+        plan = _plan(request._replace(match=None if is_traced(match) else match), lams)
+    return plan.replace(match=matching_point(request.system.form, plan.nodes, match)) if is_traced(match) else plan
+
+
+def _plan(request: Request, lams: HostArray | None) -> Plan:
+    form = request.system.form
+    lams = None if lams is None else probes(request.system, lams)
+    wide = form.anchor + request.tolerance.size(form.anchor) * _AROUND if lams is None else lams
+    if request.method is None:
+        with contextlib.suppress(TooStiff):
+            if request.roots_only and form.n > SMALL and lams is not None:
+                return request.discretized(lams, VALUE_LEVEL).plan(lams)
+            return _long_plan(request, wide, lams)
+    short = request._replace(method=request.method or Method(), roots_only=False)
+    return short.discretized(wide, VALUE_LEVEL).plan(wide)
 
 
 def _long_plan(request: Request, wide: HostArray, lams: HostArray | None) -> Plan:
     system, form, unit = request.system, request.system.form, float(request.tolerance.unit)
-    d = request._replace(roots_only=False).long_steps(wide, VALUE_LEVEL)
+    d = request._replace(roots_only=False).long_steps(wide, VALUE_LEVEL, _POINTS)
     # The steps are fitted to the least λ, since compiled code can divide them but cannot join them.
-    least = np.array([unit * np.exp(0.7j)]) if lams is None else lams[[np.argmin(abs(lams))]]
-    try:
-        plan = d.at_points(least)
-    except (ConvergenceError, ProblemError):
-        plan = d.at_points(wide[:1])
+    plan = d.for_the_rates(np.array([unit * np.exp(0.7j)]) if lams is None else lams[[np.argmin(abs(lams))]])
     nodes, cuts = np.asarray(plan.nodes), plan.cuts
     if request.roots_only and lams is not None and form.settles:
         # Roots need shorter tails than values do. The rest of the mesh is kept for a second attempt.

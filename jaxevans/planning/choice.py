@@ -73,11 +73,11 @@ class Request(NamedTuple):
                 return self._short(Method(), lams, level, MOST_STEPS if len(lams) <= NARROW else _MOST_MAGNUS_STEPS)
             raise error
 
-    def long_steps(self, lams: HostArray, level: float) -> LongSteps:
-        """Long steps on a mesh that resolves A, before they are divided for any λ."""
+    def long_steps(self, lams: HostArray, level: float, points: int = CHECK_STAGES) -> LongSteps:
+        """Long steps on a mesh where a rule of that many points resolves A, before they are divided for any λ."""
         system, chosen = self.system, probes(self.system, lams)
         stiff = self.roots_only and system.form.n > SMALL
-        kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, CHECK_STAGES)
+        kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, points)
         nodes = reaching(skeleton(system, chosen, level, self.roots_only, points), system.form, self.match)
         d = kind(system, nodes, self.match, lams, self.tolerance, level, most := self._most_steps)
         if len(lams) > NARROW and not stiff and (spans := d.stiffness(chosen[:1])).sum() > STIFFEST * most:

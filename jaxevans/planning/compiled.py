@@ -1,4 +1,4 @@
-"""Values and roots of D as compiled code, each with its check against a rougher plan. Failure is NaN, never an error."""
+"""Values and roots of D as compiled code, each checked against a rougher plan. Failure is NaN, never an error."""
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ from jaxevans.problem import System
 from jaxevans.problem.system import kernel
 from jaxevans.roots.newton import Roots, search
 from jaxevans.roots.tolerance import Tolerance
-from jaxevans.shooting.ends import End, end_subspaces
+from jaxevans.shooting.ends import end_subspaces
 from jaxevans.shooting.normalization import normalization
-from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.stages import greatest
 from jaxevans.shooting.sweep import shoot
 
-# How closely the rougher version must give D. The fine one is then within about 1e-10 for long steps, and 1e-8 for short.
+# How closely the rougher version must give D, for long steps and for short. The fine one is some 100 times nearer.
 _AGREEMENT = {True: 1e-8, False: 1e-6}
 
 
@@ -42,7 +42,7 @@ def checked_shot(system: System, plan: Plan, lam: AnyArray, ends: tuple[End, End
 
 @kernel("checked", "audited")
 def compiled_values(system: System, plan: Plan, lam: AnyArray, checked: bool, audited: bool) -> Scaled:
-    """D in its normalization. It is `audited` for features of A that the mesh misses, if that was made blind to them."""
+    """D in its normalization. It is `audited` for features of A that a mesh made for other parameters may miss."""
     normalized = not plan.method.representation.has_poles
     ends = end_subspaces(system, plan, lam, normalized)
     d = checked_shot(system, plan, lam, ends, True) if checked else shoot(system, plan, lam, ends, reverse=True).d

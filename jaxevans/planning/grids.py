@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.arrays import AnyArray, Scalar
+from jaxevans.arrays import AnyArray, HostArray, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.lanes import Scaled
 from jaxevans.planning.cutoffs import drawn_in
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
 from jaxevans.problem.system import Form, kernel
 from jaxevans.shooting.methods import Method
-from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.plan import End, Plan
 from jaxevans.tracing import eagerly, is_traced, known
 
 MOST_GIVEN_STEPS = 2**22  # a minute for each value of D, with rounding far above the error of the steps
@@ -55,10 +56,29 @@ def padded(nodes: AnyArray, capacity: int = 32, growth: int = 2) -> AnyArray:
     return lax.stop_gradient(nodes)[order] if is_traced(nodes) else np.asarray(nodes)[order]
 
 
+def _constant_wall(form: Form, side: int, sizes: HostArray) -> End | None:
+    """A basis Y of the rows' null space, with the factor f for which `f det[Y Z] = det(rows Z)` for every Z."""
+    if not isinstance(end := form.ends[side], Wall) or callable(end.rows):
+        return None
+    rows = np.reshape(np.array(end.rows, complex), (-1, form.n)) * sizes
+    count, q = len(rows), np.linalg.qr(rows.conj().T, "complete")[0]
+    basis, rest = q[:, count:], q[:, :count]
+    (sign, log), turn = np.linalg.slogdet(rows @ rest), np.linalg.det(q if side == RIGHT else np.c_[basis, rest])
+    # The rows already hold the units of Y, which the determinant of the two bases brings in once more.
+    scale = Scaled(np.array([sign / turn]), np.array([log - np.log(sizes).sum()], complex))  # type: ignore[arg-type]
+    return End(basis[..., None], scale, np.zeros(1, complex))
+
+
+def make_plan(
+    form: Form, method: Method, nodes: AnyArray, match: Scalar | None, sizes: HostArray, unit: Scalar
+) -> Plan:
+    walls = tuple(_constant_wall(form, side, sizes) for side in (LEFT, RIGHT))
+    return Plan(nodes, nodes[np.array([0, -1])], matching_point(form, nodes, match), sizes, walls, method, unit)
+
+
 def short_plan(form: Form, method: Method, nodes: AnyArray, match: Scalar | None, unit: Scalar) -> Plan:
     """For a classical method, which works in the user's units."""
-    nodes = padded(nodes, 4096, 8)
-    return Plan(nodes, nodes[np.array([0, -1])], matching_point(form, nodes, match), np.ones(form.n), method, unit)
+    return make_plan(form, method, padded(nodes, 4096, 8), match, np.ones(form.n), unit)
 
 
 def given_nodes(system: System, steps: Any, mesh: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxevans.planning.base import Discretized, in_batches
 from jaxevans.planning.cutoffs import drawn_in
 from jaxevans.planning.directions import ALONG_LAMBDA, Directions
 from jaxevans.planning.features import divided, too_many_steps
-from jaxevans.planning.grids import matching_point, padded
+from jaxevans.planning.grids import make_plan, matching_point, padded
 from jaxevans.planning.patterns import circle_size, circle_sizes, fitted_stepper
 from jaxevans.planning.scales import component_sizes
 from jaxevans.problem import System
@@ -71,7 +71,7 @@ class LongSteps(Discretized):
         self._middles = nodes[:-1] + 0.4 * np.diff(nodes)
         sizes = component_sizes(system, self._middles, lams[:: 1 + len(lams) // 4])
         stepper = fitted_stepper(system, nodes, lams[0], float(tolerance.unit), self._stages)
-        self._plan = Plan(nodes, nodes[[0, -1]], match, sizes, Method(stepper=stepper), tolerance.unit)
+        self._plan = make_plan(form, Method(stepper=stepper), nodes, match, sizes, tolerance.unit)
         self._patches: list[Patch] = []
         careful = level is not None and level < _CAREFUL
         self._widest, self._size = (2, tolerance.grain) if careful else (WIDEST_DISK, tolerance.size)
@@ -91,8 +91,8 @@ class LongSteps(Discretized):
         x = self.nodes[:-1, None] + h[:, None] * PLACES
         return h * rates(self.system, np.asarray(self._plan.sizes), x, lams).max(axis=1)
 
-    def _for_the_rates(self, lams: HostArray) -> Plan:
-        """The plan for a mesh that was given."""
+    def for_the_rates(self, lams: HostArray) -> Plan:
+        """The plan whose steps are divided only where they are too long for the rates of A at these λ."""
         parts = np.maximum(np.ceil(self.stiffness(lams) / STIFFEST_GIVEN), 1)
         if parts.sum() > max(self._most, len(parts)):
             raise too_many_steps(self._most, self.nodes[np.argmax(parts)])
@@ -111,7 +111,7 @@ class LongSteps(Discretized):
     def _expanded(self, disk: Disk, circle: int) -> Patch:
         rim, known = disk.centre + disk.radius * RIM, []
         if self.level is None:
-            plan = self._for_the_rates(rim).replace(circle=circle)
+            plan = self.for_the_rates(rim).replace(circle=circle)
         else:
             plan = self._plan.replace(circle=circle)
             flows = on_disk(self.system, plan, disk)
@@ -174,7 +174,7 @@ class LongSteps(Discretized):
     def at_points(self, lam: HostArray) -> Plan:
         """A plan for just these few λ."""
         if self.level is None:
-            return self._for_the_rates(lam)
+            return self.for_the_rates(lam)
         if patch := next((patch for patch in self._patches if self._serves(patch, lam).all()), None):
             return patch.plan
         plan = self._plan
@@ -204,7 +204,7 @@ class LongSteps(Discretized):
         lanes = batch_size(int(np.clip(2**12 // system.form.n**2, _NARROW, 64)))
         if series is None:
             lanes = self._direct_lanes(len(lam))
-        elif len(lam) <= _NARROW * (1 if on_accelerator() else 2):
+        elif len(lam) <= _NARROW * (1 if on_accelerator() else 2) and system.form.n > 2:  # or it saves too little
             lanes = _NARROW
         return in_batches(evans, system, lam, directions, lanes)
 
@@ -270,7 +270,7 @@ class LongSteps(Discretized):
 
     def plan(self, lam: HostArray) -> Plan:
         lam = lam[np.isfinite(lam)]
-        return self._plan.replace(nodes=padded(self.mesh(lam) if self.level else self._for_the_rates(lam).nodes))
+        return self._plan.replace(nodes=padded(self.mesh(lam) if self.level else self.for_the_rates(lam).nodes))
 
     def moved(self, system: System) -> "LongSteps":
         new = copy.copy(self)

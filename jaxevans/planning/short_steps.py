@@ -15,9 +15,9 @@ from jaxevans.problem import System
 from jaxevans.problem.system import kernel
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import Tolerance
-from jaxevans.shooting.ends import End, end_subspaces
+from jaxevans.shooting.ends import end_subspaces
 from jaxevans.shooting.methods import Method
-from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.short_steps import NARROW
 from jaxevans.shooting.sweep import shoot
 

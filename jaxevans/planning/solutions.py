@@ -15,7 +15,7 @@ from jaxevans.linalg.exponential import expm
 from jaxevans.problem import RIGHT, System
 from jaxevans.problem.restating import Restorer, Solution, restorers
 from jaxevans.problem.system import Stretches
-from jaxevans.shooting.collocation import STAGES, Steps, free_rows, gauss
+from jaxevans.shooting.collocation import STAGES, Gauss, StageEquations, free_rows
 from jaxevans.tracing import is_traced, known
 
 _SHARED = 1e-6  # an angle between the subspaces below which a further direction is a solution too
@@ -29,11 +29,10 @@ def null_basis(rows: HostArray) -> HostArray:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _stepped(free: tuple[int, ...], depth: int, h: Array, a: Array, first: Array) -> tuple[Array, Array]:
-    steps = Steps(jnp, gauss(STAGES), a[0, 0], np.array(free), depth)
-    (coupling,), (source,) = steps.equations(h, a[None][..., np.array(free), :])
-    slopes = jax.lax.map(lambda step: jnp.linalg.solve(jnp.eye(len(step[0])) - step[0], step[1]), (coupling, source))
-    plain, driven = steps.propagator(h)
-    return plain + driven @ slopes, steps.at_stages(h, slopes) @ first[:, None]
+    equations = StageEquations(Gauss(free=free, depth=depth), jnp.moveaxis(a, 0, 3), h)
+    slopes = equations.slopes()
+    flows, values = jnp.moveaxis(equations.propagator(slopes), 2, 0), jnp.moveaxis(equations.at_stages(slopes), 3, 0)
+    return flows, values @ first[:, None]
 
 
 def stepped(h: HostArray, a: HostArray, first: HostArray) -> tuple[HostArray, HostArray]:

@@ -89,7 +89,7 @@ class StiffSteps(LongSteps):
         self.nodes = divided(self.nodes, np.array(parts))
         self._plan = self._plan.replace(nodes=self.nodes, stiff=True)
 
-    def _for_the_rates(self, lams: HostArray) -> Plan:
+    def for_the_rates(self, lams: HostArray) -> Plan:
         return self._plan
 
     def at_points(self, lam: HostArray) -> Plan:

@@ -159,7 +159,7 @@ class Gauss(Stepper):
             integrals = equations.integrated(equations.solve(own + _at_each_stage(gains, earlier)))
             flow = matmul(equations.fed, integrals[-1])
             size = square(lax.stop_gradient(flow)).max((0, 1))
-            # Terms may vanish by symmetry for as long as A's degree, so only a longer run of small ones ends the series.
+            # Each term comes from as many earlier ones as A's degree, so only that many small ones end the series.
             quiet = jnp.where((size > (EPS / 8) ** 2 * largest).any(), 0, quiet + 1)
             earlier = jnp.concatenate([integrals[:-1], earlier], axis=1)[:, : earlier.shape[1]]
             return (earlier, jnp.maximum(largest, size), quiet), flow
@@ -214,14 +214,14 @@ class StageEquations:
         )
 
     def gain(self, rows: Array) -> Array:
-        """From the integrals of the slopes to the slopes that they drive through these (stages, free, n, lanes) rows."""
+        """From the integrals of the slopes to the slopes that they drive, for (stages, free, n, lanes) rows."""
         return matmul(rows.reshape(-1, *rows.shape[2:]), self.fed).reshape(*rows.shape[:2], *self.fed.shape[1:])
 
     def source(self, rows: Array) -> Array:
         return _at_each_stage(rows, self.plain[:-1])
 
     def integrated(self, slopes: Array) -> Array:
-        """(stages + 1, depth * free, columns, lanes): the repeated integrals up to each stage, and to the step's end."""
+        """(stages + 1, depth * free, columns, lanes): repeated integrals up to each stage and to the step's end."""
         return jnp.tensordot(self._integrals, slopes, 1).reshape(len(self._integrals), -1, *slopes.shape[2:])
 
     def solve(self, source: Array) -> Array:

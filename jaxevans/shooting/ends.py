@@ -1,6 +1,6 @@
 """The subspace that each end prescribes, with a basis that is holomorphic in λ."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,9 @@ from jaxevans.linalg.lanes import Scaled, identity, matmul, trace_of_product, tr
 from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.linalg.transport import gauge, gauged
 from jaxevans.problem import LEFT, RIGHT, System, Wall
-from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.samples import end_matrices
 from jaxevans.shooting.stages import stage
-
-
-class End(NamedTuple):
-    basis: Array  # (n, width, lanes), in balanced units
-    scale: Scaled  # the factor that goes with the wedge of the basis
-    rate: Array  # the sum of the far-field rates in the subspace, or zero at a wall
 
 
 class _Kinds(NamedTuple):
@@ -53,7 +47,8 @@ def end_subspaces(system: System, plan: Plan, lam: AnyArray, anchored: bool = Fa
     """
     form = system.form
     kinds = _Kinds(form.k, tuple(isinstance(end, Wall) for end in form.ends), anchored and bool(form.open_sides))
-    return _subspaces(kinds, end_matrices(system, plan.sizes, plan.cuts, lam, kinds.anchored), plan.sizes)
+    matrices = [None, None] if all(plan.walls) else end_matrices(system, plan.sizes, plan.cuts, lam, kinds.anchored)
+    return _subspaces(kinds, matrices, plan.walls, plan.sizes, lam)
 
 
 def _wall(rows: Array, sizes: AnyArray, side: int) -> End:
@@ -69,9 +64,12 @@ def _wall(rows: Array, sizes: AnyArray, side: int) -> End:
 
 
 @stage(1)
-def _subspaces(kinds: _Kinds, matrices: list[Array], sizes: AnyArray) -> tuple[End, End]:
+def _subspaces(
+    kinds: _Kinds, matrices: list[Any], walls: tuple[End | None, ...], sizes: AnyArray, lam: AnyArray
+) -> tuple[End, End]:
     n, sides = len(sizes), [side for side in (LEFT, RIGHT) if not kinds.walls[side]]
-    ends = {side: _wall(matrices[side], sizes, side) for side in (LEFT, RIGHT) if kinds.walls[side]}
+    ends = {side: walls[side] or _wall(matrices[side], sizes, side) for side in (LEFT, RIGHT) if kinds.walls[side]}
+    ends = jax.tree.map(lambda a: jnp.broadcast_to(a, a.shape[:-1] + lam.shape), ends)
     if sides:
         # The far fields go in one batch, so that they share one copy of the code.
         far = [matrices[side] for side in sides if matrices[side] is not None]

@@ -10,9 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import AnyArray, Scalar
+from jaxevans.linalg.lanes import Scaled
 from jaxevans.shooting.collocation import Gauss
 from jaxevans.shooting.methods import Method
 from jaxevans.tracing import is_traced
+
+
+class End(NamedTuple):
+    """The subspace that an end prescribes."""
+
+    basis: AnyArray  # (n, width, lanes), in balanced units
+    scale: Scaled  # the factor that goes with the wedge of the basis
+    rate: AnyArray  # the sum of the far-field rates in the subspace, or zero at a wall
 
 
 class Steps(NamedTuple):
@@ -25,7 +34,7 @@ class Steps(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["nodes", "cuts", "match", "sizes", "unit", "lower", "parts"],
+    data_fields=["nodes", "cuts", "match", "sizes", "walls", "unit", "lower", "parts"],
     meta_fields=["method", "most_steps", "circle", "stiff"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +45,7 @@ class Plan:
     cuts: AnyArray  # (2,): where the two legs start. The steps beyond are left out.
     match: Scalar  # where they meet
     sizes: AnyArray  # (n,): Y is measured in these units, which balance A
+    walls: tuple[End | None, ...]  # for each side, if it is a wall that does not depend on λ or the parameters
     method: Method
     unit: Scalar = np.float64(1)  # the size of λ below which it counts as zero
     lower: Scalar = np.False_  # whether collocation uses its lower order, which checks the higher

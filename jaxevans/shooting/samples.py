@@ -1,4 +1,4 @@
-"""The only stages of D that hold the user's functions. They give matrices in balanced units, with λ on the last axis."""
+"""The only stages of D that hold the user's functions. Their matrices are in balanced units, with λ last."""
 
 import functools
 
@@ -40,12 +40,13 @@ def far_field(system: System, side: int, sizes: AnyArray, cuts: AnyArray, lam: A
 def end_matrices(system: System, sizes: AnyArray, cuts: AnyArray, lam: AnyArray, anchored: bool) -> list[Array | None]:
     """For each side, a wall's rows or the far field's matrix, which if `anchored` has the anchor as one more lane.
 
-    A pulse has None for its right side, which is the same as its left.
+    It is None for a constant wall, and for the right side of a pulse, which is the same as its left.
     """
     form, found = system.form, list[Array | None]()
     for side, end in enumerate(form.ends):
         if isinstance(end, Wall):
-            found.append(jax.vmap(functools.partial(system.rows, side), out_axes=2)(lam) * sizes[None, :, None])
+            rows = jax.vmap(functools.partial(system.rows, side), out_axes=2)
+            found.append(rows(lam) * sizes[None, :, None] if callable(end.rows) else None)
         else:
             points = jnp.append(lam, form.anchor) if anchored else lam
             found.append(far_field(system, side, sizes, cuts, points) if side in distinct_sides(form) else None)

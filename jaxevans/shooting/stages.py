@@ -57,7 +57,12 @@ def differentiating(function: Function) -> Function:
         def along(changes: dict[int, Array]) -> tuple[PyTree, PyTree]:
             return jax.jvp(floats, (values_of(duals),), (changes,), has_aux=True)[1:]
 
-        changes, result = jax.vmap(along, out_axes=(0, None))({i: dual.changes for i, dual in duals.items()})
+        changes = {i: dual.changes for i, dual in duals.items()}
+        if len(jax.tree.leaves(changes)[0]) > 1:
+            changes, result = jax.vmap(along, out_axes=(0, None))(changes)
+        else:  # this is traced sooner
+            changes, result = along({i: lax.squeeze(change, [0]) for i, change in changes.items()})
+            changes = jax.tree.map(lambda change: lax.expand_dims(change, [0]), changes)
         return jax.tree.map(lambda a, change: a if change is None else Dual(a, change), result, changes)
 
     return cast(Function, call)

@@ -19,9 +19,9 @@ from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import Scaled, identity
 from jaxevans.problem import LEFT, RIGHT, System
 from jaxevans.shooting import long_steps, short_steps
-from jaxevans.shooting.ends import End, end_subspaces
+from jaxevans.shooting.ends import end_subspaces
 from jaxevans.shooting.long_steps import Series
-from jaxevans.shooting.plan import Plan, Steps, Stretch
+from jaxevans.shooting.plan import End, Plan, Steps, Stretch
 from jaxevans.shooting.representations import Frame, Representation
 from jaxevans.shooting.samples import transfers
 from jaxevans.shooting.stages import differentiating, in_chunks, repeat, stage, values_of

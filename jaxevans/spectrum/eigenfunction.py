@@ -14,7 +14,6 @@ from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.planning.features import divided
-from jaxevans.planning.grids import is_packed
 from jaxevans.planning.scales import component_sizes
 from jaxevans.planning.solutions import Functions, Piecewise, far_matrix, joined, null_basis, stepped
 from jaxevans.problem import LEFT, RIGHT, Problem, System
@@ -113,12 +112,12 @@ def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:
             f"λ = {format_complex(guess)} is not near an eigenvalue. Find one first, with je.refine or je.eigenvalues."
         )
     lam, remaining, _ = polish(lambda lam, _: -1 / d.slope(lam), lam, reach, tolerance.rounding(guess) / 16, 50)
-    if not is_packed(mesh := d.mesh(lam)):
+    if d.method is not None:  # long steps would have been too many
         raise ConvergenceError(f"The mode at λ = {format_complex(guess)} oscillates or decays too fast to be held.")
     # Exactly on a multiple root Newton's step is 0/0, and `remaining` is infinite.
     distance = max(1e-8 * size, 30 * np.nan_to_num(remaining[0], posinf=0))
     multiplicity = np.nan_to_num(np.round(distance * abs(d.slope(lam + distance)[0])))
-    return complex(lam[0]), int(np.clip(multiplicity, 1, 50)), mesh
+    return complex(lam[0]), int(np.clip(multiplicity, 1, 50)), d.mesh(lam)
 
 
 class _Ends(NamedTuple):
@@ -204,7 +203,7 @@ def _shared(
 def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Eigenfunction, Peak, HostArray]:
     """The mode, the peak that sets the scale of its last column, and the sizes of its components."""
     # Between its nodes a step has only half its order.
-    form, nodes = system.form, divided(np.unique(mesh[:: STAGES + 1]), 2)
+    form, nodes = system.form, divided(mesh, 2)
     sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), np.array([lam]))
     both = jax.jvp(functools.partial(_ends, system, nodes, sizes), (np.complex128(lam),), (np.complex128(1),))
     ends, changes = jax.tree.map(np.asarray, both)

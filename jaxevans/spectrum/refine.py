@@ -165,6 +165,7 @@ def refine(
         raise ProblemError("`guess` must hold at least one number, and no NaN or infinity.")
     with eagerly():
         start = None if start is None else np.asarray(start).ravel()
+    with untraced():
         tolerance = tolerance_for(seen.guide, tol, form.anchor if start is None else start)
     request = Request(seen.values or seen.constant, method, tolerance, match=match)
 

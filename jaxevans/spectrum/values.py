@@ -21,7 +21,7 @@ from jaxevans.problem.statement import Views, known_system, views
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.plan import Plan
-from jaxevans.tracing import eagerly, is_traced, known
+from jaxevans.tracing import eagerly, is_traced, known, untraced
 
 _REAL = 5e-13  # a phase that is no more than rounding
 MOST_VALUES = 2**26  # of λ in one call or map: a gigabyte for each complex array
@@ -68,16 +68,15 @@ def plan_for_tracing(
     """On the nodes, or on a mesh for the last known parameters that its user must check. `lam` is None if traced."""
     form = seen.system.form
     request = seen.guide and Request(seen.guide, method, tolerance._replace(tol=DEFAULT_TOL), roots_only, match)
-    with eagerly(), np.errstate(all="ignore"):
-        if nodes is not None:
-            typical = form.anchor if lam is None or not np.isfinite(lam[0]) else complex(lam[0])
-            return given_plan(form, request, method, nodes, match, typical)
-        if request is None:
-            raise ProblemError(
-                "A mesh cannot be chosen from traced values. Pass `steps` or `mesh`, or state the problem outside the "
-                "transformation, with all that varies in `params`, and call problem.with_params(...) inside it."
-            )
-        return blind_plan(request, lam)
+    if nodes is not None:
+        typical = form.anchor if lam is None or not np.isfinite(lam[0]) else complex(lam[0])
+        return given_plan(form, request, method, nodes, match, typical)
+    if request is None:
+        raise ProblemError(
+            "A mesh cannot be chosen from traced values. Pass `steps` or `mesh`, or state the problem outside the "
+            "transformation, with all that varies in `params`, and call problem.with_params(...) inside it."
+        )
+    return blind_plan(request, lam)
 
 
 def for_values(system: System, method: Method | None, nodes: Any, lams: HostArray, match: Any) -> Discretized:
@@ -105,7 +104,7 @@ def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, ma
     if not lam.size:
         return jnp.zeros(lam.shape, complex)
     if not is_traced((system, lam, nodes, match)):
-        with eagerly(), np.errstate(all="ignore"):
+        with untraced(), np.errstate(all="ignore"):
             logs = for_values(system, method, nodes, lam.ravel(), match).log_values(lam.ravel()).reshape(lam.shape)
             logs = _without_false_phase(lam, logs)
             return jax.device_put(logs if log else np.exp(logs))
@@ -116,6 +115,7 @@ def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, ma
         )
     with eagerly():
         values = None if known(lam) is None else np.ravel(known(lam))
+    with untraced():
         tolerance = tolerance_for(seen.guide, DEFAULT_TOL, system.form.anchor if values is None else values)
     plan = plan_for_tracing(seen, method, tolerance, False, nodes, values, match)
     d = compiled_values(system, plan, in_lanes(lam), nodes is None, nodes is None and seen.values is None)
