@@ -132,7 +132,7 @@ class Gauss(Stepper):
         The choice is data, so that one compilation serves a value and its check.
         """
         higher = table(self.stages, self.stages)
-        if lower is False:
+        if lower is False or self.stages <= 2:
             return higher
         where = jnp.where if isinstance(lower, jax.Array) else np.where
         return jax.tree.map(lambda a, b: where(lower, a, b), table(self.stages - 2, self.stages), higher)

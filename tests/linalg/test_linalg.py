@@ -8,10 +8,10 @@ import pytest
 import scipy.linalg
 
 import jaxevans as je
-from jaxevans.linalg.elimination import determinant, inverse, null_space
+from jaxevans.linalg.elimination import by_partial_pivoting, determinant, inverse, null_space
 from jaxevans.linalg.exponential import expm, expm_times
 from jaxevans.linalg.projector import projector
-from jaxevans.linalg.series import Disk
+from jaxevans.linalg.series import Disk, matrix_series, powers, summed
 
 
 def random(*shape, seed=0):
@@ -78,6 +78,18 @@ def test_null_space_carries_the_factor_that_makes_it_polynomial(m, n):
     np.testing.assert_allclose(np.asarray(factor.value()) * joined, np.linalg.det(rows @ other), rtol=1e-11)
 
 
+def test_partial_pivoting_factors_a_frame_and_its_change():
+    frames, change = random(3, 40, 18), random(3, 40, 18, seed=1)
+
+    def invariants(frames):
+        y, det, _ = by_partial_pivoting(frames)
+        return determinant(y[:18]).times(det).logarithm()
+
+    log, slope = jax.jit(lambda *pair: jax.jvp(invariants, pair[:1], pair[1:]))(last(frames), last(change))
+    np.testing.assert_allclose(np.exp(log), np.linalg.det(frames[:, :18]), rtol=1e-11)
+    np.testing.assert_allclose(slope, np.linalg.solve(frames[:, :18], change[:, :18]).trace(0, 1, 2), rtol=1e-10)
+
+
 def test_exponential_matches_scipy_at_every_norm():
     a = random(60, 4, 4) * np.logspace(-6, 1.7, 60)[:, None, None]
     a[0] = 42.9 * np.diag([1, -1, 1, -1])
@@ -140,7 +152,7 @@ def test_projector_is_smooth_at_a_jordan_block():
 )
 def test_a_series_knows_when_it_is_accurate(function, trusted):
     lam = 0.05 * random(50)
-    disk = Disk.around(jnp.asarray(lam), 15)
-    series, accurate = disk.series(jnp.asarray(function(np.asarray(disk.samples)))[None, None])
+    disk = Disk.around(lam)
+    series, accurate = matrix_series(jnp.asarray(function(disk.samples(15)))[None, None])
     assert accurate == trusted
-    assert not trusted or abs(disk.evaluate(series)[0, 0] - function(lam)).max() < 1e-14
+    assert not trusted or abs(summed(series, powers(disk.coordinates(lam), 15))[0, 0] - function(lam)).max() < 1e-14

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import eigs
 from scipy.special import mathieu_a, mathieu_b, mathieu_cem
 
 import jaxevans as je
-from jaxevans.shooting import wide_scan
 
 matplotlib.use("Agg")
 
@@ -106,20 +105,6 @@ def test_refusals(changes, message):
 def test_a_jump_across_the_strip_draws_a_warning():
     with pytest.warns(je.AccuracyWarning, match="not periodic"):
         je.strip(lambda x, y, p: y / jnp.cosh(x), 1, 1, modes=3)
-
-
-def test_an_accelerator_takes_the_same_step():
-    flow, y = (np.random.default_rng(0).normal(size=(2, 3, 20, k, 2)) @ [1, 1j] for k in (20, 8))
-    frame = wide_scan.Frame(y, np.zeros((2, 3), complex))
-    rows = flow[:, :, :8]
-    host, device = wide_scan.advanced(np, frame, flow), wide_scan.advanced_on_device(frame, flow)
-    for log, change in (wide_scan.closed(one, rows) for one in (host, device)):
-        ahead, behind = (
-            np.linalg.det(np.tensordot([1, e], rows, 1) @ np.tensordot([1, e], flow, 1) @ np.tensordot([1, e], y, 1))
-            for e in (1e-7, -1e-7)
-        )
-        assert np.exp(log) == pytest.approx((ahead + behind) / 2, rel=1e-8)
-        assert change == pytest.approx(np.log(ahead / behind) / 2e-7, rel=1e-6)
 
 
 def test_a_wide_region_of_a_strip_with_few_modes():

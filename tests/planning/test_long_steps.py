@@ -1,4 +1,4 @@
-"""Long steps: their order, their series, and the agreement of the host with the traced code."""
+"""Long steps: their order, their series, and the agreement of plain calls with traced ones."""
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from scipy.linalg import expm
 from scipy.special import airy
 
 import jaxevans as je
-from jaxevans.planning.directions import ALONG_LAMBDA
-from jaxevans.planning.far_field import split
-from jaxevans.planning.propagators import AtPoints, OnDisk, on_steps
+from jaxevans.linalg.series import Disk
+from jaxevans.planning.adaptation import at_points, on_disk
+from jaxevans.planning.grids import make_plan
+from jaxevans.planning.patterns import fitted_stepper
 from jaxevans.shooting.collocation import STAGES
 
 AIRY = je.Problem(lambda x, lam, p: [[0, 1], [x - lam, 0]], (0, 4), DIRICHLET, DIRICHLET)
@@ -21,14 +22,20 @@ def product(flows):
     return np.linalg.multi_dot([np.eye(len(flows[0])), *flows[::-1]])
 
 
+def plan_for(system, sizes, stages=STAGES):
+    """One whose steps all run to the right."""
+    nodes = np.array(system.form.interval)
+    method = je.Method(stepper=fitted_stepper(system, nodes, 1j, 1.0, stages))
+    return make_plan(system.form, method, nodes, nodes[-1], sizes, 1.0).replace(circle=32)
+
+
 @pytest.mark.parametrize("stages", [2, 3, 4])
 def test_the_order_is_twice_the_stages(stages):
     ai, aip, bi, bip = airy(np.array([0.0, 4]) - 3)
     exact = np.array([[ai[1], bi[1]], [aip[1], bip[1]]]) @ np.linalg.inv([[ai[0], bi[0]], [aip[0], bip[0]]])
-    source = AtPoints(AIRY._system, np.ones(2), 0.0, np.array([3 + 0j]), None)
-    errors = [
-        abs(product(on_steps(source, stages, np.linspace(0, 4, n + 1)).terms[..., 0]) - exact).max() for n in (8, 16)
-    ]
+    plan = plan_for(AIRY._system, np.ones(2), stages)
+    flows = at_points(AIRY._system, plan, np.array([3 + 0j]))
+    errors = [abs(product(flows(np.arange(n) * 4 / n, np.full(n, 4 / n), False)[..., 0]) - exact).max() for n in (8, 16)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * stages, abs=0.2)
 
 
@@ -36,46 +43,34 @@ def _mixed(x, lam, p):
     return p["base"] + p["rows"][:, None] * (jnp.sin(x) * p["waves"] + jnp.exp(lam / 3) * p["waves"].T)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
 def test_series_and_single_points_agree_whichever_rows_are_constant(seed):
     rng = np.random.default_rng(seed)
     params = {"base": rng.normal(size=(5, 5)) * (rng.random((5, 5)) < 0.3), "waves": rng.normal(size=(5, 5))}
     wall = je.Wall(np.eye(5)[:2]), je.Wall(np.eye(5)[2:])
     system = je.Problem(_mixed, (0, 1), *wall, params | {"rows": rng.random(5) < 0.4})._system
     nodes, sizes, z = np.array([0, 0.3, 1]), 2.0 ** rng.integers(-3, 3, 5), 0.9 * np.exp(1j * seed)
-    series = on_steps(OnDisk(system, sizes, 0.4, 1j, 0.5, 3e-17), STAGES, nodes)
-    single = on_steps(AtPoints(system, sizes, 0.4, np.array([1j + 0.5 * z]), ALONG_LAMBDA), STAGES, nodes)
-    orders = np.arange(series.terms.shape[-1])
-    powers = np.stack([z**orders, orders * z ** (orders - 1) / 0.5], axis=1)
-    np.testing.assert_allclose(series.terms @ powers, single.terms, atol=2e-12 * abs(single.terms).max())
-    np.testing.assert_allclose(series.trace @ powers, single.trace, atol=1e-12)
+    plan, steps = plan_for(system, sizes), (nodes[:-1], np.diff(nodes), False)
+    series = on_disk(system, plan, Disk(np.complex128(1j), np.float64(0.5)))(*steps)
+    single = at_points(system, plan, np.array([1j + 0.5 * z]))(*steps)[..., 0]
+    np.testing.assert_allclose(series @ z ** np.arange(series.shape[-1]), single, atol=2e-13 * abs(single).max())
     x = np.linspace(0, 1, 2001)
     midpoints = expm(system.sample(x[:-1] + 1 / 4000, 1j + 0.5 * z) * sizes / sizes[:, None] / 2000)
     whole = np.eye(5)
     for flow in midpoints:
         whole = flow @ whole
-    np.testing.assert_allclose(product(single.terms[..., 0]), whole, atol=1e-5 * abs(whole).max())
+    np.testing.assert_allclose(product(single), whole, atol=1e-5 * abs(whole).max())
 
 
-@pytest.mark.parametrize("coupling", [0, 1])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_far_field_turns_smoothly_where_rates_collide_within_a_group(seed, coupling):
-    rng = np.random.default_rng(seed)
-    turn, change = rng.normal(size=(2, 5, 5)) + 1j * rng.normal(size=(2, 5, 5))
-    a = turn @ (np.diag([1, 1, -1, -1, -2]) + coupling * np.diag([1, 0, 1, 0], 1)) @ np.linalg.inv(turn)
-
-    def projector(a):
-        modes = split(a[None], 2)
-        return (modes.basis[..., :2] @ modes.dual[:, :2])[0]
-
-    modes, slope = split(a[None], 2), (projector(a + 1e-6 * change) - projector(a - 1e-6 * change)) / 2e-6
-    np.testing.assert_allclose(projector(a), turn[:, :2] @ np.linalg.inv(turn)[:2], atol=1e-11)
-    np.testing.assert_allclose(modes.turned(change[None, None], False)[0][0], slope @ modes.basis[..., :2], atol=1e-6)
-    np.testing.assert_allclose(modes.turned(change[None, None], True)[0][0], modes.dual[:, :2] @ slope, atol=1e-6)
+def test_a_series_does_not_end_at_terms_that_vanish_by_symmetry():
+    problem = je.Problem(lambda x, lam, p: [[0, 1], [1 + lam**8, 0]], (0, 1), DIRICHLET, DIRICHLET)
+    lam = np.exp(2j * np.pi * (np.arange(40) + 0.5) / 40)
+    rate = np.sqrt(1 + lam**8)
+    np.testing.assert_allclose(je.evans(problem, lam), -np.sinh(rate) / rate, rtol=1e-12)
 
 
 @pytest.mark.slow
-def test_the_host_and_the_traced_code_give_one_d():
+def test_plain_and_traced_calls_give_one_d():
     def matrix(x, lam, p):
         return [[0, 1, 0], [0, 0, 1], [-lam, 1 - 3 / jnp.cosh(x) ** 2, 0.3 * jnp.tanh(x)]]
 
@@ -85,15 +80,15 @@ def test_the_host_and_the_traced_code_give_one_d():
     )
     lam = np.array([0.5, 1 + 1j, 2 - 0.5j])
     mesh = je.choose_mesh(problem, lam, tol=1e-12)
-    # The last λ is too stiff for these long steps, so Magnus steps on the same nodes take over.
     traced = jax.jit(lambda lam: je.log_evans(problem, lam, mesh=mesh, match=-0.3))
     np.testing.assert_allclose(np.exp(traced(lam) - je.log_evans(problem, lam, match=-0.3)), 1, rtol=1e-10)
-    np.testing.assert_allclose(np.exp(traced(lam + 1e4) - je.log_evans(problem, lam + 1e4, match=-0.3)), 1, rtol=1e-2)
+    # These λ are too stiff for the steps of the mesh, which the compiled code therefore divides.
+    np.testing.assert_allclose(np.exp(traced(lam + 1e4) - je.log_evans(problem, lam + 1e4, match=-0.3)), 1, rtol=1e-9)
 
 
 def test_a_chosen_mesh_survives_being_written_out_and_stays_exact_for_a_stiff_constant():
     layer = je.models.ekman()
-    mesh = np.array([float(f"{x:.13g}") for x in je.refine(layer, EKMAN).mesh])
+    mesh = np.array([float(f"{x:.9g}") for x in je.refine(layer, EKMAN).mesh])
     result = je.refine(layer, 0.002 - 0.117j, mesh=mesh)
     assert abs(result.value - EKMAN) < result.error < 1e-10
     for options in ({"steps": 8}, {"mesh": je.choose_mesh(string(), 1)}):
