@@ -1,21 +1,12 @@
-"""The host's cores: BLAS keeps to one, and work that is large enough is shared out in whole tasks."""
+"""Keeping BLAS to one thread while a call runs."""
 
-import collections
 import contextlib
-import contextvars
 import functools
-import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
-import jax
 from threadpoolctl import ThreadpoolController
-
-T = TypeVar("T")
-
-_MOST_WORKERS = 8  # each holds the equations of one step, which at order 200 take 100 MB
 
 _lock = threading.Lock()
 _holders, _restore = 0, contextlib.ExitStack()
@@ -46,28 +37,3 @@ def serial_blas() -> Iterator[None]:
             _holders -= 1
             if not _holders:
                 _restore.close()
-
-
-def past_the_queue(task: Callable[[], T]) -> T:
-    """The result of a task whose calls of JAX need not wait for those that this thread has queued."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def run() -> T:
-        with jax.enable_x64(True), jax.default_device(device):  # the caller may have set these for its own thread
-            return task()
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(contextvars.copy_context().run, run).result()
-
-
-def side_by_side(tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
-    """The results of tasks that run no JAX, in order. Only as many are taken from `tasks` as there are free cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers, running = min(cores, _MOST_WORKERS), collections.deque[Future[T]]()
-    with ThreadPoolExecutor(workers) as pool:
-        for task in tasks:
-            running.append(pool.submit(contextvars.copy_context().run, task))  # which holds NumPy's `errstate`
-            if len(running) > workers:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()

@@ -5,13 +5,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxevans.errors import ProblemError
 from jaxevans.threads import serial_blas
 
-_PIECE = 4096  # numbers, which as complex128 stay below the 100 kB that JAX copies synchronously
+_PIECE = 2**14  # words, which stay below the 100 kB that JAX copies synchronously
 
 
 def require_x64() -> None:
@@ -53,23 +55,53 @@ def untraced() -> Iterator[None]:
         yield
 
 
+def _as_words(a: Any) -> jax.Array:
+    """The bytes of an array, in 32-bit words."""
+    a = jnp.asarray(a)
+    a = jnp.stack([a.real, a.imag], -1) if jnp.iscomplexobj(a) else a if a.dtype.itemsize >= 4 else a.astype(np.int32)
+    return lax.bitcast_convert_type(a, np.uint32).ravel()
+
+
+def _from_words(words: jax.Array, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    if dtype.kind == "c":
+        parts = _from_words(words, (*shape, 2), np.zeros(0, dtype).real.dtype)
+        return lax.complex(parts[..., 0], parts[..., 1])
+    words = words.reshape(shape + (2,) * (dtype.itemsize == 8))
+    return lax.bitcast_convert_type(words, _stored_as(dtype)).astype(dtype)
+
+
+def _stored_as(dtype: np.dtype) -> np.dtype:
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.int32)
+
+
 def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """`function(*arguments)` in NumPy from traced code, with a result shaped as `like`. It must not run JAX.
+
+    A callback runs on a thread of JAX's own, which knows nothing of the caller's `with jax.enable_x64(True)` and would
+    round its arguments and results. So both travel as 32-bit words.
 
     JAX copies a large argument of a callback on the pool whose thread the callback holds, and on one core that
     deadlocks. So the arguments go in pieces that are copied at once.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    shapes, flat = [np.shape(a) for a in leaves], map(jax.numpy.ravel, leaves)
-    pieces = [[a[i : i + _PIECE] for i in range(0, max(a.size, 1), _PIECE)] for a in flat]
+    given = [(np.shape(a), np.dtype(jnp.result_type(a))) for a in leaves]
+    wanted, results = jax.tree.flatten(
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a)), like)
+    )
+    pieces = [[a[i : i + _PIECE] for i in range(0, max(a.size, 1), _PIECE)] for a in map(_as_words, leaves)]
 
-    def whole(pieces: list[list[Any]]) -> Any:
-        arrays = [np.concatenate(list(map(np.array, own))).reshape(shape)[()] for own, shape in zip(pieces, shapes)]
-        with serial_blas():
-            return function(*jax.tree.unflatten(structure, arrays))
+    def whole(pieces: list[list[Any]]) -> list[np.ndarray]:
+        arrays = [
+            np.concatenate(list(map(np.array, own))).view(_stored_as(dtype)).astype(dtype).reshape(shape)[()]
+            for own, (shape, dtype) in zip(pieces, given)
+        ]
+        with serial_blas(), jax.enable_x64(True):
+            found = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
+        return [np.ascontiguousarray(a, _stored_as(w.dtype)).ravel().view(np.uint32) for a, w in zip(found, wanted)]
 
-    results = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a)), like)
-    return jax.pure_callback(whole, results, pieces, vmap_method="sequential")
+    sizes = [jax.ShapeDtypeStruct((w.size * _stored_as(w.dtype).itemsize // 4,), np.uint32) for w in wanted]
+    words = jax.pure_callback(whole, sizes, pieces, vmap_method="sequential")
+    return jax.tree.unflatten(results, [_from_words(a, w.shape, w.dtype) for a, w in zip(words, wanted)])
 
 
 def as_real_vector(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:

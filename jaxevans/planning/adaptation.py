@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxevans.arrays import HostArray
 from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.series import Disk
 from jaxevans.planning.features import singular_near, too_many_steps
 from jaxevans.problem import System
@@ -17,7 +19,6 @@ from jaxevans.shooting.long_steps import block_size, expansion, propagators
 from jaxevans.shooting.plan import Plan
 
 _NOISE = 2e-12  # between two propagators of the longest step, by rounding alone
-_TERMS_AT_A_TIME = 8  # a series is padded to a multiple of this, so that few lengths are compiled
 
 # From the left ends of steps, their lengths, and whether to use the lower order, to (steps, n, n, m) arrays.
 Flows = Callable[[HostArray, HostArray, bool], HostArray]
@@ -66,13 +67,15 @@ def on_disk(system: System, plan: Plan, disk: Disk) -> Flows:
 
     def flows(start: HostArray, h: HostArray, lower: bool) -> HostArray:
         own, parts = plan.replace(lower=np.bool_(lower)), []
-        for block in _in_blocks(plan, start, h, block_size(plan)):
-            terms, count, fits = map(np.asarray, expansion(system, own, *block, disk))
+        for block in (expansion(system, own, *steps, disk) for steps in _in_blocks(plan, start, h, block_size(plan))):
+            terms, (count, fits) = jax.tree.map(np.asarray, block)
             sizes = abs(terms[..., :count]).max(axis=(1, 2))
             if not (fits and count <= MOST_TERMS and np.isfinite(sizes).all()):
                 raise Divergent(bool(fits))
             needed = np.flatnonzero((sizes >= EPS / 8 * sizes.max(axis=1, keepdims=True)).any(axis=0))[-1]
-            parts.append(terms[..., : (needed // _TERMS_AT_A_TIME + 1) * _TERMS_AT_A_TIME].copy())
+            # A series is padded to one of a few lengths, since each is a compilation. Small orders can spare the work.
+            least = 32 if terms.shape[1] <= 4 else 16 if terms.shape[1] <= SMALL else 8
+            parts.append(terms[..., : max(least, 2 ** int(needed).bit_length())].copy())
         return stacked(parts)[: len(h)]
 
     return flows

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevans.arrays import AnyArray
 from jaxevans.linalg.projector import growing_count
 from jaxevans.planning.cutoffs import DRAWN_IN, scan_density
 from jaxevans.problem import LEFT, RIGHT, System
 from jaxevans.problem.checks import outwards
 from jaxevans.problem.system import MATRIX
+from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.collocation import STAGES, gauss
 from jaxevans.shooting.plan import Plan
 from jaxevans.shooting.steppers import off_empty_steps
@@ -23,8 +25,11 @@ _BLOCK = 4  # steps that are sampled at a time
 _FAINT = 1e-7  # relative to an entry's size, a feature that may go unnoticed
 
 
-def is_sound(system: System, plan: Plan, lam: Array) -> Array:
-    """False if, at this λ, A has a feature beyond a cut-off or between the points of a long step."""
+def is_sound(system: System, plan: Plan, lam: AnyArray, flat_tails: bool = False) -> Array:
+    """False if, at this λ, A has a feature beyond a cut-off or between the points of a long step.
+
+    With `flat_tails`, A must also have reached its limit at each cut-off, since no comparison will measure that.
+    """
     system, lam = lax.stop_gradient((system, lam))
     form, sound = system.form, jnp.array(True)
 
@@ -45,6 +50,8 @@ def is_sound(system: System, plan: Plan, lam: Array) -> Array:
         away = jnp.where(usable[:, None], size(a - a[usable.sum() - 1][None]) / sizes[None], 0).max(1, initial=0)
         # A tail only falls. The mesh's own check measures the part of it that is cut off.
         sound &= (away <= 2 * jnp.max(jnp.where(factors <= 1, away, 0)) + _FAINT).all()
+        if flat_tails:
+            sound &= (jnp.where(factors >= 1, away, 0) <= DEFAULT_TOL).all()
     if plan.is_long:
         rule, counts = gauss(STAGES), [*2 ** np.arange(int(np.log2(MOST_PARTS)) + 1), _PARTS]
         points = np.concatenate([(np.arange(count)[:, None] + rule.points).ravel() / count for count in counts])

@@ -20,8 +20,7 @@ from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.stages import greatest
 from jaxevans.shooting.sweep import shoot
 
-# How closely the rougher version must give D, for long steps and for short. The fine one is some 100 times nearer.
-_AGREEMENT = {True: 1e-8, False: 1e-6}
+_AGREEMENT = 1e-6  # of D on short steps with D on every other node. The error of the first is 15 to 60 times less.
 
 
 def in_lanes(lam: AnyArray) -> AnyArray:
@@ -31,12 +30,14 @@ def in_lanes(lam: AnyArray) -> AnyArray:
 
 
 def checked_shot(system: System, plan: Plan, lam: AnyArray, ends: tuple[End, End], reverse: bool = False) -> Scaled:
-    """D, or NaN where the rougher plan disagrees."""
+    """D, or NaN where a rougher version disagrees: step by step for long steps, and in D itself for short ones."""
+    if plan.is_long:
+        return shoot(system, plan.replace(checked=True), lam, ends, reverse=reverse).d
     plans = jax.tree.map(lambda *parts: jnp.stack(parts), plan, rougher(system.form, plan, system.form.settles))
     both, sizes = lax.map(lambda plan: shoot(system, plan, lam, ends, reverse=reverse), plans)
     fine, rough = lax.stop_gradient(both.times_exp(-sizes[:1]).value())
     # Near a zero, D is compared with the size that it has round about.
-    resolved = abs(fine - rough) <= _AGREEMENT[plan.is_long] * (abs(fine) + 0.01)
+    resolved = abs(fine - rough) <= _AGREEMENT * (abs(fine) + 0.01)
     return Scaled(both.mantissa[0] * jnp.where(resolved, 1, jnp.nan), both.log[0])
 
 
@@ -47,7 +48,8 @@ def compiled_values(system: System, plan: Plan, lam: AnyArray, checked: bool, au
     ends = end_subspaces(system, plan, lam, normalized)
     d = checked_shot(system, plan, lam, ends, True) if checked else shoot(system, plan, lam, ends, reverse=True).d
     if audited:
-        d = d._replace(mantissa=d.mantissa * jnp.where(is_sound(system, plan, lam[0]), 1, jnp.nan))
+        sound = is_sound(system, plan, lam[jnp.nanargmin(abs(lam))], flat_tails=plan.is_long)
+        d = d._replace(mantissa=d.mantissa * jnp.where(sound, 1, jnp.nan))
     return d.times_exp(jnp.asarray(normalization(system, plan, lam))) if normalized else d
 
 

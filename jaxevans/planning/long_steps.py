@@ -9,7 +9,7 @@ import numpy as np
 from jaxevans.arrays import HostArray, Scalar
 from jaxevans.devices import batch_size, on_accelerator
 from jaxevans.errors import ConvergenceError, ProblemError
-from jaxevans.linalg.lanes import Scaled
+from jaxevans.linalg.lanes import SMALL, Scaled
 from jaxevans.linalg.series import LEAST_RADIUS, Disk
 from jaxevans.planning.adaptation import Divergent, adapted, at_points, on_disk, rates
 from jaxevans.planning.base import Discretized, in_batches
@@ -34,6 +34,13 @@ _CAREFUL = 5e-13  # below this level, the rounding of a series may be what is le
 _FEWEST_FOR_A_DISK = 24  # values of λ. For fewer, where one disk has failed, each step is solved at each λ.
 _NARROW = 4  # the lanes of a call for only a few λ
 RIM = np.exp(2j * np.pi * (np.arange(3) + 0.4) / 3)  # where the rates on a disk are measured
+
+
+def _series_lanes(n: int, count: int) -> int:
+    """The lanes of a call for that many λ. Each width is a compilation, so there are two only where both pay."""
+    if n > 2 and count <= _NARROW * (1 if on_accelerator() else 2):
+        return _NARROW
+    return batch_size(64 if n <= SMALL // 2 else 16 if n <= SMALL else _NARROW)
 
 
 class Patch(NamedTuple):
@@ -201,11 +208,7 @@ class LongSteps(Discretized):
         def evans(system: System, lam: HostArray) -> Scaled:
             return shoot(system, plan, lam, end_subspaces(system, plan, lam, anchored=directions is None), series).d
 
-        lanes = batch_size(int(np.clip(2**12 // system.form.n**2, _NARROW, 64)))
-        if series is None:
-            lanes = self._direct_lanes(len(lam))
-        elif len(lam) <= _NARROW * (1 if on_accelerator() else 2) and system.form.n > 2:  # or it saves too little
-            lanes = _NARROW
+        lanes = self._direct_lanes(len(lam)) if series is None else _series_lanes(system.form.n, len(lam))
         return in_batches(evans, system, lam, directions, lanes)
 
     def _solved(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.arrays import AnyArray, Array, HostArray, PyTree, Scalar
 from jaxevans.linalg.floats import EPS
-from jaxevans.linalg.lanes import matmul
+from jaxevans.linalg.lanes import matmul, square
 from jaxevans.linalg.series import Disk, powers, summed, taylor
 from jaxevans.problem import System
 from jaxevans.shooting.collocation import MOST_TERMS, Gauss, fastest_rate, gauss
 from jaxevans.shooting.plan import Plan, Steps
 from jaxevans.shooting.representations import Frame, Pivoted
 from jaxevans.shooting.samples import matrices, matrices_at
-from jaxevans.shooting.stages import differentiating, greatest, in_chunks, stage, values_of
+from jaxevans.shooting.stages import Dual, differentiating, greatest, in_chunks, stage, values_of
 from jaxevans.shooting.steppers import off_empty_steps
 
 # On a mesh that was made for other λ, a step is divided if its length times the fastest rate exceeds the first of
@@ -29,6 +30,7 @@ PLACES = np.array([0.1, 0.45, 0.9])  # the fractions of a step at which that rat
 WIDEST_DISK = 8
 FEWEST_FOR_A_SERIES = 16  # values of λ in a traced batch. A series costs as much as solving at about ten.
 SERIES_FIT = 1e-13  # how closely a series must give A, which leaves room for rounding in the user's formulas
+_AGREEMENT = 1e-9  # of a step with the lower order. The error of the higher is some 1,000 times less.
 _CACHED = 2**15  # entries of the stage equations, or of the propagators, that are worked on at a time
 _PROBES = 8  # values of λ in a wide batch at which the steps are measured
 
@@ -94,20 +96,29 @@ def _solved(stepper: Gauss, guarded: bool, a: Array, h: AnyArray, lower: Scalar)
     return jnp.moveaxis(flows.reshape(n, n, steps, -1), 2, 0)
 
 
+def _checked(plan: Plan, compute: Callable[[Plan], tuple[Array, PyTree]], series: bool) -> tuple[Array, PyTree]:
+    """The (steps, n, n, m) flows that `compute` gives. If the plan asks, they are NaN where the lower order differs."""
+    if not plan.checked:
+        return compute(plan)
+    both, rest = lax.map(lambda lower: compute(plan.replace(lower=lower)), jnp.array([False, True]))
+    errors, sizes = (square(a).max((1, 2), keepdims=True) for a in lax.stop_gradient((both[0] - both[1], both[0])))
+    if series:  # an error in any term reaches every λ
+        errors, sizes = errors.max(3, keepdims=True), sizes[..., :1]
+    return both[0] * jnp.where(errors <= _AGREEMENT**2 * sizes, 1, jnp.nan), rest
+
+
 def propagators(system: System, plan: Plan, start: AnyArray, h: AnyArray, lam: AnyArray) -> Array:
     """The (steps, n, n, λ) flows over steps from `start` of signed lengths h, by solving at each λ."""
-    a = matrices(system, plan.sizes, _points(plan, start, h), lam)
-    return _solved(_gauss(plan), not plan.stiff, a, h, plan.lower)
 
+    def solved(plan: Plan) -> tuple[Array, None]:
+        a = matrices(system, plan.sizes, _points(plan, start, h), lam)
+        return _solved(_gauss(plan), not plan.stiff, a, h, plan.lower), None
 
-class Expansion(NamedTuple):
-    terms: Array  # (steps, n, n, MOST_TERMS) of the propagators
-    count: Array  # how many of those matter, or more than all if the series did not converge
-    fits: Array  # whether the samples round the circle gave A inside it
+    return _checked(plan, solved, False)[0]
 
 
 @stage(1)
-def _expanded(stepper: Gauss, a: Array, h: AnyArray, lower: Scalar) -> Expansion:
+def _expanded(stepper: Gauss, a: Array, h: AnyArray, lower: Scalar) -> tuple[Array, tuple[Array, Array]]:
     a = a.reshape(*a.shape[:3], len(h), -1)
     terms, miss = taylor(a)
     sizes, misses, values = (abs(part.real) + abs(part.imag) for part in lax.stop_gradient((terms, miss, a)))
@@ -118,45 +129,48 @@ def _expanded(stepper: Gauss, a: Array, h: AnyArray, lower: Scalar) -> Expansion
     degree = jnp.where((sizes > 4 * EPS * scale[..., None]).any((0, 1, 2, 3)) & fits, orders, 1).max(initial=1)
     terms = jnp.where((orders <= degree).reshape(-1, 1, 1, 1, 1), jnp.moveaxis(terms, -1, 0), 0)
     flows, count = stepper.series(terms, degree, h, lower)
-    return Expansion(flows.transpose(3, 1, 2, 0), count, fits)
+    return flows.transpose(3, 1, 2, 0), (count, fits)
 
 
-def expansion(system: System, plan: Plan, start: AnyArray, h: AnyArray, disk: Disk) -> Expansion:
-    """The same flows as series on the disk, from `plan.circle` samples of A round it."""
+def expansion(
+    system: System, plan: Plan, start: AnyArray, h: AnyArray, disk: Disk
+) -> tuple[Array, tuple[Array, Array]]:
+    """The same flows as (steps, n, n, MOST_TERMS) series on the disk, from `plan.circle` samples of A round it.
+
+    With them come the number of terms that matter, which is more than all if the series did not converge, and whether
+    those samples gave A inside the disk.
+    """
     a = matrices(system, plan.sizes, _points(plan, start, h), disk.samples(plan.circle))
     return _expanded(_gauss(plan), a, h, plan.lower)
-
-
-@stage(0)
-def _summed(terms: AnyArray, disk: Disk, lam: AnyArray) -> Array:
-    return summed(terms, powers(disk.coordinates(lam), terms.shape[-1]))
 
 
 @differentiating
 def _by_series_if_accurate(system: System, plan: Plan, start: Array, h: Array, lam: Array) -> Array:
     """For a traced batch, whose disk no plan could know."""
     disk = Disk.around(lam, plan.unit)
-    terms, count, fits = expansion(system, plan, start, h, disk)
+    terms, (count, fits) = _checked(plan, lambda plan: expansion(system, plan, start, h, disk), True)
     near = disk.radius <= WIDEST_DISK * jnp.maximum(jnp.nanmin(abs(lam)), plan.unit)
-    # The terms of a step that is too long grow far beyond its value before they fall.
-    sizes = abs(lax.stop_gradient(terms)).max((1, 2))
-    resolved = (sizes.max(1) <= np.exp(STIFFEST_GIVEN) * sizes[:, 0]).all()
-    centre = matrices_at(system, plan.sizes, (start + h / 2)[None], disk.samples(2))[0]
-    resolved &= ~(_stiffness(centre, jnp.repeat(h, 3)) > _TOO_STIFF).any()
+    rim = matrices_at(system, plan.sizes, (start + h / 2)[None], disk.samples(3))[0]
+    resolved = ~(_stiffness(rim, jnp.repeat(h, 4)) > _TOO_STIFF).any() & jnp.isfinite(terms[..., 0]).all()
+    count = greatest(jnp.where(fits.all() & near & resolved, count.max(), MOST_TERMS + 1))
 
     def solved() -> Array:
         return in_chunks(functools.partial(propagators, system, plan, start, h), FEWEST_FOR_A_SERIES, lam)
 
-    failed = greatest(~(fits & (count <= MOST_TERMS) & near & resolved))
-    return lax.cond(failed, solved, lambda: _summed(terms, disk, lam))
+    def first(count: int) -> Array:
+        return summed(terms[..., :count], powers(jnp.asarray(disk.coordinates(lam)), count))
+
+    lengths = MOST_TERMS // 3, MOST_TERMS
+    return lax.switch(sum(count > most for most in lengths), [*(functools.partial(first, m) for m in lengths), solved])
 
 
 @stage(0)
-def _carried(frame: Frame, flows: Array, count: Scalar | None) -> Frame:
-    """GGEM over the first `count` of the (steps, n, n, lanes) flows, or over all."""
+def _carried(frame: Frame, flows: AnyArray, count: Scalar | None, z: AnyArray | None = None) -> Frame:
+    """GGEM over the first `count` of the (steps, n, n, lanes) flows, or over all. Given z, they are series in that."""
+    table = None if z is None else powers(jnp.asarray(z), flows.shape[-1])
 
-    def step(frame: Frame, flow: Array) -> Frame:
-        return Pivoted().settle(frame, matmul(flow, frame.y))
+    def step(frame: Frame, flow: AnyArray) -> Frame:
+        return Pivoted().settle(frame, matmul(jnp.asarray(flow) if table is None else summed(flow, table), frame.y))
 
     if count is None:
         return lax.scan(lambda frame, flow: (step(frame, flow), None), frame, flows)[0]
@@ -167,13 +181,12 @@ def advance(
     system: System, plan: Plan, lam: AnyArray, series: Series | None, whole: bool, frame: Frame, steps: Steps
 ) -> Frame:
     """The frame after a block. If `whole`, the steps of length zero are taken too, so that no loop depends on data."""
-    start, h = steps.nodes[:-1], steps.nodes[1:] - steps.nodes[:-1]
+    start, h, count = steps.nodes[:-1], steps.nodes[1:] - steps.nodes[:-1], None if whole else steps.count
     if series is not None:
-        terms = series.terms[steps.cells]
-        terms[steps.count :] = np.eye(terms.shape[1])[..., None] * (np.arange(terms.shape[-1]) == 0)
-        flows = _summed(terms, series.disk, lam)
-    elif plan.circle and len(values_of(lam)) > FEWEST_FOR_A_SERIES:
-        flows = _by_series_if_accurate(system, plan, start, h, lam)
-    else:
-        flows = propagators(system, plan, start, h, lam)
-    return _carried(frame, flows, None if whole else steps.count)
+        terms, z = series.terms[steps.cells], series.disk.coordinates(values_of(lam))
+        if whole:
+            terms[steps.count :] = np.eye(terms.shape[1])[..., None] * (np.arange(terms.shape[-1]) == 0)
+        return _carried(frame, terms, count, Dual(z, lam.changes / series.disk.radius) if isinstance(lam, Dual) else z)
+    if plan.circle and plan.xp is jnp and len(values_of(lam)) > FEWEST_FOR_A_SERIES:
+        return _carried(frame, _by_series_if_accurate(system, plan, start, h, lam), count)
+    return _carried(frame, propagators(system, plan, start, h, lam), count)

@@ -35,7 +35,7 @@ class Steps(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["nodes", "cuts", "match", "sizes", "walls", "unit", "lower", "parts"],
-    meta_fields=["method", "most_steps", "circle", "stiff"],
+    meta_fields=["method", "most_steps", "circle", "stiff", "checked"],
 )
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -53,6 +53,7 @@ class Plan:
     most_steps: int = 0  # how many steps compiled code may make by dividing those that are too long for its λ
     circle: int = 0  # how many samples round a circle give A as a series in λ, or 0 if no series is to be tried
     stiff: bool = False  # whether long steps may leave the fastest modes unresolved, which keeps only the zeros of D
+    checked: bool = False  # whether compiled code compares each long step with the lower order
 
     @property
     def is_long(self) -> bool:
@@ -61,7 +62,7 @@ class Plan:
 
     @property
     def xp(self) -> ModuleType:
-        return jnp if is_traced(self) else np
+        return jnp if is_traced(self.nodes) else np
 
     def replace(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
@@ -72,7 +73,8 @@ class Stretch:
 
     def __init__(self, plan: Plan, a: Any, b: Any) -> None:
         xp = self._xp = plan.xp
-        self._forwards, self._nodes = a <= b, xp.clip(plan.nodes, xp.minimum(a, b), xp.maximum(a, b))
+        self._forwards = a <= b
+        self._nodes = xp.minimum(xp.maximum(plan.nodes, xp.minimum(a, b)), xp.maximum(a, b))
         self._parts = xp.where(self._nodes[1:] > self._nodes[:-1], plan.parts, 0)
         self._totals = xp.cumsum(self._parts)
         self.count = self._totals[-1]

@@ -35,7 +35,9 @@ def test_the_order_is_twice_the_stages(stages):
     exact = np.array([[ai[1], bi[1]], [aip[1], bip[1]]]) @ np.linalg.inv([[ai[0], bi[0]], [aip[0], bip[0]]])
     plan = plan_for(AIRY._system, np.ones(2), stages)
     flows = at_points(AIRY._system, plan, np.array([3 + 0j]))
-    errors = [abs(product(flows(np.arange(n) * 4 / n, np.full(n, 4 / n), False)[..., 0]) - exact).max() for n in (8, 16)]
+    errors = [
+        abs(product(flows(np.arange(n) * 4 / n, np.full(n, 4 / n), False)[..., 0]) - exact).max() for n in (8, 16)
+    ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * stages, abs=0.2)
 
 

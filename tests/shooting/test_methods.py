@@ -58,7 +58,8 @@ def test_fixed_charts_have_poles_when_matching_at_8():
     assert sizes.max() > 50 and 1 < path.x[sizes.argmax()] < 3
     for match in (2, 8):
         runge_kutta = je.refine(WAVE, 0.155, method="riccati-rk", steps=512, match=match)
-        assert not runge_kutta.converged or abs(runge_kutta.value - TRUNCATED) < runge_kutta.error
+        assert not runge_kutta.converged and np.isnan(runge_kutta.value)  # it refuses, and gives no false root
+    assert abs(root(method="riccati-rk", steps=512, match=0) - TRUNCATED) < 1e-7
     assert abs(root(method="mobius-magnus", steps=512, match=8) - MAGNUS[2]) < 2e-10
 
     lam = TRUNCATED + 0.1 * np.exp(2j * np.pi * np.arange(32) / 32)
