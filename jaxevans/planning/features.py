@@ -37,10 +37,10 @@ def singular_near(x: float) -> ProblemError:
     )
 
 
-def divided(nodes: np.ndarray, parts: np.ndarray | int, most: int = 2 * MOST_STEPS) -> np.ndarray:
+def divided(nodes: np.ndarray, parts: np.ndarray | int, most: float = 2 * MOST_STEPS) -> np.ndarray:
     parts = np.broadcast_to(parts, len(nodes) - 1).astype(int)
     if parts.sum() > most:
-        raise too_many_steps(most, nodes[np.argmax(parts)])
+        raise too_many_steps(int(most), nodes[np.argmax(parts)])
     within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
     return np.append(np.repeat(nodes[:-1], parts) + within * np.repeat(np.diff(nodes) / parts, parts), nodes[-1])
 

@@ -29,7 +29,9 @@ def fitted_stepper(system: System, nodes: HostArray, lam: complex, unit: float, 
         return function.expanded(entries[0, 0]) != 0, np.isin(np.arange(n), function.slots[varies] // n)
 
     def nudged(leaf: HostArray) -> HostArray:
-        return leaf * (1 + _NUDGE) + _NUDGE * (not np.any(leaf)) if np.result_type(leaf).kind in "fc" else leaf
+        if not jax.dtypes.issubdtype(getattr(leaf, "dtype", type(leaf)), np.inexact):
+            return leaf
+        return (leaf := np.asarray(leaf)) * (1 + _NUDGE) + _NUDGE * (not leaf.any())
 
     nonzero, varies = pattern(system)
     if not varies[function.slots // n].all() and jax.tree.leaves(system):
