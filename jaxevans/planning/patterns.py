@@ -34,9 +34,10 @@ def fitted_stepper(system: System, nodes: HostArray, lam: complex, unit: float, 
         return (leaf := np.asarray(leaf)) * (1 + _NUDGE) + _NUDGE * (not leaf.any())
 
     nonzero, varies = pattern(system)
-    if not varies[function.slots // n].all() and jax.tree.leaves(system):
-        more = pattern(jax.tree.map(nudged, system))
-        nonzero, varies = nonzero | more[0], varies | more[1]
+    for version in [system.rough] * system.has_rough + [system] * bool(jax.tree.leaves(system)):
+        if not varies[function.slots // n].all():  # otherwise only literal rows are left, and those are as they seem
+            more = pattern(jax.tree.map(nudged, version))
+            nonzero, varies = nonzero | more[0], varies | more[1]
     free, depth = free_rows(nonzero, varies)
     return Gauss(stages, free=tuple(free.tolist()), depth=depth)
 
