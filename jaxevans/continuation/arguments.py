@@ -1,11 +1,11 @@
 """Reading the arguments that the continuation drivers share."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxevans.arrays import ArrayLike
 from jaxevans.continuation.coordinates import is_real
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
@@ -14,10 +14,12 @@ from jaxevans.spectrum.values import as_lambda
 from jaxevans.tracing import is_traced
 
 Names = str | Sequence[str]
+Interval = Sequence[float | None]  # (low, high), where None leaves a side open
+Bounds = Mapping[str, Interval] | Sequence[Interval | None] | None
 
 
 def parameter_names(
-    problem: Problem, given: Any, argument: str, arrays: bool = False, real: bool = True
+    problem: Problem, given: Names, argument: str, arrays: bool = False, real: bool = True
 ) -> tuple[str, ...]:
     """One name or several, each of a different parameter. Unless they must be `real`, they may be complex numbers."""
     names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
@@ -49,21 +51,21 @@ def parameter_names(
     return names
 
 
-def one_guess(guess: Any) -> complex:
+def one_guess(guess: ArrayLike) -> complex:
     lam = as_lambda(guess, "guess")
     if is_traced(lam) or lam.size != 1 or not np.isfinite(lam).all():
         raise ProblemError(f"`guess` must be one finite number near an eigenvalue, not {guess!r}.")
     return complex(lam.item())
 
 
-def box(bounds: Any, names: tuple[str, ...]) -> np.ndarray:
+def box(bounds: Bounds, names: tuple[str, ...]) -> np.ndarray:
     """The lower and the upper bounds, as (2, parameters)."""
     advice = f"Give {{name: (low, high)}}, or one (low, high) for each of {list(names)}. None leaves a side open."
     if bounds is None or isinstance(bounds, Mapping):
         for name in bounds or ():
             if name not in names:
                 raise ProblemError(f"`bounds` names {name!r}, which is not varied. {advice}")
-        bounds = [(bounds or {}).get(name) for name in names]
+        bounds = [bounds.get(name) if bounds else None for name in names]
     try:
         pairs = [(None, None) if pair is None else pair for pair in bounds]
         limits = np.array([[-np.inf if a is None else a, np.inf if b is None else b] for a, b in pairs], float)

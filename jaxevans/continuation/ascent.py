@@ -2,17 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params, PyTree
 from jaxevans.continuation.corrector import Node
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.path import walk
 from jaxevans.continuation.rate import GrowthRate
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
 
 _LONGEST = 0.5  # step, in units of the scale
 _ENOUGH = 1e-2  # of the steepest slope so far. From there, Newton's method is quicker.
@@ -47,13 +50,13 @@ class _Loss:
                 self.losses += 1
         return self._table[key]
 
-    def step(self, optimizer: Any, y: np.ndarray, state: Any) -> tuple[np.ndarray, Any]:
+    def step(self, optimizer: "Optimizer", y: np.ndarray, state: PyTree) -> tuple[np.ndarray, PyTree]:
         """The optimizer's change of y, and its next state."""
         import optax
 
         coordinates = self.family.coordinates
 
-        def flat(params: dict[str, Any]) -> Array:
+        def flat(params: Params) -> Array:
             return jnp.concatenate([leaf.ravel() for leaf in coordinates.leaves(params)])
 
         def both(y: Array) -> np.ndarray:
@@ -73,14 +76,19 @@ class _Loss:
 
 
 @functools.cache
-def _default_optimizer() -> Any:
+def _default_optimizer() -> "Optimizer":
     import optax
 
     return optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(6, initial_guess_strategy="one"))
 
 
 def ascend(
-    family: Family, node: Node, growth: GrowthRate, optimizer: Any, steps: int, tick: Callable[[], object]
+    family: Family,
+    node: Node,
+    growth: GrowthRate,
+    optimizer: "Optimizer | None",
+    steps: int,
+    tick: Callable[[], object],
 ) -> Node:
     """The node of greatest growth that the optimizer meets."""
     best, steepest = node, float(np.linalg.norm(family.scale * growth.gradient(node)))

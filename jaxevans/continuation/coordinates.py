@@ -1,11 +1,9 @@
 """The parameters that a driver varies, as one real vector x."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxevans.arrays import AnyArray
+from jaxevans.arrays import AnyArray, Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.planning.directions import Directions
 from jaxevans.problem import Problem
@@ -13,7 +11,7 @@ from jaxevans.problem.statement import system_at
 from jaxevans.tracing import is_traced
 
 
-def is_real(leaf: Any) -> bool:
+def is_real(leaf: AnyArray) -> bool:
     """Whether a leaf can vary. A problem keeps as integers only those that it needs as indices or counts."""
     return np.asarray(leaf).dtype.kind == "f"
 
@@ -37,18 +35,18 @@ class Coordinates:
 
         return [shaped(x[a:b], self._leaves[i]) for i, a, b in zip(self._free, self._ends, self._ends[1:])]
 
-    def _tree(self, free: list[Any], others: list[Any]) -> dict[str, Any]:
+    def _tree(self, free: list[AnyArray], others: list[AnyArray | None]) -> dict[str, PyTree]:
         leaves = dict(enumerate(others)) | dict(zip(self._free, free))
         return dict(zip(self.names, jax.tree.unflatten(self._structure, list(leaves.values()))))
 
-    def params(self, x: AnyArray) -> dict[str, Any]:
+    def params(self, x: AnyArray) -> dict[str, PyTree]:
         return self._tree(self._split(x), self._leaves)
 
-    def varied(self, x: np.ndarray) -> dict[str, Any]:
+    def varied(self, x: np.ndarray) -> dict[str, PyTree]:
         """The same with None for each integer, as an optimizer needs."""
         return self._tree(self._split(x), [None] * len(self._leaves))
 
-    def leaves(self, varied: dict[str, Any]) -> list[Any]:
+    def leaves(self, varied: Params) -> list[AnyArray]:
         """Those of such a tree, in the order of x."""
         return jax.tree.leaves([varied[name] for name in self.names])
 
@@ -61,7 +59,7 @@ class Coordinates:
     def directions(self, x: np.ndarray) -> Directions:
         """That of λ, and then of each coordinate. Only the leaves of the system that they reach are moved."""
 
-        def moved(free: list[Any]) -> dict[int, Any]:
+        def moved(free: list[AnyArray]) -> dict[int, AnyArray]:
             leaves = jax.tree.leaves(system_at(self._problem, self._tree(free, self._leaves)))
             return {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) and leaf.dtype.kind in "fc"}
 

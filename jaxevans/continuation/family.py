@@ -1,7 +1,8 @@
 """D as a function of λ and of chosen parameters, on a mesh that follows them. Runs on the host."""
 
 import contextlib
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Family:
         self._directions: Directions | None = None
         self.side: Side | None = None  # from which a cut is approached, once one has been met
 
-    def size(self, lam: Any) -> Any:
+    def size(self, lam: complex) -> float:
         """A large change of λ."""
         return self.mesh.tolerance.size(lam)
 
@@ -97,7 +98,9 @@ class Family:
             self._directions = None if self.form.prepare else self._directions
         return self._system
 
-    def derivatives(self, x: np.ndarray, lams: Any, fine: bool = False, in_x: bool = True) -> np.ndarray:
+    def derivatives(
+        self, x: np.ndarray, lams: Sequence[complex] | np.ndarray, fine: bool = False, in_x: bool = True
+    ) -> np.ndarray:
         """(1 + parameters, λ): those of log D in λ and in x, on the rough version of the mesh unless `fine`."""
         d = self.mesh.d.moved(self.system(x))
         if in_x and self._directions is None:
@@ -116,7 +119,7 @@ class Family:
 
     def _changes(self, d: Discretized, lams: np.ndarray, directions: Directions, fine: bool) -> np.ndarray:
         changes = d.changes(lams, directions, not fine)[1:]
-        zero = abs(changes[1:]) < _NO_SLOPE * abs(changes[0]) * np.maximum(self.size(lams), 1)
+        zero = abs(changes[1:]) < _NO_SLOPE * abs(changes[0]) * np.maximum(self.mesh.tolerance.size(lams), 1)
         return np.concatenate([changes[:1], np.where(zero, 0, changes[1:])])
 
     def derivatives_at(self, xs: np.ndarray, lams: np.ndarray, fine: bool) -> np.ndarray:
@@ -139,7 +142,7 @@ class Family:
         """The root that damped Newton iteration reaches, or NaN."""
         return complex(self.mesh.d.moved(self.system(x)).search(np.array([guess]), False).value[0])
 
-    def gap(self, x: np.ndarray, lam: Any, nodes: np.ndarray) -> np.ndarray:
+    def gap(self, x: np.ndarray, lam: complex | np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The least gap between the far-field rates that D keeps and those that it drops."""
         return gap(far_rates(self.system(x), nodes, np.asarray(lam)), self.form.k).min(axis=0, initial=np.inf)
 

@@ -4,12 +4,11 @@ import contextlib
 import dataclasses
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxevans.continuation.approach import neutral_node
-from jaxevans.continuation.arguments import box, one_guess, parameter_names
+from jaxevans.continuation.arguments import Bounds, box, one_guess, parameter_names
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.mode import INTERRUPTED, first_node, warn_of_accuracy
 from jaxevans.continuation.path import walk
@@ -80,7 +79,7 @@ def neutral_curve(
     guess: complex,
     vary: Sequence[str],
     *,
-    bounds: Any = None,
+    bounds: Bounds = None,
     growth: GrowthRule | None = None,
     tol: float = CURVE_TOL,
     max_points: int = 1000,

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevans.arrays import PyTree
 from jaxevans.continuation.approach import FIRST_RADIUS, descend, neutral_node
 from jaxevans.continuation.arguments import Names, box, one_guess, parameter_names
 from jaxevans.continuation.ascent import ascend
@@ -29,6 +30,9 @@ from jaxevans.shooting.methods import Method, as_method
 from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import is_traced, known, untraced
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
 
 _MOST_ITERATIONS = 60
 _MOST_LOSSES = 5  # of the branch, each followed by a shorter step
@@ -53,7 +57,7 @@ class Optimum(Printable):
         growth: the growth there.
     """
 
-    params: dict[str, Any]
+    params: dict[str, PyTree]
     eigenvalue: complex
     error: float
     growth: float
@@ -264,7 +268,7 @@ def most_unstable(
     guess: complex,
     *,
     over: Names,
-    optimizer: Any = None,
+    optimizer: "Optimizer | None" = None,
     growth: GrowthRule | None = None,
     tol: float = DEFAULT_TOL,
     max_steps: int = 200,

@@ -15,9 +15,12 @@ class GrowthRate:
     def __init__(self, family: Family, rule: GrowthRule | None) -> None:
         self._family, self.rule = family, growth_rule(family.problem, rule)
         self._growth = Growth(self.rule, family.problem.params)
+        self._last = family.origin, self._growth
 
     def _at(self, root: Root | Node) -> Growth:
-        return self._growth.at(self._family.params(root.x))
+        if root.x is not self._last[0]:  # a value, a gradient and a weight are usually asked for in turn
+            self._last = root.x, self._growth.at(self._family.params(root.x))
+        return self._last[1]
 
     def __call__(self, root: Root | Node) -> float:
         return self._at(root)(root.lam)

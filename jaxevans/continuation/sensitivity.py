@@ -1,7 +1,6 @@
 """How an optimum moves with the parameters that were held fixed, by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +62,7 @@ def with_slopes(values: HostArray, slopes: Callable[[], HostArray], varied: list
         return jnp.asarray(values)
 
     @function.defjvp
-    def rule(primals: tuple[Any], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         if is_traced(primals):
             raise ProblemError(
                 f"`{caller}` has first derivatives only. For a second derivative, take differences of its gradient."

@@ -1,0 +1,110 @@
+"""What grows at one point of a branch, and which eigenvalues are near to growing."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxevans.arrays import HostArray
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.base import Discretized
+from jaxevans.planning.choice import Request, tolerance_for
+from jaxevans.problem import Problem
+from jaxevans.problem.statement import known_system
+from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.spectrum.bands import is_periodic
+from jaxevans.spectrum.bound.survey import Survey
+from jaxevans.spectrum.dispersion import Essential
+from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.stability import verdict_on
+
+_FIT = 1e-7  # the relative accuracy of the rational fit, which only has to show roughly where eigenvalues are
+_WHOLE = 0.05  # a pole of the fit is an eigenvalue if its residue is this near to a whole number
+# Where D′/D is sampled, in units of the radius: beside the line of zero growth, and closest to it near λ = 0.
+_ALONG = np.sinh(np.linspace(-4, 4, 96)) / np.sinh(4)
+_BESIDE = (abs(_ALONG) + 1e-2) / 20 + 1j * _ALONG
+
+
+class Census(NamedTuple):
+    """The eigenvalues near the line of zero growth and beyond it, each repeated as often as its multiplicity."""
+
+    unstable: HostArray
+    neutral: HostArray  # other than those at 0
+    damped: HostArray  # roughly, and perhaps not all of them
+    zeros: int  # the multiplicity of λ = 0
+    essential: float
+    stable: bool
+    settled: bool  # whether `unstable` is known to be complete
+    radius: float
+    growth: Growth
+
+    @property
+    def count(self) -> int:
+        return len(self.unstable) if self.settled else -1
+
+    @property
+    def known(self) -> HostArray:
+        return np.concatenate([self.unstable, self.neutral, self.damped])
+
+    def heights(self, lams: HostArray | complex) -> tuple[HostArray, HostArray]:
+        """The distance of each λ from the line of zero growth, with its sign, and the direction in which that rises."""
+        return heights(self.growth, lams)
+
+
+def heights(growth: Growth, lams: HostArray | complex) -> tuple[HostArray, HostArray]:
+    values, weights = growth.linearized(lams)
+    return values / abs(weights), weights.conj() / abs(weights)
+
+
+def discretized(problem: Problem, lams: HostArray, tol: float) -> Discretized:
+    system = known_system(problem, "branch")
+    return Request(system, None, tolerance_for(system, tol, lams)).discretized(lams)
+
+
+def _damped(problem: Problem, growth: Growth, radius: float, known: HostArray) -> HostArray:
+    """The damped eigenvalues nearest to the line of zero growth, as the poles of a rational fit to D′/D beside it.
+
+    A search of a region on that side would run into the essential spectrum. The fit stands in for a cut by a string
+    of poles, whose residues are not whole numbers.
+    """
+    height, up = heights(growth, 0j)
+    with contextlib.suppress(ConvergenceError, ProblemError, ValueError, np.linalg.LinAlgError):
+        lams = up * (radius * _BESIDE - height)
+        values = discretized(problem, lams, _FIT).slope(lams) - (1 / (lams[:, None] - known)).sum(axis=1)
+        poles, residues = _fitted(_BESIDE, values * up * radius)
+        counts = np.round(residues.real).astype(int)
+        found = (abs(residues - counts) < _WHOLE) & (counts > 0) & (poles.real < 0) & (abs(poles) < 2)
+        return np.repeat(up * (radius * poles[found] - height), counts[found])
+    return np.zeros(0, complex)
+
+
+def _fitted(z: HostArray, values: HostArray) -> tuple[HostArray, HostArray]:
+    # With more terms allowed than there are points, the fit always ends by converging, and so never warns.
+    fit = scipy.interpolate.AAA(z, values, rtol=_FIT, max_terms=len(z) + 2, clean_up=False)
+    return fit.poles(), fit.residues()
+
+
+def essential(problem: Problem, growth: Growth) -> Essential:
+    """The greatest growth on the essential spectrum. For a wave train, that over all phases."""
+    system = known_system(problem, "branch")
+    if is_periodic(system, system.form.anchor):
+        return Essential(verdict_on(problem, growth, DEFAULT_TOL, False, True).essential)
+    return Survey.of(system, growth).essential
+
+
+def census(problem: Problem, growth: Growth, damped: bool = True) -> Census:
+    """The verdict of `stability`. For a wave train, the eigenvalues are those at the problem's own phase."""
+    nothing = np.zeros(0, complex)
+    try:
+        verdict = verdict_on(problem, growth, DEFAULT_TOL, False, False)
+        system = known_system(problem, "branch")
+        edge = essential(problem, growth).growth if is_periodic(system, system.form.anchor) else verdict.essential
+    except (ConvergenceError, ProblemError):
+        return Census(nothing, nothing, nothing, 0, math.nan, False, False, 0.0, growth)
+    unstable, neutral = (np.repeat(s.values, s.multiplicities) for s in (verdict.unstable, verdict.neutral))
+    at_zero = np.repeat(abs(verdict.neutral.values) <= verdict.neutral.errors, verdict.neutral.multiplicities)
+    near = _damped(problem, growth, verdict.radius, np.append(unstable, neutral)) if damped else nothing
+    stable, settled = bool(verdict.stable and edge <= 0), verdict.complete and verdict.stable is not None
+    return Census(unstable, neutral[~at_zero], near, int(at_zero.sum()), edge, stable, settled, verdict.radius, growth)
