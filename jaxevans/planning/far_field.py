@@ -110,9 +110,26 @@ def far_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
     return np.reshape(rates, (len(rates), *np.shape(lam), system.form.n))
 
 
+def _growth_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
+    """`far_rates`, in which a rate that tends to zero, while the two groups stay apart, has the sign of its group.
+
+    Such a mode varies more slowly than any exponential, as a Laguerre or Hermite polynomial does. Whether it grows or
+    decays says nothing of λ, and it is square-integrable with the equation's own weight.
+    """
+    form, rates = system.form, far_rates(system, nodes, lam)
+    for own, side in zip(rates, form.open_sides if 0 < form.k < form.n else ()):
+        if not settles(system, side):
+            x, core = far_points(system)[side], form.core[side]
+            nearer, far = (sorted_rates(system.sample_end(side, at, lam)) for at in ((x + core) / 2, x))
+            apart = gap(far, form.k)[..., None]
+            fading = (abs(far) <= 0.75 * abs(nearer)) & (abs(far) < 1e-3 * apart)
+            own[...] = np.where(fading, np.where(np.arange(form.n) < form.k, apart, -apart), own)
+    return rates
+
+
 def growing_modes(system: System, nodes: Any, lam: np.ndarray, slack: float = _NEUTRAL) -> np.ndarray:
     """How many modes grow with x at each Decay end, as (ends, *lam.shape), or -1 on the essential spectrum."""
-    rates = far_rates(system, nodes, lam)
+    rates = _growth_rates(system, nodes, lam)
     neutral = (abs(rates.real) <= slack * abs(rates) + _NO_GAP * abs(rates).max(-1, keepdims=True)).any(-1)
     return np.where(neutral, -1, (rates.real > 0).sum(-1))
 
@@ -122,7 +139,7 @@ def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: Any)
     form = system.form
     nearby = lam + slack * np.array([1, 1j, -1, -1j])[:, None]
     beyond = np.zeros(nearby.shape, bool)
-    for side, rates in zip(form.open_sides, far_rates(system, nodes, nearby).real if lam.size else ()):
+    for side, rates in zip(form.open_sides, _growth_rates(system, nodes, nearby).real if lam.size else ()):
         beyond |= (rates[..., form.k :] > 0).any(-1) if side else (rates[..., : form.k] < 0).any(-1)
     for side in form.outgoing_sides if lam.size else ():
         rows = np.nan_to_num(system.sample_end(side, 0.0, nearby))

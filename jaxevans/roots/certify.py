@@ -9,6 +9,8 @@ from jaxevans.roots.partition import NEAR
 from jaxevans.roots.regions import WHOLE, Circle
 
 _COMPASS = np.exp(1j * (0.7 + 2 * np.pi / 3 * np.arange(3))) * [1, 0.83, 1.19]
+# Rounding errors that are made once for all λ, as in a series, do not scatter. They are some times those that do.
+_NOISE_FACTOR = 10
 _APART = 4  # clusters count as distinct when this many times their radii fit between them
 
 
@@ -71,7 +73,7 @@ def with_errors(f: Function, clusters: list[Cluster], others: list[Cluster], rea
     if far.any():
         shifts[far] = _followed(f, lam[far], [c for c, own in zip(clusters, far) if not own] + others, reach)
         moves = np.where(np.isnan(shifts), moves, abs(shifts))
-    radii[simple] = np.minimum(radii + mesh_error(moves) + 3 * noise + f.tolerance.rounding(lam), reach)[simple]
+    radii[simple] = np.minimum(radii + mesh_error(moves) + _NOISE_FACTOR * noise + f.tolerance.rounding(lam), reach)[simple]
     for index in np.flatnonzero(~simple):
         radii[index] = _certain_radius(f, clusters[index], max(room[index] / 2, radii[index]))
     # Newton's step says little where it failed to polish the root, or would swallow a neighbour. A circle measures it.

@@ -19,6 +19,7 @@ from jaxevans.roots.tolerance import Tolerance
 _SMOOTH = 1e-3  # The error of a panel's integral is about the square of its roughness, so this leaves 1e-6.
 _SMOOTH_IN_NOISE = 1e-2  # Roughness that is only noise adds a twentieth of itself to a count, at random.
 _FITTED_POLES, _FITTED_DEGREE = 4, 9  # of the rational fit to a panel
+_GRAZING = 0.1  # A root this near a panel, in half-lengths, would take three more rounds of cutting.
 _WITNESSES = [3, 11]  # the points of a panel at which the rough version is compared
 DISAGREEMENT = 0.02  # The two versions agree if they differ by less than this share of f.
 DISTINCT = 100  # Two roots are told apart if this many times their errors fit between them.
@@ -97,7 +98,13 @@ def _fitted_roots(panels: Panels) -> tuple[np.ndarray, np.ndarray]:
         powers @ above / (powers[..., :_FITTED_POLES] @ (below[:, 1:] * np.arange(1, _FITTED_POLES + 1))[..., None])
     )[..., 0]
     likely = (abs(residues - 1) < 0.1) & (abs(t.real) < 1.2) & (abs(t.imag) < 0.5)
-    return (middle + half * t)[likely], np.broadcast_to(abs(half), t.shape)[likely]
+    roots = middle + half * t
+    # Polishing takes three rounds of evaluation. Cutting the panels is quicker, unless a root is very near one, or
+    # dividing the roots out would leave most of them smooth.
+    if not (abs(t.imag[likely]) < _GRAZING).any():
+        poles = np.where(likely[:, None], 1 / (panels.lam[..., None] - roots[:, None]), 0).sum(axis=2)
+        likely &= np.mean(panels._replace(values=panels.values - poles).roughness() < _SMOOTH) >= 0.5
+    return roots[likely], np.broadcast_to(abs(half), t.shape)[likely]
 
 
 def _change(f: Function, panels: Panels, shorter: bool) -> Panels:

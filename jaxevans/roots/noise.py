@@ -18,7 +18,7 @@ from jaxevans.roots.regions import WHOLE, Cell, Straight, bounding
 
 # A cell is halved at most this often if it is noisy in part, and if it is noisy all round. Beside a zero that has been
 # found it is halved much further, since zeros come in chains, and the next one may still be clear of the noise.
-_HALVINGS, _HALVINGS_BESIDE_A_ZERO = (9, 4), 24
+_HALVINGS, _HALVINGS_BESIDE_A_ZERO = (12, 4), 24
 _BANDS = 8  # A part that cannot be counted is reported as at most this many boxes.
 _EXTENSIONS = 0, 0.1, 0.3  # These shares of the region are added, in turn, to close a contour round noise at its edge.
 

@@ -109,3 +109,19 @@ def test_bad_requests():
         jax.jit(lambda x: je.tabulated(x, X)(0.0))(jnp.asarray(X))
     with pytest.warns(je.AccuracyWarning, match="smooth curve near x = 0.[45]"):
         je.tabulated(X, np.sign(X - 0.505))
+
+
+@pytest.mark.parametrize("masked", ["x", "values"])
+def test_masked_rows_are_left_out(masked):
+    x = np.linspace(0, 3, 61)
+    table, bad = {"x": x.copy(), "values": np.c_[np.sin(x), np.cos(x)]}, np.isin(np.arange(61), [7, 30])
+    table[masked].T[..., bad] = [-999, np.nan]
+    table[masked] = np.ma.masked_invalid(np.ma.masked_equal(table[masked], -999))
+    np.testing.assert_allclose(je.tabulated(**table)(x), np.c_[np.sin(x), np.cos(x)], atol=1e-9)
+    with pytest.raises(je.ProblemError, match="without a masked entry"):
+        je.tabulated(x, np.ma.masked_all(61))
+
+
+def test_a_complex_x_is_refused():
+    with pytest.raises(TypeError, match="only for real x"):
+        je.tabulated([0, 1], [0, 1])(0.5 + 0.1j)

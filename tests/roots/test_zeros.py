@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxevans.roots.certify import centres, with_errors
+from jaxevans.roots.locate import Cluster
 from jaxevans.roots.newton import search
 from jaxevans.roots.partition import Partition, complement
 from jaxevans.roots.regions import WHOLE, Circle, HalfDisk, Rectangle, bounding
@@ -45,12 +46,12 @@ class OneFunction(Coefficients):
 def located(f, region):
     enclosure = Enclosure(Partition(region, OneFunction(), 1.0), lambda outline: f, 1000)
     enclosure.count()
-    return enclosure.located()
+    return enclosure, enclosure.located()
 
 
 def zeros(f, region):
     with np.errstate(all="ignore"):
-        clusters, *rest = located(f, region)
+        clusters, *rest = located(f, region)[1]
         assert not any(rest)
         return [cluster for cluster in with_errors(f, clusters, [], 10.0) if region.contains(cluster.centre)]
 
@@ -68,6 +69,51 @@ def test_random_roots_with_a_trend(seed):
     held = abs(centres(found)[:, None] - inside) <= np.array([cluster.radius for cluster in found])[:, None]
     assert held.sum(axis=1).tolist() == [cluster.multiplicity for cluster in found] and (held.sum(axis=0) == 1).all()
     assert len(found) == len(set(inside))
+
+
+class Noisy(Product):
+    """A `Product` whose relative error is 1 on the circle of radius `width` round `centre`, and falls outside it."""
+
+    def __init__(self, roots, centre, width, seed):
+        super().__init__(roots, error=0)
+        self.centre, self.width, self.rng = centre, width, np.random.default_rng(seed)
+
+    def slope(self, lam, rough=False, shorter=True):
+        size = np.exp(np.minimum(20 * (1 - abs(lam - self.centre) / self.width), 10))
+        value, change = size * (self.rng.normal(size=(2, len(lam), 2)) @ [1, 1j])
+        return super().slope(lam) + len(self.roots) * change / (1 + value)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_every_root_beside_a_patch_of_noise_is_found_and_the_rest_are_accounted_for(seed):
+    rng = np.random.default_rng(seed)
+    region, roots = [Rectangle(-1 - 1j, 1 + 1j), Circle(0, 1.2)][seed % 2], rng.uniform(-1.2, 1.2, (60, 2)) @ [1, 1j]
+    f = Noisy(roots, rng.uniform(-1, 1, 2) @ [1, 1j], rng.uniform(0.1, 0.7), seed)
+    with np.errstate(all="ignore"):
+        enclosure, found = located(f, region)
+        sharp = with_errors(f, found.clusters, [], 10.0)
+    held = [abs(roots - cluster.centre) <= cluster.radius for cluster in sharp]
+    assert [own.sum() for own in held] == [cluster.multiplicity for cluster in sharp] and not found.lost
+    missing = roots[~np.any(held, axis=0) & region.contains(roots)]
+    assert (abs(missing - f.centre) < 1.5 * f.width).all()
+    uncounted = [cell.holds(enclosure.partition.region.coordinates(missing)) for cell in found.uncounted]
+    missing = missing[~np.any([np.zeros(len(missing), bool), *uncounted], axis=0)]
+    assert all(any(abs(root - c.centre) <= c.radius for c in found.blurred) for root in missing)
+    for cluster in found.blurred:
+        within = (abs(roots - cluster.centre) <= cluster.radius) & ~np.any(held, axis=0)
+        assert len(missing) <= sum(c.multiplicity for c in found.blurred) and cluster.multiplicity <= within.sum()
+
+
+def test_a_root_with_a_wide_error_does_not_swallow_its_neighbours():
+    f = Product([-0.5, -0.3, 0, 0.1, 0.35, 0.6], error=np.array([0, 0, 0, 0.05, 0, 0]))
+    found = with_errors(f, [Cluster(root, 1, 0.0) for root in f.roots + 1e-16], [], 10.0)
+    assert [cluster.multiplicity for cluster in found] == [1] * 6
+    assert [cluster.radius > 1e-12 for cluster in found] == [False, False, False, True, False, False]
+
+
+def test_the_chart_of_a_disk_has_an_inverse():
+    disk, w = Circle(1 - 2j, 3), np.random.default_rng(0).uniform(0, 1, (50, 2)) @ [1, 1j]
+    np.testing.assert_allclose(disk.coordinates(disk.chart(w)[0]), w, atol=1e-12)
 
 
 def test_many_roots_along_a_thin_box_take_few_batches():
