@@ -5,12 +5,14 @@ computed f is noise. No contour can cross that area. Its cells are divided until
 counted and searched, and a contour round the rest then counts the zeros that remain.
 """
 
+import contextlib
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxevans.roots.certify import centres
+from jaxevans.roots.contour import Exhausted
 from jaxevans.roots.counting import DISAGREEMENT, SlopeContours, mean_root, winding
 from jaxevans.roots.locate import Cluster, Locator, halved
 from jaxevans.roots.partition import Partition
@@ -53,7 +55,7 @@ def noisy_share(contours: SlopeContours, cells: list[Cell]) -> np.ndarray:
     points, index = np.unique(lam, return_inverse=True)
     fine, rough = (contours.f.slope(points, rough, False)[index].reshape(lam.shape) for rough in (False, True))
     sizes = np.maximum(abs(fine), 1 / abs(lam - lam[:, :1]).max(axis=1, keepdims=True))
-    return 1 - (abs(fine - rough) < 5 * DISAGREEMENT * sizes).mean(axis=1)
+    return 1 - (abs(fine - rough) < DISAGREEMENT * sizes).mean(axis=1)
 
 
 def _noisy_leaves(contours: SlopeContours, locator: Locator, cells: list[Cell]) -> list[Cell]:
@@ -73,10 +75,12 @@ def _noisy_leaves(contours: SlopeContours, locator: Locator, cells: list[Cell]) 
         shares = np.zeros(len(halves)) if contours.f.up_to_a_factor else noisy_share(contours, list(halves))
         drowned |= {half for half, share in zip(halves, shares) if share == 1}
         hopeful = [half for half, share in zip(halves, shares) if share == 0]
-        countable = contours.countable(hopeful, [half.extent / 16 for half in hopeful])
-        clean = [half for half, ok in zip(hopeful, countable) if ok]
         inner = Locator(sifting=True)
-        inner.locate(contours, clean)
+        try:
+            countable = contours.countable(hopeful, [half.extent / 16 for half in hopeful])
+            inner.locate(contours, clean := [half for half, ok in zip(hopeful, countable) if ok])
+        except Exhausted:
+            return [*noisy, *halves]
         locator.clusters += inner.clusters
         noisy |= {half: depth for half, depth in halves.items() if half not in clean}
         for cell in inner.noisy + inner.lost:
@@ -136,9 +140,12 @@ def _counted(
 
 def sifted(contours: SlopeContours, partition: Partition, locator: Locator, cells: list[Cell]) -> Remainder:
     """Adds the zeros in these noisy cells that can be located to `contours.known` and to the `locator`'s clusters."""
-    remainder = Remainder([], [])
+    remainder, budget = Remainder([], []), contours.budget
     for box, members in _groups(_noisy_leaves(contours, locator, cells)):
-        if (clusters := _counted(contours, partition, box, members, locator.clusters)) is None:
+        clusters, contours.budget = None, budget
+        with contextlib.suppress(Exhausted):
+            clusters = _counted(contours, partition, box, members, locator.clusters)
+        if clusters is None:
             remainder.uncounted.extend(_banded(members))
         else:
             remainder.clusters.extend(clusters)

@@ -34,6 +34,7 @@ _WIDENING = 3.7  # The disk grows by no round factor, so that its edge does not 
 _CROWDED_RATIO, _FAILED_RATIO = 1.01, 1.3
 _SPARE_COUNT = 30  # Locating this many eigenvalues in vain costs less than searching another disk.
 _MOST_DISKS = 60
+_CHECKED = 1e6  # A bound on the eigenvalues is trusted if it was checked out to this many times itself.
 _SPARE_PHASE = 100  # With an essential spectrum, the search ends this many radians of phase beyond what `count` needs.
 
 Search = Callable[..., Spectrum]  # `spectrum_in` with all but the region and `max_count` given
@@ -42,8 +43,10 @@ Search = Callable[..., Spectrum]  # `spectrum_in` with all but the region and `m
 def _furthest(layers: Layers, scale: float) -> tuple[float, bool]:
     """How far from 0 the half-planes that have a radius can hold eigenvalues, and whether they cover the plane."""
     rules = "real", lambda lam: -lam.real, "imag", lambda lam: -lam.imag
-    radii = np.array([unstable_radius(layers, Growth(rule), scale).radius for rule in rules])
-    return float(radii.max(where=np.isfinite(radii), initial=0)), bool(np.isfinite(radii).reshape(2, 2).all(1).any())
+    bounds = [unstable_radius(layers, Growth(rule), scale) for rule in rules]
+    # A radius that was checked only a little further out may lie in a wide gap before the first eigenvalue.
+    certain = np.reshape([bound.horizon > _CHECKED * bound.radius for bound in bounds], (2, 2))
+    return max((b.radius for b in bounds if math.isfinite(b.radius)), default=0.0), bool(certain.all(axis=1).any())
 
 
 def _chosen(spectrum: Spectrum, lam: complex, count: int, radius: float) -> Spectrum:

@@ -156,13 +156,17 @@ def test_ctrl_c_keeps_the_roots_found_until_then(monkeypatch):
 
 def test_ctrl_c_keeps_the_nearest_found_until_then(monkeypatch):
     def interrupted(problem, region, **options):
-        if region.radius > 400:
+        if any(len(found) for found in seen):
             raise KeyboardInterrupt
-        return spectrum_in(problem, region, **options)
+        seen.append(spectrum_in(problem, region, **options))
+        return seen[-1]
 
+    seen = []
     monkeypatch.setattr(nearest_module, "spectrum_in", interrupted)
     with pytest.warns(je.AccuracyWarning, match="interrupted"):
-        assert_complete(je.nearest(well(), 0, 5), [-16, -9, -4, -1])
+        found = je.nearest(string(), -300, 30)
+    assert 0 < len(found) < 30
+    assert_complete(found, np.arange(1, len(found) + 1) ** 2)
 
 
 def test_a_nearer_root_in_a_margin_is_found_or_warned_of():
@@ -171,9 +175,13 @@ def test_a_nearer_root_in_a_margin_is_found_or_warned_of():
         je.nearest(well(4.000001 * 5.000001), -0.4)
 
 
-def test_nearest_goes_on_beside_a_singular_end_and_across_a_wide_gap():
+def test_nearest_goes_on_beside_a_singular_end():
     root = je.Problem(lambda x, lam, p: [[0, 1], [-lam / x, -0.5 / x]], (0, 1), je.Regular([[1, 0]]), DIRICHLET)
     assert_complete(je.nearest(root, 0, 3), (np.pi * np.arange(1, 4)) ** 2 / 4)
+
+
+@pytest.mark.slow
+def test_nearest_goes_on_across_a_wide_gap():
     raised = je.Problem(lambda x, lam, p: [[0, 1], [1e6 - lam, 0]], (0, np.pi), DIRICHLET, DIRICHLET)
     assert_complete(je.nearest(raised, 0, 2), [1e6 + 1, 1e6 + 4])
 
