@@ -26,12 +26,15 @@ def _noise(f: Function, lam: np.ndarray, room: np.ndarray) -> np.ndarray:
     """How far rounding moves each simple root: the scatter of Newton's steps from points just round it."""
     distance, noise = np.minimum(1e-11 * f.tolerance.rounding_scale(lam), room / 300), np.full(len(lam), np.nan)
     while (todo := np.isnan(noise)).any():
-        points = lam[todo, None] + distance[todo, None] * _COMPASS
-        scatter = abs(points - 1 / f.slope(points.ravel()).reshape(points.shape) - lam[todo, None]).max(axis=1)
+        offsets = distance[todo, None] * _COMPASS
+        slopes = f.slope((lam[todo, None] + offsets).ravel()).reshape(offsets.shape)
+        # The other roots add a nearly constant term to f'/f, which would pass for noise at the greater distances.
+        trend = (slopes - 1 / offsets).mean(axis=1, keepdims=True)
+        scatter = abs(offsets - 1 / (slopes - trend)).max(axis=1)
         # Inside the noise the steps do not point back, and tell nothing of its size.
-        hopeless = np.where(distance[todo] < room[todo] / 30, np.nan, room[todo] / 2)
+        hopeless = np.where(distance[todo] < room[todo] / 10, np.nan, room[todo] / 6)
         noise[todo] = np.where(scatter < 0.1 * distance[todo], scatter, hopeless)
-        distance = 10 * distance
+        distance = np.minimum(10 * distance, room / 10)
     return noise
 
 
@@ -73,7 +76,8 @@ def with_errors(f: Function, clusters: list[Cluster], others: list[Cluster], rea
     if far.any():
         shifts[far] = _followed(f, lam[far], [c for c, own in zip(clusters, far) if not own] + others, reach)
         moves = np.where(np.isnan(shifts), moves, abs(shifts))
-    radii[simple] = np.minimum(radii + mesh_error(moves) + _NOISE_FACTOR * noise + f.tolerance.rounding(lam), reach)[simple]
+    errors = radii + mesh_error(moves) + _NOISE_FACTOR * noise + f.tolerance.rounding(lam)
+    radii[simple] = np.minimum(errors[simple], reach)
     for index in np.flatnonzero(~simple):
         radii[index] = _certain_radius(f, clusters[index], max(room[index] / 2, radii[index]))
     # Newton's step says little where it failed to polish the root, or would swallow a neighbour. A circle measures it.

@@ -113,7 +113,12 @@ def _change(f: Function, panels: Panels, shorter: bool) -> Panels:
 
 
 class SlopeContours(Contours):
-    """Contours of f'/f, less the poles at the `known` roots. If `seeking`, it adds those that it passes."""
+    """Contours of f'/f, less the poles at the `known` roots. If `seeking`, it adds those that it passes.
+
+    A contour may pass where the two versions of f differ by up to the share `disagreement`.
+    """
+
+    disagreement = DISAGREEMENT
 
     def __init__(
         self,
@@ -160,7 +165,7 @@ class SlopeContours(Contours):
         change = abs(self.f.slope(lam.ravel(), True, False).reshape(lam.shape) - slopes)
         sizes = np.maximum(abs(slopes) * (not self.f.up_to_a_factor), 1 / panels.lengths[:, None])
         # Both points must differ, because one alone may be next to a root that is known.
-        differs = ~(change < DISAGREEMENT * sizes).any(axis=1)
+        differs = ~(change < self.disagreement * sizes).any(axis=1)
         if not self.f.up_to_a_factor:
             return change.max(axis=1) * panels.lengths, differs
         if differs.any():

@@ -7,6 +7,7 @@ counted and searched, and a contour round the rest then counts the zeros that re
 
 import contextlib
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,11 @@ from jaxevans.roots.regions import WHOLE, Cell, Straight, bounding
 
 # A cell is halved at most this often if it is noisy in part, and if it is noisy all round. Beside a zero that has been
 # found it is halved much further, since zeros come in chains, and the next one may still be clear of the noise.
-_HALVINGS, _HALVINGS_BESIDE_A_ZERO = (12, 4), 24
+_HALVINGS, _HALVINGS_BESIDE_A_ZERO = (12, 4), 20
 _BANDS = 8  # A part that cannot be counted is reported as at most this many boxes.
-_EXTENSIONS = 0, 0.1, 0.3  # These shares of the region are added, in turn, to close a contour round noise at its edge.
+# The contour round a patch of noise is widened in turn by these shares of itself, and taken outside the region by
+# these shares of that, until it misses all else that is in the way.
+_WIDENINGS = (0, 0), (0.04, 0), (0.09, 0.02), (0.15, 0.05), (0.21, 0.1), (0.12, 0.3), (0.3, 0.3)
 
 
 class Remainder(NamedTuple):
@@ -30,6 +33,12 @@ class Remainder(NamedTuple):
 
     clusters: list[Cluster]
     uncounted: list[Cell]
+
+
+class _ClosingContours(SlopeContours):
+    """A count needs far less accuracy than a root does, so these pass closer to the noise."""
+
+    disagreement = 0.2
 
 
 def _forget_false_roots(contours: SlopeContours, cells: list[Cell]) -> None:
@@ -60,7 +69,9 @@ def noisy_share(contours: SlopeContours, cells: list[Cell]) -> np.ndarray:
 
 def _noisy_leaves(contours: SlopeContours, locator: Locator, cells: list[Cell]) -> list[Cell]:
     """Locates the zeros in all the parts of these cells that can be counted, and gives the other parts."""
-    noisy, drowned = dict.fromkeys(cells, 0), set[Cell]()  # how often each was halved, and those with no clean point
+    # Halvings are counted from the whole region, but even the smallest cell gets half of those that are allowed.
+    noisy = {cell: min(-np.log2(cell.extent.real * cell.extent.imag), _HALVINGS[0] / 2) for cell in cells}
+    drowned = set[Cell]()  # those with no clean point
     while True:
         _forget_false_roots(contours, list(noisy))
         found = np.r_[contours.known.values, centres(locator.clusters)]
@@ -109,44 +120,49 @@ def _groups(cells: list[Cell]) -> list[tuple[Cell, list[Cell]]]:
     return groups
 
 
-def _counted(
-    contours: SlopeContours, partition: Partition, box: Cell, cells: list[Cell], others: list[Cluster]
-) -> list[Cluster] | None:
-    """The zeros in the noisy `cells` as one cluster, or None if no contour can be closed round their `box`."""
-    tight = bounding([corner for cell in cells for corner in cell])
-    # The contour stays inside the region, unless the noise reaches an edge. Then it may pass outside that edge.
-    before = complex(tight.low.real <= 0, tight.low.imag <= 0)
-    after = complex(tight.high.real >= 1, tight.high.imag >= 1)
-    inside = box.overlap(bounding([*WHOLE, *tight])) or box
-    extensions = _EXTENSIONS if isinstance(contours.region, Straight) and (before or after) else _EXTENSIONS[:1]
-    for extension in extensions:
-        outer = Cell(inside.low - extension * before, inside.high + extension * after)
-        if not (partition.test.clean([outer])[0] and contours.countable([outer], [1e-3 * outer.extent])[0]):
-            continue
-        _forget_false_roots(contours, cells)
-        samples = contours.round(outer)
-        if (total := winding(samples)) is None:
-            continue
-        within = [other for other, held in zip(others, _held(contours, [outer], centres(others))[0]) if held]
-        count = total - sum(other.multiplicity for other in within)
-        if count <= 0:
-            return None if count else []
-        mean = (total * mean_root(samples, total) - sum(other.multiplicity * other.centre for other in within)) / count
-        covered = cells if outer.overlap(WHOLE) == outer else [outer]
-        rim = contours.region.chart(np.concatenate([cell.rim(3) for cell in covered]))[0]
-        return [Cluster(mean, count, float(abs(rim - mean).max()))]
-    return None
+def _boxes_round(box: Cell, cells: list[Cell], may_leave: bool) -> Iterator[Cell]:
+    """Ever wider boxes that hold `box`. They pass outside the region only at the edges that the noisy `cells` reach."""
+    low, high = bounding([corner for cell in cells for corner in cell])
+    before, after = complex(low.real <= 0, low.imag <= 0), complex(high.real >= 1, high.imag >= 1)
+    for padding, extension in _WIDENINGS:
+        inside = box.padded(padding * box.extent).overlap(bounding([*WHOLE, low, high])) or box
+        yield Cell(inside.low - may_leave * extension * before, inside.high + may_leave * extension * after)
+
+
+def _counted(contours: SlopeContours, box: Cell, cells: list[Cell], others: list[Cluster]) -> list[Cluster] | None:
+    """The zeros in the noisy `cells` as one cluster, from the count in a `box` round them, or None if it gives none."""
+    if not contours.countable([box], [1e-4 * box.extent])[0]:
+        return None
+    _forget_false_roots(contours, cells)
+    samples = contours.round(box)
+    # A contour that runs through another cluster would count only some of its zeros.
+    if (total := winding(samples)) is None or any(abs(samples.lam - c.centre).min() < c.radius for c in others):
+        return None
+    within = [other for other, held in zip(others, _held(contours, [box], centres(others))[0]) if held]
+    if (count := total - sum(other.multiplicity for other in within)) <= 0:
+        return None if count else []
+    mean = (total * mean_root(samples, total) - sum(other.multiplicity * other.centre for other in within)) / count
+    covered = cells if box.overlap(WHOLE) == box else [box]
+    rim = contours.region.chart(np.concatenate([cell.rim(3) for cell in covered]))[0]
+    return [Cluster(mean, count, float(abs(rim - mean).max()))]
 
 
 def sifted(contours: SlopeContours, partition: Partition, locator: Locator, cells: list[Cell]) -> Remainder:
     """Adds the zeros in these noisy cells that can be located to `contours.known` and to the `locator`'s clusters."""
-    remainder, budget = Remainder([], []), contours.budget
-    for box, members in _groups(_noisy_leaves(contours, locator, cells)):
-        clusters, contours.budget = None, budget
+    closing = _ClosingContours(contours.f, contours.region, contours.known, contours.budget, False)
+    groups = sorted(_groups(_noisy_leaves(contours, locator, cells)), key=lambda group: abs(group[0].extent))
+    remainder, uncounted = Remainder([], []), [box for box, _ in groups]
+    for own, members in groups:
+        clusters = None
         with contextlib.suppress(Exhausted):
-            clusters = _counted(contours, partition, box, members, locator.clusters)
+            for box in _boxes_round(own, members, isinstance(contours.region, Straight)):
+                if sum(bool(box.overlap(other)) for other in uncounted) == 1 and partition.test.clean([box])[0]:
+                    clusters = _counted(closing, box, members, locator.clusters + remainder.clusters)
+                if clusters is not None:
+                    break
         if clusters is None:
             remainder.uncounted.extend(_banded(members))
         else:
             remainder.clusters.extend(clusters)
+            uncounted.remove(own)
     return remainder
