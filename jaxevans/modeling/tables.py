@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.arrays import ArrayLike
+from jaxevans.arrays import AnyArray, ArrayLike
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
@@ -22,11 +22,11 @@ _DEGREE = 7
 # An end has levelled off if the values change by less than these shares of their range: over the last twentieth of
 # the table, and from its end to infinity.
 _LAST_CHANGE, _FURTHER_CHANGE = 1e-4, 1e-5
-_AT_THE_END = 1e-13  # relative to the ends' size, an x that is outside by rounding alone
-_REPEATED = 1e-14  # abscissae that agree to this differ by rounding
-_LEAST_RANGE = 1e-10  # of values, relative to their size, so that the noise in a constant is no variation
-_STEEPEST = 10  # an end's slope may be this many times that of an exponential with the change seen there
-_COARSE = 1e-2  # of the range: splines of two degrees that differ by more draw a warning
+_AT_THE_END = 1e-13  # An x that is outside by this share of the ends' size is outside by rounding alone.
+_REPEATED = 1e-14  # Abscissae that agree to this differ only by rounding.
+_LEAST_RANGE = 1e-10  # Values vary by at least this share of their size, so that noise in a constant is no variation.
+_STEEPEST = 10  # An end's slope may be this many times that of an exponential with the change seen there.
+_COARSE = 1e-2  # Splines of two degrees that differ by more than this share of the range draw a warning.
 
 
 @functools.partial(
@@ -43,7 +43,7 @@ class Tabulated(Printable):
     _name: str
     _order: int = 0
 
-    def __call__(self, x: Any, derivative: int = 0) -> Array:
+    def __call__(self, x: ArrayLike, derivative: int = 0) -> Array:
         """The values, or their `derivative`-th derivative, with shape `x.shape + values.shape[1:]`."""
         function = self.derivative(derivative)
         if jnp.iscomplexobj(x := jnp.asarray(x)):
@@ -80,7 +80,7 @@ class Tabulated(Printable):
         return Table(title + (f", derivative {self._order}" if self._order else ""), ["end", "x", "beyond"], ends)
 
 
-def _beyond(grid: Any, x: Any) -> tuple[Any, Any]:
+def _beyond(grid: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Whether x is left of the table, and right of it, by more than rounding."""
     slack = _AT_THE_END * (abs(grid[0]) + abs(grid[-1]))
     return x < grid[0] - slack, x > grid[-1] + slack
@@ -104,7 +104,7 @@ def _evaluate(table: Tabulated, x: Array) -> Array:
         outwards = 2.0 * side - 1
         distance = jnp.where(inside, 0.0, outwards * (x - grid[-side]))
         tail = (order == 0) * limit + excess * (-outwards * rate) ** order * jnp.exp(-rate * distance)
-        # A factor, so that derivatives too are NaN where the table says nothing.
+        # The NaN is a factor, so that derivatives too are NaN where the table says nothing.
         return jnp.where(inside, value, tail) * jnp.where(~inside & jnp.isnan(table._tails[side, 0]), jnp.nan, 1.0)
 
     values = jax.vmap(at)(x.ravel())
@@ -117,7 +117,7 @@ def _unmasked(x: ArrayLike, values: ArrayLike) -> np.ndarray:
     return np.flatnonzero(~np.any([mask.reshape(len(mask), -1).any(axis=1) for mask in masks], axis=0))
 
 
-def _checked(x: Any, values: Any, name: str) -> tuple[np.ndarray, Any]:
+def _checked(x: ArrayLike, values: ArrayLike, name: str) -> tuple[np.ndarray, AnyArray]:
     """The table in ascending order, without its masked rows."""
     if is_traced(x):
         raise ProblemError(f"The abscissae of the {name} must be fixed numbers. To stretch it, rescale the argument.")
@@ -153,7 +153,7 @@ def _checked(x: Any, values: Any, name: str) -> tuple[np.ndarray, Any]:
     return x[order], values[order]
 
 
-def _pieces(x: np.ndarray, values: Any, degree: int) -> Any:
+def _pieces(x: np.ndarray, values: AnyArray, degree: int) -> AnyArray:
     """(points, degree + 1, columns): the Taylor coefficients of the spline through `values` (points, columns)."""
     from scipy.interpolate import BSpline, make_interp_spline
 
@@ -170,7 +170,9 @@ def _pieces(x: np.ndarray, values: Any, degree: int) -> Any:
     return (jnp if traced else np).concatenate([values[:, None], change], axis=1)
 
 
-def _tail(distance: np.ndarray, values: Any, pieces: Any, extend: bool | None) -> tuple[Any, Any]:
+def _tail(
+    distance: np.ndarray, values: AnyArray, pieces: tuple[AnyArray, AnyArray], extend: bool | None
+) -> tuple[AnyArray, AnyArray]:
     """The limit and excess (2, columns) and the rate of one end. The rows run inwards, `distance` from that end."""
     xp: Any = jnp if is_traced(values) else np
     fixed = jax.lax.stop_gradient(values) if is_traced(values) else values
@@ -178,7 +180,7 @@ def _tail(distance: np.ndarray, values: Any, pieces: Any, extend: bool | None) -
     size = abs(fixed - fixed[:1]).max(axis=0) + _LEAST_RANGE * abs(fixed).max(axis=0)
     change = abs(fixed[:near] - fixed[:1]).max(axis=0)
 
-    # The exponential with the end's slope and curvature, if that is small and decays; noise seldom is and does.
+    # The tail is the exponential with the end's slope and curvature, if that is small and decays. Noise rarely passes.
     slope, curvature = pieces
     rate = xp.real(curvature / xp.where(slope == 0, 1.0, slope))
     rate = jax.lax.stop_gradient(rate) if is_traced(rate) else rate
@@ -205,7 +207,7 @@ def _warn_if_coarse(x: np.ndarray, values: np.ndarray, degree: int, name: str) -
 
 
 def tabulated(
-    x: Any, values: Any, *, degree: int | None = None, extend: bool | None = None, name: str | None = None
+    x: ArrayLike, values: ArrayLike, *, degree: int | None = None, extend: bool | None = None, name: str | None = None
 ) -> Tabulated:
     """A smooth function through tabulated values, for use inside `matrix`.
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxevans.problem import LEFT, RIGHT, System, Wall
 from jaxevans.problem.system import MATRIX
 
-_DECADES = np.arange(-40.0, 41, 2)  # of the changes of λ that are tried
-_GENERIC = np.exp(0.7j)  # their direction, off the axes, where poles like to lie
-_FAINT = 0.1  # of the greatest mean change along x of any entry, in balanced units
-_LEAST_DENSE = 4  # a smaller array is written entry by entry
-_WALL_WEIGHT = 0.01  # so that a wall's rows settle only what A leaves open
+_DECADES = np.arange(-40.0, 41, 2)  # Changes of λ are tried at these powers of ten, which cover any units.
+_GENERIC = np.exp(0.7j)  # They point off the axes, because poles tend to lie on those.
+_FAINT = 0.1  # In a dense A, no entry is judged against less than this share of the greatest change along x.
+_LEAST_DENSE = 4  # A matrix of lower order is written entry by entry, so its entries do not share rounding.
+_WALL_WEIGHT = 0.01  # This is small, so that a wall's rows settle only the sizes that A leaves open.
 
 
 def spread(system: System, count: int) -> np.ndarray:

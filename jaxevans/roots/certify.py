@@ -11,7 +11,7 @@ from jaxevans.roots.regions import WHOLE, Circle
 _COMPASS = np.exp(1j * (0.7 + 2 * np.pi / 3 * np.arange(3))) * [1, 0.83, 1.19]
 # Rounding errors that are made once for all λ, as in a series, do not scatter. They are some times those that do.
 _NOISE_FACTOR = 10
-_APART = 4  # clusters count as distinct when this many times their radii fit between them
+_APART = 4  # Clusters count as distinct when this many times their radii fit between them.
 
 
 def centres(clusters: list[Cluster]) -> np.ndarray:

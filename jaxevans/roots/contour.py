@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -35,11 +35,13 @@ class Exhausted(Exception):
 
 
 class Panels(NamedTuple):
+    """The Gauss points of some straight pieces of a contour, and a function's values there."""
+
     lam: np.ndarray  # (panels, POINTS), like the weights
     weights: np.ndarray  # dλ
     values: np.ndarray  # (panels, POINTS, ...)
 
-    def at(self, index: Any) -> "Panels":
+    def at(self, index: np.ndarray) -> "Panels":
         return Panels(*(part[index] for part in self))
 
     @property
@@ -53,8 +55,8 @@ class Panels(NamedTuple):
         )
         return abs(np.tensordot(_TO_TAIL, integrand, 1)).max(axis=0).T
 
-    def integral(self, factor: Any = 1.0) -> Any:
-        """Of the values times (panels, POINTS) factors, over 2πi."""
+    def integral(self, factor: np.ndarray | float = 1.0) -> np.ndarray:
+        """The integral of the values times (panels, POINTS) factors, divided by 2πi."""
         return np.tensordot(self.weights * factor, self.values, 2) / (2j * np.pi)
 
 

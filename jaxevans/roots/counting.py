@@ -18,9 +18,9 @@ from jaxevans.roots.tolerance import Tolerance
 
 _SMOOTH = 1e-3  # The error of a panel's integral is about the square of its roughness, so this leaves 1e-6.
 _SMOOTH_IN_NOISE = 1e-2  # Roughness that is only noise adds a twentieth of itself to a count, at random.
-_FITTED_POLES, _FITTED_DEGREE = 4, 9  # of the rational fit to a panel
+_FITTED_POLES, _FITTED_DEGREE = 4, 9  # The rational fit has fewer unknowns than a panel has points.
 _GRAZING = 0.1  # A root this near a panel, in half-lengths, would take three more rounds of cutting.
-_WITNESSES = [3, 11]  # the points of a panel at which the rough version is compared
+_WITNESSES = [3, 11]  # The rough version is compared at only these points of a panel, to save evaluations.
 DISAGREEMENT = 0.02  # The two versions agree if they differ by less than this share of f.
 DISTINCT = 100  # Two roots are told apart if this many times their errors fit between them.
 _MOST_PAIRS = 2**20  # Differences between points and roots are held in memory this many at a time.

@@ -38,7 +38,7 @@ def _estimates(samples: Panels, count: int) -> np.ndarray:
     origin = mean_root(samples, count)
     size = abs(samples.lam - origin).max()
     z = (samples.lam - origin) / size
-    return origin + size * from_power_sums([samples.integral(z**power) for power in range(1, count + 1)])
+    return origin + size * from_power_sums([complex(samples.integral(z**power)) for power in range(1, count + 1)])
 
 
 def halved(region: Region, cell: Cell, fraction: float = SPLIT) -> tuple[Cell, Cell]:

@@ -13,9 +13,10 @@ from jaxevans.roots.singularities import CauchyTest, Coefficients, cuts, poles, 
 # accumulate, or where f is too dear to evaluate close to a cut.
 MARGINS = 1e-6, 1e-4, 1e-3, 1e-2, 5e-2
 NEAR = MARGINS[2]  # A detour starts at this size, and a root this far outside a cell may belong to one inside.
+_WIDEST_DETOUR = 0.3  # A wider one would take in a large part of the region.
 _POLE_MARGIN = 1e-4  # f varies without bound beside a pole of a continuum of coefficients, so this is the least there.
-_MOST_ROUNDS = 24  # of looking more closely at the cells that fail Cauchy's test
-_MOST_SUSPECTS = 16  # such cells in one round
+_MOST_ROUNDS = 24  # The cells that fail Cauchy's test are examined at most this often.
+_MOST_SUSPECTS = 16  # If more cells than this fail it in one round, they are all left out.
 
 
 def _merged(boxes: Sequence[Cell]) -> list[Cell]:
@@ -64,16 +65,11 @@ class Partition:
     """
 
     def __init__(self, region: Region, coefficients: Coefficients, unit: float) -> None:
-        self.region, self.test, self._coefficients, self._unit = (
-            region,
-            CauchyTest(region, coefficients),
-            coefficients,
-            unit,
-        )
+        self.region, self.test, self._coefficients = region, CauchyTest(region, coefficients), coefficients
         self.cells, self.holes = [WHOLE], list[Cell]()
         self.margin_unit = region.straightened().margin_unit(unit)
         self._singular: list[Cell] = []
-        self._troubles: list[tuple[Cell, float]] = []  # round places that no contour may pass, with their sizes
+        self._detours: list[tuple[Cell, float]] = []  # boxes round places that no contour may pass, and sizes
         self._margin = MARGINS[0]
         if not self.test.clean(self.cells)[0]:
             self._straighten()
@@ -88,7 +84,7 @@ class Partition:
     def _inspect(self, cell: Cell) -> bool:
         """Looks for singularities in a cell and just outside it. Tells whether there is a new one."""
         region, precision = self.region.straightened(), MARGINS[0] / 16 * self.margin_unit
-        # Unevenly, so that the lattice misses the axes and the edges, where cuts like to lie.
+        # The cell is widened unevenly, so that the lattice misses the axes and the edges, where cuts tend to lie.
         wider = Cell(cell.low - 0.0311 * cell.extent, cell.high + 0.0473 * cell.extent)
         places, index = poles(self._coefficients, region, wider, precision)
         curves, moving = swept(self._coefficients, places, index, precision)
@@ -107,8 +103,8 @@ class Partition:
         suspects: list[Cell] = []
         for attempt in range(_MOST_ROUNDS + 1):
             holes = _merged([box.padded(self._margin * self.margin_unit) for box in self._singular])
-            detours = [box for box, _ in self._troubles]
-            # A trouble beside a singularity is left out with it. Any other is searched as a cell of its own.
+            detours = [box for box, _ in self._detours]
+            # A detour beside a singularity is left out with it. Any other is searched as a cell of its own.
             kept = [box for box in detours if not any(map(box.overlap, holes))]
             kept = [box for box, clean in zip(kept, self.test.clean(kept)) if clean]
             self.holes = [
@@ -126,10 +122,10 @@ class Partition:
                 suspects = []
             elif any([self._inspect(cell) for cell in suspects]):  # noqa: C419
                 suspects = []
-            else:  # too small for the lattice to show, so Cauchy's test must close in on it
+            else:  # The singularity is too small for the lattice to show, so Cauchy's test must close in on it.
                 parts = [part for cell in suspects for part in _quarters(cell)]
                 parts = [part for part, clean in zip(parts, self.test.clean(parts)) if clean is False]
-                small = [part for part in parts if part.extent.real < MARGINS[2] * self.margin_unit.real]
+                small = [part for part in parts if part.extent.real < NEAR * self.margin_unit.real]
                 self._singular += small if parts else suspects
                 suspects = [] if small else parts
 
@@ -147,7 +143,7 @@ class Partition:
 
     @property
     def has_detours(self) -> bool:
-        return bool(self._troubles)
+        return bool(self._detours)
 
     def avoid(self, places: Sequence[complex]) -> bool:
         """Keeps the contours further from these points of the chart. False if they cannot go much further."""
@@ -157,22 +153,22 @@ class Partition:
         for w in self.region.straightened().coordinates(lams):
             if any(box.holds(w) for box in moved):
                 continue
-            size, box = MARGINS[2], Cell(w, w).padded(MARGINS[2] * self.margin_unit)
-            while near := [(old, s) for old, s in self._troubles if old.overlap(box)]:
-                self._troubles = [trouble for trouble in self._troubles if trouble not in near]
+            size, box = NEAR, Cell(w, w).padded(NEAR * self.margin_unit)
+            while near := [(old, s) for old, s in self._detours if old.overlap(box)]:
+                self._detours = [trouble for trouble in self._detours if trouble not in near]
                 size = max(size, *(s if old in moved else 3 * s for old, s in near))
                 box = bounding(
                     [*box, *(corner for old, s in near for corner in old.padded((size - s) * self.margin_unit))]
                 )
-            if size > 0.3:
+            if size > _WIDEST_DETOUR:
                 return False
-            self._troubles.append((box, size))
+            self._detours.append((box, size))
             moved.append(box)
         self._divide()
         return True
 
     def drop_detours(self) -> None:
-        self._troubles = []
+        self._detours = []
         self._divide()
 
     def beside_a_hole(self, lam: complex) -> bool:

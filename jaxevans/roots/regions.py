@@ -4,23 +4,30 @@ import abc
 import cmath
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxevans.arrays import ArrayLike
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 
-_LEAST_MARGIN_UNIT = 1e-4  # so that the thinnest margin is still many roundings of the chart wide
+Points = complex | np.ndarray  # one point of the plane or of a chart, or an array of them
+Chart = tuple[np.ndarray, Points, Points]  # λ, and its derivatives in u and in v
+Number = TypeVar("Number", float, complex)
+
+_LEAST_MARGIN_UNIT = 1e-4  # This keeps the thinnest margin many roundings of the chart wide.
 
 
-def _number(owner: Any, name: str, kind: type) -> Any:
+def _number(owner: object, name: str, kind: type[Number]) -> Number:
     value = getattr(owner, name)
     try:
         number = kind(value)
     except (TypeError, ValueError):
-        number = math.nan
+        number = kind(math.nan)
     if not cmath.isfinite(number):
         raise ProblemError(f"A {type(owner).__name__}'s `{name}` must be a finite {kind.__name__}, not {value!r}.")
     object.__setattr__(owner, name, number)
@@ -60,8 +67,8 @@ class Cell(NamedTuple):
         high = complex(min(self.high.real, other.high.real), min(self.high.imag, other.high.imag))
         return Cell(low, high) if low.real < high.real and low.imag < high.imag else None
 
-    def holds(self, w: Any) -> Any:
-        return (
+    def holds(self, w: Points) -> np.ndarray:
+        return np.asarray(
             (self.low.real <= w.real)
             & (w.real < self.high.real)
             & (self.low.imag <= w.imag)
@@ -69,7 +76,7 @@ class Cell(NamedTuple):
         )
 
 
-def bounding(points: Any) -> Cell:
+def bounding(points: Sequence[complex] | np.ndarray) -> Cell:
     w = np.asarray(points)
     return Cell(complex(w.real.min(), w.imag.min()), complex(w.real.max(), w.imag.max()))
 
@@ -79,15 +86,15 @@ WHOLE = Cell(0j, 1 + 1j)
 
 class Region(abc.ABC):
     @abc.abstractmethod
-    def chart(self, w: Any) -> tuple[Any, Any, Any]:
+    def chart(self, w: Points) -> Chart:
         """λ at w = u + iv, and its derivatives in u and v."""
 
     @abc.abstractmethod
-    def coordinates(self, lam: Any) -> Any:
+    def coordinates(self, lam: Points) -> np.ndarray:
         """The inverse of `chart`, or NaN where that does not reach."""
 
     @abc.abstractmethod
-    def outside(self, lam: Any) -> Any:
+    def outside(self, lam: Points) -> np.ndarray:
         """The distance outside the boundary, negative inside. Exact close to an edge."""
 
     @abc.abstractmethod
@@ -107,7 +114,7 @@ class Region(abc.ABC):
         above = complex(math.nextafter(high.real, math.inf), math.nextafter(high.imag, math.inf))
         return Rectangle(low, high if low.real < high.real and low.imag < high.imag else above)
 
-    def contains(self, lam: Any) -> np.ndarray:
+    def contains(self, lam: ArrayLike) -> np.ndarray:
         """Whether each λ is inside or on the boundary."""
         return self.outside(np.asarray(lam, complex)) <= 0
 
@@ -124,7 +131,7 @@ class Straight(Region):
         return self
 
 
-def require_region(region: Any) -> None:
+def require_region(region: object) -> None:
     if not isinstance(region, Region):
         raise ProblemError(
             f"The region must be a je.Rectangle, je.Circle or je.HalfDisk, not {region!r}. "
@@ -154,12 +161,12 @@ class Rectangle(Straight):
     def __str__(self) -> str:
         return f"the box from {format_complex(self.lower_left)} to {format_complex(self.upper_right)}"
 
-    def chart(self, w: Any) -> tuple[Any, Any, Any]:
-        low, high = self.lower_left, self.upper_right
+    def chart(self, w: Points) -> Chart:
+        low, high, w = self.lower_left, self.upper_right, np.asarray(w)
         lam = (1 - w.real) * low.real + w.real * high.real + 1j * ((1 - w.imag) * low.imag + w.imag * high.imag)
         return lam, (high - low).real, 1j * (high - low).imag
 
-    def outside(self, lam: Any) -> Any:
+    def outside(self, lam: Points) -> np.ndarray:
         below, above = self.lower_left - lam, lam - self.upper_right
         return np.max([below.real, below.imag, above.real, above.imag], axis=0)
 
@@ -168,13 +175,13 @@ class Rectangle(Straight):
         low, high = self.lower_left, self.upper_right
         return complex(min(max(lam.real, low.real), high.real), min(max(lam.imag, low.imag), high.imag))
 
-    def coordinates(self, lam: Any) -> Any:
-        offset, diagonal = lam - self.lower_left, self.upper_right - self.lower_left
+    def coordinates(self, lam: Points) -> np.ndarray:
+        offset, diagonal = np.asarray(lam) - self.lower_left, self.upper_right - self.lower_left
         return offset.real / diagonal.real + 1j * offset.imag / diagonal.imag
 
     def margin_unit(self, unit: float) -> complex:
         diagonal = self.upper_right - self.lower_left
-        length = min(diagonal.real, diagonal.imag, max(unit, abs(float(self.outside(np.complex128(0))))))
+        length = min(diagonal.real, diagonal.imag, max(unit, abs(float(self.outside(0j)))))
         return complex(max(length / diagonal.real, _LEAST_MARGIN_UNIT), max(length / diagonal.imag, _LEAST_MARGIN_UNIT))
 
 
@@ -197,13 +204,13 @@ class Circle(Region):
     def __str__(self) -> str:
         return f"the disk of radius {self.radius:g} round {format_complex(self.center)}"
 
-    def chart(self, w: Any) -> tuple[Any, Any, Any]:
+    def chart(self, w: Points) -> Chart:
         # Unlike polar coordinates, this puts no edge through the center, where users tend to put a root.
         s, t, r = 2 * w.real - 1, 2 * w.imag - 1, self.radius
         p, q = np.sqrt(1 - t * t / 2), np.sqrt(1 - s * s / 2)
         return self.center + r * (s * p + 1j * t * q), r * (2 * p - 1j * s * t / q), r * (2j * q - s * t / p)
 
-    def coordinates(self, lam: Any) -> Any:
+    def coordinates(self, lam: Points) -> np.ndarray:
         z = np.where(self.contains(lam), (lam - self.center) / self.radius, np.nan)
         s, t = (
             (np.sqrt(abs(2 + a * a - b * b + math.sqrt(8) * a)) - np.sqrt(abs(2 + a * a - b * b - math.sqrt(8) * a)))
@@ -212,11 +219,11 @@ class Circle(Region):
         )
         return (s + 1) / 2 + 1j * (t + 1) / 2
 
-    def outside(self, lam: Any) -> Any:
-        return abs(lam - self.center) - self.radius
+    def outside(self, lam: Points) -> np.ndarray:
+        return np.abs(lam - self.center) - self.radius
 
     def straightened(self) -> Straight:
-        # Uneven, so that no edge or line of division falls on a round number.
+        # The box is uneven, so that no edge or line of division falls on a round number.
         return Rectangle(self.center - self.radius * (1.0137 + 1.0171j), self.center + self.radius * (1.0113 + 1.0193j))
 
 
@@ -245,16 +252,16 @@ class HalfDisk(Straight):
     def _depth(self) -> float:
         return math.log(self.radius / self.indent)
 
-    def chart(self, w: Any) -> tuple[Any, Any, Any]:
+    def chart(self, w: Points) -> Chart:
         lam = self.indent * np.exp(w.real * self._depth + 1j * math.pi * (w.imag - 0.5))
         return lam, lam * self._depth, 1j * math.pi * lam
 
-    def outside(self, lam: Any) -> Any:
-        r = abs(lam)
+    def outside(self, lam: Points) -> np.ndarray:
+        r = np.abs(lam)
         return np.max([self.indent - r, r - self.radius, r * (abs(np.angle(lam)) - math.pi / 2)], axis=0)
 
-    def coordinates(self, lam: Any) -> Any:
-        return np.log(abs(lam) / self.indent + 1e-300) / self._depth + 1j * (np.angle(lam) / math.pi + 0.5)
+    def coordinates(self, lam: Points) -> np.ndarray:
+        return np.log(abs(lam) / self.indent + TINY) / self._depth + 1j * (np.angle(lam) / math.pi + 0.5)
 
     def margin_unit(self, unit: float) -> complex:
         return min(1.0, self._depth) * complex(1 / self._depth, 1 / math.pi)

@@ -7,23 +7,24 @@ import numpy as np
 
 from jaxevans.roots.contour import Contours, Exhausted, Panels
 from jaxevans.roots.regions import Cell, Region, Straight, bounding
+from jaxevans.roots.tolerance import ROUNDING
 
-_SMOOTH = 1e-5  # the relative roughness of a panel, on which Cauchy's theorem then holds to 1e-10
-_HOLOMORPHIC = 1e-8  # how nearly it must hold
-NOISE = 1e-9  # of a coefficient, relative to its size
+_SMOOTH = 1e-5  # On panels of this relative roughness, Cauchy's theorem holds to about its square.
+_HOLOMORPHIC = 1e-8  # A cell is clean if the theorem holds to this, which leaves room for many such panels.
+NOISE = 1e-9  # A coefficient's rounding errors may be this share of its size.
 _PANELS_FOR_A_CELL = 150
-_LATTICE, _FINER = 12, 4  # squares along a side of the first lattice, and of the one inside a square
-_ZOOM = 5  # lattice points on each side of a suspected pole
-_MOST_POLES = 3  # for each coefficient and lattice. Any others are found when the cells round these are checked.
-_THIN = 0.02  # of the chart, the thickest box round a slanting piece of a cut
-_FAINTEST = 3e-3  # jump that is followed, relative to the whole change along a line
+_LATTICE, _FINER = 12, 4  # These are the squares to a side of the first lattice, and of one inside a square.
+_ZOOM = 5  # A suspected pole is sought on a lattice with this many points on each side of it.
+_MOST_POLES = 3  # A lattice gives this many for each coefficient. Cauchy's test on the cells then shows any others.
+_THIN = 0.02  # A slanting piece of a cut is divided until its box is this share of the chart thick.
+_FAINTEST = 3e-3  # A jump is followed if it is at least this share of the whole change along a line.
 # Row j measures how much of four successive changes is a jump in the j-th, and not a linear trend.
 _JUMPS = np.eye(4) - np.vander(np.arange(4), 2) @ np.linalg.pinv(np.vander(np.arange(4), 2))
 _JUMPS /= np.sqrt(_JUMPS.diagonal())[:, None]
 
 
 class Coefficients(abc.ABC):
-    """Scalar functions of λ, each of size about one, that f is holomorphic wherever they all are.
+    """Scalar functions of λ, each of size about one, such that f is holomorphic wherever they all are.
 
     The first `chained` of them sample a continuum in order, so that a pole which moves along them sweeps out a cut.
     Only the first `with_poles` can have poles.
@@ -58,9 +59,8 @@ class CauchyTest(Contours):
     def judge(self, panels: Panels, depth: int) -> tuple[np.ndarray, np.ndarray]:
         panels = panels._replace(values=np.delete(panels.values, self.ignored, axis=2))
         sizes = abs(panels.values).max(axis=1) + NOISE / _SMOOTH
-        return (panels.roughness() <= _SMOOTH * panels.lengths[:, None] * sizes).all(axis=1), np.isnan(sizes).any(
-            axis=1
-        )
+        smooth = panels.roughness() <= _SMOOTH * panels.lengths[:, None] * sizes
+        return smooth.all(axis=1), np.isnan(sizes).any(axis=1)
 
     def clean(self, cells: Sequence[Cell]) -> list[bool | None]:
         """Whether each cell, with its edges, is free of singularities. None if that is too dear to tell."""
@@ -147,10 +147,8 @@ def poles(
     values = coefficients.values(lam.ravel()).reshape(*lam.shape, -1)[..., : coefficients.with_poles]
     # Round each square, the trapezoidal rule for the integral, which vanishes for a linear function.
     rising, falling = lam[1:, 1:] - lam[:-1, :-1], lam[1:, :-1] - lam[:-1, 1:]
-    defect = (values[1:, 1:] - values[:-1, :-1]) * falling[..., None] - (values[1:, :-1] - values[:-1, 1:]) * rising[
-        ..., None
-    ]
-    defect = np.nan_to_num(abs(defect / rising[..., None]))
+    defect = (values[1:, 1:] - values[:-1, :-1]) * (falling / rising)[..., None] - (values[1:, :-1] - values[:-1, 1:])
+    defect = np.nan_to_num(abs(defect))
     around = np.lib.stride_tricks.sliding_window_view(np.pad(defect, ((1, 1), (1, 1), (0, 0))), (3, 3), (0, 1))
     peaks = np.where((defect >= around.max(axis=(3, 4))) & (defect > NOISE), defect, 0).reshape(_LATTICE**2, -1)
     order = np.argsort(-peaks, axis=0)[:_MOST_POLES]
@@ -158,7 +156,7 @@ def poles(
     square = order[rank, index]
     place, spacing = (lam[1:, 1:] - rising / 2).ravel()[square], abs(rising).ravel()[square] / 3
     offsets = np.arange(-_ZOOM, _ZOOM + 1) + 0.13 + 1j * (np.arange(-_ZOOM, _ZOOM + 1)[:, None] + 0.29)
-    heights = [np.zeros(len(place))] * 2
+    heights = [np.zeros(len(place))] * 2  # of each suspect's Laplacian, on the first lattice and on the latest
     while len(place):
         near = place[:, None, None] + spacing[:, None, None] * offsets
         v = coefficients.own_values(near.reshape(len(near), -1), index).reshape(near.shape)
@@ -171,10 +169,8 @@ def poles(
         heights = [np.where(heights[0] > 0, heights[0], height)[keep], height[keep]]
         place, spacing, index = place[keep], 0.4 * spacing[keep], index[keep]
         _, along_u, along_v = region.chart(region.coordinates(place))
-        if (
-            spacing
-            < np.maximum(np.minimum(abs(along_u) * precision.real, abs(along_v) * precision.imag), 1e-14 * abs(place))
-        ).all():
+        wanted = np.minimum(abs(along_u) * precision.real, abs(along_v) * precision.imag)
+        if (spacing < np.maximum(wanted, ROUNDING * abs(place))).all():
             break
     grown = heights[1] >= 10 * heights[0]
     return region.coordinates(place[grown]), index[grown]

@@ -7,7 +7,7 @@ import numpy as np
 from jax.core import Tracer
 
 DEFAULT_TOL = 1e-10
-ROUNDING = 1.5e-14  # no error is stated below this, relative to `Tolerance.rounding_scale`
+ROUNDING = 1.5e-14  # No error is stated below this share of `Tolerance.rounding_scale`.
 # A unit is known only to within this factor. Errors are allowed for the greater value, and rounding for the lesser.
 _SLACK = 16
 
@@ -29,7 +29,8 @@ class Tolerance(NamedTuple):
         """What rounding is relative to."""
         return self._at_least(self.unit / _SLACK, lam)
 
-    grain = rounding_scale
+    def grain(self, lam: Any) -> Any:
+        return self.rounding_scale(lam)
 
     def scale(self, lam: Any) -> Any:
         """What `tol` is relative to. It never exceeds max(1, |λ|), which is the bound that users are promised."""

@@ -117,7 +117,7 @@ class Enclosure:
 
     def located(self) -> Zeros:
         self._locator.locate(self.contours, list(self.counts))
-        blurred, uncounted = [], []
+        blurred, uncounted = list[Cluster](), list[Cell]()
         if noisy := self._noisy + self._locator.noisy:
             blurred, uncounted = sifted(self.contours, self.partition, self._locator, noisy)
         return Zeros(self.so_far(), blurred, uncounted, self._locator.lost)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from jaxevans.roots.regions import WHOLE, Rectangle, Region
 from jaxevans.roots.singularities import jumps
 from jaxevans.roots.zeros import Enclosure, TooMany
 from jaxevans.shooting.methods import Method
-from jaxevans.spectrum.sheet import INSIDE, Gap, Sheet, TooOscillatory
+from jaxevans.spectrum.sheet import INSIDE, Gap, Progress, Sheet, TooOscillatory
 
 # The far field's modes are counted at this many points of the boundary, and on a lattice of this side within it.
 _BOUNDARY_POINTS, _LATTICE = 97, 6
-# Searching a region in parts stops after this many failures. Most come at once, when no mesh can be made. One that
-# comes only after counting costs far more, and weighs accordingly.
-_MOST_FAILURES, _LATE_FAILURE = 40, 20
+# Searching a region in parts stops after this many failures. Most come at once, when no mesh can be made. Those that
+# come after evaluating D, or after passing very many roots, cost far more, and weigh accordingly.
+_MOST_FAILURES, _LATE_FAILURE, _CROWDED_FAILURE = 40, 5, 20
 
 
 class Findings(NamedTuple):
@@ -63,7 +63,9 @@ def _crossed_ends(system: System, lam: complex) -> tuple[int, ...]:
 class RegionSearch:
     """Searches D's own sheet, and one more for each other number of decaying modes at which the conditions add up."""
 
-    def __init__(self, system: System, region: Region, tol: float, method: Method | None, most: int, bar: Any) -> None:
+    def __init__(
+        self, system: System, region: Region, tol: float, method: Method | None, most: int, bar: Progress
+    ) -> None:
         if method is not None and method.representation.has_poles:
             raise ProblemError(
                 "With a fixed chart D has poles, which the argument principle would subtract from the count. "
@@ -77,6 +79,10 @@ class RegionSearch:
 
     def of_part(self, part: Region) -> "RegionSearch":
         return RegionSearch(self.system, part, *self._settings)
+
+    @property
+    def planned(self) -> bool:
+        return any(sheet.planned for sheet in self._sheets)
 
     def _count_on(self, system: System) -> None:
         self._sheets.append(sheet := Sheet(system, self.region, *self._settings, true_only=system is not self.system))
@@ -137,7 +143,7 @@ class RegionSearch:
 def _meets(region: Region, box: Rectangle) -> bool:
     """False only if the box is clear of the region."""
     middle = (box.lower_left + box.upper_right) / 2
-    return bool(region.outside(np.complex128(middle)) <= abs(box.upper_right - middle))
+    return bool(region.outside(middle) <= abs(box.upper_right - middle))
 
 
 def in_parts(search: RegionSearch) -> Findings | None:
@@ -148,11 +154,13 @@ def in_parts(search: RegionSearch) -> Findings | None:
     while failed and failures < _MOST_FAILURES:
         box = failed.popleft()
         for part in filter(functools.partial(_meets, region), map(box.box_round, halved(box, WHOLE))):
+            own = search.of_part(part)
             try:
-                parts[part] = search.of_part(part).findings()
+                parts[part] = own.findings()
             except (ConvergenceError, ProblemError) as error:
                 failed.append(part)
-                failures += _LATE_FAILURE if isinstance(error, TooMany | TooOscillatory) else 1
+                crowded = isinstance(error, TooMany | TooOscillatory)
+                failures += _CROWDED_FAILURE if crowded else _LATE_FAILURE if own.planned else 1
             except KeyboardInterrupt:
                 failed.append(box)
                 failures = _MOST_FAILURES
@@ -165,7 +173,7 @@ def in_parts(search: RegionSearch) -> Findings | None:
         for cluster, resonance in zip(found.clusters, found.resonances):
             # Two parts both have a root that is on the line between them.
             repeated = any(abs(cluster.centre - other.centre) <= cluster.radius + other.radius for other in earlier)
-            if part.outside(np.complex128(cluster.centre)) <= cluster.radius and not repeated:
+            if part.outside(cluster.centre) <= cluster.radius and not repeated:
                 clusters.append(cluster)
                 resonances.append(resonance)
     return Findings(

@@ -3,7 +3,7 @@
 import contextlib
 import enum
 from collections.abc import Iterator
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -30,6 +30,12 @@ _STEPS_BESIDE_A_CUT, _ROOTS_BESIDE_A_CUT = 3000, 1000  # Beyond either, a wider 
 _MOST_PROPORTION = 1e8  # A box that holds a cut may be this many times the size of λ there.
 _COUNTING_LEVEL = 1e-8  # A classical method counts at this accuracy. Its steps are dear, so only roots get finer ones.
 _FINEST_FOR_A_CLUSTER = 1e-13  # Beyond this level, rounding spreads a multiple root further than the mesh does.
+
+
+class Progress(Protocol):
+    """A progress bar, which counts the evaluations of D."""
+
+    def update(self, count: int, /) -> object: ...
 
 
 class TooOscillatory(ConvergenceError):
@@ -64,7 +70,7 @@ class Sheet:
         tol: float,
         method: Method | None,
         most: int,
-        bar: Any,
+        bar: Progress,
         true_only: bool = False,
     ) -> None:
         self.system, self.region, self.true_only, self._most, self._bar = system, region, true_only, most, bar
@@ -78,7 +84,7 @@ class Sheet:
         self._require_in_proportion()
 
     def _require_in_proportion(self) -> None:
-        """A box's chart is rounded relative to the box, so the margin round a cut near 0 would swallow all there."""
+        """Refuses a box so large that its rounding would make the margin round a cut wider than the λ there."""
         searched = self._partition.region
         for hole in self._partition.holes if isinstance(searched, Rectangle) else ():
             nearest = searched.box_round(hole).nearest_to(0j)
@@ -129,6 +135,11 @@ class Sheet:
             except (ConvergenceError, TooMany):
                 if not self._partition.widen():
                     raise
+
+    @property
+    def planned(self) -> bool:
+        """Whether the search came as far as to evaluate D."""
+        return self._enclosure is not None
 
     @property
     def _as_asked(self) -> bool:
@@ -194,9 +205,9 @@ class Sheet:
         """Those that had been located when the search was stopped, with their errors on the present mesh."""
         if self._enclosure is None:
             return []
-        return self._off_the_cuts(self._with_errors(self._enclosure.contours.f, self._enclosure.so_far(), []))
+        return self._off_the_cuts(self._with_errors(self.d, self._enclosure.so_far(), []))
 
-    def _with_errors(self, d: Any, clusters: list[Cluster], finished: list[Cluster]) -> list[Cluster]:
+    def _with_errors(self, d: Discretized, clusters: list[Cluster], finished: list[Cluster]) -> list[Cluster]:
         clusters = with_errors(d, clusters, finished, self._reach)
         if (level := d.level or 0) <= 3 * self.tolerance.tol:
             return clusters
@@ -229,7 +240,7 @@ class Sheet:
         return recentred(self.d, clusters, self._reach), moved
 
     def _off_the_cuts(self, clusters: list[Cluster]) -> list[Cluster]:
-        """Errors move a root that is on a cut off it, and split a multiple one. Those belong to the margin."""
+        """Leaves a root to the margin if it may be on a cut. Errors move such a root off it, or split it in two."""
         partition, region, kept = self._partition, self._partition.region.straightened(), []
         for cluster in clusters if partition.holes else ():
             box = bounding(region.coordinates(cluster.centre + 4 * cluster.radius * np.array([1, 1j, -1, -1j])))
@@ -264,12 +275,11 @@ class Sheet:
             lam, along_u, along_v = region.chart(hole.rim(9))
             wanted = self.region.outside(lam) <= abs(lam - lam[0]).max() / 8 if region is not self.region else True
             if self.true_only:
-                wanted = wanted & (growing_modes(self.system, far_points(self.system), lam) == self.system.form.k).all(
-                    axis=0
-                )
+                counts = growing_modes(self.system, far_points(self.system), lam)
+                wanted = wanted & (counts == self.system.form.k).all(axis=0)
             low, high = bounding(lam)
             if np.any(wanted) and low.real < high.real and low.imag < high.imag:
                 size = hole.high - hole.low
-                width = np.max(np.minimum(abs(along_u) * size.real, abs(along_v) * size.imag))
+                width = np.max(np.minimum(np.abs(along_u) * size.real, np.abs(along_v) * size.imag))
                 boxes.append((Rectangle(low, high), float(width)))
         return boxes

@@ -1,6 +1,7 @@
 """Parts of a spectrum, for the questions that search more than they report."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxevans.roots.regions import Region
 from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.search import warn_of_errors as warn_of_errors
 
+Column = np.ndarray | Sequence[complex]
 _ARRAYS = "values", "multiplicities", "errors", "converged", "resonances", "on_boundary"
 
 
@@ -18,7 +20,7 @@ def selected(spectrum: Spectrum, chosen: np.ndarray, **changes: Any) -> Spectrum
     return dataclasses.replace(spectrum, **{name: getattr(spectrum, name)[chosen] for name in _ARRAYS} | changes)
 
 
-def extended(spectrum: Spectrum, values: Any, multiplicities: Any, errors: Any, converged: Any) -> Spectrum:
+def extended(spectrum: Spectrum, values: Column, multiplicities: Column, errors: Column, converged: Column) -> Spectrum:
     """A spectrum with more eigenvalues, which are no resonances."""
     more = values, multiplicities, errors, converged, *np.zeros((2, len(values)), bool)
     arrays: dict[str, Any] = {name: np.append(getattr(spectrum, name), new) for name, new in zip(_ARRAYS, more)}
