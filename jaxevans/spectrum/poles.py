@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-_LOOP = 1e-4 * np.exp(2j * np.pi * np.arange(8) / 8)  # This goes round a candidate, relative to its size.
+from jaxevans.linalg.series import circle, taylor
+
+_LOOP = 1e-4 * circle(8)  # This goes round a candidate, relative to its size.
 _FAINTEST = 1e-11  # A share of an entry on that loop that is greater than this is not rounding.
 
 
@@ -35,9 +37,9 @@ def poles(function: Callable[[np.ndarray], np.ndarray], rings: np.ndarray) -> np
         if len(candidates):
             loops = candidates[:, None] + np.maximum(abs(candidates), inner)[:, None] * _LOOP
             around = function(loops.ravel()).reshape(*loops.shape, -1)
-            terms = abs(np.fft.fft(around, axis=1))
+            terms = np.abs(taylor(around.swapaxes(1, 2))[0])
             # The last two terms are negative powers, unless the middle ones show noise, or a series that falls slowly.
-            floor = _FAINTEST * abs(around).sum(axis=1) + 10 * terms[:, 3] + 100 * terms[:, 4]
-            negative = terms[:, -2:].max(axis=1) > floor
+            floor = _FAINTEST * abs(around).mean(axis=1) + 10 * terms[..., 3] + 100 * terms[..., 4]
+            negative = terms[..., -2:].max(axis=-1) > floor
             found += candidates[negative.any(axis=1)].tolist()
     return np.array(found, complex)
