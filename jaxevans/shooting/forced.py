@@ -133,9 +133,10 @@ def _unit_rows(matrix: Array) -> Array:
     return 1 / (abs(matrix.real) + abs(matrix.imag)).max(axis=1, keepdims=True)
 
 
+@jax.jit
 def factored(equations: Equations) -> Factors:
-    """The work that all right-hand sides share. It is a constant of differentiation."""
-    rule, h, a, transfers, left, right = lax.stop_gradient(equations)
+    """The work that all right-hand sides share."""
+    rule, h, a, transfers, left, right = equations
     n = a.shape[-1]
 
     def step(rows: Array, samples: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -179,15 +180,35 @@ def _swept(factors: Factors, residuals: Values) -> Values:
     return Values(jnp.concatenate([unknowns[:, 0], last[None]]), unknowns[:, 1:])
 
 
-def solved(equations: Equations, factors: Factors, source: Array) -> Values:
-    """The solutions for (steps, stages, n, m) samples of f. Derivatives of every order reuse the factors."""
-    steps, _, n, m = source.shape
-    lengths = (equations.h[:, None] * (equations.rule.weights > 0)[None])[..., None, None]
-    right = Values(jnp.zeros((steps + 1, n, m), complex), lengths * source.astype(complex))
-    sweep = functools.partial(_swept, factors)
-    return lax.custom_linear_solve(
-        functools.partial(_residuals, equations),
-        right,
-        lambda _, b: sweep(b),
-        lambda _, b: jax.vjp(sweep, b)[1](b)[0],
+def _right_side(rule: Stages, h: AnyArray, source: Array) -> Values:
+    lengths = (h[:, None] * (rule.weights > 0)[None])[..., None, None]
+    return Values(jnp.zeros((len(h) + 1, *source.shape[2:]), complex), lengths * source.astype(complex))
+
+
+def response(rule: Stages, h: AnyArray, factors: Factors, source: Array) -> Array:
+    """The solutions at the stages, for (steps, stages, n, m) samples of f, as a function of those alone."""
+    return _swept(factors, _right_side(rule, h, source)).stages
+
+
+def solved(equations: Equations, source: Array) -> Values:
+    """The solutions as functions of the equations too. Derivatives of every order reuse one set of factors."""
+    (steps, _, n, m), factors = source.shape, factored(lax.stop_gradient(equations))
+
+    # `custom_linear_solve` gets one array, as it fails to differentiate a pair of which only one part varies.
+    def packed(y: Values) -> Array:
+        return jnp.concatenate([y.nodes, y.stages.reshape(-1, n, m)])
+
+    def unpacked(y: Array) -> Values:
+        return Values(y[: steps + 1], y[steps + 1 :].reshape(source.shape))
+
+    def sweep(b: Array) -> Array:
+        return packed(_swept(factors, unpacked(b)))
+
+    return unpacked(
+        lax.custom_linear_solve(
+            lambda y: packed(_residuals(equations, unpacked(y))),
+            packed(_right_side(equations.rule, equations.h, source)),
+            lambda _, b: sweep(b),
+            lambda _, b: jax.vjp(sweep, b)[1](b)[0],
+        )
     )

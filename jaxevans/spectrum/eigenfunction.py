@@ -244,7 +244,7 @@ def _driven(system: System, nodes: Array, sizes: Array, lam: Array, ends: _Ends,
     a = a * (sizes[None] / sizes[:, None])[None, None] - source * probe[None, None, None]
     transfers = forced.on_steps(system.form, nodes[:-1], ends.transfers)
     equations = forced.Equations(rule, h, a, transfers, ends.left, ends.right)
-    y = forced.solved(equations, forced.factored(equations), source)
+    y = forced.solved(equations, source)
     values = jnp.concatenate([(transfers @ y.nodes[:-1])[:, None], y.stages, y.nodes[1:, None]], axis=1)
     # At a singular end the user's variables are these times factors that may vary, and restorers hold their values.
     factors = jnp.vectorize(lambda t: forced.user_variables(system, t)[2], signature="()->(n)")(x)[..., None]

@@ -1,0 +1,221 @@
+"""Gains to a tolerance, on meshes that are refined until the fine and the rough version agree."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxevans.arrays import AnyArray, Array, HostArray
+from jaxevans.devices import batch_size
+from jaxevans.linalg.floats import EPS
+from jaxevans.planning.choice import tolerance_for
+from jaxevans.planning.meshes import probes
+from jaxevans.problem import LEFT, RIGHT
+from jaxevans.spectrum.nonmodal import green, matrix
+from jaxevans.spectrum.nonmodal.operator import Samples
+from jaxevans.spectrum.nonmodal.plan import Plan
+from jaxevans.spectrum.sharding import over_devices
+
+T = TypeVar("T")
+
+MOST_MESHES = 10
+LANCZOS_STEPS = (24, 96, 384)  # each is tried where the one before has not converged
+_MAP_STEPS = (12, 48)  # the same, for the few digits of a map
+_ROUNDING = 200 * EPS  # the relative change of the operator that a solve amounts to
+_FEWEST_FOR_A_MATRIX = 64  # values of λ, for which a Schur form pays
+_LANES = 128  # of a call on the Schur form, so that its products run at full speed and its vectors stay in cache
+_SHAPE = 1e-4  # of the tolerance: the unresolved energy that an optimal function may have
+
+
+class Gains(NamedTuple):
+    """For each λ. The parts of the error are relative."""
+
+    values: AnyArray
+    truncation: AnyArray
+    rounding: AnyArray
+
+    @property
+    def errors(self) -> AnyArray:
+        return self.values * (self.truncation + self.rounding)
+
+    def excess(self, tol: float) -> AnyArray:
+        """The error of truncation over the least that is worth aiming at."""
+        return np.nan_to_num(self.truncation / np.maximum(tol, 4 * self.rounding), nan=np.inf)
+
+
+def compared(xp: Any, fine: green.Optimum, rough: green.Optimum, far: AnyArray, sizes: AnyArray) -> Gains:
+    """From the two versions, the gains of waves `far` out, and the sizes of λ. `xp` is NumPy or `jax.numpy`."""
+    values = xp.maximum(fine.gain, far)
+    # If far waves gain more than any forcing on the mesh, one that reaches further might beat them by about as much.
+    truncation = 2 * abs(fine.gain - rough.gain) / values + (values - fine.gain) / values + fine.residual
+    # A change δL of the operator changes the gain by its square times ⟨forcing, δL response⟩.
+    rounding = _ROUNDING * (1 + values * sizes * fine.shares.overlap)
+    singular = (rounding >= 1) | xp.isinf(far)
+    return Gains(xp.where(singular, np.inf, values), xp.where(singular, 0, truncation), xp.where(singular, 1, rounding))
+
+
+def far_waves(plan: Plan, tol: float, fields: dict[int, Any], lams: HostArray) -> tuple[HostArray, ...]:
+    """For each λ: how many modes grow, the gain of far waves, and the wavenumber that each step divides out."""
+    counts, waves = plan.growing(fields, lams), np.zeros((len(lams), plan.steps))
+    gains, off = np.where(counts < 0, np.inf, 0), np.flatnonzero(counts >= 0)
+    for side in (side for side in (LEFT, RIGHT) if side in fields and len(off)):
+        wavenumbers, highest = fields[side].peaks(lams[off], plan.free, tol)
+        gains[off], tail = np.maximum(gains[off], highest), plan.tail(side)
+        waves[np.ix_(off, tail)] = wavenumbers[:, np.arange(len(tail))[::-1] % 2]
+    return counts, gains, waves
+
+
+def shift_for(plan: Plan, lams: HostArray, tol: float) -> tuple[complex, int, green.States]:
+    """`Plan.shift`, outside a circle that holds these λ."""
+    centre = complex(lams.real.min() + lams.real.max(), lams.imag.min() + lams.imag.max()) / 2
+    size = float(tolerance_for(plan.system, tol, lams).size(centre))
+    return plan.shift(centre, 2 * max(abs(lams - centre).max(), size))
+
+
+def escalated(
+    compute: Callable[[HostArray, int], T],
+    residual: Callable[[T], HostArray],
+    count: int,
+    tol: float,
+    ladder: tuple[int, ...],
+) -> T:
+    """`compute(lanes, steps)` for this many lanes, with more steps of Lanczos's iteration for those that need them."""
+    results = jax.tree.map(np.array, compute(np.arange(count), ladder[0]))
+    for steps in ladder[1:]:
+        if len(slow := np.flatnonzero(residual(results) > tol / 2)):
+            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(compute(slow, steps))):
+                whole[slow] = part
+    return results
+
+
+def joined(parts: list[T]) -> T:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def by_frames(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, green.Optimum]:
+    """Each λ has a factorization of its own, and its own far fields."""
+    counts, far, waves = far_waves(plan, tol, plan.far_fields(plan.fine), lams)
+    shift, shift_k = (None, 0) if plan.free or (counts < 0).all() else shift_for(plan, lams, tol)[:2]
+
+    def version(samples: Samples) -> green.Optimum:
+        @functools.lru_cache(maxsize=1)  # Without tails, all λ have the same waves.
+        def allowed(waves: tuple[float, ...]) -> Array | green.States:
+            if shift is None:
+                return green.lifts(samples, plan.directions)
+            return green.states(samples, plan.directions, shift_k, shift, shift, np.array(waves))
+
+        def one(i: int) -> green.Optimum:
+            if counts[i] < 0:
+                nothing = np.zeros(samples.a1.shape[:3], complex)
+                return green.Optimum(1.0, 0.0, *[nothing] * 3, green.Shares(*np.zeros((2, plan.steps)), 1.0))
+            # Where far waves gain most, there is a crowd of singular values to tell apart.
+            for steps in LANCZOS_STEPS:
+                found = green.optimum(samples, allowed(tuple(waves[i])), int(counts[i]), steps, lams[i], waves[i])
+                if not found.residual > tol / 2:
+                    break
+            return found
+
+        return jax.tree.map(lambda *leaves: np.array(leaves), *map(one, range(len(lams))))
+
+    fine, rough = version(plan.fine), version(plan.rough)
+    return compared(np, fine, rough, far, tolerance_for(plan.system, tol, lams).size(lams)), fine
+
+
+def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any) -> Gains:
+    """All λ share one Schur form, as they can where no far field depends on them."""
+    from scipy.linalg import schur
+
+    shift, k, states = shift_for(plan, lams, tol)
+
+    def gains(states: green.States, bar: Any) -> tuple[HostArray, HostArray]:
+        shared = np.complex128(shift), schur(matrix.compact(states), "complex")[0]
+
+        def compute(lanes: HostArray, steps: int) -> tuple[HostArray, HostArray]:
+            function, shown = functools.partial(matrix.schur_gains, steps), bar if steps == _MAP_STEPS[0] else None
+            key = (matrix.schur_gains, steps)
+            return over_devices(plan.system, key, function, shared, lams[lanes], batch_size(_LANES), shown)
+
+        return escalated(compute, lambda found: found[1], len(lams), tol, _MAP_STEPS)
+
+    fine, residual = gains(states, bar)
+    rough = gains(
+        green.states(plan.rough, plan.directions, k, shift, np.complex128(shift), np.zeros(plan.steps)), None
+    )[0]
+    # Here rounding is relative to the whole matrix. Where that matters, the point is left to the frames.
+    rounding = _ROUNDING * (1 + fine * abs(lams - shift))
+    return Gains(fine, np.where(rounding < tol, 2 * abs(fine - rough) / fine + residual, np.inf), rounding)
+
+
+def settled(plan: Plan, lams: HostArray, tol: float, whole: bool = False) -> tuple[Plan, Gains, green.Optimum]:
+    """The best of ever finer meshes for a few λ. With `whole`, it resolves their optimal functions too."""
+    tried: list[tuple[float, Plan, Gains, green.Optimum]] = []
+    for _ in range(MOST_MESHES):
+        gains, optimum = by_frames(plan, lams, tol)
+        excess = gains.excess(tol)
+        is_shape = whole and excess.max() <= 1
+        if whole:
+            excess = np.maximum(
+                excess, np.where(is_attained(gains, optimum), left_out(plan, optimum) / (_SHAPE * tol), 0)
+            )
+        tried.append((float(excess.max()), plan, gains, optimum))
+        stalled = len(tried) > 3 and tried[-1][0] > tried[-4][0] / 2
+        if excess.max() <= 1 or stalled:
+            break
+        shares = jax.tree.map(lambda part, failing=excess > 1: part[failing], optimum.shares)
+        plan = plan.refined(shares, _SHAPE * tol if is_shape else tol, is_shape)
+        if not plan.is_affordable or not (plan.free or plan.holds_states):
+            break
+    # A mesh on which the gain is right is better than any on which only the functions are nearly so.
+    return min(tried, key=lambda attempt: (max(attempt[2].excess(tol).max(), 1), attempt[0]))[1:]
+
+
+def is_attained(gains: Gains, optimum: green.Optimum) -> HostArray:
+    """Whether the optimum is a function, and not a limit of waves that go ever further out."""
+    return np.isfinite(gains.values) & (optimum.gain >= gains.values)
+
+
+def left_out(plan: Plan, optimum: green.Optimum) -> HostArray:
+    """The share of each optimum's energy that the core of the mesh does not hold or does not resolve."""
+    tails = np.r_[plan.tail(LEFT), plan.tail(RIGHT)]
+    return optimum.shares.unresolved[:, plan.core].sum(axis=1) + optimum.shares.energies[:, tails].sum(axis=1)
+
+
+def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any) -> Gains:
+    """For any number of λ. The mesh is made for a few of them, and made again for the worst of those that it fails."""
+    form, pending = plan.system.form, np.arange(len(lams))
+    results = Gains(np.full(len(lams), np.nan), np.full(len(lams), np.inf), np.zeros(len(lams)))
+    # At a bare end solutions have died out, so that its condition may be frozen at the shift.
+    shares_matrix, chosen = plan.bare_sides == form.open_sides, probes(plan.system, lams)
+
+    def keep(lanes: HostArray, found: Gains) -> None:
+        better = ~(found.excess(tol) > results.excess(tol)[lanes])
+        for whole, part in zip(results, found):
+            whole[lanes[better]] = part[better]
+
+    for turn in range(MOST_MESHES):
+        before, (plan, found, _) = plan, settled(plan, chosen, tol / (4 if len(pending) > len(chosen) else 1))
+        if turn > 1 and plan is before:
+            break
+        if len(chosen) == len(pending):
+            keep(pending, Gains(*(part[np.argmax(lams[pending, None] == chosen, axis=1)] for part in found)))
+            break
+        shown = None if turn else bar
+        if shares_matrix and plan.holds_states and len(pending) >= _FEWEST_FOR_A_MATRIX:
+            keep(pending, found := by_matrix(plan, lams[pending], tol, shown))
+            # A finer mesh may mend an error of truncation, but what the matrix loses to rounding is for the frames.
+            shares_matrix = np.isfinite(found.truncation[found.excess(tol) > 1]).sum() >= _FEWEST_FOR_A_MATRIX
+        else:
+            for some in np.array_split(pending, -(-len(pending) // _LANES)):
+                keep(some, by_frames(plan, lams[some], tol)[0])
+                if shown is not None:
+                    shown.update(len(some))
+        excess = results.excess(tol)
+        if not len(pending := np.flatnonzero(excess > 1)):
+            break
+        worst = pending[
+            np.argsort(-np.where(np.isfinite(results.truncation), excess, 0)[pending])[: 1 + len(pending) // 8]
+        ]
+        chosen = probes(plan.system, lams[pending if len(pending) <= 8 else worst])
+    return results

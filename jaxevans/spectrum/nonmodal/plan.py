@@ -1,0 +1,277 @@
+"""A mesh for forced solutions, and how it is refined where the optimal ones show that it must be.
+
+Where A has a limit, the mesh goes on beyond its core in a tail of steps that grow geometrically. They need not resolve
+the waves on them: for constant A, Gauss collocation keeps the invariant subspaces and the energy of the exact problem,
+and has only to damp each wave somewhere. A wave that decays very slowly is damped on steps from which its own
+oscillation has been divided out, so the steps of a tail take the two wavenumbers of greatest gain in turn.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxevans.arrays import HostArray
+from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.planning.choice import tolerance_for
+from jaxevans.planning.features import divided
+from jaxevans.planning.meshes import probes, skeleton
+from jaxevans.planning.scales import component_sizes, spread
+from jaxevans.planning.solutions import Functions, Piecewise
+from jaxevans.problem import LEFT, RIGHT, SIDES, System
+from jaxevans.problem.checks import far_point
+from jaxevans.problem.statement import Energy
+from jaxevans.shooting import forced
+from jaxevans.shooting.collocation import CHECK_STAGES, STAGES
+from jaxevans.spectrum.nonmodal import green, operator
+from jaxevans.spectrum.nonmodal.far_fields import FarField
+from jaxevans.spectrum.nonmodal.operator import Elements, Samples
+
+_RATIO = 4.0  # of neighbouring steps in a tail
+_LONGEST_TAIL = 20  # steps. The last is then so long that rounding hides what it could add.
+_DRAWN_IN = 0.7  # where the rough version cuts an end that has no tail. An error like 1/length² is then doubled.
+_MOST_STEPS = 1024
+_MOST_ENTRIES = 2**25  # of the factors at one λ, which is half a gigabyte
+_MOST_STATES = 2100  # whose matrix takes half a minute to decompose
+_WORTH_SPLITTING = 0.01  # of the greatest unresolved share
+_BENIGN = 100.0  # the most that the gain at a shift may exceed that of a normal operator
+_LEAK = 1e-4  # of the responses, from states without energy. Those that are merely too faint to keep give far less.
+
+
+def _padded(count: int) -> int:
+    """The next of 4, 6, 8, 12, 16, ..., so that few sizes are compiled."""
+    power = 2 ** max((count - 1).bit_length(), 2)
+    return power * 3 // 4 if 4 < count <= power * 3 // 4 else power
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """The pairs are for the left and the right end."""
+
+    system: System  # with known values
+    energy: Energy
+    sizes: HostArray  # of the components of Y
+    nodes: HostArray  # of the core
+    tails: tuple[int, int]  # how many steps each has
+    first: float  # the length of their first step
+    bounds: HostArray  # (rough, side): how far out each version samples A
+    directions: HostArray = dataclasses.field(default_factory=lambda: np.zeros(0))  # as `forcing_directions` gives them
+    free: bool = True
+
+    @property
+    def steps(self) -> int:
+        return len(self.nodes) - 1 + sum(self.tails)
+
+    @property
+    def core(self) -> slice:
+        return slice(self.tails[LEFT], self.steps - self.tails[RIGHT])
+
+    def tail(self, side: int) -> HostArray:
+        """The indices of its steps, going outwards."""
+        return np.arange(self.core.stop, self.steps) if side == RIGHT else np.arange(self.core.start)[::-1]
+
+    @property
+    def bare_sides(self) -> list[int]:
+        """The infinite ends at which A has no limit, and so no tail."""
+        return [side for side in (LEFT, RIGHT) if math.isinf(self.system.form.interval[side]) and not self.tails[side]]
+
+    def _distances(self, side: int) -> HostArray:
+        """Of the core's nodes, outwards from where that end is measured."""
+        return (self.nodes - self.system.form.core[side]) * (1 if side == RIGHT else -1)
+
+    def _outer(self, side: int) -> HostArray:
+        """Which steps of the core the rough version leaves out at a bare end."""
+        distances = self._distances(side)
+        return np.minimum(distances[1:], distances[:-1]) >= _DRAWN_IN * distances.max() * (1 - 1e-9)
+
+    def elements(self, rough: bool) -> Elements:
+        left, right = (self.first * _RATIO ** np.arange(count) for count in self.tails)
+        nodes = np.r_[self.nodes[0] - np.cumsum(left)[::-1], self.nodes, self.nodes[-1] + np.cumsum(right)]
+        h = np.diff(nodes)
+        for side in (LEFT, RIGHT) if rough else ():
+            h[self.tail(side)[-2:]] = 0
+            h[self.core][self._outer(side) & (side in self.bare_sides)] = 0
+        used = np.flatnonzero(h)
+        bounds = np.clip(self.bounds[int(rough)], nodes[used[0]], nodes[used[-1] + 1])
+        return Elements(forced.stages(CHECK_STAGES if rough else STAGES), nodes[:-1], h, bounds)
+
+    @functools.cached_property
+    def fine(self) -> Samples:
+        return operator.known_samples(self.system, self.energy, self.elements(False), self.sizes)
+
+    @functools.cached_property
+    def rough(self) -> Samples:
+        """The version that errors are measured against: of a lower order, with shorter ends and the rough model."""
+        return operator.known_samples(self.system.rough, self.energy, self.elements(True), self.sizes)
+
+    def far_fields(self, samples: Samples) -> dict[int, FarField]:
+        """By side, for the ends that have a tail."""
+        return {
+            side: FarField(samples.ends[side], samples.slopes[side], samples.c[-side, -side])  # type: ignore[arg-type]
+            for side in (LEFT, RIGHT)
+            if self.tails[side]
+        }
+
+    def growing(self, fields: dict[int, FarField], lams: HostArray) -> HostArray:
+        """How many modes grow with x at the open ends, or -1 where λ is in the essential spectrum."""
+        counts = [field.growing(lams) for field in fields.values()]
+        counts += [np.full(lams.shape, self.system.form.k)] * (2 - len(counts))
+        return np.where(counts[0] == counts[1], counts[0], -1)
+
+    @property
+    def holds_states(self) -> bool:
+        """Whether a matrix on all its states is affordable."""
+        return self.steps * STAGES * self.directions.shape[1] <= _MOST_STATES
+
+    @property
+    def is_affordable(self) -> bool:
+        return self.steps <= min(_MOST_STEPS, _MOST_ENTRIES // (STAGES * self.system.form.n) ** 2)
+
+    def split(self, parts: HostArray | int, priorities: HostArray | None = None) -> "Plan":
+        """With the core's steps divided, and then those of greatest priority once more, up to a size that is compiled."""
+        parts = np.broadcast_to(parts, len(self.nodes) - 1).astype(int)
+        priorities = np.diff(self.nodes) if priorities is None else priorities
+        for _ in range(_padded(count := int(parts.sum()) + sum(self.tails)) - count):
+            parts[np.argmax(priorities / parts)] += 1
+        return dataclasses.replace(self, nodes=divided(self.nodes, parts))
+
+    def _extended(self, side: int, beyond: float) -> "Plan":
+        """With a core that goes at least this much further, and at least half as far again, in steps that grow."""
+        distance, sign = self._distances(side).max(), 1 if side == RIGHT else -1
+        count = max(math.ceil(math.log(1 + beyond / distance, 1 / _DRAWN_IN**2)), 1)
+        distances = distance / _DRAWN_IN ** np.arange(1, 2 * count + 1)
+        return dataclasses.replace(self, nodes=np.union1d(self.nodes, self.system.form.core[side] + sign * distances))
+
+    def refined(self, shares: green.Shares, tol: float, whole: bool = False) -> "Plan":
+        """For optima with these (lanes, steps) shares. If they are wanted `whole`, the core must hold all of them."""
+        energies, unresolved = (np.nan_to_num(part, nan=1).max(axis=0) for part in shares[:2])
+        outer = {side: energies[self.core][self._outer(side)].sum() for side in self.bare_sides}
+        outer |= {side: energies[self.tail(side)[-2:]].sum() for side in (LEFT, RIGHT) if self.tails[side]}
+        least = min(_WORTH_SPLITTING * max([unresolved.max(), *outer.values()]), tol)
+        inside, tails = unresolved[self.core], list(self.tails)
+        plan = dataclasses.replace(self, nodes=divided(self.nodes, 1 + (inside > least)))
+        for side, share in outer.items():
+            tail = self.tail(side)
+            if whole and (beyond := int((np.cumsum(energies[tail][::-1]) > tol).sum())):
+                plan = plan._extended(side, self.first * _RATIO**beyond / 2)
+            elif (unresolved[tail].sum() if len(tail) else share) > least and not (len(tail) and share > 0.1):
+                plan = plan._extended(side, 0)
+            if len(tail) and share > least:
+                tails[side] = min(tails[side] + (6 if share > 0.1 else 2), _LONGEST_TAIL)
+        middles = (plan.nodes[1:] + plan.nodes[:-1]) / 2
+        parents = np.clip(np.searchsorted(self.nodes, middles) - 1, 0, len(inside) - 1)
+        # A share falls as a high power of the length, so its root ranks the steps for any further division.
+        priorities = (inside[parents] + 1e-30) ** (1 / STAGES) * np.diff(plan.nodes) / np.diff(self.nodes)[parents]
+        return dataclasses.replace(plan, tails=(tails[LEFT], tails[RIGHT])).split(1, priorities)
+
+    def with_room(self, parts: int) -> "Plan":
+        """For parameters or λ that are not yet known: with more steps, if they can be had, and longer ends."""
+        plan = dataclasses.replace(
+            self, tails=(self.tails[0] and self.tails[0] + 4, self.tails[1] and self.tails[1] + 4)
+        )
+        for side in self.bare_sides:
+            plan = plan._extended(side, 0)
+        plan = plan.split(parts)
+        return plan if plan.is_affordable and (plan.free or plan.holds_states) else self
+
+    def resolving(self, lams: HostArray) -> "Plan":
+        """With steps that resolve the modes which oscillate at these λ, since a coarser mesh might not show them."""
+        h = np.diff(self.nodes)
+        rates = np.linalg.eigvals(np.nan_to_num(self.system.sample(self.nodes[:-1] + 0.4 * h, lams[:, None])))
+        fastest = np.where(abs(rates.imag) > 2 * abs(rates.real), abs(rates), 0).max(axis=(0, 2))
+        return self.split(np.clip(np.ceil(h * fastest / STAGES), 1, _MOST_STEPS))
+
+    def shift(
+        self, centre: complex, radius: float, closure: complex | None = None
+    ) -> tuple[complex, int, green.States]:
+        """A λ at least this far from a centre and well off the spectrum, its growing modes, and the states there."""
+        if not self.holds_states:
+            raise ConvergenceError(
+                f"This needs a matrix of order {self.steps * STAGES * self.directions.shape[1]}, and the limit is "
+                f"{_MOST_STATES}. Reduce the order of the problem, or its interval."
+            )
+        tried = []
+        for turn in range(8):  # The first is to the right, and the others spiral out by the golden angle.
+            shift = np.complex128(centre + radius * 1.5**turn * np.exp(0.5j + 2.4j * turn))
+            at = np.complex128(shift if closure is None else closure)
+            if (k := int(self.growing(self.far_fields(self.fine), np.array(at)))) >= 0:
+                states = green.states(self.fine, self.directions, k, shift, at, np.zeros(self.steps))
+                excess = abs(np.asarray(states.resolvent)).max() * abs(shift - centre)
+                tried.append((np.nan_to_num(excess, nan=np.inf), shift, k, states))
+                if excess < _BENIGN:
+                    break
+        if not tried:
+            raise ProblemError("The essential spectrum fills the plane. Check the number of conditions at each end.")
+        _, shift, k, states = min(tried, key=lambda attempt: attempt[0])
+        if not states.leak < _LEAK:
+            raise unbounded()
+        return shift, k, states
+
+    def functions(self, *values: HostArray) -> Functions:
+        """From (steps, stages, n) values of each. Beyond the core, which is to hold them, they die away."""
+        outwards = [(math.isinf(end)) * np.sign(end) for end in self.system.form.interval]
+        tails = -np.multiply.outer(outwards / np.diff(self.nodes)[[0, -1]], np.eye(len(self.sizes))) * STAGES
+        pieces = Piecewise.through(self.nodes, forced.stages().points, np.stack(values, axis=-1)[self.core], tails)
+        return Functions.of(self.system, pieces.in_units(self.sizes))
+
+
+def unbounded() -> ProblemError:
+    return ProblemError(
+        "This energy does not bound the forcing: a disturbance that it does not see drives one that it does. Measure "
+        "every unknown that λ multiplies, over the whole interval."
+    )
+
+
+def _limit(system: System, side: int, lam: complex, cut: float) -> tuple[float, float] | None:
+    """How far out the fine and the rough version sample A, or None if it has no limit at this end."""
+    (x, settles), origin = far_point(system, side), system.form.core[side]
+    if settles:  # Much further out, formulas may overflow.
+        return 2 * cut - origin, cut
+    far, nearer = system.sample(origin + (x - origin) * np.array([1, 0.3]), lam)
+    is_far = abs(x - origin) > 1e3 * abs(cut - origin)
+    return (x, x) if is_far and abs(far - nearer).max() < 1e-3 * abs(far).max() else None
+
+
+def first_plan(system: System, energy: Energy, lams: HostArray, tol: float, caller: str, least: int = 8) -> Plan:
+    """One of at least `least` steps that resolves A at these λ. It checks that the question can be asked."""
+    form, size = system.form, float(tolerance_for(system, tol, lams).size(lams).max())
+    operator.require_evolution(system, spread(system, 16), size, caller)
+    chosen = probes(system, lams)
+    try:
+        nodes = skeleton(system, chosen, tol / 100, False, CHECK_STAGES)
+    except ConvergenceError:  # A slow tail cannot be cut for a λ in its spectrum, but forced solutions need no cut.
+        nodes = skeleton(system, np.array([form.anchor]), tol / 100, False, CHECK_STAGES)
+    bounds, tails, rates = np.tile([-np.inf, np.inf], (2, 1)), [0, 0], np.zeros(0)
+    infinite = [side for side in (LEFT, RIGHT) if math.isinf(form.interval[side])]
+    for side in infinite:
+        # Where A is constant, the skeleton ends at once, and would take long to extend.
+        distance = max(abs(nodes[-side] - form.core[side]), form.length) * (1 if side == RIGHT else -1)
+        nodes = np.union1d(nodes, form.core[side] + distance) if abs(distance) == form.length else nodes
+        if (limit := _limit(system, side, chosen[0], nodes[-side])) is None:
+            nodes = np.union1d(nodes, form.core[side] + _DRAWN_IN * distance)
+        else:
+            bounds[:, side], tails[side] = limit, 1
+            rates = np.append(rates, np.linalg.eigvals(system.sample_end(side, limit[0], chosen)))
+    first = _RATIO / max(abs(rates).max(initial=0), 1 / form.length)
+    slowest = max(abs(rates.real).min(initial=np.inf), 1e-6 / first)
+    # The rough version, which lacks two steps, is to damp the slowest mode by far more than rounding shows.
+    count = 3 + math.ceil(math.log(max(16 / (first * slowest), 1), _RATIO))
+    sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), chosen[:2])
+    plan = Plan(system, energy, sizes, nodes, (count * tails[LEFT], count * tails[RIGHT]), first, bounds)
+    plan = dataclasses.replace(plan, nodes=plan.split(1).nodes)
+    plan = plan.resolving(chosen)
+    while plan.steps < least:
+        plan = plan.split(1 + (np.arange(len(plan.nodes) - 1) == np.diff(plan.nodes).argmax()))
+    if not plan.is_affordable:
+        raise ConvergenceError(f"`{caller}` would need {plan.steps} steps at order {form.n}. Ask for a smaller λ.")
+    for side in (side for side in infinite if tails[side]):
+        # A power of x changes little within a step of the tail. An exponential changes beyond all measure.
+        inner, outer = (abs(plan.fine.c[-side, stage]).max() for stage in (side - 1, -side))
+        if not (0 < inner < 1e6 * outer and outer < 1e6 * inner):
+            raise ProblemError(
+                f"`energy` grows or dies away too quickly at the {SIDES[side]} end, and so does not bound the forcing "
+                "there. For an exponential weight, ask about je.weighted(problem, rate) instead."
+            )
+    directions, free = operator.forcing_directions(plan.fine, caller)
+    return dataclasses.replace(plan, directions=directions, free=free)
