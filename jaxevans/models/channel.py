@@ -30,7 +30,7 @@ def channel(reynolds: Scalar = 1000, alpha: Scalar = 1.0, beta: Scalar = 0.0) ->
     """The flow U = 1 - y² between walls at y = ±1, in primitive variables, with λ as the rate in time.
 
     Disturbances vary as exp(iαx + iβz + λt), and α and β must not both be zero. Y = (u, u′, v, w, w′, Re·p) holds the
-    streamwise, normal and spanwise velocities, and the pressure. The energy is the kinetic one, ∫ |u|² + |v|² + |w|² dy.
+    streamwise, normal and spanwise velocities, and the pressure. The energy is kinetic: ∫ |u|² + |v|² + |w|² dy.
 
     Args:
         reynolds: the Reynolds number, from the centre-line speed and the half-width.

@@ -150,12 +150,15 @@ class Functions(NamedTuple):
     restorers: tuple[Restorer, ...] = ()  # of the variables that were changed at singular and outgoing ends
 
     @classmethod
-    def of(cls, system: System, mode: Piecewise, adjoint: Piecewise | None = None) -> "Functions":
+    def of(
+        cls, system: System, mode: Piecewise, adjoint: Piecewise | None = None, lam: complex | None = None
+    ) -> "Functions":
+        """`lam` is the eigenvalue, if these are its modes."""
         form, stated = system.form, system.form.stated or system.form
-        a, b = ((-math.inf, math.inf)[side] if side in stated.open_sides else stated.interval[side] for side in (0, 1))
-        return cls(
-            system.position, (a, b), form.shown or form.n, mode, adjoint, tuple(restorers(form.matrix, system.p))
-        )
+        endless = set(stated.open_sides) - set(form.outgoing_sides)
+        a, b = ((-math.inf, math.inf)[side] if side in endless else stated.interval[side] for side in (0, 1))
+        undoing = tuple(restorers(form.matrix, system.p, lam))
+        return cls(system.position, (a, b), form.shown or form.n, mode, adjoint, undoing)
 
     def __call__(self, x: ArrayLike, adjoint: bool = False) -> AnyArray:
         """(..., shown, m) values at the user's x."""

@@ -218,7 +218,7 @@ def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Ei
             "A wall's rows or a transfer matrix may lose rank at this λ: divide out their common factor."
         )
 
-    functions, points, peaks = Functions.of(system, y.in_units(sizes)), divided(mesh, STAGES, np.inf), []
+    functions, points, peaks = Functions.of(system, y.in_units(sizes), lam=lam), divided(mesh, STAGES, np.inf), []
     for column, heights in enumerate(abs(y(points)[:, : functions.shown]).max(axis=0).T):
         # On a strip the components are parts of one field, which is to be of size 1.
         first = np.argmax(heights > (0.1 if hasattr(form.matrix, "across") else 1e-6) * heights.max())

@@ -13,6 +13,7 @@ from jaxevans.linalg.floats import EPS
 from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.meshes import probes
 from jaxevans.problem import LEFT, RIGHT
+from jaxevans.problem.system import in_rows
 from jaxevans.spectrum.nonmodal import green, matrix
 from jaxevans.spectrum.nonmodal.operator import Samples
 from jaxevans.spectrum.nonmodal.plan import Plan
@@ -22,10 +23,11 @@ T = TypeVar("T")
 
 MOST_MESHES = 10
 LANCZOS_STEPS = (24, 96, 384)  # each is tried where the one before has not converged
-_MAP_STEPS = (12, 48)  # the same, for the few digits of a map
+_MAP_STEPS = (8, 32, 128)  # the same, for the few digits of a map
 _ROUNDING = 200 * EPS  # the relative change of the operator that a solve amounts to
 _FEWEST_FOR_A_MATRIX = 64  # values of λ, for which a Schur form pays
 _LANES = 128  # of a call on the Schur form, so that its products run at full speed and its vectors stay in cache
+_CHECKS = 500  # of the points of a grid, at which the rough version is computed too
 _SHAPE = 1e-4  # of the tolerance: the unresolved energy that an optimal function may have
 
 
@@ -123,29 +125,36 @@ def by_frames(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, green.Opt
     return compared(np, fine, rough, far, tolerance_for(plan.system, tol, lams).size(lams)), fine
 
 
-def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any) -> Gains:
-    """All λ share one Schur form, as they can where no far field depends on them."""
-    from scipy.linalg import schur
+def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any, run: int) -> Gains:
+    """All λ share one Schur form, as they can where no far field depends on them.
 
+    A change of the operator changes a gain most where that is greatest. So in each `run` of neighbouring λ, only the
+    greatest gain is compared with the rough version.
+    """
     shift, k, states = shift_for(plan, lams, tol)
 
-    def gains(states: green.States, bar: Any) -> tuple[HostArray, HostArray]:
-        shared = np.complex128(shift), schur(matrix.compact(states), "complex")[0]
-
+    def gains(form: matrix.SchurForm, lams: HostArray, bar: Any) -> tuple[HostArray, HostArray]:
         def compute(lanes: HostArray, steps: int) -> tuple[HostArray, HostArray]:
-            function, shown = functools.partial(matrix.schur_gains, steps), bar if steps == _MAP_STEPS[0] else None
-            key = (matrix.schur_gains, steps)
-            return over_devices(plan.system, key, function, shared, lams[lanes], batch_size(_LANES), shown)
+            first = steps == _MAP_STEPS[0]
+            function, key = functools.partial(matrix.schur_gains, steps, 2 * first), (matrix.schur_gains, steps)
+            return over_devices(
+                plan.system, key, function, form, lams[lanes], batch_size(_LANES), bar if first else None
+            )
 
+        form = jax.device_put(form)
         return escalated(compute, lambda found: found[1], len(lams), tol, _MAP_STEPS)
 
-    fine, residual = gains(states, bar)
-    rough = gains(
-        green.states(plan.rough, plan.directions, k, shift, np.complex128(shift), np.zeros(plan.steps)), None
-    )[0]
+    fine, residual = gains(form := matrix.SchurForm.of(states, shift), lams, bar)
+    runs = in_rows(np.arange(len(lams)), run)
+    checked = runs[np.arange(len(runs)), np.nan_to_num(fine)[runs].argmax(axis=1)]
+    states = green.states(plan.rough, plan.directions, k, shift, np.complex128(shift), np.zeros(plan.steps))
+    rough, rough_residual = gains(matrix.SchurForm.of(states, shift, form.order), lams[checked], None)
+    # What the iteration leaves in doubt is counted apart, and says nothing of the mesh.
+    doubt = np.minimum(residual[checked] + rough_residual, tol) / 4
+    change = np.repeat(np.maximum(abs(1 - rough / fine[checked]) - doubt, doubt / 2), run)[: len(lams)]
     # Here rounding is relative to the whole matrix. Where that matters, the point is left to the frames.
     rounding = _ROUNDING * (1 + fine * abs(lams - shift))
-    return Gains(fine, np.where(rounding < tol, 2 * abs(fine - rough) / fine + residual, np.inf), rounding)
+    return Gains(fine, np.where(rounding < tol, 2 * change + residual, np.inf), rounding)
 
 
 def settled(plan: Plan, lams: HostArray, tol: float, whole: bool = False) -> tuple[Plan, Gains, green.Optimum]:
@@ -163,8 +172,7 @@ def settled(plan: Plan, lams: HostArray, tol: float, whole: bool = False) -> tup
         stalled = len(tried) > 3 and tried[-1][0] > tried[-4][0] / 2
         if excess.max() <= 1 or stalled:
             break
-        shares = jax.tree.map(lambda part, failing=excess > 1: part[failing], optimum.shares)
-        plan = plan.refined(shares, _SHAPE * tol if is_shape else tol, is_shape)
+        plan = plan.refined(optimum.shares, excess, _SHAPE * tol * is_shape)
         if not plan.is_affordable or not (plan.free or plan.holds_states):
             break
     # A mesh on which the gain is right is better than any on which only the functions are nearly so.
@@ -182,7 +190,7 @@ def left_out(plan: Plan, optimum: green.Optimum) -> HostArray:
     return optimum.shares.unresolved[:, plan.core].sum(axis=1) + optimum.shares.energies[:, tails].sum(axis=1)
 
 
-def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any) -> Gains:
+def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any, grid: bool = False) -> Gains:
     """For any number of λ. The mesh is made for a few of them, and made again for the worst of those that it fails."""
     form, pending = plan.system.form, np.arange(len(lams))
     results = Gains(np.full(len(lams), np.nan), np.full(len(lams), np.inf), np.zeros(len(lams)))
@@ -203,7 +211,8 @@ def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any) -> Gains:
             break
         shown = None if turn else bar
         if shares_matrix and plan.holds_states and len(pending) >= _FEWEST_FOR_A_MATRIX:
-            keep(pending, found := by_matrix(plan, lams[pending], tol, shown))
+            run = -(-len(pending) // _CHECKS) if grid and not turn else 1
+            keep(pending, found := by_matrix(plan, lams[pending], tol, shown, run))
             # A finer mesh may mend an error of truncation, but what the matrix loses to rounding is for the frames.
             shares_matrix = np.isfinite(found.truncation[found.excess(tol) > 1]).sum() >= _FEWEST_FOR_A_MATRIX
         else:

@@ -22,21 +22,25 @@ def generic(size: int) -> Array:
     return jnp.exp(1j * jnp.sqrt(2.0) * jnp.arange(size) ** 2) / size**0.5
 
 
-def greatest(gram: Callable[[Array], tuple[Array, Array]], size: int, steps: int) -> Greatest:
-    """Of a map T on (size,) vectors. `gram(v)` gives T*Tv, and any image of v that is linear in it, such as Tv."""
+def greatest(gram: Callable[[Array], tuple[Array, Array]], size: int, steps: int, memory: int = 0) -> Greatest:
+    """Of a map T on (size,) vectors. `gram(v)` gives T*Tv, and any image of v that is linear in it, such as Tv.
+
+    Each vector is made orthogonal to all before it, or to the last `memory`. Two suffice for a few steps and digits.
+    """
+    memory = memory or steps
 
     def step(state: tuple[Array, Array, Array], j: Array) -> tuple[tuple[Array, Array, Array], tuple[Array, ...]]:
         basis, q, scale = state
-        basis, (product, image) = basis.at[j].set(q), gram(q)
+        basis, (product, image) = basis.at[j % memory].set(q), gram(q)
         height = jnp.vdot(q, product).real
         # One pass of Gram and Schmidt leaves too much behind once the iteration has converged.
-        w = lax.fori_loop(0, 2, lambda _, w: w - (basis @ w.conj()).conj() @ basis, product)
+        w = lax.fori_loop(0, 1 + (memory == steps), lambda _, w: w - (basis @ w.conj()).conj() @ basis, product)
         length, scale = jnp.linalg.norm(w), jnp.maximum(scale, height)
         # What is only rounding shows that the space is exhausted, and the remaining steps are idle.
         length = jnp.where(length > 64 * EPS * scale, length, 0)
         return (basis, w * jnp.where(length > 0, 1 / length, 0), scale), (height, length, product, image)
 
-    first = jnp.zeros((steps, size), complex), generic(size), jnp.zeros(())
+    first = jnp.zeros((memory, size), complex), generic(size), jnp.zeros(())
     diagonal, beside, products, images = lax.scan(step, first, jnp.arange(steps))[1]
     values, vectors = jnp.linalg.eigh(jnp.diag(diagonal) + jnp.diag(beside[:-1], -1), symmetrize_input=False)
     top, weights = values[-1], vectors[:, -1].astype(complex)

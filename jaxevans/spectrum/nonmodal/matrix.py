@@ -5,7 +5,7 @@ Both start from T, the resolvent at a shift σ, and never form L = σ - T⁻¹, 
 
 import functools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,68 +13,95 @@ import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.lanes import square
 from jaxevans.spectrum.nonmodal.green import States
 from jaxevans.spectrum.nonmodal.lanczos import Greatest, greatest
 
-_BLOCK = 16  # the order of the diagonal blocks of a triangular matrix that are inverted for each λ
+_PADDING = 16  # the orders of matrices are multiples of this, so that few are compiled
+_BLOCKS = 8  # along the diagonal of a Schur form
 _DEGREE = 5  # of the denominator of the Padé approximant of exp. That of the numerator is one less, for stiff modes.
 _TERMS = 8  # of the binomial series for a fraction of a step
 
 
 def compact(states: States, least: int = 0) -> HostArray:
-    """The matrix of the resolvent, with only so much padding that few sizes are compiled."""
+    """The matrix of the resolvent, without most of its padding."""
     resolvent = np.asarray(states.resolvent)
     order = int(resolvent.any(axis=1).sum())
-    size = max(-(-order // _BLOCK) * _BLOCK, least)
+    size = max(-(-order // _PADDING) * _PADDING, least)
     return np.pad(resolvent[:order, :order], (0, size - order))
 
 
-def _triangular_solver(triangle: Array, factor: Array) -> Callable[[Array], Array]:
-    """The solver of (1 + factor · triangle) x = b.
+def _as_real(matrix: HostArray) -> HostArray:
+    """The matrix for real and imaginary parts side by side. XLA multiplies real matrices three times as fast."""
+    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
 
-    Under `vmap` over the factor, nearly all its work is in products of the shared matrix with many vectors.
+
+def _times(matrix: AnyArray, v: Array) -> Array:
+    """The product with a matrix from `_as_real`."""
+    parts = (matrix @ jnp.stack([v.real, v.imag], axis=1).ravel()).reshape(-1, 2)
+    return lax.complex(parts[:, 0], parts[:, 1])
+
+
+class Triangle(NamedTuple):
+    """An upper triangular matrix with its diagonal blocks diagonalized, so that a shifted solve is only products.
+
+    The eigenvectors of the whole may be all but parallel. Those of a small block are far less so.
     """
-    count = len(triangle) // _BLOCK
-    diagonal = jnp.einsum("aiaj->aij", triangle.reshape(count, _BLOCK, count, _BLOCK))
-    identity = jnp.broadcast_to(jnp.eye(_BLOCK, dtype=complex), diagonal.shape)
 
-    def substitute(inverses: Array, i: Array) -> tuple[Array, None]:
-        row = identity[:, i] - factor * (diagonal[:, i, :, None] * inverses).sum(axis=1)
-        return inverses.at[:, i].set(row / (1 + factor * diagonal[:, i, i, None])), None
+    eigenvalues: AnyArray  # (blocks, size)
+    vectors: AnyArray  # for each block, like the next two, and from `_as_real`
+    inverses: AnyArray
+    couplings: list[AnyArray]  # the rows to the right of each block
 
-    inverses = lax.scan(substitute, 0 * identity, jnp.arange(_BLOCK), reverse=True)[0]
+    @classmethod
+    def of(cls, triangle: HostArray) -> "Triangle":
+        rows, size = np.split(triangle, _BLOCKS), len(triangle) // _BLOCKS
+        values, vectors = np.linalg.eig([row[:, i * size : (i + 1) * size] for i, row in enumerate(rows)])
+        couplings = [_as_real(row[:, (i + 1) * size :]) for i, row in enumerate(rows)]
+        # Where a block is too nearly defective, NaN sends every λ to the frames.
+        inverses = np.where(np.linalg.cond(vectors).max() < EPS**-0.5 * 100, np.linalg.pinv(vectors), np.nan)
+        return cls(values, *(np.array([_as_real(a) for a in each]) for each in (vectors, inverses)), couplings)
 
-    def solve(b: Array, first: int = 0) -> Array:
-        if len(b) == _BLOCK:
-            return (inverses[first // _BLOCK] * b[None]).sum(axis=1)
-        half = len(b) // (2 * _BLOCK) * _BLOCK
-        lower = solve(b[half:], first + half)
-        corner = triangle[first : first + half, first + half : first + len(b)]
-        return jnp.concatenate([solve(b[:half] - factor * (corner @ lower), first), lower])
+    def solve(self, factor: Array, b: Array) -> Array:
+        """Of (1 + factor · triangle) x = b."""
+        x, blocks = b[:0], b.reshape(_BLOCKS, -1)
+        for i in reversed(range(_BLOCKS)):
+            rest = _times(self.inverses[i], blocks[i] - factor * _times(self.couplings[i], x))
+            pivots = 1 + factor * self.eigenvalues[i]
+            x = jnp.concatenate([_times(self.vectors[i], rest * pivots.conj() * (1 / square(pivots))), x])
+        return x
 
-    return solve
+
+class SchurForm(NamedTuple):
+    shift: Scalar
+    triangle: Triangle
+    adjoint: Triangle  # read backwards, which makes it upper triangular
+
+    @classmethod
+    def of(cls, states: States, shift: complex, order: int = 0) -> "SchurForm":
+        from scipy.linalg import schur
+
+        triangle = schur(compact(states, order), "complex")[0]
+        return cls(np.complex128(shift), Triangle.of(triangle), Triangle.of(triangle.conj().T[::-1, ::-1]))
+
+    @property
+    def order(self) -> int:
+        return self.triangle.eigenvalues.size
 
 
-def schur_gains(steps: int, shared: tuple[Array, Array], lams: Array) -> tuple[Array, Array]:
-    """The gains at (λ,) values, and their residuals, from the shift and the triangular Schur form of T."""
-    shift, triangle = shared
+def schur_gains(steps: int, memory: int, form: SchurForm, lams: Array) -> tuple[Array, Array]:
+    """The gains at (λ,) values, and their residuals. `steps` and `memory` are those of Lanczos's iteration."""
 
-    def one(lam: Array) -> tuple[Array, Array]:
-        # The resolvent at σ + δ is (1 - (1 + δT)⁻¹) / δ. The adjoint of T is upper triangular if read backwards.
-        delta = lam - shift
-        solve, back = (
-            _triangular_solver(triangle, delta),
-            _triangular_solver(triangle.conj().T[::-1, ::-1], delta.conj()),
-        )
+    def one(delta: Array) -> tuple[Array, Array]:
+        def gram(v: Array) -> tuple[Array, Array]:  # The resolvent at σ + δ is (1 - (1 + δT)⁻¹) / δ.
+            image = v - form.triangle.solve(delta, v)
+            return image - form.adjoint.solve(delta.conj(), image[::-1])[::-1], image
 
-        def gram(v: Array) -> tuple[Array, Array]:
-            image = v - solve(v)
-            return image - back(image[::-1])[::-1], image
-
-        found = greatest(gram, len(triangle), steps)
+        found = greatest(gram, form.order, steps, memory)
         return found.value / abs(delta), found.residual
 
-    return jax.vmap(one)(lams)
+    return jax.vmap(one)(lams - form.shift)
 
 
 @functools.cache

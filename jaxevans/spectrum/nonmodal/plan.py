@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import EPS, TINY
 from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.features import divided
 from jaxevans.planning.meshes import probes, skeleton
@@ -28,13 +29,16 @@ from jaxevans.spectrum.nonmodal import green, operator
 from jaxevans.spectrum.nonmodal.far_fields import FarField
 from jaxevans.spectrum.nonmodal.operator import Elements, Samples
 
+VISIBLE = 1e-3  # a relative error or a share that a picture would show
+
 _RATIO = 4.0  # of neighbouring steps in a tail
 _LONGEST_TAIL = 20  # steps. The last is then so long that rounding hides what it could add.
 _DRAWN_IN = 0.7  # where the rough version cuts an end that has no tail. An error like 1/length² is then doubled.
+_MOST_PHASE = 1.75 * STAGES  # by which a mode may turn on a step. From twice the stages on, it would be lost.
 _MOST_STEPS = 1024
 _MOST_ENTRIES = 2**25  # of the factors at one λ, which is half a gigabyte
 _MOST_STATES = 2100  # whose matrix takes half a minute to decompose
-_WORTH_SPLITTING = 0.01  # of the greatest unresolved share
+_ORDER = 2 * CHECK_STAGES - 2  # the power of its length that a step's share of the error is taken to follow
 _BENIGN = 100.0  # the most that the gain at a shift may exceed that of a normal operator
 _LEAK = 1e-4  # of the responses, from states without energy. Those that are merely too faint to keep give far less.
 
@@ -53,6 +57,7 @@ class Plan:
     energy: Energy
     sizes: HostArray  # of the components of Y
     nodes: HostArray  # of the core
+    landmarks: HostArray  # those among them that must stay: ends, interfaces and features of A
     tails: tuple[int, int]  # how many steps each has
     first: float  # the length of their first step
     bounds: HostArray  # (rough, side): how far out each version samples A
@@ -128,42 +133,49 @@ class Plan:
     def is_affordable(self) -> bool:
         return self.steps <= min(_MOST_STEPS, _MOST_ENTRIES // (STAGES * self.system.form.n) ** 2)
 
-    def split(self, parts: HostArray | int, priorities: HostArray | None = None) -> "Plan":
-        """With the core's steps divided, and then those of greatest priority once more, up to a size that is compiled."""
-        parts = np.broadcast_to(parts, len(self.nodes) - 1).astype(int)
-        priorities = np.diff(self.nodes) if priorities is None else priorities
-        for _ in range(_padded(count := int(parts.sum()) + sum(self.tails)) - count):
-            parts[np.argmax(priorities / parts)] += 1
-        return dataclasses.replace(self, nodes=divided(self.nodes, parts))
+    def split(self, parts: HostArray | float) -> "Plan":
+        """With at least this many steps, a real number, for each of the core's, and a compiled number in all."""
+        totals = np.r_[0, np.cumsum(np.broadcast_to(parts, len(self.nodes) - 1))]
+        marks = np.interp(self.landmarks, self.nodes, totals)
+        counts = np.maximum(np.round(np.diff(marks)), 1).astype(int)
+        count = max(int(counts.sum()), math.ceil(totals[-1] - 1e-9)) + sum(self.tails)
+        for _ in range(_padded(count) - sum(self.tails) - counts.sum()):
+            counts[np.argmax(np.diff(marks) / counts)] += 1
+        nodes = np.interp(divided(marks, counts), totals, self.nodes)
+        nodes[np.r_[0, np.cumsum(counts)]] = self.landmarks
+        return dataclasses.replace(self, nodes=nodes)
 
     def _extended(self, side: int, beyond: float) -> "Plan":
-        """With a core that goes at least this much further, and at least half as far again, in steps that grow."""
+        """With a core that goes at least this much further, and at least twice as far, in steps that grow."""
         distance, sign = self._distances(side).max(), 1 if side == RIGHT else -1
         count = max(math.ceil(math.log(1 + beyond / distance, 1 / _DRAWN_IN**2)), 1)
-        distances = distance / _DRAWN_IN ** np.arange(1, 2 * count + 1)
-        return dataclasses.replace(self, nodes=np.union1d(self.nodes, self.system.form.core[side] + sign * distances))
+        new = self.system.form.core[side] + sign * distance / _DRAWN_IN ** np.arange(1, 2 * count + 1)
+        return dataclasses.replace(self, nodes=np.union1d(self.nodes, new), landmarks=np.union1d(self.landmarks, new))
 
-    def refined(self, shares: green.Shares, tol: float, whole: bool = False) -> "Plan":
-        """For optima with these (lanes, steps) shares. If they are wanted `whole`, the core must hold all of them."""
-        energies, unresolved = (np.nan_to_num(part, nan=1).max(axis=0) for part in shares[:2])
-        outer = {side: energies[self.core][self._outer(side)].sum() for side in self.bare_sides}
-        outer |= {side: energies[self.tail(side)[-2:]].sum() for side in (LEFT, RIGHT) if self.tails[side]}
-        least = min(_WORTH_SPLITTING * max([unresolved.max(), *outer.values()]), tol)
-        inside, tails = unresolved[self.core], list(self.tails)
-        plan = dataclasses.replace(self, nodes=divided(self.nodes, 1 + (inside > least)))
+    def refined(self, shares: green.Shares, excess: HostArray, whole: float = 0.0) -> "Plan":
+        """For optima with (lanes, steps) shares, whose errors are this many times too great.
+
+        If `whole` is given, the core is to hold all of them but for that share.
+        """
+        energies, unresolved = (np.nan_to_num(part, nan=1) for part in shares[:2])
+        outer = {side: energies[:, self.core][:, self._outer(side)].sum(axis=1) for side in self.bare_sides}
+        outer |= {side: energies[:, self.tail(side)[-2:]].sum(axis=1) for side in (LEFT, RIGHT) if self.tails[side]}
+        # The greatest share of each lane is blamed for twice its error, and the others in proportion.
+        blame = 2 * np.minimum(excess, 1 / EPS) / (np.max([unresolved.max(axis=1), *outer.values()], axis=0) + TINY)
+        blamed = (np.where(whole, 2 / (whole or 1), blame)[:, None] * unresolved).max(axis=0)
+        plan, tails = self, list(self.tails)
         for side, share in outer.items():
-            tail = self.tail(side)
-            if whole and (beyond := int((np.cumsum(energies[tail][::-1]) > tol).sum())):
+            tail, is_short, is_far = self.tail(side), (blame * share).max() > 1, share.max() > VISIBLE
+            if whole and (beyond := int((np.cumsum(energies.max(axis=0)[tail][::-1]) > whole / 4).sum())):
                 plan = plan._extended(side, self.first * _RATIO**beyond / 2)
-            elif (unresolved[tail].sum() if len(tail) else share) > least and not (len(tail) and share > 0.1):
+            elif (blamed[tail].sum() > 1 and not is_far) if len(tail) else is_short:
                 plan = plan._extended(side, 0)
-            if len(tail) and share > least:
-                tails[side] = min(tails[side] + (6 if share > 0.1 else 2), _LONGEST_TAIL)
-        middles = (plan.nodes[1:] + plan.nodes[:-1]) / 2
-        parents = np.clip(np.searchsorted(self.nodes, middles) - 1, 0, len(inside) - 1)
-        # A share falls as a high power of the length, so its root ranks the steps for any further division.
-        priorities = (inside[parents] + 1e-30) ** (1 / STAGES) * np.diff(plan.nodes) / np.diff(self.nodes)[parents]
-        return dataclasses.replace(plan, tails=(tails[LEFT], tails[RIGHT])).split(1, priorities)
+            if len(tail) and is_short and not whole:
+                tails[side] = min(tails[side] + (6 if is_far else 2), _LONGEST_TAIL)
+        parts = np.ones(len(plan.nodes) - 1)
+        first = np.searchsorted(plan.nodes, self.nodes[0])
+        parts[first : first + len(self.nodes) - 1] = np.clip(blamed[self.core] ** (1 / _ORDER), 1, 4)
+        return dataclasses.replace(plan, tails=(tails[LEFT], tails[RIGHT])).split(parts)
 
     def with_room(self, parts: int) -> "Plan":
         """For parameters or λ that are not yet known: with more steps, if they can be had, and longer ends."""
@@ -180,7 +192,7 @@ class Plan:
         h = np.diff(self.nodes)
         rates = np.linalg.eigvals(np.nan_to_num(self.system.sample(self.nodes[:-1] + 0.4 * h, lams[:, None])))
         fastest = np.where(abs(rates.imag) > 2 * abs(rates.real), abs(rates), 0).max(axis=(0, 2))
-        return self.split(np.clip(np.ceil(h * fastest / STAGES), 1, _MOST_STEPS))
+        return self.split(np.clip(h * fastest / _MOST_PHASE, 1, _MOST_STEPS))
 
     def shift(
         self, centre: complex, radius: float, closure: complex | None = None
@@ -258,11 +270,10 @@ def first_plan(system: System, energy: Energy, lams: HostArray, tol: float, call
     # The rough version, which lacks two steps, is to damp the slowest mode by far more than rounding shows.
     count = 3 + math.ceil(math.log(max(16 / (first * slowest), 1), _RATIO))
     sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), chosen[:2])
-    plan = Plan(system, energy, sizes, nodes, (count * tails[LEFT], count * tails[RIGHT]), first, bounds)
-    plan = dataclasses.replace(plan, nodes=plan.split(1).nodes)
+    plan = Plan(system, energy, sizes, nodes, nodes, (count * tails[LEFT], count * tails[RIGHT]), first, bounds)
     plan = plan.resolving(chosen)
-    while plan.steps < least:
-        plan = plan.split(1 + (np.arange(len(plan.nodes) - 1) == np.diff(plan.nodes).argmax()))
+    if plan.steps < least:
+        plan = plan.split(least / plan.steps)
     if not plan.is_affordable:
         raise ConvergenceError(f"`{caller}` would need {plan.steps} steps at order {form.n}. Ask for a smaller λ.")
     for side in (side for side in infinite if tails[side]):

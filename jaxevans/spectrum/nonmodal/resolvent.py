@@ -21,11 +21,9 @@ from jaxevans.spectrum.maps import _shape as checked_shape
 from jaxevans.spectrum.nonmodal import gains, green, operator
 from jaxevans.spectrum.nonmodal.gains import Gains
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
-from jaxevans.spectrum.nonmodal.plan import Plan, first_plan
+from jaxevans.spectrum.nonmodal.plan import VISIBLE, Plan, first_plan
 from jaxevans.spectrum.values import as_lambda, checked_tol
 from jaxevans.tracing import eagerly, host_callback, is_traced, known
-
-VISIBLE = 1e-3  # a relative error that a picture would show. Beyond it, a result that cannot warn is not given.
 
 
 @jax.tree_util.register_dataclass
@@ -271,5 +269,5 @@ def pseudospectra(
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "pseudospectra", lams.size, "λ") as bar:
         function = operator.energy_of(problem, system, energy, "pseudospectra")
         plan = first_plan(system, function, lams.ravel(), tol, "pseudospectra")
-        found = _reported(gains.all_gains(plan, lams.ravel(), tol, bar), lams.ravel(), tol)
+        found = _reported(gains.all_gains(plan, lams.ravel(), tol, bar, grid=True), lams.ravel(), tol)
     return Pseudospectra(lams, found.values.reshape(lams.shape), found.errors.reshape(lams.shape), problem)

@@ -21,8 +21,8 @@ from jaxevans.spectrum.growth import Growth, growth_rule
 from jaxevans.spectrum.nonmodal import green, matrix, operator
 from jaxevans.spectrum.nonmodal.gains import LANCZOS_STEPS, MOST_MESHES, escalated, joined
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
-from jaxevans.spectrum.nonmodal.plan import Plan, first_plan
-from jaxevans.spectrum.nonmodal.resolvent import VISIBLE, peak_phase, visible_part
+from jaxevans.spectrum.nonmodal.plan import VISIBLE, Plan, first_plan
+from jaxevans.spectrum.nonmodal.resolvent import peak_phase, visible_part
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly, is_traced
 
@@ -213,7 +213,7 @@ def _settled(plan: Plan, times: HostArray, tol: float) -> tuple[_Evolution, _Fou
         tried.append((float(found.errors.max()), evolution, chosen, found))
         if tried[-1][0] <= tol or (len(tried) > 3 and tried[-1][0] > tried[-4][0] / 2):
             break
-        plan = plan.refined(jax.tree.map(lambda part, failing=found.errors > tol: part[failing], found.shares), tol)
+        plan = plan.refined(found.shares, found.errors / tol)
         step /= 2
         if not (plan.is_affordable and plan.holds_states):
             break
@@ -261,7 +261,7 @@ def transient_growth(
         the disturbance that reaches it, as `.initial(x)` and `.final(x)`.
 
     Example:
-        >>> je.transient_growth(je.models.channel(1000, alpha=0, beta=2.044), np.linspace(0, 200, 21)).peak     # 196.17
+        >>> je.transient_growth(je.models.channel(1000, alpha=0, beta=2.044), [0, 50, 100, 200]).peak     # 196.17
     """
     system, times, tol = known_system(problem, "transient_growth"), _checked_times(times), float(checked_tol(tol))
     positive = np.unique(times[times > 0])
