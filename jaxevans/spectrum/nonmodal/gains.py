@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 MOST_MESHES = 10
 LANCZOS_STEPS = (24, 96, 384)  # each is tried where the one before has not converged
-_MAP_STEPS = (8, 32, 128)  # the same, for the few digits of a map
+_MAP_STEPS = (6, 16, 64)  # the same, for the few digits of a map
 _ROUNDING = 200 * EPS  # the relative change of the operator that a solve amounts to
 _FEWEST_FOR_A_MATRIX = 64  # values of λ, for which a Schur form pays
 _LANES = 128  # of a call on the Schur form, so that its products run at full speed and its vectors stay in cache
@@ -203,7 +203,7 @@ def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any, grid: bool = Fa
             whole[lanes[better]] = part[better]
 
     for turn in range(MOST_MESHES):
-        before, (plan, found, _) = plan, settled(plan, chosen, tol / (4 if len(pending) > len(chosen) else 1))
+        before, (plan, found, _) = plan, settled(plan, chosen, tol / (2 if len(pending) > len(chosen) else 1))
         if turn > 1 and plan is before:
             break
         if len(chosen) == len(pending):

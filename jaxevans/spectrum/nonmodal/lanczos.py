@@ -44,6 +44,6 @@ def greatest(gram: Callable[[Array], tuple[Array, Array]], size: int, steps: int
     diagonal, beside, products, images = lax.scan(step, first, jnp.arange(steps))[1]
     values, vectors = jnp.linalg.eigh(jnp.diag(diagonal) + jnp.diag(beside[:-1], -1), symmetrize_input=False)
     top, weights = values[-1], vectors[:, -1].astype(complex)
-    residual = jnp.where(top > 0, abs(beside[-1] * vectors[-1, -1]) / top, 0)
+    residual = jnp.where(top > 0, abs(beside[-1] * vectors[-1, -1]) / (2 * top), 0)
     # As a sum of products, and not of the basis, the vector is accurate relative to its own size where that is slight.
     return Greatest(jnp.sqrt(top), residual, weights @ products / top, jnp.tensordot(weights, images, 1))

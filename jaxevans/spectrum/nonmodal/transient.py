@@ -102,7 +102,7 @@ class _Flow:
             rows = in_rows(times[lanes] / self._step, _LANES)
             found = joined([matrix.growths(self._flows, row, steps) for row in rows])
             return _Growths(
-                *(part[: len(lanes)] for part in (found.value**2, found.residual, found.vector, found.image))
+                *(part[: len(lanes)] for part in (found.value**2, 2 * found.residual, found.vector, found.image))
             )
 
         return escalated(compute, lambda found: found.residuals, len(times), tol, _STEPS)
@@ -268,8 +268,8 @@ def transient_growth(
     with eagerly(), np.errstate(all="ignore"):
         if Growth(growth_rule(problem, None), problem.params).linearized(1.0)[1].imag:
             raise ProblemError(
-                "`transient_growth` needs λ to be the rate in exp(λt), but by this problem's `growth` it is a frequency "
-                "or a phase speed. Restate it, with c = iλ/α for a phase speed, as je.models.channel does."
+                "`transient_growth` needs λ to be the rate in exp(λt), but by this problem's `growth` it is a "
+                "frequency or a phase speed. Restate it, with iλ/α for a phase speed, as je.models.channel does."
             )
         function = operator.energy_of(problem, system, energy, "transient_growth")
         rates = np.array([1 / positive[-1] + 0j])
