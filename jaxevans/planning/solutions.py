@@ -160,6 +160,14 @@ class Functions(NamedTuple):
         undoing = tuple(restorers(form.matrix, system.p, lam))
         return cls(system.position, (a, b), form.shown or form.n, mode, adjoint, undoing)
 
+    @property
+    def mesh(self) -> HostArray:
+        """The nodes, in the user's x."""
+        if self.position is None:
+            return self.mode.nodes
+        piece = np.searchsorted(self.position.breaks, self.mode.nodes)
+        return np.asarray(self.position.offset)[piece] + np.asarray(self.position.slope)[piece] * self.mode.nodes
+
     def __call__(self, x: ArrayLike, adjoint: bool = False) -> AnyArray:
         """(..., shown, m) values at the user's x."""
         (a, b), slack = self.interval, 1e-12 * np.ptp(self.mode.nodes)

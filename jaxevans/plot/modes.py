@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
+from jaxevans.modeling.pdes.steady import SteadyState
 from jaxevans.modeling.strips.profile import NonplanarProfile
 from jaxevans.modeling.waves.profile import WaveProfile, mesh_of
+from jaxevans.planning.solutions import Functions
 from jaxevans.plot import strips
 from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes, require
-from jaxevans.spectrum.eigenfunction import Eigenfunction, interval_of
+from jaxevans.spectrum.eigenfunction import Eigenfunction, functions_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,17 +28,18 @@ def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
     y = np.asarray(function(x)).reshape(len(x), -1)
     y = np.where(np.isfinite(y), y, 0)  # a component may be infinite at a singular end
     left, right = (np.flatnonzero((abs(y - end) >= _VISIBLE * abs(y - end).max()).any(axis=1)) for end in y[[0, -1]])
+    if not np.ptp(y, axis=0).any():
+        return np.linspace(x[0], x[-1], _POINTS)
     return np.linspace(x[max(left[0] - 1, 0)], x[min(right[-1] + 1, len(x) - 1)], _POINTS)
 
 
-def _points(mode: Eigenfunction, function: Any) -> np.ndarray:
-    """The interval, less the tails of a function at infinite ends."""
-    infinite = np.isinf(interval_of(mode))
-    a, b = np.where(infinite, _where_it_varies(function, mode.mesh)[[0, -1]], mode.mesh[[0, -1]])
+def points_for(whole: Functions | SteadyState, function: Any) -> np.ndarray:
+    """The interval of the `whole`, less the tails of a function at infinite ends."""
+    a, b = np.where(np.isinf(whole.interval), _where_it_varies(function, whole.mesh)[[0, -1]], whole.mesh[[0, -1]])
     return np.linspace(a, b, _POINTS)
 
 
-def _draw_parts(ax: "Axes", x: Any, y: np.ndarray, name: str, style: dict[str, Any]) -> None:
+def draw_parts(ax: "Axes", x: Any, y: np.ndarray, name: str, style: dict[str, Any]) -> None:
     finite = y[np.isfinite(y)]
     is_complex = abs(finite.imag).max() > VISIBLY_COMPLEX * abs(finite).max()
     (line,) = ax.plot(x, y.real, **{"label": f"Re {name}" if is_complex else name, **style})
@@ -58,13 +61,13 @@ def eigenfunction(
     require(mode, Eigenfunction, "eigenfunction")
     if mode.width is not None:
         return strips.mode(mode, x, components, ax, style)
-    x = _points(mode, mode) if x is None else x
+    x = points_for(functions_of(mode), mode) if x is None else x
     y, chosen = mode(x), np.atleast_1d(components)
     if not all(i in range(y.shape[-1]) for i in chosen):
         raise ProblemError(f"Y has the components 0 to {y.shape[-1] - 1}, but `components` is {components!r}.")
     ax = new_axes(ax, "x", "Y")
     for i in chosen:
-        _draw_parts(ax, x, y[:, i], f"$Y_{{{i}}}$", style)
+        draw_parts(ax, x, y[:, i], f"$Y_{{{i}}}$", style)
     ax.legend(fontsize="small")
     return ax
 
@@ -72,7 +75,7 @@ def eigenfunction(
 def profile(
     wave: Any, x: Any = None, *, labels: Sequence[str] | None = None, component: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each component of a `wave_profile`, over its front by default, or of any function of the (m,) points `x`.
+    """Each component of a `wave_profile` or a `steady_state`, or of any function of the (m,) points `x`.
 
     A front that is not planar is drawn over (x, y), with one `component` as colour.
 
@@ -81,8 +84,12 @@ def profile(
     """
     if isinstance(wave, NonplanarProfile):
         return strips.front(wave, x, component, labels, ax)
+    if x is None and isinstance(wave, SteadyState):
+        x = points_for(wave, wave)
     if not callable(wave) or (x is None and not isinstance(wave, WaveProfile)):
-        raise ProblemError("This plot takes the result of je.wave_profile, or a function and the points `x`.")
+        raise ProblemError(
+            "This plot takes the result of je.wave_profile or je.steady_state, or a function and points `x`."
+        )
     x = _where_it_varies(wave, mesh_of(wave)) if x is None else np.asarray(x, float)
     columns = np.asarray(wave(x)).reshape(len(x), -1).T
     labels = [f"$u_{{{i}}}$" for i in range(len(columns))] if labels is None else labels
@@ -90,7 +97,7 @@ def profile(
         raise ProblemError(f"The profile has {len(columns)} components, but {len(labels)} labels were given.")
     ax = new_axes(ax, "x", "profile")
     for column, label in zip(columns, labels):
-        ax.plot(x, column, label=label)
+        draw_parts(ax, x, column, label, {})
     ax.legend(fontsize="small")
     return ax
 
@@ -113,7 +120,7 @@ def sensitivity(
         parts = (np.nan_to_num(abs(np.asarray(a)), posinf=0) for a in (mode.adjoint(x), mode(x)))
         return np.sqrt(np.prod([np.mean((a / (a.max(axis=0) + TINY)) ** 2, axis=1) for a in parts], axis=0))
 
-    x = _points(mode, overlap) if x is None else np.asarray(x, float)
+    x = points_for(functions_of(mode), overlap) if x is None else np.asarray(x, float)
     z, y = np.asarray(mode.adjoint(x)), np.asarray(mode(x))
     pairs = np.zeros((0, 2), int) if entries is None else np.atleast_2d(entries)
     if pairs.shape[1:] != (2,) or not np.isin(pairs, range(y.shape[-1])).all():
@@ -124,6 +131,6 @@ def sensitivity(
         ax.fill_between(x, heights, color=line.get_color(), alpha=0.15, linewidth=0)
         return ax
     for i, j in pairs:
-        _draw_parts(ax, x, z[:, i] * y[:, j], f"$Z_{{{i}}} Y_{{{j}}}$", style)
+        draw_parts(ax, x, z[:, i] * y[:, j], f"$Z_{{{i}}} Y_{{{j}}}$", style)
     ax.legend(fontsize="small")
     return ax

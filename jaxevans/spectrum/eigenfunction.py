@@ -94,8 +94,8 @@ class Eigenfunction(Printable):
         return Table("Eigenfunction: call it at x", ["λ", "independent", "residual angle"], [row])
 
 
-def interval_of(mode: Eigenfunction) -> tuple[float, float]:
-    return mode._solution.interval
+def functions_of(mode: Eigenfunction) -> Functions:
+    return mode._solution
 
 
 def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:

@@ -17,7 +17,7 @@ from jaxevans.planning.solutions import Functions
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system, views
 from jaxevans.roots.regions import Rectangle
-from jaxevans.spectrum.maps import _shape as checked_shape
+from jaxevans.spectrum.maps import checked_shape
 from jaxevans.spectrum.nonmodal import gains, green, operator
 from jaxevans.spectrum.nonmodal.gains import Gains
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
