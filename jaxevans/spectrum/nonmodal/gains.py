@@ -82,11 +82,15 @@ def escalated(
     count: int,
     tol: float,
     ladder: tuple[int, ...],
+    fewest: int = 1,
 ) -> T:
-    """`compute(lanes, steps)` for this many lanes, with more steps of Lanczos's iteration for those that need them."""
+    """`compute(lanes, steps)` for this many lanes, with more steps of Lanczos's iteration for those that need them.
+
+    Fewer than the `fewest` are not worth another call, and are left as they are.
+    """
     results = jax.tree.map(np.array, compute(np.arange(count), ladder[0]))
     for steps in ladder[1:]:
-        if len(slow := np.flatnonzero(residual(results) > tol / 2)):
+        if len(slow := np.flatnonzero(residual(results) > tol / 2)) >= fewest:
             for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(compute(slow, steps))):
                 whole[slow] = part
     return results
@@ -142,7 +146,7 @@ def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any, run: int) -> Ga
             )
 
         form = jax.device_put(form)
-        return escalated(compute, lambda found: found[1], len(lams), tol, _MAP_STEPS)
+        return escalated(compute, lambda found: found[1], len(lams), tol, _MAP_STEPS, _FEWEST_FOR_A_MATRIX // 4)
 
     fine, residual = gains(form := matrix.SchurForm.of(states, shift), lams, bar)
     runs = in_rows(np.arange(len(lams)), run)

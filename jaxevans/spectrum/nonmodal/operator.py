@@ -153,6 +153,11 @@ def require_evolution(system: System, t: HostArray, size: float, caller: str) ->
     form, stated = system.form, system.form.stated or system.form
     if form.outgoing_sides:
         raise ProblemError(f"`{caller}` needs a finite energy, which outgoing waves lack. State the end as Decay().")
+    if getattr(form, "leaves_real_axis", False):
+        raise ProblemError(
+            f"`{caller}` needs an energy on real x, but A is singular inside the interval. Restate the problem in "
+            "variables that are regular there."
+        )
     for side in set(form.open_sides) - set(stated.open_sides):
         raise ProblemError(
             f"`{caller}` cannot measure solutions whose power at the singular {SIDES[side]} end depends on λ. Send "

@@ -44,9 +44,8 @@ _LEAK = 1e-4  # of the responses, from states without energy. Those that are mer
 
 
 def _padded(count: int) -> int:
-    """The next of 4, 6, 8, 12, 16, ..., so that few sizes are compiled."""
-    power = 2 ** max((count - 1).bit_length(), 2)
-    return power * 3 // 4 if 4 < count <= power * 3 // 4 else power
+    """The next of a few sizes, so that few are compiled. Matrices on the states cost its cube, so the gaps are small."""
+    return next((size for size in (4, 6, 8, 12, 16, 20, 24, 32, 48) if size >= count), 2 ** (count - 1).bit_length())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

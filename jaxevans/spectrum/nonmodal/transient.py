@@ -19,7 +19,7 @@ from jaxevans.problem.statement import known_system
 from jaxevans.problem.system import in_rows
 from jaxevans.spectrum.growth import Growth, growth_rule
 from jaxevans.spectrum.nonmodal import green, matrix, operator
-from jaxevans.spectrum.nonmodal.gains import LANCZOS_STEPS, MOST_MESHES, escalated, joined
+from jaxevans.spectrum.nonmodal.gains import MOST_MESHES, escalated, joined
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
 from jaxevans.spectrum.nonmodal.plan import VISIBLE, Plan, first_plan
 from jaxevans.spectrum.nonmodal.resolvent import peak_phase, visible_part
@@ -27,7 +27,7 @@ from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly, is_traced
 
 _LANES = 16  # times that are computed together, and that sample each bracket of the peak
-_STEPS = (12, *LANCZOS_STEPS[1:])  # of Lanczos's iteration. Except at first, the flow has few large singular values.
+_STEPS = (12, 32, 128)  # of Lanczos's iteration. Except at first, the flow has few large singular values.
 _FEWEST_STEPS = 64, 4096  # in time, up to the least and the greatest time
 _STIFF = 1e4  # times the greatest rate that matters. With far fields at such a λ, solutions all but vanish at a cut.
 
