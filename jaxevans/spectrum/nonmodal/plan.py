@@ -44,7 +44,7 @@ _LEAK = 1e-4  # of the responses, from states without energy. Those that are mer
 
 
 def _padded(count: int) -> int:
-    """The next of a few sizes, so that few are compiled. Matrices on the states cost its cube, so the gaps are small."""
+    """The next of a few sizes, so that few are compiled. They are close, as a matrix costs the cube of one."""
     return next((size for size in (4, 6, 8, 12, 16, 20, 24, 32, 48) if size >= count), 2 ** (count - 1).bit_length())
 
 
