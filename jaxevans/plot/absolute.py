@@ -14,8 +14,6 @@ from jaxevans.spectrum.absolute.spectrum import AbsoluteSpectrum
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LINES = {"both": "-", "right": "-", "left": "--"}
-
 
 def _draw_branches(ax: "Axes", branches: Sequence[HostArray], labels: Sequence[str], name: str) -> None:
     """Each ends in an arrow, which points the way that it moves as the growth is raised."""
@@ -61,7 +59,7 @@ def spreading_speed(result: SpreadingSpeed, *, ax: "Axes | None" = None) -> "Axe
 def absolute_spectrum(result: AbsoluteSpectrum, *, essential: bool = True, ax: "Axes | None" = None) -> "Axes":
     """The absolute spectrum with its branch points, and with `essential` the curves of the essential spectrum.
 
-    Where the two ends differ, the curves of the left one are dashed.
+    Where both ends have curves of their own, those of the left one are dashed.
 
     Example:
         >>> je.plot.absolute_spectrum(je.absolute_spectrum(je.models.autocatalysis(), je.Circle(0, 1)))
@@ -70,9 +68,11 @@ def absolute_spectrum(result: AbsoluteSpectrum, *, essential: bool = True, ax: "
     ax, edge = new_axes(ax, *PLANE), result.region.boundary()
     kinds = [("essential spectrum", "0.55", result.essential.curves, result.essential.ends)] if essential else []
     for label, color, curves, ends in [*kinds, ("absolute spectrum", "C3", result.curves, result.ends)]:
-        for i, (curve, end) in enumerate(zip(curves, ends)):
+        for curve, end in zip(curves, ends):
             shown = np.where(result.region.contains(curve), curve, np.nan + 0j)
-            ax.plot(shown.real, shown.imag, _LINES[end], color=color, label=None if i else label)
+            ax.plot(shown.real, shown.imag, "--" if end == "left" and "right" in ends else "-", color=color)
+        if len(curves):
+            ax.plot([], [], color=color, label=label)
     if len(points := result.branch_points):
         ax.plot(points.real, points.imag, "o", color="C3", label="branch points")
     ax.set(xlim=(edge.real.min(), edge.real.max()), ylim=(edge.imag.min(), edge.imag.max()))

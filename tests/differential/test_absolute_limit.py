@@ -8,8 +8,6 @@ import sympy as sp
 from problems import LINE
 
 import jaxevans as je
-from jaxevans.modeling.spreading.statement import spreading_speed
-from jaxevans.spectrum.absolute.spectrum import absolute_spectrum
 
 pytestmark = pytest.mark.slow
 CLAMPED = je.Wall(np.eye(4)[:2])
@@ -38,8 +36,8 @@ def distances(points, others):
 @pytest.mark.parametrize("seed", range(4))
 def test_it_is_the_limit_of_the_eigenvalues_on_long_intervals(seed):
     p = system(seed)
-    top = absolute_spectrum(on_line(p), je.Circle(0, 1)).place
-    curves = np.concatenate(absolute_spectrum(on_line(p), je.Circle(top, 2)).curves)
+    top = je.absolute_spectrum(on_line(p), je.Circle(0, 1)).place
+    curves = np.concatenate(je.absolute_spectrum(on_line(p), je.Circle(top, 2)).curves)
     inner, spans = curves[abs(curves - top) < 0.7], []
     for length in (30, 120):
         walled = je.Problem(_matrix, (0, 1), CLAMPED, CLAMPED, p | {"length": length})
@@ -53,7 +51,7 @@ def test_it_is_the_limit_of_the_eigenvalues_on_long_intervals(seed):
 def test_no_piece_is_missed(seed, fields):
     """Wherever the gap at the split closes along a line, there is a curve, and no more growth than is stated."""
     p = system(seed, fields)
-    found = absolute_spectrum(on_line(p), je.Rectangle(-6 - 6j, 8 + 6j))
+    found = je.absolute_spectrum(on_line(p), je.Rectangle(-6 - 6j, 8 + 6j))
 
     def gap(lam):
         a = np.zeros((*np.shape(lam), 2 * fields, 2 * fields), complex)
@@ -80,10 +78,10 @@ def test_a_branch_point_is_neutral_at_the_spreading_speed_and_none_grows_beyond(
     p["B"] = p["B"] + 2 * np.eye(2)
     u = sp.Matrix([sp.Function(name)(x, t) for name in "uv"])
     rate = sp.Matrix(np.diag(p["D"])) * u.diff(x, 2) + sp.Matrix(p["C"]) * u.diff(x) + sp.Matrix(p["B"]) * u
-    front = spreading_speed(list(u.diff(t) - rate), list(u), 0)
+    front = je.spreading_speed(list(u.diff(t) - rate), list(u), 0)
 
     def branch_points(speed):
-        return absolute_spectrum(on_line(p | {"C": p["C"] + speed * np.eye(2)}), je.Circle(0, 30)).branch_points
+        return je.absolute_spectrum(on_line(p | {"C": p["C"] + speed * np.eye(2)}), je.Circle(0, 30)).branch_points
 
     assert abs(branch_points(front.speed) - 1j * front.frequency).min() < 1e-9
     assert all(branch_points(front.speed + more).real.max(initial=-1) < 0 for more in (0.05, 0.5, 2))

@@ -9,8 +9,6 @@ import pytest
 import sympy as sp
 
 import jaxevans as je
-from jaxevans.modeling.spreading.statement import spreading_speed
-from jaxevans.plot import absolute as plot
 
 x, t, r, d = sp.symbols("x t r d")
 u, v = (sp.Function(name)(x, t) for name in "uv")
@@ -45,31 +43,31 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_closed_forms(name):
     equations, speed = CASES[name]
-    found = spreading_speed(equations, [u, v] if isinstance(equations, list) else [u], 0)
+    found = je.spreading_speed(equations, [u, v] if isinstance(equations, list) else [u], 0)
     assert abs(found.speed - speed) <= found.error + 1e-15 < 1e-11
 
 
 @pytest.mark.parametrize("rate, diffusion", [(1, 1), (1e5, 1e-9), (1e-8, 1e3)])
 def test_fisher_in_any_units(rate, diffusion):
-    found = spreading_speed(FISHER, [u], 0, {r: rate, d: diffusion})
+    found = je.spreading_speed(FISHER, [u], 0, {r: rate, d: diffusion})
     assert found.speed == pytest.approx(2 * np.sqrt(rate * diffusion), rel=1e-12, abs=0)
     assert found.rate == pytest.approx(-np.sqrt(rate / diffusion), rel=1e-12, abs=0) and found.frequency == 0
 
 
 @pytest.mark.parametrize("b", [2, -2, 0])
 def test_a_complex_field_keeps_the_sign_of_its_frequency(b):
-    found = spreading_speed(heat(u, 1 + sp.I * d) - u + (1 + sp.I) * sp.Abs(u) ** 2 * u, [u], 0, {d: b})
+    found = je.spreading_speed(heat(u, 1 + sp.I * d) - u + (1 + sp.I) * sp.Abs(u) ** 2 * u, [u], 0, {d: b})
     speed = 2 * np.hypot(1, b)
     np.testing.assert_allclose(
         [found.speed, found.rate, found.frequency], [speed, -speed / (2 + 2j * b), b], atol=1e-12
     )
-    assert repr(pickle.loads(pickle.dumps(found))) == repr(found) and len(plot.spreading_speed(found).lines) == 4
+    assert repr(pickle.loads(pickle.dumps(found))) == repr(found) and len(je.plot.spreading_speed(found).lines) == 4
 
 
 @pytest.mark.slow
 def test_derivatives():
     def fisher(rate):
-        found = spreading_speed(FISHER, [u], 0, {r: rate, d: 1})
+        found = je.spreading_speed(FISHER, [u], 0, {r: rate, d: 1})
         return jnp.array([found.speed, found.rate.real])
 
     np.testing.assert_allclose(jax.jacrev(fisher)(4.0), [1 / 2, -1 / 4], atol=1e-12)
@@ -77,12 +75,12 @@ def test_derivatives():
 
     def competition(capacity):  # The speed is 2√(1 - capacity/2), though the state is given as numbers.
         equations = [heat(u) - u * (1 - u - v / 2), heat(v, 10) - v * (r - v - 2 * u)]
-        return spreading_speed(equations, [u, v], [0, 1], {r: capacity}).speed
+        return je.spreading_speed(equations, [u, v], [0, 1], {r: capacity}).speed
 
     assert jax.grad(competition)(1.0) == pytest.approx(-np.sqrt(0.5), abs=1e-12)
 
     def resonant(rate):
-        return spreading_speed([heat(u, 0.25) - r * u - v, heat(v) - v], [u, v], 0, {r: rate}).speed
+        return je.spreading_speed([heat(u, 0.25) - r * u - v, heat(v) - v], [u, v], 0, {r: rate}).speed
 
     assert jax.grad(resonant)(2.0) == pytest.approx((np.sqrt(4 / 3) - np.sqrt(3 / 4)) / 2, abs=1e-12)
 
@@ -100,4 +98,4 @@ def test_derivatives():
 )
 def test_refusals(equation, state, message):
     with pytest.raises(je.ProblemError, match=message):
-        spreading_speed(equation, [u], state)
+        je.spreading_speed(equation, [u], state)

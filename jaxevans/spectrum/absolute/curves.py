@@ -181,7 +181,7 @@ def _in_order(found: Points) -> Points:
         # A relative distance lets a root that is lost or gained cost more than any that moves.
         costs = np.nan_to_num(abs(last[:, None] - lams) / (abs(last[:, None]) + abs(lams)), nan=1.0) ** 2
         order[:] = scipy.optimize.linear_sum_assignment(costs)[1]
-        last = lams[order]
+        last = np.where(np.isnan(lams[order]), last, lams[order])
     return Points(*(np.take_along_axis(a, orders, 1) for a in found))
 
 
@@ -205,6 +205,15 @@ def runs(where: HostArray) -> Iterator[slice]:
     """The stretches of a 1-d array that are true throughout."""
     edges = np.flatnonzero(np.diff(np.r_[False, where, False]))
     return map(slice, edges[::2], edges[1::2])
+
+
+def _curves(found: Points, least: float) -> Iterator[Points]:
+    """The stretches of each column that are kept. They bridge a short gap in which rounding has hidden the root."""
+    for column, lams in enumerate(found.lams.T):
+        rows = np.flatnonzero(np.isfinite(lams))
+        jumps = (np.diff(rows) > 1) & (abs(np.diff(lams[rows])) > _CHORD * (abs(lams[rows[1:]]) + least))
+        for piece in np.split(rows, 1 + np.flatnonzero(jumps)):
+            yield from (found.at((piece[run], column)) for run in runs(found.kept[piece, column]))
 
 
 def _gammas(end: FarField, lams: HostArray) -> HostArray:
@@ -232,18 +241,16 @@ def absolute_of(end: FarField, region: Region | None = None, largest: int = LARG
             continue
         pair = _Pair(end, first, second)
         found = pair.traced(gammas if first is second else np.r_[-gammas[::-1], gammas], region, least)
-        for column, kept in enumerate(found.kept.T):
-            for curve in (found.at((run, column)) for run in runs(kept)):
-                lams = curve.lams
-                starts = first is second and curve.gammas[0] < gammas[-1] / _REACH
-                if starts and (branch := pair.branch_point(curve.at(0), least)):
-                    tops.append(_top(end, branch[0], EPS**0.75 * (abs(branch[0]) + least), branch[1], True))
-                    if not np.isclose(branches, branch[0], EPS**0.5, EPS**0.5 * least).any():
-                        branches.append(branch[0])
-                    if abs(branch[0] - lams[0]) < _CHORD**2 * (abs(lams[0]) + end.size):
-                        lams = np.r_[branch[0], lams]
-                curves.append(lams)
-                tops += _peaks(pair, curve, max(top.growth - top.error for top in tops), gammas[-1])
+        for curve in _curves(found, least):
+            lams, starts = curve.lams, first is second and curve.gammas[0] < gammas[-1] / _REACH
+            if starts and (branch := pair.branch_point(curve.at(0), least)):
+                tops.append(_top(end, branch[0], EPS**0.75 * (abs(branch[0]) + least), branch[1], True))
+                if not np.isclose(branches, branch[0], EPS**0.5, EPS**0.5 * least).any():
+                    branches.append(branch[0])
+                if abs(branch[0] - lams[0]) < _CHORD**2 * (abs(lams[0]) + end.size):
+                    lams = np.r_[branch[0], lams]
+            curves.append(lams)
+            tops += _peaks(pair, curve, max(top.growth - top.error for top in tops), gammas[-1])
     # The points beside a branch point are less accurate than it is, and may seem to grow a little more.
     best = max(tops, key=lambda top: top.growth + (top.error if top.at_branch_point else -top.error))
     best = best if abs(best.growth) > best.error else best._replace(growth=0.0)
