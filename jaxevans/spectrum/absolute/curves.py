@@ -175,13 +175,15 @@ class _Pair:
 
 
 def _in_order(found: Points) -> Points:
-    """With the roots of each γ in the columns of the nearest ones of the γ before."""
-    orders, last = np.zeros(found.lams.shape, int), found.lams[0]
+    """With the roots of each γ in the columns of the nearest ones before. A lost root's column waits for it."""
+    orders, last, waiting = np.zeros(found.lams.shape, int), found.lams[0], np.zeros(found.lams.shape[1], bool)
     for order, lams in zip(orders, found.lams):
-        # A relative distance lets a root that is lost or gained cost more than any that moves.
-        costs = np.nan_to_num(abs(last[:, None] - lams) / (abs(last[:, None]) + abs(lams)), nan=1.0) ** 2
+        # The distance is relative, so that to lose one root and gain another costs more than any move.
+        moves = abs(last[:, None] - lams) / (abs(last[:, None]) + abs(lams))
+        costs = np.where(waiting[:, None] & (moves > _CHORD), 2, moves**2)
+        costs = np.where(np.isnan(costs), (np.isnan(last[:, None]) != np.isnan(lams)) / 2, costs)
         order[:] = scipy.optimize.linear_sum_assignment(costs)[1]
-        last = np.where(np.isnan(lams[order]), last, lams[order])
+        last = np.where(waiting := np.isnan(lams[order]), last, lams[order])
     return Points(*(np.take_along_axis(a, orders, 1) for a in found))
 
 
