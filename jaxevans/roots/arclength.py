@@ -368,6 +368,8 @@ class Zeros(Curve[None]):
         tol: the error allowed in a point, in units of the scale.
     """
 
+    exact_tangent = True  # Without it, a point costs one evaluation less.
+
     def __init__(self, residual: Callable[[HostArray], tuple[HostArray, HostArray]], tol: float = 1e-10) -> None:
         self.residual, self.tol = residual, tol
 
@@ -387,7 +389,7 @@ class Zeros(Curve[None]):
 
         point, _, ratio = contracted(step, guess, self.tol, EPS**0.5)
         # The last Jacobian was taken one change before the end, and events such as folds need the tangent itself.
-        return step(point)[0], (ratio / _CONTRACTION) ** 0.5
+        return step(point)[0] if self.exact_tangent else point, (ratio / _CONTRACTION) ** 0.5
 
 
 def _bordered(jacobian: HostArray, row: HostArray, targets: HostArray) -> HostArray:

@@ -131,3 +131,29 @@ def test_refusals():
         je.pinch_point(channel(), 0.25 - 1.4j, "V")
     with pytest.raises(je.ProblemError, match="jit or vmap"):
         jax.vmap(lambda drift: je.pinch_point(channel(V=drift), 0.25 - 1.4j, "k").growth)(jnp.ones(2))
+
+
+def _polynomial(lam, p):
+    return [[lam - jnp.polyval(p["terms"], p["k"]), 1]]
+
+
+def _at_rest(y, lam, p):
+    return [[0, 1], [0, 0]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_briggs_condition_at_every_saddle_of_a_random_polynomial(seed):
+    """D is λ - P(k), so the roots of a polynomial can be followed in very short steps instead."""
+    random = np.random.default_rng(seed)
+    terms = np.r_[-1, random.normal(size=(4 + 2 * (seed % 2), 2)) @ [2, 2j]]
+    for k in np.roots(np.polyder(terms)):
+        lam, heights = np.polyval(terms, k), np.geomspace(1e-8, 1e6, 2000)
+        roots = [np.roots(np.polysub(terms, [lam + height])) for height in heights]
+        pair = roots[0][np.argsort(abs(roots[0] - k))[:2]]
+        for others in roots:
+            pair = others[abs(pair[:, None] - others).argmin(axis=1)]
+        params = {"terms": terms, "k": 1.01 * k}
+        problem = je.Problem(_at_rest, (0, 1), je.Wall([[0, 1]]), je.Wall(_polynomial), params)
+        found = je.pinch_point(problem, np.polyval(terms, 1.01 * k), "k")
+        assert found.wavenumber == pytest.approx(k, abs=1e-9) and found.pinched == (pair.imag.prod() < 0)

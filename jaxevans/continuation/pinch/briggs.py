@@ -44,6 +44,7 @@ def _branch(mode: Frequency, z: HostArray, bend: complex, rise: complex, height:
     settled = leaving = False
     for point in itertools.islice(arc, MOST_STEPS):
         raised, leaving = point.x[-1] ** 2 / height, point.x[3] * point.tangent[3] > 0
+        curve.least = curve.longest / 8 if leaving and raised > 1 else ModeCurve.least  # little hangs on it then
         # A root that ends on a cut belongs to the side on which that cut lies.
         if settled := raised > _HEIGHT ** (1 if leaving else 2) or mode.gap(curve.point(point.x)) < _NEAR_A_CUT * gap:
             break

@@ -104,7 +104,7 @@ def pinch_curve(
         return _Node(z, curve.error + abs(found.shift), growth_gradient(mode, rule, z, found), found.bends[0])
 
     curve = ModeCurve(mode, equations, (1,), mode.tol)
-    curve.longest, curve.most_turn = _LONGEST, _MOST_TURN
+    curve.longest, curve.most_turn, curve.exact_tangent = _LONGEST, _MOST_TURN, True
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Pinch curve", unit="points") as bar:
         start = first_point(mode, one_guess(guess))
         saddle = polished(mode, to_neutral(mode, rule, nearest_saddle(mode, rule, start), limits), rule)

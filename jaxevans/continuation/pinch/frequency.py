@@ -26,7 +26,8 @@ from jaxevans.tracing import is_traced, known
 # Second derivatives are differences of exact slopes. At this relative step, truncation and rounding balance.
 _DIFFERENCE = EPS ** (1 / 3)
 # A path serves only to keep to one mode, so its points need no more than this relative accuracy.
-PATH_TOL = 1e-4
+PATH_TOL = 1e-3
+_MESH_TOL = 1e-5  # An error of the mesh grows quickly towards a critical layer, so the mesh is remade sooner.
 
 
 class Expansion(NamedTuple):
@@ -112,35 +113,35 @@ class Frequency:
         return Directions(units[0], reached)
 
     def _first_order(self, z: HostArray, rough: bool = False, turn: complex = 1) -> HostArray:
-        """The shift to the mode and its slopes there, as one vector.
-
-        Off the mode, -D_k / D_λ is not yet its slope. A second λ beside the first shows by how much it differs.
-        """
-        lam, k = self.eigenvalue(z), z[1]
-        offset = _DIFFERENCE * self.scale[0] / abs(self.factor(k))
+        """Newton's step to the mode and the ratios -D_k / D_ω and -D_x / D_ω, which on the mode are its slopes."""
+        lam = self.eigenvalue(z)
         try:
             # The directions stay as they are unless `prepare` has made further leaves of these parameters.
             if turn == 1 and (self._directions is None or len(self._directions.p) > len(self.names)):
                 self._directions = self._along(z)
             directions = self._directions if turn == 1 and self._directions else self._along(z, turn)
-            changes = self.d.moved(self.system(z)).changes(lam + np.array([0, offset]), directions, rough)
+            changes = self.d.moved(self.system(z)).changes(np.array([lam]), directions, rough)[1:, 0]
         except (ConvergenceError, ProblemError) as error:
             raise StepFailed() from error
-        shift, (here, beside) = -1 / changes[1, 0], (-changes[2:] / changes[1]).T
-        result = self.factor(k) * np.r_[shift, here + (beside - here) * shift / offset]
-        result[1] += turn * (lam + shift) * self.phase_speed
+        result = -self.factor(z[1]) * np.r_[1, changes[1:]] / changes[0]
+        result[1] += turn * lam * self.phase_speed
         if not np.isfinite(result).all():
             raise StepFailed()
         return result
 
     def expansion(self, z: HostArray, sides: Sequence[int] = ()) -> Expansion:
-        """With `sides` (1,) the bends come from a forward difference, and with (1, -1) from a central one."""
-        here = self._first_order(z)
-        bends, step = np.zeros(len(z) - 1, complex), _DIFFERENCE * max(self.scale[1], abs(z[1]))
-        for h in step * np.array(sides):
-            there = self._first_order(z + np.r_[here[0] + h * here[1], h, np.zeros(len(z) - 2)])
-            bends += (there[1:] - here[1:]) / h / len(sides)
-        return Expansion(here[0], here[1:], bends)
+        """With `sides` (1,) the bends come from a forward difference, and with (1, -1) from a central one.
+
+        Without any there are no bends, and the slopes are right only as far as z is on the mode.
+        """
+        here, units = self._first_order(z), np.eye(len(z))
+        slopes, bends = here[1:], np.zeros(len(z) - 1, complex)
+        for h in _DIFFERENCE * max(self.scale[1], abs(z[1])) * np.array(sides):
+            bends += (self._first_order(z + h * (here[1] * units[0] + units[1])) - here)[1:] / h / len(sides)
+        if sides and abs(here[0]) > 16 * EPS * self.scale[0]:
+            h = _DIFFERENCE * self.scale[0]
+            slopes = slopes + (self._first_order(z + h * units[0]) - here)[1:] * here[0] / h
+        return Expansion(here[0], slopes, bends)
 
     def errors(self, z: HostArray, found: Expansion) -> HostArray:
         """Those of ω and of dω/dk in an expansion at z, by the rougher version of D."""
@@ -189,6 +190,8 @@ class ModeCurve(Zeros):
         error: that of ω at the last point.
     """
 
+    least = 2 * PATH_TOL  # step
+    exact_tangent = False
     longest = 0.5  # The scale grows with the unknowns, so this lets them grow by half in a step.
 
     def __init__(self, mode: Frequency, equations: Equations, sides: Sequence[int], tol: float = PATH_TOL) -> None:
@@ -207,7 +210,7 @@ class ModeCurve(Zeros):
     def corrected(self, old: Point[None], guess: Point[None], normal: HostArray) -> tuple[Point[None], float]:
         new, excess = super().corrected(old, guess, normal)
         self.error = self.mode.errors(*self.last)[0]
-        if self.error > self.tol * new.scale[0]:
+        if self.error > min(self.tol, _MESH_TOL) * new.scale[0]:
             self.mode.remesh(self.point(new.x))
             new = super().corrected(old, new, normal)[0]
             self.error = self.mode.errors(*self.last)[0]
@@ -220,7 +223,7 @@ class ModeCurve(Zeros):
         return points[-1].replace(scale=np.maximum(points[0].scale, doubled(sizes)))
 
     def shortest(self, old: Point[None], failure: StepFailed | None) -> float:
-        return 10 * PATH_TOL
+        return self.least
 
 
 def doubled(sizes: HostArray) -> HostArray:

@@ -18,6 +18,7 @@ from jaxevans.continuation.pinch.frequency import (
 )
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import EPS
 from jaxevans.planning.base import Discretized
 from jaxevans.roots.arclength import Arc, Point, Status, StepFailed, contracted
 from jaxevans.spectrum.growth import Growth
@@ -206,7 +207,7 @@ def polished(mode: Frequency, z: HostArray, neutral: Growth | None = None) -> Sa
     def measure(d: Discretized) -> tuple[float, HostArray, tuple[Saddle, Discretized]]:
         nonlocal z
         mode.use(request, d, z)
-        z = contracted(step, z, mode.tol / 100, PATH_TOL**2)[0]
+        z = contracted(step, z, mode.tol / 100, EPS**0.5)[0]
         found = mode.expansion(z, (1, -1))
         values, jacobian = equations(z, found)
         doubts = abs(values) + np.append(np.tile(mode.errors(z, found), 2), 0)[: len(values)]
