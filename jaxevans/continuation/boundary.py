@@ -291,10 +291,13 @@ class Boundary:
         self.corners.append(point)
         return [_Mark(point, arc, place) for arc, place in zip(arcs, places)]
 
-    def curve(self, chain: list[Edge]) -> np.ndarray:
-        """The (points, parameters) boundary along a chain of edges."""
+    def curve(self, chain: list[Edge], tick: Callable[[], object]) -> np.ndarray:
+        """The (points, parameters) boundary along a chain of edges. `tick` is called after each."""
         closed = len(chain) > 1 and chain[0] == chain[-1]
-        marks = [self._mark(edge) for edge in chain[: len(chain) - closed]]
+        marks = []
+        for edge in chain[: len(chain) - closed]:
+            marks.append(self._mark(edge))
+            tick()
         # A mark on a curve was only interpolated, and is left out unless the boundary leaves the curve there.
         points = [] if closed else [self._exact(marks[0], chain[0])]
         for before, after in itertools.pairwise(marks + marks[:closed]):

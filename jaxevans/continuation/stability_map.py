@@ -191,10 +191,10 @@ def stability_map(
             points.update(more)
             failures.update(failed)
         if min(shape) > 1:
-            for chain in chains(
-                _gathered(points, shape, "unstable", False), _gathered(points, shape, "count", -1) >= 0
-            ):
-                curves.append(boundary.curve(chain))
+            crossed = chains(_gathered(points, shape, "unstable", False), _gathered(points, shape, "count", -1) >= 0)
+            with progress_bar(progress, "Its boundary", sum(len(set(chain)) for chain in crossed), "edges") as bar:
+                for chain in crossed:
+                    curves.append(boundary.curve(chain, bar.update))
         finished = True
 
     back = np.ix_(*(np.argsort(np.argsort(values)) for values in given.values()))

@@ -97,10 +97,13 @@ class Bands:
             self.seen(self._spectra[phase])
         return self._spectra[phase]
 
+    def _source(self, phase: float) -> float:
+        """The phase that is searched for the eigenvalues at this one."""
+        return abs(phase) if self.mirrored or phase == -np.pi else phase
+
     def at(self, phase: float) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues, each as often as it is multiple, and their errors."""
-        opposite = self.mirrored and -np.pi < phase < 0
-        found = self.spectrum(-phase if opposite or phase == -np.pi else phase)
+        opposite, found = self.mirrored and -np.pi < phase < 0, self.spectrum(self._source(phase))
         values, errors = (np.repeat(a, found.multiplicities) for a in (found.values, found.errors))
         return values.conj() if opposite else values, errors
 
@@ -108,6 +111,10 @@ class Bands:
     def spectra(self) -> list[Spectrum]:
         """Those that have been searched."""
         return list(self._spectra.values())
+
+    def drop_unsearched(self) -> None:
+        """Forgets the phases that were asked for but not reached."""
+        self.phases = self.phases[[self._source(phase) in self._spectra for phase in self.phases]]
 
     def with_slopes(self, phases: np.ndarray) -> Branches:
         """The eigenvalues at these phases, each as often as it is multiple, and their derivatives in the phase."""

@@ -101,6 +101,7 @@ def floquet_spectrum(
 
     Every point is an eigenvalue, to `tol`. Phases are added where curves bend or meet, so that a loop is found however
     short its range of phases. The phases 0 and ±π, where a real problem's bands end, are always among them.
+    Ctrl-C keeps the curves as far as they have been refined.
 
     Args:
         problem: a problem made by `periodic`, or a wave train. Its own phase does not matter.
@@ -127,14 +128,18 @@ def floquet_spectrum(
                 "je.eigenvalues and je.essential_spectrum."
             )
         bands = _surrounding(problem, system, low, high, tol, lambda _: bar.update())
-        finished = bands.refine(
-            lambda values, errors: (
-                _coarse_steps(bands.phases, values, low, high)
-                or bands.meetings(values, errors, lambda lams, apart: _distance(lams, low, high) <= apart)
-            )
-        )
-    if not finished:
-        warn("Some curves could not be resolved, so a small loop may be missing.")
+
+        def wanted(values: np.ndarray, errors: np.ndarray) -> list[float]:
+            coarse = _coarse_steps(bands.phases, values, low, high)
+            return coarse or bands.meetings(values, errors, lambda lams, apart: _distance(lams, low, high) <= apart)
+
+        try:
+            shortfall = "" if bands.refine(wanted) else "Some curves could not be resolved"
+        except KeyboardInterrupt:
+            bands.drop_unsearched()
+            shortfall = "The search was interrupted"
+    if shortfall:
+        warn(f"{shortfall}, so a small loop may be missing.")
     pieces = []
     for values, errors in zip(*bands.branches()):
         inside = np.flatnonzero(region.contains(values[:, None] + errors[:, None] * 1j ** np.arange(4)).any(axis=1))

@@ -6,6 +6,7 @@ from problems import DIRICHLET, eady, string, well
 from scipy.special import mathieu_a, mathieu_b
 
 import jaxevans as je
+from jaxevans.spectrum import bands
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("error::jaxevans.AccuracyWarning")
@@ -61,6 +62,20 @@ def test_curves_that_bifurcate_are_eigenvalues_at_their_phases():
         assert abs(np.linalg.eigvals(by_hill) - lam).min() < error + 1e-9
     assert max(abs(curve.imag).max() for curve in result.curves) > 0.7
     assert max(abs(np.diff(curve)).max() for curve in result.curves) < 0.25
+
+
+def test_ctrl_c_keeps_the_curves(monkeypatch):
+    calls, search = iter(range(12)), bands.spectrum_in
+
+    def interrupted(*args, **options):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return search(*args, **options)
+
+    monkeypatch.setattr(bands, "spectrum_in", interrupted)
+    with pytest.warns(je.AccuracyWarning, match="interrupted"):
+        (curve,) = je.floquet_spectrum(je.periodic(_hill, (0, np.pi), {"a": 1, "b": 1}), je.Circle(-0.3, 0.5)).curves
+    assert (curve.real.min(), curve.real.max()) == pytest.approx((mathieu_a(0, 1), mathieu_b(1, 1)))
 
 
 def _two_waves(x, lam, p):
