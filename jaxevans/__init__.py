@@ -2,6 +2,7 @@
 
 from jaxevans import models, plot
 from jaxevans import storage as storage  # importing it lets old pickles find their classes
+from jaxevans.continuation.branches.diagram import branch
 from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.optimum import critical_point, most_unstable
 from jaxevans.continuation.pinch.curve import pinch_curve
@@ -52,6 +53,7 @@ __all__ = [
     "Regular",
     "Wall",
     "absolute_spectrum",
+    "branch",
     "choose_mesh",
     "count",
     "coupled",

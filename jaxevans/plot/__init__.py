@@ -1,6 +1,7 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from jaxevans.plot.absolute import absolute_spectrum, pinch_point, spreading_speed
+from jaxevans.plot.branches import branch
 from jaxevans.plot.evans import contour_image, modulus, phase_portrait, winding, zero_lines
 from jaxevans.plot.modes import eigenfunction, profile, sensitivity
 from jaxevans.plot.parameters import neutral_curve, track
@@ -9,6 +10,7 @@ from jaxevans.plot.verdicts import floquet_spectrum, stability_map
 
 __all__ = [
     "absolute_spectrum",
+    "branch",
     "contour_image",
     "eigenfunction",
     "floquet_spectrum",
