@@ -31,6 +31,8 @@ from jaxevans.spectrum.essential import essential_spectrum
 from jaxevans.spectrum.floquet import floquet_spectrum
 from jaxevans.spectrum.maps import evans_map
 from jaxevans.spectrum.nearest import nearest
+from jaxevans.spectrum.nonmodal.resolvent import pseudospectra, resolvent
+from jaxevans.spectrum.nonmodal.transient import transient_growth
 from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.search import count, eigenvalues
 from jaxevans.spectrum.stability import stability
@@ -76,8 +78,10 @@ __all__ = [
     "pinch_curve",
     "pinch_point",
     "plot",
+    "pseudospectra",
     "qoge",
     "refine",
+    "resolvent",
     "spreading_speed",
     "stability",
     "stability_map",
@@ -87,6 +91,7 @@ __all__ = [
     "tabulated",
     "track",
     "trajectory",
+    "transient_growth",
     "travelling_wave",
     "wave_profile",
     "weighted",

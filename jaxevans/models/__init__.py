@@ -4,6 +4,7 @@ from jaxevans.models.autocatalysis import autocatalysis
 from jaxevans.models.blasius import blasius
 from jaxevans.models.boussinesq import boussinesq
 from jaxevans.models.burgers import burgers
+from jaxevans.models.channel import channel
 from jaxevans.models.ekman import ekman
 from jaxevans.models.falkner_skan import falkner_skan
 from jaxevans.models.gkdv import gkdv
@@ -22,6 +23,7 @@ __all__ = [
     "blasius",
     "boussinesq",
     "burgers",
+    "channel",
     "ekman",
     "falkner_skan",
     "gkdv",
