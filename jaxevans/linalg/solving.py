@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import lu_solve
 
 from jaxevans.arrays import Array
-from jaxevans.linalg.lanes import matmul, stored, transpose
+from jaxevans.linalg.lanes import stored, transpose
 
 Solver = Callable[[Array], Array]  # from (n, m, lanes) right sides to solutions
 
@@ -29,11 +29,25 @@ def _inverse_without_pivoting(matrix: Array) -> Array:
     return lax.scan(step, matrix, jnp.arange(len(matrix)))[0]
 
 
+def _multiplier(matrix: Array) -> Solver:
+    """Products with the matrices, which at these sizes are quickest in real arithmetic with the lanes first."""
+    a = jnp.moveaxis(matrix, 2, 0)
+    parts = jnp.concatenate([a.real, a.imag], axis=1)
+
+    def multiply(right: Array) -> Array:
+        b = jnp.moveaxis(right, 2, 0)
+        both = parts @ jnp.concatenate([b.real, b.imag], axis=2)
+        (rr, ri), (ir, ii) = (jnp.split(half, 2, axis=2) for half in jnp.split(both, 2, axis=1))
+        return jnp.moveaxis(lax.complex(rr - ii, ri + ir), 0, 2)
+
+    return multiply
+
+
 def factored(matrix: Array, pivoting: bool) -> tuple[Solver, Solver]:
     """Solvers for the (n, n, lanes) matrices and for their transposes."""
     if not pivoting:
         inverse = _inverse_without_pivoting(matrix)
-        return functools.partial(matmul, inverse), functools.partial(matmul, transpose(inverse))
+        return _multiplier(inverse), _multiplier(transpose(inverse))
     # One at a time, since two batched LAPACK calls at once can deadlock XLA's pool of threads.
     factors = lax.map(lambda a: lax.linalg.lu(a)[:2], jnp.moveaxis(matrix, 2, 0))
 

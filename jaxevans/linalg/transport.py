@@ -20,13 +20,16 @@ from jaxevans.linalg.lanes import matmul, square, trace_of_product
 from jaxevans.linalg.projector import factor_projector
 
 OverPieces = Callable[[AnyArray, AnyArray], tuple[Any, Any, Any]]  # from the ends of pieces to what `over_pieces` gives
+Widths = tuple[int, int]  # how many pieces are integrated at a time when few are left, and otherwise
 
 _DEEPEST = 44  # bisections of a path towards an end, which may lie very near a branch point
 _FINEST = 2.0**-11  # elsewhere, a piece this short beside its distance from the ends is taken to cross a cut
-_FINEST_HOP = 2.0**-4
+_FINEST_HOP = 2.0**-6
 _LONGEST_CHAIN = 512
+_PARTS = 8
 _PATHS = 5
 _RESOLVED = 3e-7  # of the last Legendre coefficient. The error of a piece is about its square.
+_CONTINUOUS = 1e8  # a roughness at which a piece is far from resolved, but holds no jump
 _CLOSES = 1e-9  # how well hops must agree with the paths at their ends: far below the jump across a cut
 
 
@@ -60,9 +63,9 @@ def piece_points(a: AnyArray, b: AnyArray, count: int) -> AnyArray:
 
 
 def over_pieces(p: Array, k: int, count: int) -> tuple[Array, Array, Array]:
-    """The change in log det(G Y) along each piece, whether it is resolved, and whether P exists there.
+    """The change in log det(G Y) on each piece, its roughness, and whether P exists there.
 
-    The (n, n, lanes) projectors, of rank k, are those at `piece_points`.
+    A piece is resolved if its roughness is below 1. The (n, n, lanes) projectors, of rank k, are those at `piece_points`.
     """
     _, form, to_tail = lobatto(count)
     lanes = p.shape[2] // count
@@ -76,15 +79,16 @@ def over_pieces(p: Array, k: int, count: int) -> tuple[Array, Array, Array]:
         values = values.reshape(n * k, 1, count, lanes)
         return (weights[None, :, :, None] * (values - values[:, :, :1])).sum(2)
 
-    def resolved(values: Array) -> Array:
+    def roughness(values: Array) -> Array:
         values = lax.stop_gradient(values)
         tail = square(combined(to_tail, values)).max(0) / square(values[..., :lanes]).max((0, 1))[None]
-        return _is_resolved(tail, count)
+        # These are the squares of the last two Legendre coefficients, relative to that of the values.
+        return jnp.maximum(tail[1] / _RESOLVED**2, tail[0] / _RESOLVED ** (2 * (count - 2) / (count - 1)))
 
     twist = trace_of_product(left, combined(form, z).reshape(z.shape)).reshape(count, lanes).sum(0)
     ends = determinant(gauged(jnp.concatenate([z[..., :lanes], z[..., -lanes:]], axis=2))).logarithm()
     exists = jnp.isfinite(p[0, 0]).reshape(count, lanes).all(0)
-    return ends[lanes:] - ends[:lanes] - twist, resolved(z) & resolved(left), exists
+    return ends[lanes:] - ends[:lanes] - twist, jnp.maximum(roughness(z), roughness(left)), exists
 
 
 class Pieces(NamedTuple):
@@ -116,14 +120,11 @@ def _loop(xp: ModuleType, going: Callable[[Any], Any], body: Callable[[Any], Any
     return state
 
 
-def _is_resolved(tail: Any, count: int) -> Any:
-    """From the squares of the last two Legendre coefficients on `count` points, relative to that of the values."""
-    return (tail[1] < _RESOLVED**2) & (tail[0] < _RESOLVED ** (2 * (count - 2) / (count - 1)))
-
-
-def _integrate(xp: ModuleType, over: OverPieces, width: int, jobs: Pieces, wanted: AnyArray, ends: AnyArray) -> Any:
+def _integrate(
+    xp: ModuleType, over: OverPieces, widths: Widths, jobs: Pieces, wanted: AnyArray, ends: AnyArray, allowed: Any
+) -> Any:
     """For each owner, the sum over its wanted pieces, bisected until resolved, or else NaN. `ends` is (2, owners)."""
-    spare = len(wanted) + width * (_DEEPEST + 2)  # the place on the stack where unwanted pieces are dropped
+    spare = len(wanted) + widths[1] * (_DEEPEST + 2)  # the place on the stack where unwanted pieces are dropped
 
     def push(stack: Pieces, height: AnyArray, new: Pieces, keep: AnyArray) -> tuple[Pieces, AnyArray]:
         places = xp.where(keep, xp.minimum(height + xp.cumsum(keep) - 1, spare), spare)
@@ -131,13 +132,14 @@ def _integrate(xp: ModuleType, over: OverPieces, width: int, jobs: Pieces, wante
 
     def body(state: tuple[Pieces, AnyArray, AnyArray]) -> tuple[Pieces, AnyArray, AnyArray]:
         stack, height, sums = state
+        width = widths[int(xp is jnp or height > 2 * widths[0])]
         base = xp.maximum(height - width, 0)
         places = base + xp.arange(width)
         top = Pieces(*(part[places] for part in stack))
         live = (places < height) & xp.isfinite(sums[top.owner])
         a, b = (xp.where(live, points, points[0]) for points in (top.start, top.end))
-        change, resolved, exists = map(xp.asarray, over(a, b))
-        middle = (a + b) / 2
+        change, roughness, exists = map(xp.asarray, over(a, b))
+        middle, resolved = (a + b) / 2, roughness < allowed
         split = live & ~resolved & exists & top._replace(start=a, end=b).divisible(ends)
         sums = _scattered(sums, top.owner, xp.where(live & ~split, xp.where(resolved, change, np.nan), 0), add=True)
         pairs = [(a, middle), (middle, b), (top.owner,) * 2, (top.shortest,) * 2]
@@ -147,6 +149,18 @@ def _integrate(xp: ModuleType, over: OverPieces, width: int, jobs: Pieces, wante
     empty = Pieces(*(xp.zeros(spare + 1, part.dtype) for part in jobs))
     start = (*push(empty, xp.array(0), jobs, wanted), xp.zeros(ends.shape[1], complex))
     return _loop(xp, lambda state: state[1] > 0, body, start)[2]
+
+
+def _screened(xp: ModuleType, over: OverPieces, widths: Widths, jobs: Pieces, wanted: AnyArray, ends: AnyArray) -> Any:
+    """`_integrate`, after a first pass over the paths that only looks for cuts. That saves resolving one in vain."""
+    is_path = jobs.owner < ends.shape[1] // 2
+
+    def one_pass(state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        first, clear = state[0] == 0, xp.isfinite(state[1])
+        chosen, allowed = wanted & clear[jobs.owner] & (is_path | ~first), xp.where(first, _CONTINUOUS, 1)
+        return state[0] + 1, xp.where(clear, _integrate(xp, over, widths, jobs, chosen, ends, allowed), np.nan)
+
+    return _loop(xp, lambda state: state[0] < 2, one_pass, (xp.array(0), xp.zeros(ends.shape[1], complex)))[1]
 
 
 def corners(xp: Any, anchor: complex, lam: Any) -> Any:
@@ -175,14 +189,15 @@ class Progress(NamedTuple):
         """The changes that are known, and which points should get a path next."""
         count, direct, broken = len(self.hops), self.direct, ~xp.isfinite(self.hops)
         index, running = xp.arange(count), np.maximum.accumulate if xp is np else lax.cummax
-        seed = (index % _LONGEST_CHAIN == 0) | (index == count - 1) | broken | xp.roll(broken, -1)
+        seed = (index % _LONGEST_CHAIN == 0) | (index == count - 1) | broken | xp.roll(broken, -1) | (self.tries > 0)
         before, after = running(xp.where(seed, index, 0)), -running(xp.where(seed, -index, -count)[::-1])[::-1]
         travelled = xp.cumsum(xp.where(broken, 0, self.hops))
         offset = xp.where(xp.isfinite(direct), direct - travelled, np.nan)
         closes = ~seed & (abs(xp.exp(offset[before] - offset[after]) - 1) < _CLOSES)
         values = xp.where(closes, offset[before] + travelled, direct)
-        # Between two points that no path reaches, with no cut between them, there is no use in trying.
-        hopeful = seed | xp.isfinite(direct[before]) | xp.isfinite(direct[after])
+        # A chain that does not close is cut into parts. If no path reaches either end of a short one, it is given up.
+        reached, length = xp.isfinite(direct[before]) | xp.isfinite(direct[after]), after - before
+        hopeful = seed | ((index - before) % xp.maximum(length // _PARTS, 1) == 0) & (reached | (length > _PARTS**2))
         missing = ~xp.isfinite(values) & hopeful & (self.tries < _PATHS)
         return values, missing & (seed | ~(missing & seed).any())
 
@@ -201,14 +216,14 @@ class Progress(NamedTuple):
         )
 
 
-def transport(xp: ModuleType, over: OverPieces, anchor: complex, lam: AnyArray, width: int) -> AnyArray:
+def transport(xp: ModuleType, over: OverPieces, anchor: complex, lam: AnyArray, widths: Widths) -> AnyArray:
     """The change in log det(G Y) from the anchor to each λ, or NaN where no path was found.
 
-    `width` pieces are integrated at a time. Which pieces those are is decided with `xp`: in NumPy for a plain call.
+    Which pieces to integrate next is decided with `xp`, which is NumPy for a plain call.
     """
 
     def body(carry: tuple[Progress, AnyArray, AnyArray]) -> tuple[Progress, AnyArray, AnyArray]:
-        state = carry[0].advanced(xp, anchor, lam, carry[2], functools.partial(_integrate, xp, over, width))
+        state = carry[0].advanced(xp, anchor, lam, carry[2], functools.partial(_screened, xp, over, widths))
         return state, *state.assess(xp)
 
     start = Progress.start(xp, len(lam))

@@ -15,10 +15,11 @@ from jaxevans.problem import System
 from jaxevans.problem.checks import not_finite
 from jaxevans.problem.system import in_rows
 from jaxevans.shooting.collocation import MOST_TERMS, STAGES, STIFFEST, fastest_rate, gauss
-from jaxevans.shooting.long_steps import block_size, expansion, propagators
+from jaxevans.shooting.long_steps import block_size, expansion, propagators, steps_at_once
 from jaxevans.shooting.plan import Plan
 
 _NOISE = 2e-12  # between two propagators of the longest step, by rounding alone
+_EXPANDED = 24  # steps in one call, which is all that most meshes have
 
 # From the left ends of steps, their lengths, and whether to use the lower order, to (steps, n, n, m) arrays.
 Flows = Callable[[HostArray, HostArray, bool], HostArray]
@@ -67,7 +68,9 @@ def on_disk(system: System, plan: Plan, disk: Disk) -> Flows:
 
     def flows(start: HostArray, h: HostArray, lower: bool) -> HostArray:
         own, parts = plan.replace(lower=np.bool_(lower)), []
-        for block in (expansion(system, own, *steps, disk) for steps in _in_blocks(plan, start, h, block_size(plan))):
+        for block in (
+            expansion(system, own, *steps, disk) for steps in _in_blocks(plan, start, h, steps_at_once(plan, _EXPANDED))
+        ):
             terms, (count, fits) = jax.tree.map(np.asarray, block)
             sizes = abs(terms[..., :count]).max(axis=(1, 2))
             if not (fits and count <= MOST_TERMS and np.isfinite(sizes).all()):
@@ -87,7 +90,7 @@ class Adapted(NamedTuple):
 
 
 def adapted(
-    system: System, plan: Plan, lams: HostArray, flows: Flows, series: bool, level: float, most: int
+    system: System, plan: Plan, lams: HostArray, flows: tuple[Flows, Flows], series: bool, level: float, most: int
 ) -> Adapted:
     """The plan's steps, divided until the two orders agree to `level`. The steps must resolve the rates at `lams`."""
     nodes, points = np.asarray(plan.nodes), gauss(STAGES).points
@@ -99,7 +102,7 @@ def adapted(
         parts = np.maximum(np.minimum(needed.max(axis=1), np.maximum(needed.min(axis=1) * 2, 4)), 1)
         # Steps are tried only when none is too long, which fills the blocks that they are solved in.
         if (parts == 1).all() and len(h) <= spare:
-            both = [flows(start, h, lower) for lower in (False, True)]
+            both = [own(start, h, lower) for own, lower in zip(flows, (False, True))]
             # For a series, the sum of the terms is the value on the rim.
             fine, rough = (part.sum(axis=3, keepdims=True) if series else part for part in both)
             errors = abs(fine - rough).max(axis=(1, 2))

@@ -121,9 +121,13 @@ class LongSteps(Discretized):
             plan = self.for_the_rates(rim).replace(circle=circle)
         else:
             plan = self._plan.replace(circle=circle)
-            flows = on_disk(self.system, plan, disk)
-            nodes, known = adapted(self.system, plan, rim, flows, True, self.level, self._most)
-            plan, known = plan.replace(nodes=nodes), known[: 1 if self.system.has_rough else 2]
+            # The orders are compared at one point of the rim. A small disk is made for a root, whose error will need
+            # the whole series of the lower order anyway.
+            both = disk.radius < self._size(disk.centre) / 4 and not self.system.has_rough
+            point = Disk(disk.centre + disk.radius, np.float64(0))  # type: ignore[operator]
+            fine, lower = on_disk(self.system, plan, disk), on_disk(self.system, plan, disk if both else point)
+            nodes, known = adapted(self.system, plan, rim, (fine, lower), True, self.level, self._most)
+            plan, known = plan.replace(nodes=nodes), known[: 1 + both]
         return Patch(disk, plan, dict(enumerate(known)))
 
     def _patch(self, disk: Disk) -> Patch | None:
@@ -187,7 +191,9 @@ class LongSteps(Discretized):
         plan = self._plan
         for some in in_rows(lam, self._direct_lanes(len(lam))):
             flows = at_points(self.system, plan, some)
-            plan = plan.replace(nodes=adapted(self.system, plan, some, flows, False, self.level, self._most).nodes)
+            plan = plan.replace(
+                nodes=adapted(self.system, plan, some, (flows, flows), False, self.level, self._most).nodes
+            )
         return plan
 
     def _direct_lanes(self, count: int) -> int:

@@ -84,7 +84,7 @@ def _tables(stages: int, size: int, depth: int) -> tuple[HostArray, HostArray]:
     rule, powers = gauss(stages, size), np.arange(depth)
     taylor = np.append(rule.points, 1)[:, None] ** powers / [[math.factorial(m) for m in powers]]
     once = np.vstack([rule.integrals, rule.weights])
-    return taylor + 0j, np.stack([once @ np.linalg.matrix_power(rule.integrals, m) for m in powers], axis=1) + 0j
+    return taylor + 0j, np.stack([once @ np.linalg.matrix_power(rule.integrals, m) for m in powers], axis=1)
 
 
 _at_each_stage = jax.vmap(matmul)
@@ -204,7 +204,7 @@ class StageEquations:
 
         gain, rows = lax.stop_gradient(self._gain), len(self.free)
         coupling = sum(
-            gain[:, :, None, m * rows : (m + 1) * rows] * self._integrals[:-1, None, m, :, None, None].real
+            gain[:, :, None, m * rows : (m + 1) * rows] * self._integrals[:-1, None, m, :, None, None]
             for m in range(stepper.depth)
         )
         size = stages * rows
@@ -222,7 +222,8 @@ class StageEquations:
 
     def integrated(self, slopes: Array) -> Array:
         """(stages + 1, depth * free, columns, lanes): repeated integrals up to each stage and to the step's end."""
-        return jnp.tensordot(self._integrals, slopes, 1).reshape(len(self._integrals), -1, *slopes.shape[2:])
+        both = jnp.tensordot(self._integrals, jnp.stack([slopes.real, slopes.imag], axis=1), 1)
+        return lax.complex(both[:, :, 0], both[:, :, 1]).reshape(len(self._integrals), -1, *slopes.shape[2:])
 
     def solve(self, source: Array) -> Array:
         """The slopes w with `w = A_free Y(w) + source`. Derivatives of every order reuse the one factorization."""

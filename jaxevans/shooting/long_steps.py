@@ -48,10 +48,14 @@ def _gauss(plan: Plan) -> Gauss:
 
 
 def block_size(plan: Plan, by_series: bool = False) -> int:
-    """How many steps are prepared together."""
+    """How many steps are carried together."""
     n = len(plan.sizes)
-    most, fitting = (32, _CACHED // (16 * n**2)) if by_series else (8, _CACHED // _gauss(plan).unknowns(n) ** 2)
-    return int(np.clip(fitting, 1, most))
+    return int(np.clip(_CACHED // (16 * n**2), 1, 32)) if by_series else steps_at_once(plan, 8)
+
+
+def steps_at_once(plan: Plan, most: int) -> int:
+    """How many steps' equations are solved together."""
+    return int(np.clip(_CACHED // _gauss(plan).unknowns(len(plan.sizes)) ** 2, 1, most))
 
 
 def _points(plan: Plan, start: AnyArray, h: AnyArray) -> AnyArray:

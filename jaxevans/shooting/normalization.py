@@ -11,18 +11,22 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxevans.arrays import AnyArray
+from jaxevans.arrays import AnyArray, HostArray
 from jaxevans.devices import batch_size
 from jaxevans.linalg.elimination import inverse
 from jaxevans.linalg.lanes import SMALL, matmul, trace_of_product
-from jaxevans.linalg.transport import gauged, over_pieces, piece_points, transport
+from jaxevans.linalg.tours import is_curve, tour
+from jaxevans.linalg.transport import Widths, gauged, over_pieces, piece_points, transport
 from jaxevans.problem import LEFT, System
-from jaxevans.problem.system import Form, kernel
+from jaxevans.problem.system import Form, in_rows, kernel
 from jaxevans.shooting.ends import decaying, spanning
 from jaxevans.shooting.plan import Plan
 from jaxevans.shooting.samples import distinct_sides, far_field
 from jaxevans.shooting.stages import stage
 from jaxevans.tracing import as_real_vector
+
+_FEW = 64  # values of λ, for which paths cost more than hops
+_PATH_POINTS, _HOP_POINTS = 9, 5  # on a piece. In a wide batch most pieces are short hops, which need few.
 
 
 def needs_a_path(form: Form) -> bool:
@@ -30,10 +34,9 @@ def needs_a_path(form: Form) -> bool:
     return bool(form.open_sides) and distinct_sides(form) == form.open_sides and 0 < form.k < form.n
 
 
-def _points(lanes: int, n: int) -> tuple[int, int]:
-    """How many pieces are integrated at a time, and on how many points. In a wide batch most are short hops."""
-    width, count = (64, 5) if lanes > 64 else (8, 9)
-    return batch_size(width if n <= SMALL else 1), count
+def _widths(lanes: int, n: int) -> Widths:
+    narrow, wide = (batch_size(8), batch_size(64)) if n <= SMALL else (1, 2)
+    return narrow, wide if lanes > _FEW else narrow
 
 
 @stage(3)
@@ -43,12 +46,31 @@ def _over_pieces(k: int, side: int, count: int, a: Array) -> tuple[Array, Array,
 
 def _changes(xp: ModuleType, form: Form, far_field: Callable[[AnyArray], Array], lam: AnyArray) -> AnyArray:
     """That of log det(G Y) from the anchor, in one far field, for the first open side's group of rates."""
-    width, count = _points(len(lam), form.n)
+    widths = _widths(len(lam), form.n)
 
     def over(a: AnyArray, b: AnyArray) -> tuple[Array, Array, Array]:
+        count = _PATH_POINTS if len(a) == widths[0] else _HOP_POINTS
         return _over_pieces(form.k, form.open_sides[0], count, far_field(piece_points(a, b, count)))
 
-    return transport(xp, over, form.anchor, lam, width)
+    return transport(xp, over, form.anchor, lam, widths)
+
+
+@stage(1)
+def _rate(k: int, a: Array) -> Array:
+    return trace_of_product(a, decaying(a, k, LEFT))
+
+
+def _changes_on_a_tour(form: Form, far_field: Callable[[AnyArray], Array], lam: HostArray) -> AnyArray:
+    """`_changes` of known λ, in an order that needs few paths from the anchor.
+
+    A hop from one λ to the next is cheap unless a cut lies between them. The sum of a group's rates jumps at a cut,
+    so points that are near in that sum too are on the same side.
+    """
+    if len(lam) <= _FEW or is_curve(lam):
+        return _changes(np, form, far_field, lam)
+    rates = [_rate(form.k, far_field(row)) for row in in_rows(lam, _widths(len(lam), form.n)[1] * _HOP_POINTS)]
+    order = tour(np.c_[lam, np.concatenate(rates)[: len(lam)]])
+    return _changes(np, form, far_field, lam[order])[np.argsort(order)]
 
 
 _far_field = kernel("side")(far_field)
@@ -61,7 +83,7 @@ def normalization(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
         return np.zeros(len(lam), complex)
     if plan.xp is np:
         fields = (functools.partial(_far_field, system, side, plan.sizes, plan.cuts) for side in form.open_sides)
-        changes = np.array([_changes(np, form, field, lam) for field in fields])
+        changes = np.array([_changes_on_a_tour(form, field, lam) for field in fields])
     else:
         changes = _differentiable_changes(system, plan, lam)
     return changes[0] - changes[1:].sum(0)  # the second side takes the complementary group

@@ -69,6 +69,9 @@ def test_every_kind_of_end(kind):
 @pytest.mark.parametrize("name", sorted(set(je.models.__all__) - {"wrinkled_front"}))
 def test_every_model(name):
     problem, guess = getattr(je.models, name)(), importlib.import_module(f"jaxevans.models.{name}").GUESS
+    if name == "isentropic_shock":  # which has no eigenvalue
+        traced = jax.jit(lambda problem: je.evans(problem, 1 + 1j))(problem)
+        return np.testing.assert_allclose(traced, je.evans(problem, 1 + 1j), rtol=2e-9)
     plain = je.refine(problem, guess)
     found = jax.jit(lambda problem: je.refine(problem, guess))(problem)
     assert found.converged and abs(found.value - plain.value) <= found.error + plain.error

@@ -41,7 +41,7 @@ def test_ekman_and_its_mesh_under_jit():
 
 @pytest.mark.slow
 def test_the_error_covers_a_short_mesh_and_a_coarse_one():
-    cases = [(np.linspace(-8, 8, 400), None), (np.linspace(-30, 30, 40), je.Method()), (np.linspace(-30, 30, 5), None)]
+    cases = [(np.linspace(-8, 8, 400), None), (np.linspace(-30, 30, 40), je.Method()), (np.linspace(-60, 60, 5), None)]
     for mesh, method in cases:
         result = je.refine(je.models.boussinesq(), 0.15, mesh=mesh, method=method)
         assert 1e-6 < abs(result.value - boussinesq_eigenvalue(0.4)) < result.error
