@@ -65,7 +65,7 @@ def piece_points(a: AnyArray, b: AnyArray, count: int) -> AnyArray:
 def over_pieces(p: Array, k: int, count: int) -> tuple[Array, Array, Array]:
     """The change in log det(G Y) on each piece, its roughness, and whether P exists there.
 
-    A piece is resolved if its roughness is below 1. The (n, n, lanes) projectors, of rank k, are those at `piece_points`.
+    A piece is resolved if its roughness is below 1. The (n, n, lanes) projectors of rank k are at `piece_points`.
     """
     _, form, to_tail = lobatto(count)
     lanes = p.shape[2] // count

@@ -170,8 +170,9 @@ def test_new_values_never_recompile():
     def matrix(x, lam, p):
         return [[0, 1], [-p["depth"] / jnp.cosh(x) ** 2 - lam, 0]]
 
+    problem = je.Problem(matrix, (0, np.inf), DIRICHLET, je.Decay(), {"depth": 6}, -2)
+
     def run(depth, lam, steps, match):
-        problem = je.Problem(matrix, (0, np.inf), DIRICHLET, je.Decay(), {"depth": depth}, -2)
         return complex(je.evans(problem.with_params(depth=depth), lam, steps=steps, match=match))
 
     first = run(6, -2, 100, 0)
