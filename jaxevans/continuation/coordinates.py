@@ -1,5 +1,7 @@
 """The parameters that a driver varies, as one real vector x."""
 
+from collections.abc import Callable, Sequence
+
 import jax
 import numpy as np
 
@@ -57,20 +59,26 @@ class Coordinates:
         )
 
     def directions(self, x: np.ndarray) -> Directions:
-        """That of λ, and then of each coordinate. Only the leaves of the system that they reach are moved."""
+        """That of λ, and then of each coordinate."""
+        changes = [self._split(row) for row in np.eye(len(x))]
+        return directions_along(self._problem, lambda free: self._tree(free, self._leaves), self._split(x), changes)
 
-        def moved(free: list[AnyArray]) -> dict[int, AnyArray]:
-            leaves = jax.tree.leaves(system_at(self._problem, self._tree(free, self._leaves)))
-            return {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) and leaf.dtype.kind in "fc"}
 
-        try:
-            changes = [jax.jvp(moved, (self._split(x),), (self._split(row),))[1] for row in np.eye(len(x))]
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise ProblemError(
-                f"`prepare` cannot be differentiated in {list(self.names)}, because it passes them to NumPy, SciPy "
-                "or math. Write it with jax.numpy, or give it a derivative with jax.custom_jvp."
-            ) from error
-        reached = {
-            i: np.array([np.zeros_like(first), *(change[i] for change in changes)]) for i, first in changes[0].items()
-        }
-        return Directions(np.eye(1 + len(x), dtype=complex)[0], reached)
+def directions_along(
+    problem: Problem, params: Callable[[PyTree], Params], point: PyTree, changes: Sequence[PyTree]
+) -> Directions:
+    """That of λ, and then of each change of the point that gives `params`. Only the leaves they reach are moved."""
+
+    def moved(point: PyTree) -> dict[int, AnyArray]:
+        leaves = jax.tree.leaves(system_at(problem, params(point)))
+        return {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) and leaf.dtype.kind in "fc"}
+
+    try:
+        found = [jax.jvp(moved, (point,), (change,))[1] for change in changes]
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ProblemError(
+            f"`prepare` cannot be differentiated in {list(params(point))}, because it passes them to NumPy, SciPy "
+            "or math. Write it with jax.numpy, or give it a derivative with jax.custom_jvp."
+        ) from error
+    reached = {i: np.array([np.zeros_like(first), *(each[i] for each in found)]) for i, first in found[0].items()}
+    return Directions(np.eye(1 + len(changes), dtype=complex)[0], reached)

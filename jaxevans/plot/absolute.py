@@ -66,7 +66,7 @@ def absolute_spectrum(result: AbsoluteSpectrum, *, essential: bool = True, ax: "
     """
     require(result, AbsoluteSpectrum, "absolute_spectrum")
     ax, edge = new_axes(ax, *PLANE), result.region.boundary()
-    kinds = [("essential spectrum", "0.55", result.essential.curves, result.essential.ends)] if essential else []
+    kinds = [("essential spectrum", "0.55", list(result.essential.curves), result.essential.ends)] if essential else []
     for label, color, curves, ends in [*kinds, ("absolute spectrum", "C3", result.curves, result.ends)]:
         for curve, end in zip(curves, ends):
             shown = np.where(result.region.contains(curve), curve, np.nan + 0j)

@@ -99,3 +99,18 @@ def test_derivatives():
 def test_refusals(equation, state, message):
     with pytest.raises(je.ProblemError, match=message):
         je.spreading_speed(equation, [u], state)
+
+
+def test_a_speed_below_the_bound_that_weights_give():
+    """Two bands of wavenumbers compete here, so no single exponent bounds the front sharply.
+
+    In the right frame the Green's function, a Fourier integral, falls as 1/√t and neither grows nor decays faster.
+    """
+    terms = np.random.default_rng(154).normal(size=6) * [1, 2, 2, 2, 2, 2]
+    terms = np.r_[abs(terms[0]), terms[1:], 1]
+    speed = je.spreading_speed(u.diff(t) - sum(float(a) * u.diff(x, n) for n, a in enumerate(terms)), [u], 0).speed
+    nu = -np.geomspace(0.01, 3, 60)[:, None] + 1j * np.linspace(-4, 4, 4001)
+    lams = np.polyval(terms[::-1], nu) + speed * nu
+    lams = lams[lams.real.max(axis=1).argmin()]
+    early, late = (abs(np.exp(time * lams).sum()) * np.sqrt(time) for time in (25, 50))
+    assert lams.real.max() > 0.1 and late / early == pytest.approx(1, abs=0.05)

@@ -117,7 +117,10 @@ def pinch_curve(
         for sign in (1, -1):
             mode.d, nodes = mesh, [middle]
             direction = sign * np.r_[np.zeros(4), normal[1], -normal[0]]
-            arc = Arc(curve, curve.start(as_real(saddle.z), direction, scale), limits, _LONGEST / 2)
+            try:
+                arc = Arc(curve, curve.start(as_real(saddle.z), direction, scale), limits, _LONGEST / 2)
+            except StepFailed as failure:
+                raise ConvergenceError(f"No single curve passes through {mode.place(middle.z)}.") from failure
             for point in itertools.islice(arc, _MOST_POINTS):
                 nodes.append(middle if arc.status is Status.CLOSED else node()._replace(z=as_complex(point.x)))
                 bar.update()

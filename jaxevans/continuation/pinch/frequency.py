@@ -6,10 +6,10 @@ A point is the complex vector z = (ω, k, x...). The frequency ω is the eigenva
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxevans.arrays import HostArray, Params, PyTree
+from jaxevans.arrays import HostArray, PyTree
+from jaxevans.continuation.coordinates import directions_along
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.floats import EPS
@@ -21,7 +21,7 @@ from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import system_at
 from jaxevans.roots.arclength import Point, StepFailed, Zeros
 from jaxevans.roots.newton import mesh_error
-from jaxevans.tracing import is_traced, known
+from jaxevans.tracing import known
 
 # Second derivatives are differences of exact slopes. At this relative step, truncation and rounding balance.
 _DIFFERENCE = EPS ** (1 / 3)
@@ -65,9 +65,9 @@ class Frequency:
         # A wavenumber of 0 has no size of its own, but is mostly an inverse length.
         fallback = np.r_[np.nan, 1 / self._form.length, np.ones(len(names) - 1)]
         self.scale = np.where(abs(self.origin) > 0, abs(self.origin), fallback)
-        self._directions: Directions | None = None
+        self._directions = self._along(self.origin)
 
-    def params(self, z: Sequence[PyTree] | HostArray) -> Params:
+    def params(self, z: Sequence[PyTree] | HostArray) -> dict[str, PyTree]:
         return dict(zip(self.names, [z[1], *(x.real for x in z[2:])]))
 
     def place(self, z: HostArray) -> str:
@@ -102,24 +102,16 @@ class Frequency:
 
     def _along(self, z: HostArray, turn: complex = 1) -> Directions:
         """The directions of λ, of k times `turn`, and of each x."""
-
-        def moved(values: Params) -> dict[int, PyTree]:
-            leaves = jax.tree.leaves(system_at(self.problem, values))
-            return {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf) and leaf.dtype.kind in "fc"}
-
         units = np.diag(np.r_[1, turn, np.ones(len(z) - 2)]).astype(complex)
-        changes = [jax.jvp(moved, (self.params(z),), (self.params(unit),))[1] for unit in units[1:]]
-        reached = {i: np.array([np.zeros_like(a), *(change[i] for change in changes)]) for i, a in changes[0].items()}
-        return Directions(units[0], reached)
+        return directions_along(self.problem, dict, self.params(z), [self.params(unit) for unit in units[1:]])
 
     def _first_order(self, z: HostArray, rough: bool = False, turn: complex = 1) -> HostArray:
         """Newton's step to the mode and the ratios -D_k / D_ω and -D_x / D_ω, which on the mode are its slopes."""
         lam = self.eigenvalue(z)
         try:
             # The directions stay as they are unless `prepare` has made further leaves of these parameters.
-            if turn == 1 and (self._directions is None or len(self._directions.p) > len(self.names)):
-                self._directions = self._along(z)
-            directions = self._directions if turn == 1 and self._directions else self._along(z, turn)
+            constant = turn == 1 and len(self._directions.p) == len(self.names)
+            directions = self._directions if constant else self._along(z, turn)
             changes = self.d.moved(self.system(z)).changes(np.array([lam]), directions, rough)[1:, 0]
         except (ConvergenceError, ProblemError) as error:
             raise StepFailed() from error

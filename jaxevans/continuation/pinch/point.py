@@ -102,7 +102,7 @@ def _rule(problem: Problem, growth: GrowthRule | None, phase_speed: bool) -> Gro
 
 def _derivative_order(tree: PyTree) -> int:
     """How many derivatives the caller is taking. Each one calls the rule of a probe once more."""
-    calls = []
+    calls: list[None] = []
 
     @jax.custom_jvp
     def probe(leaves: list[Array]) -> Array:

@@ -97,7 +97,7 @@ def _resonances(blocks: tuple[int, int], f: HostArray, g: HostArray) -> list[Dou
     """The modes that two blocks share. These are the same in every frame."""
     found = np.array(common_zeros(f, g))
     for _ in range(_ITERATIONS // 4):
-        rows = [[value(h, *found, orders) for orders in _ORDERS[1:3]] for h in (f, g)]
+        rows = [[value(h, found[0], found[1], orders) for orders in _ORDERS[1:3]] for h in (f, g)]
         found = found + (steps := _solved(rows, -value(f, *found), -value(g, *found)))
     ((a, b), (c, d)), speed = rows, -found[0].real / found[1].real
     crossing = abs(a * d - b * c) > EPS**0.5 * (abs(a * d) + abs(b * c))  # or else they share a whole sheet
@@ -225,7 +225,7 @@ def marginal_root(blocks: Sequence[HostArray], drives: HostArray, unit: float) -
         raise ConvergenceError("The greatest growth at this state could not be found.")
     own = [_own_roots(blocks, i, *peak) for i, peak in zip(moving, peaks) if peak[0] > 0]
     roots, beyond = [root for found, _ in own for root in found], max(beyond for _, beyond in own)
-    for i, j in np.argwhere(drives & ~np.eye(len(blocks), dtype=bool) & drives[moving].any(axis=0)[:, None]):
+    for i, j in np.argwhere(drives & ~np.eye(len(blocks), dtype=bool) & np.c_[drives[moving].any(axis=0)]):
         roots += _resonances((i, j), blocks[i], blocks[j])
     best = _fastest_pinch(blocks, roots, growth)
     speed = -math.inf if best is None else best.root.speed

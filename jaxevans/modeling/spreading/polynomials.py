@@ -10,14 +10,12 @@ from jaxevans.arrays import HostArray
 from jaxevans.planning.far_field import sorted_rates
 
 
-def value(
-    f: HostArray, sigma: HostArray | complex, nu: HostArray | complex, orders: tuple[int, int] = (0, 0)
-) -> HostArray:
+def value(f: HostArray, sigma: HostArray, nu: HostArray, orders: tuple[int, int] = (0, 0)) -> HostArray:
     """A derivative of f, of these orders in σ and ν."""
     return polynomial.polyval2d(sigma, nu, polynomial.polyder(polynomial.polyder(f, orders[0]), orders[1], axis=1))
 
 
-def size(f: HostArray, sigma: HostArray | complex, nu: HostArray | complex) -> HostArray:
+def size(f: HostArray, sigma: HostArray, nu: HostArray) -> HostArray:
     """That of its terms, to which the rounding of its value is relative."""
     return polynomial.polyval2d(abs(sigma), abs(nu), abs(f))
 

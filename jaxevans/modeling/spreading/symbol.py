@@ -32,7 +32,7 @@ class Block(NamedTuple):
 
     def matrix(self, terms: AnyArray, sigma: complex | Array, nu: complex | Array) -> AnyArray:
         own = self.of(terms)
-        return sum(own[a, b] * sigma**a * nu**b for a, b in np.ndindex(own.shape[:2]))
+        return sum((own[a, b] * sigma**a * nu**b for a, b in np.ndindex(own.shape[:2])), np.zeros(own.shape[2:]))
 
 
 class Formulas(NamedTuple):
@@ -75,7 +75,8 @@ class Linearization:
             tuple(slopes),
             tuple((symbol.name, None if any(orders) else column) for _, symbol, column, orders in jets),
         )
-        self.state, residuals, self.terms = self.formulas.at(np, pde.words.values, np.zeros(len(parts)))
+        found = self.formulas.at(np, pde.words.values, np.zeros(len(parts)))
+        self.state, residuals, self.terms = (np.asarray(part) for part in found)
         if not np.isfinite(self.terms).all():
             raise ProblemError("The equations have no finite derivative at this state, so they cannot be linearized.")
         # Roots are taken of a number just above 0, which leaves a residual far below rounding where the state is 0.
@@ -89,7 +90,7 @@ class Linearization:
 
     def blocks(self) -> tuple[list[Block], HostArray]:
         """The smallest blocks, and whether the i-th drives the j-th."""
-        graphs, pattern = scipy.sparse.csgraph, self.terms.any(axis=(0, 1))
+        graphs, pattern = scipy.sparse.csgraph, np.asarray(self.terms.any(axis=(0, 1)))
         rows = graphs.maximum_bipartite_matching(scipy.sparse.csr_array(pattern), perm_type="row")
         if (rows < 0).any():
             raise ProblemError(f"At this state the equations do not determine all of {', '.join(self.pde.names)}.")
@@ -165,7 +166,7 @@ def _solution(
 ) -> Array:
     """(c, Re σ, Im σ, Re ν, Im ν, the state's shift), which is `start`, with its implicit derivatives."""
 
-    def singular(terms: Array, which: int, sigma: Array, nu: Array) -> Array:
+    def singular(terms: AnyArray, which: int, sigma: Array, nu: Array) -> Array:
         """A smooth function that vanishes with a block's determinant, from the matrix bordered by its null vectors."""
         matrix, (column, row) = blocks[which].matrix(terms, sigma, nu), nulls[which]
         bordered = jnp.block([[matrix, column[:, None]], [row[None], np.zeros((1, 1))]])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxevans.arrays import HostArray
+from jaxevans.arrays import HostArray, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
 from jaxevans.planning.far_field import sorted_rates
@@ -259,11 +259,11 @@ def absolute_of(end: FarField, region: Region | None = None, largest: int = LARG
     return Absolute(curves, np.array(branches, complex), best)
 
 
-def _top(end: FarField, lam: complex, error: float, rate: complex, at_branch_point: bool = False) -> Top:
+def _top(end: FarField, lam: Scalar, error: Scalar, rate: Scalar, at_branch_point: bool = False) -> Top:
     value, slope = end.growth.linearized(lam)
     if math.isnan(value):
         raise ProblemError(f"`growth` is not finite at {lam:.6g}, on the absolute spectrum. Check its formula.")
-    return Top(float(value), float(abs(slope) * error), complex(lam), complex(rate), at_branch_point)
+    return Top(float(value), float(np.abs(slope * error)), complex(lam), complex(rate), at_branch_point)
 
 
 def _peaks(pair: _Pair, curve: Points, best: float, last: float) -> list[Top]:
@@ -279,5 +279,5 @@ def _peaks(pair: _Pair, curve: Points, best: float, last: float) -> list[Top]:
     bulge = np.where((rises[:-1] > 0) & (rises[1:] <= 0), np.maximum(rises[:-1], -rises[1:]), 0)
     visible = bulge > 2 * (errors[:-2] + errors[1:-1] + errors[2:])
     places = 1 + np.flatnonzero(visible & (values[1:-1] + 4 * bulge > max(best, values[top] - errors[top])))
-    points = [curve.at(top), *(pair.peak(curve, place) for place in places)]
+    points = [curve.at(top), *(pair.peak(curve, int(place)) for place in places)]
     return [_top(pair.end, point.lams, point.errors, point.middles) for point in points]

@@ -117,7 +117,7 @@ def ends_of(system: System, growth: Growth, size: float | None = None) -> dict[i
             index = int(left)
     ends = {side: FarField(sample, index, growth, size or 2 * abs(step)) for side, sample in samplers.items()}
     probes = form.anchor + step * GENERIC ** np.arange(2)
-    if len(ends) == 2 and np.array_equal(*(sample(probes) for sample in samplers.values())):
+    if len(ends) == 2 and np.array_equal(samplers[0](probes), samplers[1](probes)):
         ends[1] = ends[0]
     return ends
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, Params, PyTree
+from jaxevans.arrays import Array, Params, PyTree, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import SIDES, Decay, Interface, Problem, System
 from jaxevans.problem.conditions import End, Weighted
 from jaxevans.problem.restating import as_stated
 from jaxevans.problem.statement import views, with_leaves
-from jaxevans.problem.system import Entries, Form, transfer_name
+from jaxevans.problem.system import Form, transfer_name
 from jaxevans.spectrum.absolute.ends import ends_of, outwards_from_anchor, require_open_end
 from jaxevans.spectrum.growth import Growth, growth_rule
 from jaxevans.tracing import eagerly, is_traced, known
@@ -48,7 +48,7 @@ class _WeightedMatrix:
     rates: tuple[float, float]
     joint: float  # the x at which one rate gives way to the other
 
-    def __call__(self, x: Array, lam: Array, p: Params) -> Entries:
+    def __call__(self, x: Array, lam: Array, p: Params) -> Array | list[list[Scalar]]:
         left, right = self.rates
         rate, a = (
             left if left == right else jnp.where(x < self.joint, left, right),
@@ -56,10 +56,8 @@ class _WeightedMatrix:
         )
         if not isinstance(a, list):
             return a + rate * np.eye(len(a))
-        return [
-            [(0 if e is None else e) + rate if i == j else 0 if e is None else e for j, e in enumerate(row)]
-            for i, row in enumerate(a)
-        ]
+        rows: list[list[Scalar]] = [[0 if entry is None else entry for entry in row] for row in a]
+        return [[*row[:i], row[i] + rate, *row[i + 1 :]] for i, row in enumerate(rows)]
 
     def __getattr__(self, name: str) -> Callable[..., PyTree]:
         """A builder's matrix may offer more, such as its wave. The weight changes none of that."""
