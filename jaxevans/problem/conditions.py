@@ -48,11 +48,14 @@ class Decay:
 
 
 class Outgoing(Decay):
-    """An infinite end through which waves leave, for resonances, leaky modes and quasinormal modes.
+    """An end through which waves leave, for resonances, leaky modes and quasinormal modes.
 
     It keeps the modes that decay at the problem's `anchor`, continued along the straight line from there to λ, also
-    where they grow. So put the anchor just across the essential spectrum from the λ that you seek. A must approach
-    its limit exponentially, and faster than the waves grow.
+    where they grow. So put the anchor just across the essential spectrum from the λ that you seek.
+
+    The end may be infinite, or a pole of A such as a horizon. Strongly damped modes are within reach if A is written
+    in functions that take a complex x, and is a power series in the distance from a finite end, in 1/x, or in
+    exp(-βx). Any other tail must fall faster than the waves grow.
 
     Args:
         limit: as for `Decay`.

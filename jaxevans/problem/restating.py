@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxevans.arrays import Array, Params
+from jaxevans.arrays import Array, Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.conditions import Interface
@@ -89,7 +89,7 @@ def with_own_prepare(prepare: Snapshot | None, own: Callable[..., Params]) -> Sn
     return Snapshot(own)
 
 
-def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callable[[Params], Any], p: Params) -> T:
+def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callable[[PyTree], Any], p: PyTree) -> T:
     """`function(*sample(p))` in NumPy, without derivatives. Under `jit` and `vmap` a refusal becomes `blank`'s NaN."""
     with eagerly():
         if (values := known(p)) is not None:
@@ -107,4 +107,4 @@ def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callabl
 
 def restorers(matrix: Callable[..., Any], p: Params, lam: complex | None = None) -> list[Restorer]:
     """Those between the user's variables and the ones of this matrix, beginning with the user's, for a mode at λ."""
-    return matrix.restorers(p) if hasattr(matrix, "restorers") else []
+    return matrix.restorers(p, lam) if hasattr(matrix, "restorers") else []

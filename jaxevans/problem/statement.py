@@ -403,11 +403,6 @@ def _ends(left: Any, right: Any, interval: tuple[float, float]) -> tuple[End, En
         if isinstance(end, Wall | Regular) and math.isinf(x):
             kind = "A Wall" if isinstance(end, Wall) else "Regular"
             raise ProblemError(f"{kind} cannot stand at the infinite {name} end. Use Decay(), or a finite interval.")
-        if isinstance(end, Outgoing) and math.isfinite(x):
-            raise ProblemError(
-                f"Outgoing needs an infinite end, but the {name} one is x = {x:g}. Extend the interval, or send a "
-                "horizon to infinity by a change of variable."
-            )
     return left, right
 
 

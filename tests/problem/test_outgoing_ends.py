@@ -1,5 +1,6 @@
 """`Outgoing` ends, and the manual's path in complex x."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -18,6 +19,7 @@ def _barrier(x, lam, p):
     return [[0, 1], [p["height"] / jnp.cosh(x / p["width"]) ** 2 - lam**2, 0]]
 
 
+@functools.cache
 def barrier():
     """λ·width = ±√(height·width² - 1/4) - (k + 1/2)i."""
     return je.Problem(_barrier, LINE, OUTGOING, OUTGOING, {"height": 1, "width": 1}, anchor=1j)
@@ -31,12 +33,25 @@ def test_the_fundamental_pair_of_a_barrier():
     assert (misses <= found.errors[order]).all() and misses.max() < 1e-9 and found.resonances.all()
 
 
+def test_the_overtones_of_a_barrier():
+    found = je.eigenvalues(barrier(), je.Rectangle(-2 - 3j, 2 - 1j))
+    exact = [sign * 0.75**0.5 - (k + 0.5) * 1j for k in (1, 2) for sign in (-1, 1)]
+    assert len(found) == 4 and abs(found.values[:, None] - exact).min(axis=0).max() < 1e-11
+    with pytest.raises(je.ConvergenceError, match="grow too fast"):
+        je.refine(barrier(), 0.87 - 30.5j)
+
+
+@pytest.mark.slow
 def test_overtones_that_rounding_swamps_are_refused():
+    """The modulus leaves no series at complex x, so the tail is cut on the real axis."""
+    problem = je.Problem(lambda x, lam, p: _barrier(abs(x), lam, p), LINE, OUTGOING, OUTGOING, barrier().params, 1j)
+    found = je.refine(problem, 0.87 - 0.5j)
+    assert abs(found.value - (0.75**0.5 - 0.5j)) <= found.error < 1e-9 and found.resonance
     for low, high in ((-2, 0), (-2.7, -2.3)):
         with pytest.raises(je.ConvergenceError, match="grow too fast.* complex x"):
-            je.eigenvalues(barrier(), je.Rectangle(0.5 + low * 1j, 1 + high * 1j))
+            je.eigenvalues(problem, je.Rectangle(0.5 + low * 1j, 1 + high * 1j))
     with pytest.raises(je.ConvergenceError, match="grow too fast"):
-        je.refine(barrier(), 0.87 - 1.5j)
+        je.refine(problem, 0.87 - 1.5j)
 
 
 @pytest.mark.slow
@@ -98,7 +113,7 @@ def test_a_radial_wave_from_a_singular_end():
 @pytest.mark.parametrize(
     ("potential", "interval", "message"),
     [
-        (lambda x: 1 / (1 + x * x), LINE, "too slow for Outgoing.* complex x"),
+        (lambda x: (1 + x * x) ** -0.75, LINE, "too slow for Outgoing.* complex x"),
         (lambda x: 0 * x, LINE, "nothing scatters"),
         (lambda x: 1 / jnp.cosh(x), (-5, np.inf), "Outgoing needs an infinite end"),
     ],

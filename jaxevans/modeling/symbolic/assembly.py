@@ -17,7 +17,7 @@ from jaxevans.modeling.symbolic.matrix import Layout, Matrix, Rows
 from jaxevans.modeling.symbolic.pieces import Piece, coincide, split
 from jaxevans.modeling.symbolic.poles import is_singular, require_regular
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
-from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Regular, Wall
+from jaxevans.problem import LEFT, RIGHT, SIDES, Decay, Interface, Outgoing, Problem, Regular, Wall
 from jaxevans.problem.checks import Unbalanced
 from jaxevans.problem.conditions import Weighted
 from jaxevans.problem.statement import as_interfaces
@@ -25,7 +25,12 @@ from jaxevans.problem.statement import as_interfaces
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
 
-def assemble(words: Vocabulary, given: Any, conditions: Any, interfaces: Any, energy: Any, **options: Any) -> Problem:
+def assemble(
+    words: Vocabulary, given: Any, conditions: Any, interfaces: Any, energy: Any, outgoing: str | None, **options: Any
+) -> Problem:
+    if not (outgoing is None or (isinstance(outgoing, str) and outgoing in (*SIDES, "both"))):
+        raise ProblemError(f'`outgoing` must be "left", "right" or "both", not {outgoing!r}.')
+    leaving = [side for side in (LEFT, RIGHT) if outgoing in (SIDES[side], "both")]
     equations = [(label, words.read(expr, label)) for label, expr in residuals(given, "equation")]
     if len(equations) != len(words.names):
         raise ProblemError(
@@ -69,7 +74,11 @@ def assemble(words: Vocabulary, given: Any, conditions: Any, interfaces: Any, en
     layout = Layout.of(pieces)
     source = Source(tuple(words.names), (words.x, *words.ends), words.lam, words.values, layout.points[1:-1], forms)
     options |= {"interfaces": faces, "prepare": layout, "energy": None if energy is None else source.energy(energy)}
-    return _problem(words, Matrix(formulas, breaks, source), reductions[0], rows, singular, options)
+    for label, row in rows.items():
+        if any(side in leaving for side, _ in row):
+            raise ProblemError(f"{sentence(label)} is at an end where waves are outgoing, which takes no condition.")
+    matrix = Matrix(formulas, breaks, source, -leaving[0] if len(leaving) == 1 else None)
+    return _problem(words, matrix, reductions[0], rows, singular, leaving, options)
 
 
 def _require_switches_in_x(words: Vocabulary, expr: sp.Expr, label: str) -> None:
@@ -208,6 +217,7 @@ def _problem(
     reduction: Reduction,
     rows: dict[str, Linear],
     singular: Sequence[bool],
+    leaving: Sequence[int],
     options: dict[str, Any],
 ) -> Problem:
     n, forms = len(reduction.components), list(rows.values())
@@ -216,7 +226,7 @@ def _problem(
     order += _lowered(reduction)
     listing = f" Given: {'; '.join(rows)}." if rows else ""
     finite = [math.isfinite(end) for end in words.interval]
-    if not any(singular) and (len(forms) > n or (all(finite) and len(forms) < n)):
+    if not (any(singular) or leaving) and (len(forms) > n or (all(finite) and len(forms) < n)):
         raise ProblemError(
             f"There are too {'few' if len(forms) < n else 'many'} conditions: {len(forms)}, where "
             f"{'' if all(finite) else 'at most '}{n} are needed. {order}{listing}"
@@ -233,6 +243,8 @@ def _problem(
         return coupled(matrix, words.interval, block(LEFT, forms), block(RIGHT, forms), words.params, **options)
 
     def end(side: int) -> Decay | Wall | Regular:
+        if side in leaving:
+            return Outgoing()
         if not singular[side]:
             return Wall(block(side, at[side])) if finite[side] else Decay()
         if any(value.has(X) for form in at[side] for value in form.values()):

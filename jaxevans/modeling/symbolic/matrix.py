@@ -99,10 +99,11 @@ class Matrix:
     formulas: tuple[Formula, ...]
     breaks: tuple[float, ...]
     source: Source | None = field(default=None, compare=False)
+    continued: int | None = None  # the piece whose formula holds for every complex x, if just one end is `Outgoing`
 
     def __call__(self, x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
-        if not self.breaks:
-            return self._piece(0, bind(p, x, lam))
+        if not self.breaks or (self.continued is not None and jnp.iscomplexobj(x)):
+            return self._piece(self.continued or 0, bind(p, x, lam))
         index = sum(jnp.asarray(jnp.real(x) >= at, int) for at in self.breaks)
         pieces = [self._piece(i, gated(index == i, bind(p, x, lam))) for i in range(len(self.formulas))]
 

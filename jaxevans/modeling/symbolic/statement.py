@@ -22,6 +22,7 @@ def from_sympy(
     interfaces: Sequence[Interface] = (),
     growth: GrowthRule | None = None,
     energy: Any = None,
+    outgoing: str | None = None,
 ) -> Problem:
     """A problem from linear, homogeneous differential equations of any order.
 
@@ -47,6 +48,8 @@ def from_sympy(
         growth: what counts as growth, as for `Problem`.
         energy: a list of linear expressions in the unknowns, the sum of whose squared moduli is the density of the
             energy. By default, the unknowns that λ multiplies.
+        outgoing: `"left"`, `"right"` or `"both"`: the ends, infinite or singular, that are `Outgoing`. The `anchor`
+            must then be a λ at which outgoing waves decay.
 
     Example:
         >>> x, lam, load = sympy.symbols("x lambda load")
@@ -61,4 +64,4 @@ def from_sympy(
     from jaxevans.modeling.symbolic.reading import Vocabulary
 
     words = Vocabulary(unknowns, domain, eigenvalue, params)
-    return assemble(words, equations, conditions, interfaces, energy, anchor=anchor, growth=growth)
+    return assemble(words, equations, conditions, interfaces, energy, outgoing, anchor=anchor, growth=growth)

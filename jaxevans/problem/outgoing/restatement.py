@@ -1,7 +1,7 @@
 """A problem with `Outgoing` ends, restated on a finite interval between walls."""
 
+import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,172 +10,78 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, Params
+from jaxevans.arrays import AnyArray, Array, HostArray, Params
+from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
-from jaxevans.problem.conditions import Interface, Outgoing, Wall
+from jaxevans.problem.conditions import Interface, Outgoing, Regular, Wall
 from jaxevans.problem.outgoing import riccati
-from jaxevans.problem.outgoing.tail import DISTANCES, Cut, blank, centre, cut_of, graph_order
+from jaxevans.problem.outgoing.analytic import AnalyticEnd
+from jaxevans.problem.outgoing.chart import Kind, NotAnalytic
+from jaxevans.problem.outgoing.cut import CutEnd
+from jaxevans.problem.outgoing.end import OutgoingEnd
+from jaxevans.problem.outgoing.tail import DISTANCES, SlowTail, centre, graph_order
 from jaxevans.problem.prepared import Prepared, with_closure
-from jaxevans.problem.program import Kernels, Program
-from jaxevans.problem.restating import (
-    Extension,
-    Restorer,
-    Solution,
-    Statement,
-    as_arrays,
-    as_stated,
-    on_host,
-    restorers,
-)
-from jaxevans.problem.singular.stretch import KEYS as SINGULAR_KEYS
+from jaxevans.problem.program import Kernels
+from jaxevans.problem.restating import Extension, Restorer, Solution, Statement, as_arrays, restorers
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System
-from jaxevans.tracing import is_traced, standing_in
+from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System, in_rows
+from jaxevans.tracing import standing_in
 
-# Rounding and the cut each leave about 1e-16 in the tail. Magnified by more than this, they would cost the seventh
-# digit, and not far beyond, a row of false roots hides the true ones.
-MOST_MAGNIFIED = 1e9
-
-_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("tail", "cut")]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Tail:
-    """One end, with the user's functions. The part of the interval beyond `core` is stretched to reach the cut."""
-
-    program: Program
-    closure: tuple[Any, ...] = dataclasses.field(compare=False)
-    side: int
-    anchor: complex
-    core: float
-    length: float  # the unit of the scan
-    order: tuple[int, ...]  # of the components: the first k determine an outgoing solution
-    k: int
-    span: float = 0.0  # of that part of the interval
-
-    @property
-    def sign(self) -> int:
-        return 1 if self.side == RIGHT else -1
-
-    @property
-    def keys(self) -> list[str]:
-        """Its entries in p. The rough version replaces the second."""
-        return _KEYS[2 * self.side : 2 * self.side + 2]
-
-    @property
-    def generic(self) -> complex:
-        return checks.generic_points(self.anchor)[1]
-
-    def own(self, p: Params) -> Params:
-        return as_stated(p, [*_KEYS, *SINGULAR_KEYS], self.closure)
-
-    def outwards(self, distance: Any, lam: Any, own: Params, limit: bool = False) -> Array:
-        """A, or its limit, for the outward direction."""
-        functions = self.program.functions(own)
-        function = functions.get(SIDES[self.side], functions[MATRIX]) if limit else functions[MATRIX]
-        return self.sign * function(self.core + self.sign * distance, lam, own)
-
-    def samples(self, own: Params) -> tuple[Array, Array]:
-        lams = np.array([self.anchor, self.generic])
-        along = jax.vmap(lambda distance, lam: self.outwards(distance, lam, own), (0, None))
-        limits = jnp.zeros(0)
-        if SIDES[self.side] in self.program.functions(own):
-            limits = jax.vmap(lambda lam: self.outwards(0.0, lam, own, True))(lams)
-        return jax.vmap(along, (None, 0))(self.length * DISTANCES, lams), limits
-
-    def cut(self, kernels: Kernels, p: Params) -> Cut:
-        bare = dataclasses.replace(self, closure=(), span=0.0)
-        found = functools.partial(cut_of, SIDES[self.side], self.length, self.order, self.k)
-        sample = kernels.get((_Tail.samples, bare), bare.samples)
-        return on_host(found, lambda *_: blank(len(self.order), self.k), sample, self.own(p))
-
-    def rates(self, cut: Cut, own: Params) -> Array:
-        """The cut's, with their derivatives."""
-
-        def size(distance: Array) -> Array:
-            limit = self.outwards(cut.far, self.generic, own, True)
-            return (cut.weights * (self.outwards(distance, self.generic, own) - limit)).sum()
-
-        sizes = jnp.where(cut.exponential > 0, jax.vmap(size)(jnp.concatenate([cut.earlier, cut.distances])), 1)
-        rates = jnp.log(sizes[:2] / sizes[2:]) / (cut.distances - cut.earlier)
-        return cut.rates + rates - jax.lax.stop_gradient(rates)
-
-    def framed(self, a: Array, p: Params) -> Array:
-        """In balanced units, and in `order`."""
-        units, order = p[self.keys[0]]["units"], np.array(self.order)
-        a = a * (units[None] / units[:, None])
-        return a if (np.diff(order) > 0).all() else a[order][:, order]
-
-    def limit(self, lam: Any, p: Params) -> Array:
-        return self.framed(self.outwards(p[self.keys[0]]["far"], lam, self.own(p), True), p)
-
-    def graph(self, lam: Any, p: Params) -> Array:
-        # What the functions close over must lose its derivatives inside the loop too.
-        bare, whole = dataclasses.replace(self, closure=()), with_closure(p, self.closure)
-        return riccati.continued(bare.limit, whole, self.anchor, p[self.keys[0]]["graph"], lam + 0j)
-
-    def departure(self, distance: Any, lam: Any, p: Params) -> Array:
-        """Of A from its limit."""
-        own = self.own(p)
-        return self.outwards(distance, lam, own) - self.outwards(p[self.keys[0]]["far"], lam, own, True)
+_NUDGE = 1e-3  # of each parameter: far above rounding, and too small to change which modes decay
+_LONG_TAIL = 30  # in units of `Form.length`: a tail that is not exponential and is this long may fall as a power
+_LANES = 16
 
 
 @dataclasses.dataclass(frozen=True)
 class OutgoingRows:
-    """Those of the wall that stands for an end. NaN where the waves grow too fast to be followed."""
+    """Those of the wall that stands for an end. NaN where the waves cannot be followed."""
 
-    tail: _Tail
+    end: OutgoingEnd
+    closure: tuple[Array, ...] = dataclasses.field(compare=False)  # the values of the end's own, for the host
 
     def __call__(self, lam: Array, p: Params) -> Array:
-        tail, n = self.tail, len(self.tail.order)
-        if tail.k in (0, n):
-            return jnp.eye(n)[tail.k :]
-        fixed, distance = p[tail.keys[0]], p[tail.keys[1]][0].real
-        limit, graph = tail.limit(lam, p), tail.graph(lam, p)
-        # A tail E exp(-βx) moves the graph by K exp(-βx), where -βK is the change in its drift.
-        rate, exponential = p[tail.keys[1]][1], fixed["exponential"] > 0
-        inverse = riccati.inverse_slope(limit, graph, rate)
-        change = riccati.applied(inverse, riccati.drift(tail.framed(tail.departure(distance, lam, p), p), graph))
-        rows = jnp.hstack([jnp.where(exponential, change, 0) - graph, jnp.eye(n - tail.k)])
-        if n == 2:  # that change has a pole, as the outgoing solution itself has
-            rows = rows * jnp.where(exponential, riccati.reciprocal(inverse[0, 0] * rate), 1)
-        # The wave is normalized at the core, so that D does not depend on the cut.
-        rows = rows * jnp.exp(jnp.trace(riccati.blocks(limit, graph)[0]) * distance / (n - tail.k))
-        units = fixed["units"][np.array(tail.order)]
-        rows = (rows * (units[tail.k :, None] / units[None]))[:, np.argsort(tail.order)]
-        return jnp.where(self._magnification(limit, graph, p) <= math.log(MOST_MAGNIFIED), rows, np.nan)
-
-    def _magnification(self, limit: Array, graph: Array, p: Params) -> Array:
-        kept, others = riccati.blocks(*jax.lax.stop_gradient((limit, graph)))
-        length = p[self.tail.keys[0]]["tail"]
-        return riccati.log_size(kept, length) + riccati.log_size(-others, length)
+        n, k = len(self.end.order), self.end.k
+        return jnp.eye(n)[k:] if k in (0, n) else self.end.rows(lam, p)
 
 
-def grows_outwards(system: System, side: int, lam: np.ndarray) -> np.ndarray:
-    """Whether a solution that an `Outgoing` end keeps grows towards it."""
-    annihilator = np.nan_to_num(system.sample_end(side, 0.0, lam))
-    basis = np.linalg.svd(annihilator)[2][..., annihilator.shape[-2] :, :].conj().swapaxes(-1, -2)
-    a = (1 if side == RIGHT else -1) * np.nan_to_num(system.sample(system.form.interval[side], lam))
-    return (np.linalg.eigvals(basis.conj().swapaxes(-1, -2) @ a @ basis).real > 0).any(axis=-1)
+def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
+    """Whether a solution that an `Outgoing` end keeps grows towards it, or at a finite end, outgrows one left out."""
+    rows: Any = system.form.ends[side].rows  # type: ignore[union-attr]
+    end = dataclasses.replace(rows.end, closure=())
+    if isinstance(end, CutEnd) or end.k in (0, len(end.order)):
+        # A is at its limit at the wall, so the kernel of the rows is an invariant subspace of A there.
+        annihilator = np.nan_to_num(system.sample_end(side, 0.0, lam))
+        basis = np.linalg.svd(annihilator)[2][..., annihilator.shape[-2] :, :].conj().swapaxes(-1, -2)
+        a = end.sign * np.nan_to_num(system.sample(system.form.interval[side], lam))
+        return (np.linalg.eigvals(basis.conj().swapaxes(-1, -2) @ a @ basis).real > 0).any(axis=-1)
+
+    def blocks(p: Prepared, lam: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda lam: riccati.blocks(end.limit(lam, p), end.graph(lam, p)))(lam)
+
+    compiled, p = system.form.program.kernels.get((grows_outwards, side), blocks), Prepared(system.p.entries)
+    parts = [compiled(with_closure(p, rows.closure), row) for row in in_rows(np.asarray(lam, complex), _LANES)]
+    kept, others = (np.linalg.eigvals(np.nan_to_num(np.concatenate(part))).real for part in zip(*parts))
+    finite = isinstance(end, AnalyticEnd) and end.kind is Kind.FINITE
+    return (kept.max(axis=1) > (others.min(axis=1) if finite else 0))[: np.size(lam)].reshape(np.shape(lam))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Truncated:
     """`matrix(x, lam, p)` on the finite interval."""
 
-    tails: tuple[_Tail, ...]
+    ends: tuple[OutgoingEnd, ...]
     original: Callable[..., Any]
 
     def __call__(self, t: Array, lam: Array, p: Params) -> Any:
         x, speed = t, jnp.ones(())
-        for tail in self.tails:
-            along, fine = tail.sign * (t - tail.core) / tail.span, p[tail.keys[0]]["distance"]
-            # The rough version stops short, by a term that leaves the rest to the same mesh.
-            bend = (fine - p[tail.keys[1]][0].real) * along**3
-            x = jnp.where(along >= 0, tail.core + tail.sign * along * (fine - bend), x)
-            speed = jnp.where(along >= 0, (fine - 4 * bend) / tail.span, speed)
-        own = self.tails[0].own(p)
-        function = self.tails[0].program.functions(own)[MATRIX]
+        for end in self.ends:
+            along, fine = end.sign * (t - end.core) / end.span, p[end.keys[0]]["distance"]
+            # The rough version may stop short, by a term that leaves the rest to the same mesh.
+            bend = (fine - p[end.keys[1]]["distance"]) * along**3
+            x = jnp.where(along >= 0, end.core + end.sign * along * (fine - bend), x)
+            speed = jnp.where(along >= 0, (fine - 4 * bend) / end.span, speed)
+        own = self.ends[0].own(p)
+        function = self.ends[0].program.functions(own)[MATRIX]
         if len(function.slots) == function.template.size:
             return speed * function(x, lam, own)
         values = dict(enumerate(function.template.flat)) | dict(zip(function.slots, function.entries(x, lam, own)))
@@ -183,12 +89,14 @@ class _Truncated:
         n = len(function.template)
         return [flat[i : i + n] for i in range(0, n * n, n)]
 
-    def restorers(self, p: Params) -> list[Restorer]:
-        own = []
-        for tail in self.tails:
-            distance, length = (float(p[tail.keys[0]][name]) for name in ("distance", "tail"))
-            own.append(_Unstretched(tail.core, tail.sign, tail.span / distance, max(distance - length, distance / 8)))
-        return [*restorers(self.original, p), *own]
+    def restorers(self, p: Params, lam: complex | None) -> list[Restorer]:
+        beyond, stretches = [], []
+        for end in self.ends:
+            distance, length = (float(p[end.keys[0]][name]) for name in ("distance", "length"))
+            feature = max(distance - length, distance / 8) if isinstance(end, CutEnd) else distance
+            stretches.append(_Unstretched(end.core, end.sign, end.span / distance, feature))
+            beyond += [] if lam is None else end.restorers(end.program.kernels, lam, p)
+        return [*restorers(self.original, p, lam), *beyond, *stretches]
 
 
 class _Unstretched(NamedTuple):
@@ -197,54 +105,125 @@ class _Unstretched(NamedTuple):
     ratio: float
     feature: float  # the distance within which the mode is scaled, since beyond it the wave only grows
 
-    def __call__(self, solution: Solution, adjoint: bool, x: Any) -> Any:
+    def __call__(self, solution: Solution, adjoint: bool, x: AnyArray) -> AnyArray:
         return solution(x + (self.sign * (x - self.core) > 0) * (x - self.core) * (self.ratio - 1))
 
-    def factors(self, t: np.ndarray) -> np.ndarray:
+    def factors(self, t: HostArray) -> HostArray:
         return self.sign * (t[:, None] - self.core) <= self.ratio * self.feature
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Prepare(Extension):
-    """The user's `prepare`, and then each end's cut."""
+    """The user's `prepare`, and then what places each end's wall."""
 
-    tails: tuple[_Tail, ...]
+    ends: tuple[OutgoingEnd, ...]
     kernels: Kernels
 
-    def entries(self, p: Params) -> Prepared:
-        entries, rough = {}, {}
-        for tail in self.tails:
-            cut, (fixed, varying) = tail.cut(self.kernels, p), tail.keys
-            entries[fixed] = {name: getattr(cut, name) for name in ("exponential", "far", "tail", "units", "graph")}
-            entries[fixed]["distance"] = cut.distances[0]
-            rates, own = cut.rates, tail.own(p)
-            if is_traced(own):
-                bare = dataclasses.replace(tail, closure=(), span=0.0)
-                rates = self.kernels.get((_Tail.rates, bare), bare.rates)(cut, own)
-            entries[varying], rough[varying] = (jnp if is_traced(rates) else np).stack([cut.distances, rates], axis=1)
-        return Prepared(entries, rough)
+    def entries(self, p: Prepared) -> Prepared:
+        entries = Prepared({})
+        for end in self.ends:
+            entries |= end.entries(self.kernels, p)
+        return entries
 
 
-def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepared]:
+def _nudged(p: Prepared) -> Prepared:
+    """Each real or complex number changed a little, and by a different amount."""
+    leaves, structure = jax.tree.flatten(p)
+    changes = _NUDGE * np.random.default_rng(0).uniform(0.5, 1, len(leaves))
+    moved = [
+        leaf + change * (np.abs(leaf).max(initial=0) or 1) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+        for leaf, change in zip(map(np.asarray, leaves), changes)
+    ]
+    return jax.tree.unflatten(structure, moved)
+
+
+def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
+    """The end, if A can be continued to complex x and has a series there."""
+    program = system.form.program
+    if system.functions[MATRIX].calls_back:
+        raise NotAnalytic("it uses a callback")
+    try:
+        program.freeze(system.p, complex)
+    except Exception as error:  # a function that was written for real x may raise anything
+        raise NotAnalytic("it fails for a complex x") from error
+    end = end.examined(program.kernels, system.p, k)
+    # A tail that has a series only at these very parameters would give wrong derivatives in them.
+    if end.kind is not Kind.FINITE and len(jax.tree.leaves(system.p)):
+        end.entries(program.kernels, _nudged(system.p))
+    return end
+
+
+def _infinite_end(system: System, common: dict[str, Any], middle: float) -> OutgoingEnd:
+    """By a series where there is one, and otherwise by a cut. `middle` is the centre for a series in 1/x."""
+    form, side = system.form, common["side"]
+    k = form.n - checks.conditions_at(system, side)[0]
+    limit = (1 if side == RIGHT else -1) * system.sample_end(side, checks.far_point(system, side)[0], form.anchor)
+    common = common | {"order": graph_order(limit), "k": k}
+    tail, power = CutEnd(**common), AnalyticEnd(**common, kind=Kind.POWER, origin=middle)
+    try:
+        cut = tail.cut(form.program.kernels, system.p)
+    except SlowTail:
+        with contextlib.suppress(NotAnalytic):
+            return _analytic(system, power, k)
+        raise
+    with contextlib.suppress(ProblemError):
+        if cut.exponential:
+            return _analytic(system, AnalyticEnd(**common, kind=Kind.EXPONENTIAL, origin=0.0, tail=tail), k)
+        if cut.tail > _LONG_TAIL * form.length:
+            return _analytic(system, power, k)
+    return tail
+
+
+def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
+    """It keeps as many solutions as the other end leaves room for."""
+    form, side = system.form, common["side"]
+    other = form.ends[1 - side]
+    counted = not isinstance(other, Regular | Outgoing) or math.isinf(form.interval[1 - side])
+    end = AnalyticEnd(**common, order=(), k=0, kind=Kind.FINITE, origin=form.interval[side])
+    try:
+        return _analytic(system, end, checks.conditions_at(system, 1 - side)[0] if counted else None)
+    except NotAnalytic as reason:
+        raise ProblemError(
+            f"Outgoing at the {SIDES[side]} end, x = {end.origin:g}, needs a matrix that is analytic in x but for a "
+            f"pole there, and {reason}. Write it in elementary functions of jax.numpy, with no root, logarithm or "
+            "modulus of the distance from that end. Or else send the end to infinity, by taking the logarithm of that "
+            "distance as x."
+        ) from reason.__cause__
+
+
+def _cores(system: System) -> tuple[list[float], list[float]]:
+    """For each end, the point beyond which the interval is stretched, and the centre for a series in 1/x."""
+    form = system.form
+    if not form.interfaces and all(map(math.isinf, form.interval)):
+        x = form.length * np.r_[-DISTANCES[::-1], DISTANCES]
+        middle = [centre(x, system.sample(x, checks.generic_points(form.anchor)[1]), form.length)] * 2
+        return middle, middle
+    cores, points = list(form.core), [*form.interval, *(face.at for face in form.interfaces)]
+    for side, sign in ((LEFT, 1), (RIGHT, -1)):
+        if isinstance(form.ends[side], Outgoing) and math.isfinite(end := form.interval[side]):
+            room = min(abs(x - end) for x in points if x != end)
+            cores[side] = end + sign * (room / 2 if math.isfinite(room) else form.length)
+            if math.isinf(room):
+                cores[1 - side] = cores[side]
+    # Two finite ends share the middle of the interval, which must not differ by rounding.
+    return cores if cores[LEFT] < cores[RIGHT] - 1e-9 * form.length else [cores[LEFT]] * 2, list(form.core)
+
+
+def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Prepared]:
     """`system` is as the user stated it."""
     form, p = system.form, as_arrays(system.p)
     system = System(form, standing_in(with_closure(p, closure)))
-    length, cores = checks.length_of(system), form.core
-    system = System(dataclasses.replace(form, length=length), system.p)
-    if not form.interfaces and all(map(math.isinf, form.interval)):
-        x = length * np.r_[-DISTANCES[::-1], DISTANCES]
-        cores = (centre(x, system.sample(x, checks.generic_points(form.anchor)[1]), length),) * 2
-    tails, interval, ends = [], list(form.interval), list(form.ends)
+    system = System(dataclasses.replace(form, length=checks.length_of(system)), system.p)
+    (cores, middles), ends, interval, walls = _cores(system), [], list(form.interval), list(form.ends)
     for side in (side for side in (LEFT, RIGHT) if isinstance(form.ends[side], Outgoing)):
-        k = form.n - checks.conditions_at(system, side)[0]
-        limit = (1 if side == RIGHT else -1) * system.sample_end(side, checks.far_point(system, side)[0], form.anchor)
-        tail = _Tail(form.program, closure, side, form.anchor, cores[side], length, graph_order(limit), k)
-        tails.append(
-            tail := dataclasses.replace(tail, span=float(tail.cut(form.program.kernels, system.p).distances[0]))
-        )
-        interval[side], ends[side] = tail.core + tail.sign * tail.span, Wall(OutgoingRows(tail))
-    kinks = {tail.core for tail in tails} - {*form.interval, *(face.at for face in form.interfaces)}
+        common = {"program": form.program, "closure": closure, "side": side, "anchor": form.anchor}
+        common |= {"core": cores[side], "length": system.form.length}
+        finite = math.isfinite(form.interval[side])
+        end = _finite_end(system, common) if finite else _infinite_end(system, common, middles[side])
+        p |= end.entries(form.program.kernels, system.p)
+        ends.append(end := dataclasses.replace(end, span=float(p[end.keys[0]]["distance"])))
+        interval[side], walls[side] = end.core + end.sign * end.span, Wall(OutgoingRows(end, system.p.closure))
+    kinks = {end.core for end in ends} - {*form.interval, *(face.at for face in form.interfaces)}
     faces = tuple(sorted([*form.interfaces, *map(Interface, kinks)], key=lambda face: face.at))
-    prepare, matrix = _Prepare(form.prepare, tuple(tails), form.program.kernels), _Truncated(tuple(tails), form.matrix)
-    statement = Statement(matrix, (interval[LEFT], interval[RIGHT]), tuple(ends), faces, Snapshot(prepare))
-    return statement, p | prepare.entries(system.p)
+    prepare, matrix = _Prepare(form.prepare, tuple(ends), form.program.kernels), _Truncated(tuple(ends), form.matrix)
+    return Statement(matrix, (interval[LEFT], interval[RIGHT]), tuple(walls), faces, Snapshot(prepare)), p

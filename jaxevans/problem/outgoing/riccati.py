@@ -34,7 +34,7 @@ def reciprocal(z: Array) -> Array:
     return z.conj() * (1 / jnp.where(size > 0, size, 1))
 
 
-def _size(a: Array) -> Array:
+def size(a: Array) -> Array:
     return (abs(a.real) + abs(a.imag)).sum()
 
 
@@ -89,16 +89,16 @@ def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, star
 
         m, inverse, step = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, jnp.eye(guess.size) + 0j, guess))
         k = m.shape[1]
-        return m, -applied(inverse, drift(change, m)), 1 / (_size(inverse) * _size(a[:k, k:])), step
+        return m, -applied(inverse, drift(change, m)), 1 / (size(inverse) * size(a[:k, k:])), step
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, t, h, *known = state
         (m, slope, gap), ahead = known, jnp.minimum(t + h, 1)
         new, new_slope, new_gap, step = corrected(ahead, m + (ahead - t) * slope)
         # Each end of the step must predict the other, or it might have changed sheets.
-        good = _size(new - m - (ahead - t) * slope) <= _TRUSTED * new_gap + _MERGED
-        good &= _size(new - m - (ahead - t) * new_slope) <= _TRUSTED * gap + _MERGED
-        good &= _size(step) <= _MERGED * (1 + _size(new))
+        good = size(new - m - (ahead - t) * slope) <= _TRUSTED * new_gap + _MERGED
+        good &= size(new - m - (ahead - t) * new_slope) <= _TRUSTED * gap + _MERGED
+        good &= size(step) <= _MERGED * (1 + size(new))
         t, *known = (jnp.where(good, *pair) for pair in zip((ahead, new, new_slope, new_gap), (t, *known)))
         return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, _LONGER * h, _SHORTER * h)), *known
 
@@ -108,13 +108,19 @@ def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, star
     return _invariant(matrix(lam, p), jnp.where(t < 1, np.nan, m))
 
 
-def log_size(a: Array, length: Any) -> Array:
+def _log_size(a: Array, length: Any) -> Array:
     """log of the size of exp(length·a), to a few digits."""
 
     def squared(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power = product(state[0], state[0])
-        return power * (1 / _size(power)), 2 * state[1] + jnp.log(_size(power))
+        return power * (1 / size(power)), 2 * state[1] + jnp.log(size(power))
 
     if len(a) == 1:
         return length * a[0, 0].real
     return jax.lax.fori_loop(0, _SQUARINGS, squared, (jnp.eye(len(a)) + a * length / 2**_SQUARINGS, 0.0))[1]
+
+
+def log_dominance(kept: Array, others: Array, length: Any) -> Array:
+    """log of the factor by which solutions of the first block can outgrow those of the second over this length."""
+    kept, others, length = jax.lax.stop_gradient((kept, others, length))
+    return _log_size(kept, length) + _log_size(-others, length)

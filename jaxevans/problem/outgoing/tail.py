@@ -26,6 +26,10 @@ _DETERMINED = 1e-9  # and the least at which they still do, at other parameters
 _WRONG_LIMIT = 1e-3  # of the feature's height: what is left of it at the last distance if the limit is not A's
 
 
+class SlowTail(ProblemError):
+    """No cut on the real axis leaves a negligible tail."""
+
+
 class Cut(NamedTuple):
     """Distances are from the core, outwards. Those of shape (2,) are for the fine and the rough version."""
 
@@ -62,12 +66,13 @@ def _decaying(a: np.ndarray) -> np.ndarray:
     return basis[:, :k]
 
 
-def graph_order(a: np.ndarray) -> tuple[int, ...]:
+def graph_order(a: np.ndarray, present: np.ndarray | None = None) -> tuple[int, ...]:
     """The components, with those first that determine a decaying mode: unknowns before their derivatives.
 
-    For an equation of any order, or a system of the second, the modes are then a graph for every λ.
+    For an equation of any order, or a system of the second, the modes are then a graph for every λ. `present` marks
+    the entries that are not zero, if `a` does not show that.
     """
-    n, present = len(a), a != 0
+    n, present = len(a), a != 0 if present is None else present
     depth = np.zeros(n)
     for i in np.flatnonzero(present.sum(axis=1) == 1):
         if (j := np.argmax(present[i])) > i:
@@ -79,6 +84,17 @@ def graph_order(a: np.ndarray) -> tuple[int, ...]:
         ):
             chosen.append(i)
     return (*chosen, *(i for i in range(n) if i not in chosen))
+
+
+def anchor_graph(name: str, a: np.ndarray, order: tuple[int, ...], k: int) -> np.ndarray:
+    """The (n - k, k) graph of the modes that decay, for the balanced limit at the anchor."""
+    basis = _decaying(a)[list(order)]
+    if basis.shape[1] != k or np.linalg.matrix_rank(basis[:k], tol=_DETERMINED) < k:
+        raise ProblemError(
+            f"At these parameters, other modes decay at the anchor at the {name} end. State the problem again, with an "
+            "`anchor` on the side where the outgoing waves decay."
+        )
+    return basis[k:] @ np.linalg.inv(basis[:k])
 
 
 def _neglected(tail: np.ndarray, noise: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,9 +131,10 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
         raise ProblemError(f"A does not approach the {name} limit(lam, p) as x goes to infinity. Correct it.")
     feature, rough = distances[max(_beyond(size > _HIGH) - 1, 0)], max(_beyond(neglected > _NEGLECTED), 1)
     if rough >= usable - 2 or distances[rough] - feature > _LONGEST * length:
-        raise ProblemError(
+        raise SlowTail(
             f"The tail of A at the {name} end is too slow for Outgoing: waves that grow would magnify it without "
-            f"bound. It must fall exponentially, or as a high power. {COMPLEX_PATH}"
+            f"bound. It must fall exponentially, or else A must be a power series in 1/x for all large complex x, as a "
+            f"rational function is. {COMPLEX_PATH}"
         )
     fine = min(int(np.searchsorted(distances, feature + _FURTHER * (distances[rough] - feature))), usable - 1)
     both = np.array([fine, rough])
@@ -125,12 +142,6 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
     sizes = (tail[rough].conj() * tail).sum(axis=(1, 2))
     with np.errstate(all="ignore"):
         rates = np.log(sizes[both - 1] / sizes[both]) / (distances[both] - distances[both - 1])
-    basis = _decaying(balanced)[list(order)]
-    if basis.shape[1] != k or np.linalg.matrix_rank(basis[:k], tol=_DETERMINED) < k:
-        raise ProblemError(
-            f"At these parameters, other modes decay at the anchor at the {name} end. State the problem again, with an "
-            "`anchor` on the side where the outgoing waves decay."
-        )
     return Cut(
         distances[both],
         distances[both - 1],
@@ -140,7 +151,7 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
         distances[min(max(_beyond(size > 0), fine), usable - 1)],
         distances[fine] - feature,
         units,
-        basis[k:] @ np.linalg.inv(basis[:k]),
+        anchor_graph(name, balanced, order, k),
     )
 
 

@@ -139,9 +139,9 @@ class Stretched:
 
         return [[entry(i, j) for j in range(n)] for i in range(n)]
 
-    def restorers(self, p: Params) -> list[Restorer]:
+    def restorers(self, p: Params, lam: complex | None) -> list[Restorer]:
         own = [
             Unsheared.of(stretch.end, stretch.sign * stretch.length, p[stretch.key])
             for stretch in self.stated.stretches
         ]
-        return [*restorers(self.original, p), *own]
+        return [*restorers(self.original, p, lam), *own]

@@ -1,0 +1,296 @@
+"""An end at which A is analytic in a variable ζ: a horizon, an exponential tail, or a tail in powers of 1/x.
+
+The outgoing solutions then come from A's Taylor series in ζ, which is taken at complex x. Nothing is integrated along
+the real axis beyond the wall, where a growing wave would magnify every error, and so overtones are within reach.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree, Scalar
+from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
+from jaxevans.problem.outgoing import chart, riccati, series
+from jaxevans.problem.outgoing.beyond import Beyond
+from jaxevans.problem.outgoing.chart import BEYOND, CIRCLE, POINTS, TERMS, WALLS, Chart, Kind, NotAnalytic
+from jaxevans.problem.outgoing.cut import CutEnd
+from jaxevans.problem.outgoing.end import OutgoingEnd
+from jaxevans.problem.outgoing.tail import Cut, anchor_graph, graph_order
+from jaxevans.problem.prepared import Prepared
+from jaxevans.problem.program import Kernels
+from jaxevans.problem.restating import Restorer, on_host
+from jaxevans.problem.system import MATRIX, SIDES
+from jaxevans.tracing import eagerly, is_traced, known
+
+# The series must serve λ this many times the anchor. An exponential tail leaves room for more, at little cost.
+_REACH = {Kind.FINITE: 4, Kind.POWER: 1, Kind.EXPONENTIAL: 1000}
+_PROBES = np.log([1e-5, 1e-6])  # log ζ at which an entry shows its leading power, and still has its digits
+_ROUGH_TURN, _ROUGH_STEPS = 0.37, 0.8  # the rough version's circle is turned by this part of a step, and so on
+_RATE_STEPS = 2  # of Newton's method before the last, from a rate that was measured to several digits
+_DIFFERENCE = 1e-6  # the relative step that balances rounding and curvature in a central difference
+_SEPARATED = 1e-8  # relative to the exponents, the least gap that tells the outgoing ones from the others
+
+
+def _namespace(*arrays: Scalar) -> Any:
+    return jnp if is_traced(arrays) else np
+
+
+class Placed(NamedTuple):
+    """What the host finds for one set of parameters."""
+
+    distance: AnyArray
+    length: AnyArray
+    units: AnyArray
+    graph: AnyArray
+    direction: AnyArray  # of the gap at the anchor
+    poles: AnyArray
+
+
+@dataclasses.dataclass(frozen=True)
+class AnalyticEnd(OutgoingEnd):
+    """With Y = ζ^shear Z, the system is ζ^rank dZ/d(log ζ) = b(ζ) Z for an analytic b."""
+
+    kind: Kind
+    origin: float  # the end or the centre, as for `Chart`
+    tail: CutEnd | None = None  # measures the rate of an exponential tail
+    shear: tuple[int, ...] = ()
+    rank: int = 0
+    pole: tuple[int, int, int] = (0, 0, 0)  # at a finite end, the row, column and order of A's strongest pole
+
+    def _bare(self) -> "AnalyticEnd":
+        """Without the traced values, as compiled code must be."""
+        return dataclasses.replace(self, closure=(), tail=None)
+
+    def _matrices(self, x: AnyArray, lam: Scalar, own: Params) -> Array:
+        """A at real or complex x, broadcast with λ."""
+        function = self.program.functions(own, complex if np.iscomplexobj(x) else float)[MATRIX]
+        return jnp.vectorize(lambda x, lam: function(x, lam, own), signature="(),()->(n,n)")(
+            *jnp.broadcast_arrays(x, lam)
+        )
+
+    def _sampled(self, x: AnyArray, lam: Scalar, own: Params) -> AnyArray:
+        """The same from compiled code that both ends share, and in NumPy if it is known."""
+        values = self.program.kernels.get(AnalyticEnd._matrices, self._bare()._matrices)(x, lam, own)
+        return values if is_traced(values) else np.asarray(values)
+
+    def _sheared(self, a: AnyArray, speed: AnyArray, logarithms: AnyArray) -> AnyArray:
+        """b, from (..., points, n, n) values of A, and dx/d(log ζ) and log ζ at those points."""
+        xp, shear = _namespace(a, speed, logarithms), np.array(self.shear)
+        logarithms, speed = (xp.broadcast_to(v, a.shape[:-2])[..., None, None] for v in (logarithms, speed))
+        differences, diagonal = (np.broadcast_to(m, a.shape) for m in (shear - shear[:, None], np.diag(shear)))
+        b = a * speed * xp.exp(differences * logarithms) - diagonal if shear.any() else a * speed
+        return b * xp.exp(logarithms) if self.rank else b
+
+    def _nearest(self, origin: Scalar) -> Chart:
+        """The chart whose circle reaches as far as the core."""
+        if self.kind is Kind.EXPONENTIAL:
+            return Chart(self.kind.name, self.core + math.log(2) / origin, origin)
+        if self.kind is Kind.FINITE:
+            return Chart(self.kind.name, (self.core + origin) / 2, origin)
+        return Chart(self.kind.name, origin + 2 * (self.core - origin) + self.sign * self.length, origin)
+
+    def _rate(self, cut: Cut, own: Params) -> Scalar:
+        """The β, with its sign and its derivatives, for which A has the period 2πi/β. By Newton's method.
+
+        Near that β, A(x + 2πi/β) - A(x) is the tail at x times 2πi and the relative error of β. The slope is measured
+        once, by a difference.
+        """
+        x = self.core + self.sign * (cut.distances[0] - cut.tail)
+
+        def miss(rate: Scalar, own: Params) -> Scalar:
+            here, there = self._sampled(x + np.array([0, 2j * np.pi]) / rate, self.generic, own)
+            return (cut.weights * (there - here)).sum()
+
+        with eagerly():
+            fixed = known(own)
+        fixed = jax.lax.stop_gradient(own) if fixed is None else fixed
+        rate = self.sign * cut.rates[1].real
+        for values in [fixed] * _RATE_STEPS + [own]:
+            slope = (miss(rate * (1 + _DIFFERENCE), fixed) - miss(rate * (1 - _DIFFERENCE), fixed)) / (2 * _DIFFERENCE)
+            rate = rate * (1 - (miss(rate, values) * slope.conj()).real / (abs(slope) ** 2 + TINY))
+        return rate
+
+    def _moving_end(self, distance: Array, own: Params) -> Array:
+        """The end, with the derivatives of the place of A's pole, which a parameter such as a mass may move.
+
+        If a pole of order m moves by δ, the coefficient of the next lower power is mδ times its own.
+        """
+        variable, (i, j, order) = Chart(self.kind.name, self.core + self.sign * distance, self.origin), self.pole
+        x, offsets = variable.point(jnp, CIRCLE)
+        terms = self._matrices(x, self.generic, own)[:, i, j] * offsets**order
+        shift = ((terms * offsets).sum() / (order * terms.sum())).real
+        return self.origin + shift - jax.lax.stop_gradient(shift)
+
+    def _samples(self, origin: Scalar, start: Scalar, own: Params) -> tuple[AnyArray, ...]:
+        """For each wall that is tried: its x, and what `nearest_wall` takes."""
+        xp, lams = (
+            _namespace(origin, start),
+            np.array([1, 0, 0]) * self.anchor + np.array([0, 1, _REACH[self.kind]]) * self.generic,
+        )
+        walls = self._nearest(origin).point(xp, start + WALLS)[0]
+        variable, found = Chart(self.kind.name, walls[:, None, None], origin), []
+        for logarithms in (CIRCLE, BEYOND):
+            x, speed = variable.point(xp, logarithms[None, None])
+            with np.errstate(all="ignore"):
+                found.append(self._sheared(self._sampled(x, lams[None, :, None], own), speed, logarithms))
+        noise = 1 + abs(x / speed)[:, 0]
+        return walls, *found, noise
+
+    def _exponents(self, circle: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+        """From samples at the anchor: the units, the balanced matrix of the rates outwards, and those by real part."""
+        units = chart.balancing(abs(circle).max(axis=0))
+        limit = -circle.mean(axis=0) * (units / units[:, None])
+        return units, limit, np.sort(np.linalg.eigvals(limit))
+
+    def _centred(self, limit: HostArray, rates: HostArray) -> HostArray:
+        """The matrix, shifted so that just the outgoing modes decay."""
+        if not 0 < self.k < len(rates):
+            return limit + (1 - rates[0].real if self.k == 0 else -1 - rates[-1].real) * np.eye(len(rates))
+        if (rates[self.k] - rates[self.k - 1]).real <= _SEPARATED * max(abs(rates).max(), 1):
+            raise ProblemError(
+                f"At the anchor, no solutions are smaller than the others at the {SIDES[self.side]} end, so Outgoing "
+                "cannot tell which to keep. Pass an `anchor` at which outgoing waves decay: 1j for exp(-iλt)."
+            )
+        return limit - rates[self.k - 1 : self.k + 1].real.mean() * np.eye(len(rates))
+
+    def _placed(self, walls: HostArray, circles: HostArray, beyond: HostArray, noise: HostArray) -> Placed:
+        first, index = chart.nearest_wall(circles, beyond, noise, self.rank)
+        units, limit, rates = self._exponents(circles[index, 0])
+        graph = anchor_graph(SIDES[self.side], self._centred(limit, rates), self.order, self.k)
+        gap = rates[self.k :].mean() - rates[: self.k].mean() if graph.size else 1
+        # Errors grow from the wall to the edge of the series' disk, in the variable whose rates these are.
+        length = 1.0 if self.rank else math.log(4) + WALLS[first] - WALLS[index]
+        terms = np.array([chart.taylor(np, circle, CIRCLE) for circle in circles[index, :2]]) * (units / units[:, None])
+        if self.kind is Kind.FINITE:  # where the pole has gone, a sheared A is analytic all the same
+            i, j, order = self.pole
+            entry = abs(terms[1, :, i, j])
+            if entry[1 - order + self.shear[j] - self.shear[i] + self.rank] <= _SEPARATED * entry.max():
+                raise NotAnalytic("its pole has moved")
+        distance, direction = self.sign * (walls[index] - self.core), np.complex128(gap / abs(gap))
+        return Placed(distance, np.float64(length), units, graph, direction, chart.poles(terms))
+
+    def _blank(self, *samples: object) -> Placed:
+        n, nan = len(self.shear), np.float64(np.nan)
+        graph = np.full((n - self.k, self.k), nan + 0j)
+        return Placed(nan, nan, np.full(n, nan), graph, np.complex128(nan), np.full(TERMS, nan))
+
+    def _origin(self, kernels: Kernels, p: Params) -> tuple[Scalar, Scalar]:
+        """That of the chart, and the log ζ from which walls are tried."""
+        if self.tail is None:
+            return np.float64(self.origin), np.float64(0)
+        cut = self.tail.cut(kernels, p)
+        rate = self._rate(cut, self.own(p))
+        # The tail's feature may be far from the core. The series cannot converge much before it.
+        feature = abs(cut.rates[1].real) * (cut.distances[0] - cut.tail)
+        return rate, _namespace(feature).minimum(math.log(64) - feature, 0)
+
+    def _compiled(self, kernels: Kernels, method: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        bare = self._bare()
+        return kernels.get((method, bare), functools.partial(method, bare))
+
+    def examined(self, kernels: Kernels, p: Params, k: int | None) -> "AnalyticEnd":
+        """The end with its shear, its rank and its order. Without a `k`, it keeps the modes that are below the mean."""
+        own = self.own(p)
+        n = len(self.program.functions(own)[MATRIX].template)
+        end = dataclasses.replace(self, shear=(0,) * n)
+        if self.kind is not Kind.EXPONENTIAL:
+            x, speed = self._nearest(self.origin).point(np, _PROBES)
+            probes = self._sampled(x, self.generic, own) * speed[:, None, None]
+            shear, rank, orders = chart.shear_and_rank(*probes, math.exp(np.diff(_PROBES)[0]))
+            if self.kind is Kind.FINITE and orders.min() > 0:
+                raise ProblemError(
+                    f"Outgoing needs an infinite end, or a singular one such as a horizon, but A has no pole at the "
+                    f"{SIDES[self.side]} end, x = {self.origin:g}. Extend the interval, or use a Wall."
+                )
+            i, j = np.unravel_index(np.argmin(orders), orders.shape)
+            pole = (int(i), int(j), 1 - int(orders[i, j])) if self.kind is Kind.FINITE else self.pole
+            end = dataclasses.replace(end, shear=shear, rank=rank, pole=pole)
+        _, circles, *others = end._samples(*end._origin(kernels, p), own)
+        _, limit, rates = end._exponents(circles[chart.nearest_wall(circles, *others, end.rank)[1], 0])
+        if k is None:
+            k = n // 2 if n % 2 == 0 else int(np.sum(rates.real < rates.real.mean()))
+        end = dataclasses.replace(end, k=k)
+        return dataclasses.replace(
+            end, order=graph_order(end._centred(limit, rates), abs(limit) > _SEPARATED * abs(limit).max())
+        )
+
+    def entries(self, kernels: Kernels, p: Params) -> Prepared:
+        own, (origin, start) = self.own(p), self._origin(kernels, p)
+        try:
+            placed = on_host(self._placed, self._blank, lambda values: self._samples(*values), (origin, start, own))
+        except NotAnalytic:
+            raise NotAnalytic(
+                f"At these parameters, A is of another kind at the {SIDES[self.side]} end than when the problem was "
+                "stated. State it again with them. If they move a horizon, rescale x so that it stays at the end."
+            ) from None
+        if self.kind is Kind.FINITE and is_traced(own):
+            origin = self._compiled(kernels, AnalyticEnd._moving_end)(placed.distance, own)
+        fine, rough = (
+            {"distance": placed.distance, "turn": np.float64(turn), "steps": np.floor(steps * series.STEPS)}
+            for turn, steps in ((0, 1.0), (_ROUGH_TURN, _ROUGH_STEPS))
+        )
+        fixed = placed._asdict() | {"origin": origin if is_traced(origin) else np.float64(origin)}
+        return Prepared({self.keys[0]: fixed, self.keys[1]: fine}, {self.keys[1]: rough})
+
+    def _chart(self, p: Params) -> Chart:
+        return Chart(self.kind.name, self.core + self.sign * p[self.keys[0]]["distance"], p[self.keys[0]]["origin"])
+
+    def _around(self, lam: Scalar, p: Params) -> tuple[Array, Array]:
+        circle = CIRCLE + 2j * np.pi / POINTS * p[self.keys[1]]["turn"]
+        x, speed = self._chart(p).point(jnp, circle)
+        return self.framed(self._sheared(self._matrices(x, lam, self.own(p)), speed, circle), p), circle
+
+    def limit(self, lam: Scalar, p: Params) -> Array:
+        return -self._around(lam, p)[0].mean(axis=0)
+
+    def _expansion(self, lam: Scalar, p: Params) -> tuple[Array, Array, Array, Array]:
+        """The Taylor coefficients of b, and the graph and the two blocks of the limit."""
+        terms = chart.taylor(jnp, *self._around(lam, p))
+        # A singular point that moves with λ may have entered the circle.
+        analytic = riccati.size(terms[TERMS:]) <= 100 * series.CONVERGED * riccati.size(terms)
+        c, graph = chart.scaled(terms) * jnp.where(analytic, 1, np.nan), self.graph(lam, p)
+        return c, graph, *riccati.blocks(-c[0], graph)
+
+    def rows(self, lam: Array, p: Params) -> Array:
+        """The rows that annihilate the outgoing solutions are solutions of the adjoint system."""
+        (c, graph, kept, others), fixed = self._expansion(lam, p), p[self.keys[0]]
+        adjoint = -c.swapaxes(1, 2), jnp.vstack([-graph.T, jnp.eye(len(others))]), others.T
+        sound = self.is_resolved(kept, others, p)
+        if self.rank:
+            gap = jnp.trace(others) / len(others) - jnp.trace(kept) / len(kept)
+            rows = series.recessive(*adjoint, gap, fixed["direction"], p[self.keys[1]]["steps"]).T
+            # With several waves, one path may not suit every pair of them.
+            reach = series.path_length(gap)
+            sound &= riccati.log_dominance(kept * reach, others * reach, 1.0) <= math.log(series.CONVERGED)
+        else:
+            rows = series.frobenius(*adjoint, fixed["poles"]).sum(axis=0).T
+        if self.kind is Kind.EXPONENTIAL:
+            # The wave is normalized at the core, so that D does not depend on the wall. The sum is Liouville's formula.
+            volume = (jnp.trace(c[1:], axis1=1, axis2=2) / np.arange(1, TERMS)).sum()
+            rows = rows * jnp.exp((jnp.trace(kept) * abs(fixed["origin"]) * fixed["distance"] + volume) / len(others))
+        return jnp.where(sound, self.unframed(rows, p), np.nan)
+
+    def _solutions(self, lam: Array, p: Params) -> list[tuple[Array, Array, Array]]:
+        """For the mode and for its adjoint: the coefficients of the system, of the solutions, and their exponents."""
+        c, graph, kept, others = self._expansion(lam, p)
+        both = [
+            (c, jnp.vstack([jnp.eye(len(kept)), graph]), -kept),
+            (-c.swapaxes(1, 2), jnp.vstack([-graph.T, jnp.eye(len(others))]), others.T),
+        ]
+        poles = p[self.keys[0]]["poles"]
+        return [(c, w[None] if self.rank else series.frobenius(c, w, e, poles), e) for c, w, e in both]
+
+    def restorers(self, kernels: Kernels, lam: complex, p: Params) -> list[Restorer]:
+        if not 0 < self.k < len(self.order):
+            return []
+        parts = jax.device_get(self._compiled(kernels, AnalyticEnd._solutions)(np.complex128(lam), p))
+        variable = Chart(self.kind.name, *map(float, self._chart(p)[1:]))
+        frame = np.array(self.order), np.asarray(p[self.keys[0]]["units"]), np.array(self.shear)
+        return [Beyond(variable, self.sign, self.rank, *frame, *parts)]

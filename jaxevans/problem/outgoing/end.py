@@ -1,0 +1,96 @@
+"""What all kinds of outgoing end share."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevans.arrays import Array, Params, Scalar
+from jaxevans.problem import checks
+from jaxevans.problem.outgoing import riccati
+from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.program import Kernels, Program
+from jaxevans.problem.restating import Restorer, as_stated
+from jaxevans.problem.singular.stretch import KEYS as SINGULAR_KEYS
+from jaxevans.problem.system import RIGHT, SIDES
+
+# Rounding leaves about 1e-16 at the wall. Magnified by more than this, it would cost the seventh digit, and not far
+# beyond, a row of false roots hides the true ones.
+MOST_MAGNIFIED = 1e9
+
+_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("tail", "cut")]
+
+
+@dataclasses.dataclass(frozen=True)
+class OutgoingEnd:
+    """One end, with the user's functions. The part of the interval beyond `core` is stretched to reach a wall.
+
+    It adds two entries to p. The first is a dict with at least the wall's `distance` from the core, the `length` over
+    which errors there are magnified, and the `graph` of the outgoing subspace at the anchor. The rough version replaces
+    the second, a dict with at least the `distance` at which that version stops.
+    """
+
+    program: Program
+    closure: tuple[Array, ...] = dataclasses.field(compare=False)
+    side: int
+    anchor: complex
+    core: float
+    length: float  # over which solutions change, as `Form.length`
+    order: tuple[int, ...]  # of the components: the first k determine an outgoing solution
+    k: int
+    span: float = dataclasses.field(default=0.0, compare=False, kw_only=True)  # of that part of the interval
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.side == RIGHT else -1
+
+    @property
+    def keys(self) -> list[str]:
+        return _KEYS[2 * self.side : 2 * self.side + 2]
+
+    @property
+    def generic(self) -> complex:
+        return checks.generic_points(self.anchor)[1]
+
+    def own(self, p: Params) -> Prepared:
+        """p as the user's functions were traced for it."""
+        return as_stated(p, [*_KEYS, *SINGULAR_KEYS], self.closure)
+
+    def entries(self, kernels: Kernels, p: Params) -> Prepared:
+        """Those that it adds to p."""
+        raise NotImplementedError
+
+    def limit(self, lam: Scalar, p: Params) -> Array:
+        """The matrix whose eigenvalues are the rates of growth outwards, in balanced units and in `order`."""
+        raise NotImplementedError
+
+    def rows(self, lam: Array, p: Params) -> Array:
+        """Those of the wall, for 0 < k < n. NaN where the waves cannot be followed."""
+        raise NotImplementedError
+
+    def restorers(self, kernels: Kernels, lam: complex, p: Params) -> list[Restorer]:
+        """What continues an eigenfunction beyond the wall, unless A is constant there."""
+        return []
+
+    def graph(self, lam: Scalar, p: Params) -> Array:
+        """The outgoing subspace of `limit`, continued from the anchor."""
+        # What the functions close over must lose its derivatives inside the loop too.
+        bare, whole = dataclasses.replace(self, closure=()), with_closure(p, self.own(p).closure)
+        return riccati.continued(bare.limit, whole, self.anchor, p[self.keys[0]]["graph"], jnp.asarray(lam, complex))
+
+    def is_resolved(self, kept: Array, others: Array, p: Params) -> Array:
+        """Whether errors at the wall stay small, for these blocks of `limit`."""
+        return riccati.log_dominance(kept, others, p[self.keys[0]]["length"]) <= math.log(MOST_MAGNIFIED)
+
+    def framed(self, a: Array, p: Params) -> Array:
+        """(..., n, n) matrices in balanced units, and in `order`."""
+        units, order = p[self.keys[0]]["units"], np.array(self.order)
+        a = a * jax.lax.broadcast_to_rank(units[None] / units[:, None], a.ndim)
+        return a if (np.diff(order) > 0).all() else a[..., order, :][..., order]
+
+    def unframed(self, rows: Array, p: Params) -> Array:
+        """(n - k, n) rows in the user's own units and order."""
+        units = p[self.keys[0]]["units"][np.array(self.order)]
+        return (rows * (units[self.k :, None] / units[None]))[:, np.argsort(self.order)]
