@@ -1,12 +1,11 @@
 """Tables and progress bars, for terminals and notebooks."""
 
 import html
-import importlib
+import importlib.util
 import math
 import sys
-import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -24,28 +23,39 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def _storage() -> Any:
-    return importlib.import_module("jaxevans.storage")  # which is above this layer, as it knows every result
+class Storage(NamedTuple):
+    """How results are saved and copied. `jaxevans.storage` knows every result, so it lies above, and supplies these."""
+
+    reduced: Callable[[Any], tuple[Any, ...]]
+    restore: Callable[[Any, dict[str, Any]], None]
+    copied: Callable[[Any, dict[int, Any] | None], Any]
+    attribute: Callable[[Any, str], Any]
+
+
+def use_storage(storage: Storage) -> None:
+    Printable._storage = storage
 
 
 class Printable:
     """A result that prints as a small table, and pickles as plain data. Dataclasses that use it need `repr=False`."""
 
+    _storage: ClassVar[Storage]
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _storage().reduced(self)
+        return Printable._storage.reduced(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _storage().restore(self, state)
+        Printable._storage.restore(self, state)
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Any:
-        return _storage().copied(self, memo)
+        return Printable._storage.copied(self, memo)
 
     __copy__ = __deepcopy__
 
     if not TYPE_CHECKING:  # or any misspelt attribute would pass
 
         def __getattr__(self, name):
-            return _storage().attribute(self, name)
+            return Printable._storage.attribute(self, name)
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -101,9 +111,9 @@ def _digits(part: float, size: float, error: float) -> str:
 
 def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "it") -> Any:
     """A tqdm bar. With `progress=None` it shows after two seconds, and only in a terminal or a notebook."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # tqdm warns in a notebook without widgets, then falls back to text
-        from tqdm.auto import tqdm
+    # In a notebook without widgets, `tqdm.auto` would warn before it fell back to text.
+    widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
+    tqdm = importlib.import_module("tqdm.auto" if widgets else "tqdm").tqdm
 
     shown = (sys.stdout.isatty() and sys.stderr.isatty()) or "ipykernel" in sys.modules
     disable = not (shown if progress is None else progress)

@@ -13,6 +13,7 @@ import jax
 from jaxevans.cli import cache
 from jaxevans.cli.arguments import parse
 from jaxevans.cli.commands import COMMANDS, check_plot, save_plot, to_json
+from jaxevans.cli.encoding import spell_out
 from jaxevans.cli.loading import explain, load
 from jaxevans.errors import AccuracyWarning
 
@@ -36,6 +37,8 @@ def _use_cache() -> Path | None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command on `argv`, by default the process's own arguments, and returns its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        spell_out(stream)
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:

@@ -38,6 +38,8 @@ _NEARBY = 2**16  # in units of `Form.length`: a tail that settles within this ne
 _MOST_GROWTH = 1e8  # of an A that has no limit, beyond which its lesser entries would lose half their digits
 # A mode is neutral if its real part is within the first of its own modulus, or the second of the greatest.
 _NEUTRAL, _ROUNDING = 1e-8, 1e-13
+# A rate tends to zero if it falls by the first factor as x doubles, and is within the second of the greatest.
+_FADING, _SLOWER = 0.75, 1e-3
 
 
 class OutOfRange(ProblemError):
@@ -173,7 +175,7 @@ def conditions_at(system: System, side: int) -> tuple[int, bool]:
         _require_full_rank(rows, f"The rows of the {SIDES[side]} wall", "Each must be a different condition.")
         return rows.shape[1], True
     x, settled = far_point(system, side)
-    return _growing_modes(system, side, x), settled
+    return _growing_modes(system, side, x, settled), settled
 
 
 def with_split(system: System) -> Form:
@@ -319,11 +321,33 @@ def count_growing(a: np.ndarray, side: int) -> np.ndarray:
     return np.where(neutral.any(axis=-1), -1, np.sum(rates.real > 0 if side == RIGHT else rates.real < 0, axis=-1))
 
 
-def _growing_modes(system: System, side: int, x: float) -> int:
+def _with_fading_modes(system: System, side: int, x: float) -> int | None:
+    """How many modes count as growing, if some rates tend to zero and all the others have one sign.
+
+    The former belong to powers of x, as in Laguerre's and Hermite's equations, so their signs say nothing. The smaller
+    solutions are kept, which are those that are square-integrable with the equation's own weight.
+    """
+    a = system.sample_end(side, [(x + system.form.core[side]) / 2, x], system.form.anchor)
+    nearer, far = np.linalg.eigvals(np.nan_to_num(a))
+    nearer, far = np.sort(abs(nearer)), far[np.argsort(abs(far))] * (1 if side == RIGHT else -1)
+    fading = abs(far) <= np.maximum(np.minimum(_FADING * nearer, _SLOWER * abs(far[-1])), _ROUNDING * abs(far[-1]))
+    others = far[~fading]
+    if (
+        fading.any()
+        and len(others)
+        and abs(np.sign(others.real) @ (abs(others.real) > _NEUTRAL * abs(others))) == len(others)
+    ):
+        return len(others) if others[0].real > 0 else int(fading.sum())
+    return None
+
+
+def _growing_modes(system: System, side: int, x: float, settled: bool) -> int:
     anchor = system.form.anchor
     a = system.sample_end(side, x, anchor)
     if not np.isfinite(a).all():
         raise _not_finite_at_anchor(system, x)
+    if not settled and (count := _with_fading_modes(system, side, x)) is not None:
+        return count
     if (count := int(count_growing(a, side))) < 0:
         raise BadAnchor(
             f"The anchor λ = {format_complex(anchor)} lies on the essential spectrum: a mode at the {SIDES[side]} end "

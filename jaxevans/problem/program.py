@@ -3,14 +3,14 @@
 import collections
 import itertools
 import weakref
-from collections.abc import Callable, Container, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxevans.arrays import Array, HostArray, Params, Scalar
 from jaxevans.errors import ProblemError
@@ -25,7 +25,7 @@ _RECENT_PROGRAMS = 6  # whose code is kept even with no problem to hold it, as i
 _LONG_SUM = 16  # terms. With that many, one sample is work enough to go without a batch.
 _MOST_KERNELS = 64  # for one program
 _UNCHANGED = 1e-14  # two traces of one function may be compiled to round differently, by this much
-_CALLBACKS = {"pure_callback", "io_callback"}
+CALLBACKS = {"pure_callback", "io_callback"}
 _LIBRARY_CALLS = {"cholesky", "eig", "eigh", "ffi_call", "fft", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
@@ -98,12 +98,12 @@ class Traced(NamedTuple):
     @property
     def is_thread_safe(self) -> bool:
         """A callback may not be, and LAPACK and FFTs that run side by side can deadlock on XLA's threads."""
-        return not _uses(self.jaxpr, _CALLBACKS | _LIBRARY_CALLS)
+        return not uses(self.jaxpr.eqns, CALLBACKS | _LIBRARY_CALLS)
 
     @property
     def calls_back(self) -> bool:
         """Whether it runs Python code of the user's, which JAX cannot see into."""
-        return _uses(self.jaxpr, _CALLBACKS)
+        return uses(self.jaxpr.eqns, CALLBACKS)
 
     def compact(self, x: Scalar, lam: Scalar, p: Params) -> Array:
         """The entries that are not literal, as a vector."""
@@ -132,11 +132,12 @@ def _has_long_sums(jaxpr: Jaxpr) -> bool:
     return False
 
 
-def _uses(jaxpr: Jaxpr, primitives: Container[str]) -> bool:
+def uses(equations: Iterable[JaxprEqn], primitives: Container[str]) -> bool:
+    """Whether any of these operations, or of those inside them, has one of these names."""
     return any(
         equation.primitive.name in primitives
-        or any(_uses(inner, primitives) for inner in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
+        or any(uses(inner.eqns, primitives) for inner in jaxprs_in_params(equation.params))
+        for equation in equations
     )
 
 

@@ -6,13 +6,14 @@ Pickles name `jaxevans.storage.load`, so that function never moves, and reads ev
 import copy
 from typing import Any
 
+from jaxevans.display import Storage, use_storage
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
 from jaxevans.storage import problems, records, release, waves
 from jaxevans.storage.deferred import attribute
 from jaxevans.storage.release import restore
 
-__all__ = ["attribute", "copied", "load", "reduced", "restore"]
+__all__ = ["load"]
 
 FORMAT = 1
 
@@ -45,3 +46,6 @@ def copied(item: Any, memo: dict[int, Any] | None = None) -> Any:
     new = object.__new__(type(item))
     vars(new).update(vars(item) if memo is None else copy.deepcopy(vars(item), memo))
     return new
+
+
+use_storage(Storage(reduced, restore, copied, attribute))

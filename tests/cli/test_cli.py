@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -253,3 +254,16 @@ def test_a_second_process_compiles_nothing(tmp_path):
         events = Path("events").read_text()
         assert ("cache_misses" in events) == missed and (missed or "cache_hits" in events)
     assert any((tmp_path / "cache" / "jaxevans").iterdir())
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_in_an_encoding_without_greek(monkeypatch, run, encoding):
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding, write_through=True))
+    assert [cli.main(line.split()) for line in ("refine --help", "refine well.py", "spectrum well.py --box 1 0 0 1")] == [
+        0,
+        0,
+        2,
+    ]
+    out, err = (stream.buffer.getvalue().decode(encoding) for stream in (sys.stdout, sys.stderr))
+    assert "--guess lambda" in out and "-16.00000000" in out and "Re lambda from 1 to 0" in err

@@ -17,6 +17,7 @@ from jaxevans.modeling.symbolic.matrix import Layout, Matrix, Rows
 from jaxevans.modeling.symbolic.pieces import Piece, coincide, split
 from jaxevans.modeling.symbolic.poles import is_singular, require_regular
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
+from jaxevans.modeling.symbolic.scalars import as_functions
 from jaxevans.problem import LEFT, RIGHT, SIDES, Decay, Interface, Outgoing, Problem, Regular, Wall
 from jaxevans.problem.checks import Unbalanced
 from jaxevans.problem.conditions import Weighted
@@ -31,7 +32,8 @@ def assemble(
     if not (outgoing is None or (isinstance(outgoing, str) and outgoing in (*SIDES, "both"))):
         raise ProblemError(f'`outgoing` must be "left", "right" or "both", not {outgoing!r}.')
     leaving = [side for side in (LEFT, RIGHT) if outgoing in (SIDES[side], "both")]
-    equations = [(label, words.read(expr, label)) for label, expr in residuals(given, "equation")]
+    typed, stated = as_functions(words, residuals(given, "equation"), residuals(conditions, "condition"))
+    equations = [(label, words.read(expr, label)) for label, expr in typed]
     if len(equations) != len(words.names):
         raise ProblemError(
             f"There are too {'few' if len(equations) < len(words.names) else 'many'} equations: {len(equations)} for "
@@ -61,7 +63,6 @@ def assemble(
     faces += map(Interface, removable)  # a mesh point is never sampled
 
     ends = [(pieces[0], reductions[0]), (pieces[-1], reductions[-1])]
-    stated = residuals(conditions, "condition")
     rows = {label: row for label, expr in stated if (row := _condition(words, ends, singular, expr, label))}
     if any(singular) and any(len({side for side, _ in row}) > 1 for row in rows.values()):
         for side in (LEFT, RIGHT):

@@ -81,6 +81,7 @@ class Vocabulary:
             raise ProblemError(f"`domain` must be (x, a, b), with the variable first, not {domain!r}.")
         self.x, self.lam = _name(domain[0], "The first entry of `domain`"), _name(eigenvalue, "`eigenvalue`")
         self._read_params(params)
+        self.scalars: list[str] = []  # the unknowns that are numbers
         self.names = [self._unknown(unknown) for unknown in listed(unknowns)]
         if not self.names or len(set(self.names)) < len(self.names):
             raise ProblemError(f"`unknowns` must list each unknown function once, as in [u({self.x})].")
@@ -133,6 +134,9 @@ class Vocabulary:
     def _unknown(self, unknown: Any) -> str:
         if isinstance(unknown, UndefinedFunction):
             return unknown.__name__
+        if isinstance(unknown, sp.Symbol) and unknown.name not in (self.x, self.lam, *self.params):
+            self.scalars.append(unknown.name)
+            return unknown.name
         if not isinstance(unknown, AppliedUndef) or [getattr(arg, "name", None) for arg in unknown.args] != [self.x]:
             raise ProblemError(
                 f"An unknown must be a function of {self.x} alone, such as Function('u')({self.x}), not {unknown}."

@@ -36,7 +36,8 @@ def from_sympy(
 
     Args:
         equations: an `Eq` or an expression that equals zero, or a list of them, one for each unknown.
-        unknowns: `[u(x), ...]`.
+        unknowns: `[u(x), ...]`. On a finite domain a plain symbol is an unknown number, whose equation may hold values
+            at the ends. It takes its place in Y as a constant.
         domain: `(x, a, b)`. Solutions decay at an infinite end. A singular end is `Regular`, and needs no condition.
         eigenvalue: the symbol λ. It may appear anywhere, as long as it does so holomorphically.
         conditions: `Eq`s or expressions in values at the ends, such as `u(0)` and `u(x).diff(x).subs(x, 1)`. They

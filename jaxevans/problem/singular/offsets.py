@@ -6,6 +6,10 @@ Only what leads to such a place is followed, so most functions are evaluated jus
 
 Large terms may cancel too, as in λ - m²/x² + 1/x² for m = 1. So a sum takes its terms in λ last, and the others count
 as zero where they leave only rounding.
+
+This walks through a jaxpr, whose form may change between releases of JAX. So it is tried once at each end, and compared
+with JAX's own evaluation. If it fails or differs, the function is evaluated just as it was written. A formula that
+cancels then shows no clean power of the distance, and the end is refused.
 """
 
 import functools
@@ -18,6 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxevans.problem.program import CALLBACKS, uses
+
 _CANCELLED = 8 * np.finfo(float).eps  # relative to its terms, a result that is zero but for a few roundings
 _ZEROS = ("add", "sub", "sin", "cos", "log")  # the operations that can give such a result
 _NEED_A_BASE = ("log", "pow", "sqrt", "rsqrt", "cbrt")  # whose formulas divide by the argument at the end
@@ -25,6 +31,8 @@ _LINEAR = {"add", "sub", "neg", "real", "imag", "complex", "conj", "copy", "conv
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice", "gather", "concatenate"}
 _LINEAR |= {"stack", "select_n"}
 _SCALING = {"neg", "mul", "real", "imag", "convert_element_type"}  # which act on a sum term by term
+_NO_DERIVATIVE = {*CALLBACKS, "custom_vjp_call", "custom_vjp_call_jaxpr"}  # in forward mode
+_AGREES = 1e-3  # at the probe, with a formula that may have lost nine digits or so by cancellation
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 
 
@@ -210,6 +218,8 @@ class _Interpreter:
 
     def _followed(self, eqn: JaxprEqn, operands: list[_Value], output: int, plain: Any) -> _Value:
         index, name, ends = next(self.count), eqn.primitive.name, range(len(self.ends))
+        # Without a derivative there is no formula for a change. The user's code is not called at the end either.
+        opaque = uses([eqn], _NO_DERIVATIVE)
 
         @functools.cache
         def based(end: int) -> tuple[Any, list[_Parts]]:
@@ -237,7 +247,7 @@ class _Interpreter:
 
         value = plain
         for end in ends:
-            if self.searching:
+            if self.searching and not opaque:
                 marks, (base, inputs) = self.marks[end], based(end)
                 if not np.isfinite(base).all() or (name in _NEED_A_BASE and not np.all(inputs[0].base)):
                     self.marks[end] = marks._replace(singular=marks.singular | {index})
@@ -254,23 +264,33 @@ class _Interpreter:
             value = value - jnp.where(noise, jax.lax.stop_gradient(value), 0)
 
         def parts(end: int) -> _Parts:
-            if any(index in marked for marked in self.marks[end]):
+            if opaque or any(index in marked for marked in self.marks[end]):
                 return _Parts(value, jnp.zeros_like(value), value)
             return _Parts(value, based(end)[0], changed(end)[0])
 
         return _Value(value, tuple(functools.partial(parts, end) for end in ends))
 
 
-def marked(end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Any], _: Any, *others: Any) -> Marks:
-    """The marks of a function of (x, λ, ...) at one end. `offset` is small, but x can show it."""
-    search = _Interpreter([(end, True, offset)], None)
-    search.start(jaxpr, constants, np.float64(end + offset), others)
+def marked(end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Any], _: Any, *others: Any) -> Marks | None:
+    """The marks of a function of (x, λ, ...) at one end, or None if it cannot be followed. x can show the `offset`."""
+    search, x = _Interpreter([(end, True, offset)], None), np.float64(end + offset)
+    try:
+        followed = search.start(jaxpr, constants, x, others)
+    except Exception:  # what a change in JAX would raise cannot be known
+        return None
+    plain = jax.core.eval_jaxpr(jaxpr, constants, x, *others)
+    size = max((np.nan_to_num(np.abs(value), posinf=0).max(initial=0) for value in plain), default=0)
+    for pair in zip(followed, plain):
+        if np.isfinite(pair[1]).all() and not np.allclose(*pair, rtol=_AGREES, atol=_CANCELLED * max(size, offset**-2)):
+            return None
     return search.marks[0] if search.marks[0].cancelling else Marks()
 
 
 def evaluated(
-    ends: Sequence[tuple[float, Marks, Any, Any]], jaxpr: Jaxpr, constants: Sequence[Any], x: Any, *others: Any
+    ends: Sequence[tuple[float, Any, Any, Any]], jaxpr: Jaxpr, constants: Sequence[Any], x: Any, *others: Any
 ) -> list[Any]:
     """As `eval_jaxpr`. Each of `ends` is its place, its marks, whether x is close to it, and x less the place."""
+    if any(marks is None for _, marks, *_ in ends):
+        return jax.core.eval_jaxpr(jaxpr, constants, x, *others)
     interpreter = _Interpreter([(place, near, d) for place, _, near, d in ends], [end[1] for end in ends])
     return interpreter.start(jaxpr, constants, x, others)

@@ -56,7 +56,8 @@ class _End:
         return ProblemError(f"The singular {self.name} end, x = {self.stretch.end:g}, {reason}")
 
     def analysed(self, samples: np.ndarray, rows: np.ndarray) -> tuple[Singularity, Conditions]:
-        singularity = Singularity(samples, abs(self.stretch.end) / self.stretch.length)
+        mixes = self.n > 2 and bool(((np.asarray(rows)[0] != 0).sum(axis=1) > 1).any())
+        singularity = Singularity(samples, abs(self.stretch.end) / self.stretch.length, mixes)
         return singularity, Conditions.of(singularity, np.asarray(rows), callable(self.rows))
 
     def start(self, samples: np.ndarray, rows: np.ndarray) -> Start:

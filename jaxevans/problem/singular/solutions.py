@@ -128,8 +128,12 @@ def _chains(block: np.ndarray) -> list[tuple[complex, np.ndarray]]:
 class Singularity:
     """One end, from (3, rungs, n, n) samples of dY/ds: at the anchor, at another λ, and the derivative in λ there."""
 
-    def __init__(self, samples: np.ndarray, place: float) -> None:
-        """`place` is the end's distance from 0, in the units of d."""
+    def __init__(self, samples: np.ndarray, place: float, joined: bool = False) -> None:
+        """`place` is the end's distance from 0, in the units of d.
+
+        Where one group drives another at one of its exponents, a logarithm is assumed. With `joined` they become one
+        group, whose leading terms show whether it cancels. A condition on a sum of several limits needs to know that.
+        """
         samples = np.array(samples)
         usable = int(np.cumprod(np.isfinite(samples[1:]).all(axis=(0, 2, 3))).sum())
         first, second = (orders_of(abs(a[: max(int(_BEFORE_UNDERFLOW * usable), 2)])) for a in samples[:2])
@@ -143,8 +147,25 @@ class Singularity:
             fast = np.flatnonzero(abs(np.linalg.eigvals(self.samples[0])).max(axis=1) > _FASTEST)
             self._cut(samples, max(fast[0], 1) + 1 if len(fast) else self.samples.shape[1])
         self._require_digits(place)
-        self.n = n = len(self.orders)
-        self.paths = shortest_paths(self.orders + self.rank)
+        self.n = len(self.orders)
+        self._group(self.orders + self.rank)
+        while joined and not self.irregular and (link := self._resonant_entry()):
+            weights = self.paths.copy()
+            weights[link[::-1]] = -self.orders[link]  # closes a cycle of order zero
+            self._group(weights)
+
+    def _resonant_entry(self) -> tuple[int, int] | None:
+        """One between two groups that is free of λ, and turns an exponent of its column's into one of its row's."""
+        free = orders_of(abs(self.samples[2])) > self.orders + SAME
+        between = (self.groups[:, None] != self.groups) & (self.orders < self.paths + SAME) & free
+        for i, j in np.argwhere(between).tolist():
+            driven, driving = ([s.powers[k] for s in self.solutions if s.group == self.groups[k]] for k in (i, j))
+            if (abs(np.subtract.outer(driven, driving) - self.orders[i, j]) < SAME).any():
+                return i, j
+        return None
+
+    def _group(self, weights: np.ndarray) -> None:
+        n, self.paths = self.n, shortest_paths(weights)
         tied = np.ones((n, n), bool) if self.irregular else self.paths + self.paths.T < SAME
         self.groups = np.argmax(tied, axis=1)  # named by their first components
         # The shear within each group. An irregular end is sheared as little as it can be.

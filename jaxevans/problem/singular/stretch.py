@@ -62,13 +62,13 @@ class Stated:
     program: Program
     stretches: tuple[Stretch, ...]
     closure: tuple[Any, ...] = dataclasses.field(compare=False)
-    _marks: dict[Any, tuple[offsets.Marks, ...]] = dataclasses.field(compare=False, default_factory=dict)
+    _marks: dict[Any, tuple[offsets.Marks | None, ...]] = dataclasses.field(compare=False, default_factory=dict)
 
     def own(self, p: Params) -> Params:
         """p as those functions were traced for it."""
         return as_stated(p, KEYS, self.closure)
 
-    def marks(self, name: str, p: Params, lam: complex | None = None) -> tuple[offsets.Marks, ...]:
+    def marks(self, name: str, p: Params, lam: complex | None = None) -> tuple[offsets.Marks | None, ...]:
         """For each stretch. They are found when a `lam` is first given, with known values for p."""
         function = self.program.functions(p)[name]
         if function.jaxpr not in self._marks:
