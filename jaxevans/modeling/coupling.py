@@ -20,6 +20,7 @@ from jax import Array
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Interface, Problem, Wall
 from jaxevans.problem.anchors import DEFAULT_ANCHOR
+from jaxevans.problem.apparent import NotApparent
 from jaxevans.problem.conditions import as_hashable
 from jaxevans.problem.statement import Energy, GrowthRule, showing_half
 from jaxevans.problem.system import LARGEST_SPARSE, as_matrix
@@ -108,6 +109,8 @@ def _doubled(
     ends = Wall(_Copy(matrix)), Wall(closing)
     try:
         problem = Problem(Padded(matrix), interval, *ends, params, anchor, faces, **options)
+    except NotApparent:
+        raise
     except ProblemError as error:
         # The user never saw the wall that holds their conditions.
         message = str(error).replace(

@@ -9,6 +9,7 @@ from jaxevans.errors import ConvergenceError
 from jaxevans.planning import dense
 from jaxevans.problem import SIDES, System
 from jaxevans.problem.checks import far_point
+from jaxevans.problem.outgoing.restatement import grows_outwards
 from jaxevans.problem.outgoing.tail import COMPLEX_PATH
 
 # Eigenvectors are quick, but lose this many digits as rates within a group collide. Beyond it, Schur's form is used.
@@ -142,10 +143,7 @@ def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: Any)
     for side, rates in zip(form.open_sides, _growth_rates(system, nodes, nearby).real if lam.size else ()):
         beyond |= (rates[..., form.k :] > 0).any(-1) if side else (rates[..., : form.k] < 0).any(-1)
     for side in form.outgoing_sides if lam.size else ():
-        rows = np.nan_to_num(system.sample_end(side, 0.0, nearby))
-        basis = np.linalg.svd(rows)[2][..., rows.shape[-2] :, :].conj().swapaxes(-1, -2)
-        kept = sorted_rates(basis.conj().swapaxes(-1, -2) @ system.sample(nodes[-side], nearby) @ basis)
-        beyond |= ((1 if side else -1) * kept.real > 0).any(-1)
+        beyond |= grows_outwards(system, side, nearby)
     return np.asarray(beyond.all(axis=0))
 
 
@@ -157,6 +155,6 @@ def require_outgoing_waves(system: System, lam: np.ndarray) -> None:
             nearest = lam[lost][np.argmin(abs(lam[lost] - system.form.anchor))]
             raise ConvergenceError(
                 f"At λ = {format_complex(nearest, 1e-2 * abs(nearest))} and beyond, the waves at the {SIDES[side]} end "
-                "grow too fast for the tail of A: rounding there would swamp them. Keep nearer to the "
-                f"essential spectrum. Or else: {COMPLEX_PATH}"
+                "vary or grow too fast to be followed: rounding would swamp them. Keep nearer to the essential "
+                f"spectrum, and give an anchor of about the size of λ. Or else: {COMPLEX_PATH}"
             )

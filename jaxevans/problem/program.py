@@ -192,12 +192,21 @@ class Program:
         self._kernels: Callable[[], Kernels | None] = lambda: None
         self._first = Prepared({})
 
-    def freeze(self, p: Params, x_type: type = float) -> tuple[Array, ...]:
+    def freeze(self, p: Params) -> tuple[Array, ...]:
         """Traces the functions for parameters like these. Returns the traced values that they close over."""
-        self._versions[_signature(p), x_type], closure = self._trace(p, x_type)
-        if x_type is float:
-            self._first = standing_in(with_closure(Prepared.of(p).entries, closure))
+        self._versions[_signature(p), float], closure = self._trace(p, float)
+        self._first = standing_in(with_closure(Prepared.of(p).entries, closure))
         return closure
+
+    def continue_in_x(self, p: Params) -> bool:
+        """Traces them for a complex x too, while the problem is being built. Returns whether they take one."""
+        if any(function.calls_back for function in self.functions(p).values()):
+            return False
+        try:
+            self._versions[_signature(p), complex] = self._trace(p, complex)[0]
+        except Exception:  # a function that was written for a real x may raise anything
+            return False
+        return True
 
     def _trace(self, p: Params, x_type: type) -> tuple[Version, tuple[Array, ...]]:
         closure: list[Array] = []

@@ -14,7 +14,13 @@ from jaxevans.problem.conditions import Interface
 from jaxevans.problem.parameters import Fixed
 from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.snapshot import Snapshot
+from jaxevans.problem.system import SIDES
 from jaxevans.tracing import eagerly, host_callback, known
+
+# The entries that each kind of restatement adds to p: two for each end, of which the rough version replaces the second.
+APPARENT_KEY = "<apparent>"
+OUTGOING_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("tail", "cut")]
+SINGULAR_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("end", "depth")]
 
 T = TypeVar("T")
 Solution = Callable[[Any], Any]  # from (points,) positions to (points, n, m) values

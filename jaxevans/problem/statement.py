@@ -12,7 +12,7 @@ import jax
 from jaxevans.arrays import Array
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ConvergenceError, ProblemError
-from jaxevans.problem import anchors, checks, coefficients
+from jaxevans.problem import anchors, apparent, checks, coefficients
 from jaxevans.problem.anchors import DEFAULT_ANCHOR
 from jaxevans.problem.conditions import End, Interface, Outgoing, Regular, Wall
 from jaxevans.problem.outgoing import restatement as outgoing
@@ -105,6 +105,10 @@ class Problem(Printable):
 
         def attempt(values: Params) -> tuple[_Static, Params, System]:
             system, closure = _traced_with_coefficients(stated, complex(anchor), values)
+            with eagerly():
+                arched = apparent.restated(system, closure)
+            if arched is not None:
+                system, closure = _traced(arched[0], system.form.anchor, arched[1], system.form)
             for kind, restated in ((Outgoing, outgoing.restated), (Regular, singular.restated)):
                 if any(isinstance(end, kind) for end in ends):
                     with eagerly():

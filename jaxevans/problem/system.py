@@ -83,6 +83,14 @@ class Form:
         return [side for side in (LEFT, RIGHT) if self.stated and isinstance(self.stated.ends[side], Outgoing)]
 
     @property
+    def leaves_real_axis(self) -> bool:
+        """Whether the path of integration arches over an apparent singularity, so that Y on it is not at a real x."""
+        matrix = self.matrix if self.stated else None
+        while matrix is not None and not hasattr(matrix, "poles"):
+            matrix = getattr(matrix, "original", None)
+        return matrix is not None
+
+    @property
     def core(self) -> tuple[float, float]:
         """The span of the finite ends and interfaces, from which infinite ends are measured."""
         points = [x for x in (*self.interval, *(face.at for face in self.interfaces)) if math.isfinite(x)]

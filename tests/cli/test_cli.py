@@ -260,7 +260,8 @@ def test_a_second_process_compiles_nothing(tmp_path):
 def test_output_in_an_encoding_without_greek(monkeypatch, run, encoding):
     for name in ("stdout", "stderr"):
         monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding, write_through=True))
-    assert [cli.main(line.split()) for line in ("refine --help", "refine well.py", "spectrum well.py --box 1 0 0 1")] == [
+    lines = "refine --help", "refine well.py", "spectrum well.py --box 1 0 0 1"
+    assert [cli.main(line.split()) for line in lines] == [
         0,
         0,
         2,

@@ -19,9 +19,10 @@ from jaxevans.modeling.symbolic.poles import is_singular, require_regular
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
 from jaxevans.modeling.symbolic.scalars import as_functions
 from jaxevans.problem import LEFT, RIGHT, SIDES, Decay, Interface, Outgoing, Problem, Regular, Wall
+from jaxevans.problem.apparent import NotApparent
 from jaxevans.problem.checks import Unbalanced
 from jaxevans.problem.conditions import Weighted
-from jaxevans.problem.statement import as_interfaces
+from jaxevans.problem.statement import as_interfaces, system_of
 
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
@@ -49,7 +50,9 @@ def assemble(
     formulas = tuple(reduction.formula() for reduction in reductions)
     singular = [is_singular(pieces[-side], formulas[-side], side) for side in (LEFT, RIGHT)]
     spared = [end for end, chosen in zip(words.interval, singular) if chosen]
-    removable = [x for part in zip(pieces, reductions, formulas) for x in require_regular(*part, spared)]
+    inner = {
+        x: error for part in zip(pieces, reductions, formulas) for x, error in require_regular(*part, spared).items()
+    }
 
     breaks = tuple(piece.interval[1] for piece in pieces[:-1])
     faces = []
@@ -60,7 +63,7 @@ def assemble(
                 point.require_deltas_kept(label, equation)
         own = at in declared and declared[at].transfer is not None
         faces.append(declared[at] if own else Interface(at, _simplest(point.transfer(equations))))
-    faces += map(Interface, removable)  # a mesh point is never sampled
+    faces += map(Interface, inner)  # a mesh point is never sampled
 
     ends = [(pieces[0], reductions[0]), (pieces[-1], reductions[-1])]
     rows = {label: row for label, expr in stated if (row := _condition(words, ends, singular, expr, label))}
@@ -79,7 +82,15 @@ def assemble(
         if any(side in leaving for side, _ in row):
             raise ProblemError(f"{sentence(label)} is at an end where waves are outgoing, which takes no condition.")
     matrix = Matrix(formulas, breaks, source, -leaving[0] if len(leaving) == 1 else None)
-    return _problem(words, matrix, reductions[0], rows, singular, leaving, options)
+    try:
+        problem = _problem(words, matrix, reductions[0], rows, singular, leaving, options)
+    except NotApparent as error:
+        raise inner.get(error.at) or error from None
+    # Where a singularity is apparent, the path no longer passes through it.
+    for face in system_of(problem).form.interfaces if any(inner.values()) else ():
+        if (remaining := inner.get(face.at)) is not None:
+            raise remaining
+    return problem
 
 
 def _require_switches_in_x(words: Vocabulary, expr: sp.Expr, label: str) -> None:

@@ -25,8 +25,14 @@ _DIP = 0.9  # of the greater neighbour: a shallower minimum on the grid hides no
 _ZERO = 1e-8  # of the same: a dip that falls this far is a zero
 
 
-def require_regular(piece: Piece, reduction: Reduction, formula: Formula, spared: Sequence[float]) -> list[float]:
-    """Refuses a pole of A on the piece, except at `spared`. Returns the points inside it where A is merely 0/0."""
+def require_regular(
+    piece: Piece, reduction: Reduction, formula: Formula, spared: Sequence[float]
+) -> dict[float, ProblemError | None]:
+    """Refuses a pole of A at an end of the piece, except at `spared`.
+
+    Returns the points inside it where A is 0/0, and those where it has a pole, each with the error to raise unless the
+    singularity is only apparent.
+    """
     words = piece.words
 
     def mass(x: np.ndarray) -> np.ndarray:
@@ -45,10 +51,20 @@ def require_regular(piece: Piece, reduction: Reduction, formula: Formula, spared
 
     a, b = piece.interval
     ends = [(x, _offsets(piece, side)) for side, x in enumerate((a, b)) if math.isfinite(x) and x not in spared]
+    found: dict[float, ProblemError | None] = {
+        x: None for x in inside if not np.isfinite(formula.on_host(words.values, x, _GENERIC)).all()
+    }
     for x, offsets in ends + [(x, min(_length(piece), b - x) * _INNER_OFFSETS) for x in inside]:
         if _blows_up(np.array([formula.on_host(words.values, x + offset, _GENERIC) for offset in offsets])):
-            raise _singular(piece, reduction, x, offsets, abs(determinant(x + offsets)))
-    return [x for x in inside if not np.isfinite(formula.on_host(words.values, x, _GENERIC)).all()]
+            found[x] = error = _singular(piece, reduction, x, offsets, abs(determinant(x + offsets)))
+            if x not in inside:
+                raise error
+    # A zero that two functions share is located twice, to different roundings.
+    return {
+        x: found[x]
+        for i, x in enumerate(sorted(found))
+        if not i or x - sorted(found)[i - 1] > _INNER_OFFSETS[1] * _length(piece)
+    }
 
 
 def _length(piece: Piece) -> float:

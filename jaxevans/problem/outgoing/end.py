@@ -12,15 +12,12 @@ from jaxevans.problem import checks
 from jaxevans.problem.outgoing import riccati
 from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.program import Kernels, Program
-from jaxevans.problem.restating import Restorer, as_stated
-from jaxevans.problem.singular.stretch import KEYS as SINGULAR_KEYS
-from jaxevans.problem.system import RIGHT, SIDES
+from jaxevans.problem.restating import OUTGOING_KEYS, SINGULAR_KEYS, Restorer, as_stated
+from jaxevans.problem.system import RIGHT
 
 # Rounding leaves about 1e-16 at the wall. Magnified by more than this, it would cost the seventh digit, and not far
 # beyond, a row of false roots hides the true ones.
 MOST_MAGNIFIED = 1e9
-
-_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("tail", "cut")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +45,7 @@ class OutgoingEnd:
 
     @property
     def keys(self) -> list[str]:
-        return _KEYS[2 * self.side : 2 * self.side + 2]
+        return OUTGOING_KEYS[2 * self.side : 2 * self.side + 2]
 
     @property
     def generic(self) -> complex:
@@ -56,7 +53,7 @@ class OutgoingEnd:
 
     def own(self, p: Params) -> Prepared:
         """p as the user's functions were traced for it."""
-        return as_stated(p, [*_KEYS, *SINGULAR_KEYS], self.closure)
+        return as_stated(p, [*OUTGOING_KEYS, *SINGULAR_KEYS], self.closure)
 
     def entries(self, kernels: Kernels, p: Params) -> Prepared:
         """Those that it adds to p."""

@@ -140,12 +140,8 @@ def _nudged(p: Prepared) -> Prepared:
 def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
     """The end, if A can be continued to complex x and has a series there."""
     program = system.form.program
-    if system.functions[MATRIX].calls_back:
-        raise NotAnalytic("it uses a callback")
-    try:
-        program.freeze(system.p, complex)
-    except Exception as error:  # a function that was written for real x may raise anything
-        raise NotAnalytic("it fails for a complex x") from error
+    if not program.continue_in_x(system.p):
+        raise NotAnalytic("it cannot be evaluated at a complex x")
     end = end.examined(program.kernels, system.p, k)
     # A tail that has a series only at these very parameters would give wrong derivatives in them.
     if end.kind is not Kind.FINITE and len(jax.tree.leaves(system.p)):
@@ -188,7 +184,7 @@ def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
             f"pole there, and {reason}. Write it in elementary functions of jax.numpy, with no root, logarithm or "
             "modulus of the distance from that end. Or else send the end to infinity, by taking the logarithm of that "
             "distance as x."
-        ) from reason.__cause__
+        ) from None
 
 
 def _cores(system: System) -> tuple[list[float], list[float]]:

@@ -23,7 +23,7 @@ from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.program import Kernels, as_matrix
 from jaxevans.problem.restating import Extension, Statement, as_arrays, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
-from jaxevans.problem.singular.solutions import RUNGS, Singularity, Unresolved
+from jaxevans.problem.singular.solutions import LOSES_DIGITS, RUNGS, Singularity, Unresolved
 from jaxevans.problem.singular.start import Start, blank, start_of, wall_rows
 from jaxevans.problem.singular.stretch import LARGEST_LOG, Stated, Stretch, Stretched
 from jaxevans.problem.snapshot import Snapshot
@@ -43,6 +43,7 @@ class _End:
     n: int
     k: int = 0
     moves: bool = False
+    followed: bool = True  # whether `offsets` can keep the user's formulas from cancelling
 
     @property
     def name(self) -> str:
@@ -57,7 +58,12 @@ class _End:
 
     def analysed(self, samples: np.ndarray, rows: np.ndarray) -> tuple[Singularity, Conditions]:
         mixes = self.n > 2 and bool(((np.asarray(rows)[0] != 0).sum(axis=1) > 1).any())
-        singularity = Singularity(samples, abs(self.stretch.end) / self.stretch.length, mixes)
+        place = abs(self.stretch.end) / self.stretch.length
+        if not self.followed:  # a formula such as 1 - exp(-x) may then lose its digits at 0 too
+            place = max(place, 1)
+            if not np.isfinite(samples[1]).all():
+                raise Unresolved(LOSES_DIGITS)
+        singularity = Singularity(samples, place, mixes)
         return singularity, Conditions.of(singularity, np.asarray(rows), callable(self.rows))
 
     def start(self, samples: np.ndarray, rows: np.ndarray) -> Start:
@@ -242,6 +248,9 @@ def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepa
     ends = [_End(_stretch(system, i), end.rows, form.n) for i, end in enumerate(form.ends) if isinstance(end, Regular)]
     stated = Stated(form.program, tuple(end.stretch for end in ends), closure)
     prepare = _Prepare(form.prepare, stated, tuple(ends), form.anchor, form.program.kernels)
+
+    followed = None not in stated.marks(MATRIX, stated.own(system.p), prepare.generic)
+    ends = [dataclasses.replace(end, followed=followed) for end in ends]
 
     def at_each(action: Callable[..., Any], *arguments: Any) -> list[Any]:
         results = []

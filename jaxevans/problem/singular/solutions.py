@@ -28,6 +28,11 @@ _MINOR = 1e-6  # the weight in balancing of an entry that does not lead
 _FREE_UNIT = 1e-11  # a singular value far below that weight belongs to a unit that nothing fixes
 _LARGEST_EXPONENT = 1000  # of 2, in a factor that stays finite
 
+LOSES_DIGITS = (
+    "cannot be approached: a coefficient loses its digits there. Write it with the distance from the end as a factor, "
+    "as (1 - x)**2 in place of 1 - 2*x + x**2, or shift x so that the end is 0."
+)
+
 
 class Unresolved(Exception):
     """Holds why the end has no principal solutions, as the rest of a sentence about it."""
@@ -188,10 +193,7 @@ class Singularity:
         if 2 < len(rungs) < len(self.rungs) and not self.irregular:
             before = orders_of(abs(self.samples[:2, rungs]).max(axis=0))
             if ((before < 1 - _KINK) & (self.orders > before + _KINK)).any():
-                raise Unresolved(
-                    "cannot be approached: a coefficient loses its digits there. Write it with the distance from the "
-                    "end as a factor, as (1 - x)**2 in place of 1 - 2*x + x**2, or shift x so that the end is 0."
-                )
+                raise Unresolved(LOSES_DIGITS)
 
     def _balancing(self) -> np.ndarray:
         """Units for the components, in which the leading entries are near 1, and then as far as may be the others."""

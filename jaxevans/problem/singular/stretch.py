@@ -15,16 +15,14 @@ import numpy as np
 
 from jaxevans.arrays import Array, Params
 from jaxevans.problem.program import Program, Traced
-from jaxevans.problem.restating import Restorer, as_stated, restorers
+from jaxevans.problem.restating import SINGULAR_KEYS, Restorer, as_stated, restorers
 from jaxevans.problem.singular import offsets
 from jaxevans.problem.singular.restorer import Unsheared
-from jaxevans.problem.system import LEFT, MATRIX, SIDES
+from jaxevans.problem.system import LEFT, MATRIX
 
 _NEAR = 1 / 64  # the part of a stretch in which offsets are followed; beyond it, cancellation costs under two digits
 LARGEST_LOG = 600.0  # keeps a factor finite, so that an entry that is zero stays so
 _PROBE = 1e-6  # the part of a stretch at which cancellation is looked for: small, but x still shows it
-
-KEYS = [f"<{side} {part}>" for side in SIDES for part in ("end", "depth")]  # of the entries that are added to p
 
 
 class Stretch(NamedTuple):
@@ -43,12 +41,12 @@ class Stretch(NamedTuple):
     @property
     def key(self) -> str:
         """Its entry in p."""
-        return KEYS[2 * self.side]
+        return SINGULAR_KEYS[2 * self.side]
 
     @property
     def depth_key(self) -> str:
         """The entry that the rough version replaces."""
-        return KEYS[2 * self.side + 1]
+        return SINGULAR_KEYS[2 * self.side + 1]
 
     def place(self, distance: Any) -> Any:
         """x, kept off the end itself, where a user's formula may switch."""
@@ -66,7 +64,7 @@ class Stated:
 
     def own(self, p: Params) -> Params:
         """p as those functions were traced for it."""
-        return as_stated(p, KEYS, self.closure)
+        return as_stated(p, SINGULAR_KEYS, self.closure)
 
     def marks(self, name: str, p: Params, lam: complex | None = None) -> tuple[offsets.Marks | None, ...]:
         """For each stretch. They are found when a `lam` is first given, with known values for p."""
