@@ -1,4 +1,4 @@
-"""How results and problems are pickled and copied. docs/storage.md states the format.
+"""How results and problems are pickled and copied. `records` states the format.
 
 Pickles name `jaxevans.storage.load`, so that function never moves, and reads every format that was ever written.
 """

@@ -1,4 +1,13 @@
-"""Results as plain data: numbers, strings, NumPy arrays, lists and dicts, with a tagged tuple for all else."""
+"""Results as plain data: numbers, strings, NumPy arrays, lists and dicts, with a tagged tuple for all else.
+
+    ("record", name, fields)     a result or a part of one: the name of its class, without the module, and its fields
+    ("tuple", parts)             a tuple
+    ("jax", array)               a JAX array, which loads as a NumPy array where double precision is off
+    ("sealed", content, arrays)  any other object: its own pickle or None, and the arrays in it or None
+    ("problem", statement)       a `Problem`: its arguments, its parameters and samples. Only this names other code.
+
+A field that a class has gained since takes its default, and a class that is gone loads as a namespace of its fields.
+"""
 
 import contextlib
 import dataclasses

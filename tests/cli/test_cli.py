@@ -261,10 +261,6 @@ def test_output_in_an_encoding_without_greek(monkeypatch, run, encoding):
     for name in ("stdout", "stderr"):
         monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding, write_through=True))
     lines = "refine --help", "refine well.py", "spectrum well.py --box 1 0 0 1"
-    assert [cli.main(line.split()) for line in lines] == [
-        0,
-        0,
-        2,
-    ]
+    assert [cli.main(line.split()) for line in lines] == [0, 0, 2]
     out, err = (stream.buffer.getvalue().decode(encoding) for stream in (sys.stdout, sys.stderr))
     assert "--guess lambda" in out and "-16.00000000" in out and "Re lambda from 1 to 0" in err

@@ -32,7 +32,8 @@ from jaxevans.tracing import eagerly, is_traced, known
 # The series must serve λ this many times the anchor. An exponential tail leaves room for more, at little cost.
 _REACH = {Kind.FINITE: 4, Kind.POWER: 1, Kind.EXPONENTIAL: 1000}
 _PROBES = np.log([1e-5, 1e-6])  # log ζ at which an entry shows its leading power, and still has its digits
-_ROUGH_TURN, _ROUGH_STEPS = 0.37, 0.8  # the rough version's circle is turned by this part of a step, and so on
+# The rough version turns the circle by this angle, so that it rounds differently, and takes this share of the steps.
+_ROUGH_TURN, _ROUGH_STEPS = 0.037, 0.8
 _RATE_STEPS = 2  # of Newton's method before the last, from a rate that was measured to several digits
 _DIFFERENCE = 1e-6  # the relative step that balances rounding and curvature in a central difference
 _SEPARATED = 1e-8  # relative to the exponents, the least gap that tells the outgoing ones from the others
@@ -123,7 +124,7 @@ class AnalyticEnd(OutgoingEnd):
         If a pole of order m moves by δ, the coefficient of the next lower power is mδ times its own.
         """
         variable, (i, j, order) = Chart(self.kind.name, self.core + self.sign * distance, self.origin), self.pole
-        x, offsets = variable.point(jnp, CIRCLE)
+        x, offsets = variable.point(jnp, CIRCLE[:POINTS])
         terms = self._matrices(x, self.generic, own)[:, i, j] * offsets**order
         shift = ((terms * offsets).sum() / (order * terms.sum())).real
         return self.origin + shift - jax.lax.stop_gradient(shift)
@@ -146,7 +147,7 @@ class AnalyticEnd(OutgoingEnd):
     def _exponents(self, circle: HostArray) -> tuple[HostArray, HostArray, HostArray]:
         """From samples at the anchor: the units, the balanced matrix of the rates outwards, and those by real part."""
         units = chart.balancing(abs(circle).max(axis=0))
-        limit = -circle.mean(axis=0) * (units / units[:, None])
+        limit = -circle[:POINTS].mean(axis=0) * (units / units[:, None])
         return units, limit, np.sort(np.linalg.eigvals(limit))
 
     def _centred(self, limit: HostArray, rates: HostArray) -> HostArray:
@@ -167,7 +168,7 @@ class AnalyticEnd(OutgoingEnd):
         gap = rates[self.k :].mean() - rates[: self.k].mean() if graph.size else 1
         # Errors grow from the wall to the edge of the series' disk, in the variable whose rates these are.
         length = 1.0 if self.rank else math.log(4) + WALLS[first] - WALLS[index]
-        terms = np.array([chart.taylor(np, circle, CIRCLE) for circle in circles[index, :2]]) * (units / units[:, None])
+        terms = np.array([chart.taylor(circle) for circle in circles[index, :2]]) * (units / units[:, None])
         if self.kind is Kind.FINITE:  # where the pole has gone, a sheared A is analytic all the same
             i, j, order = self.pole
             entry = abs(terms[1, :, i, j])
@@ -242,20 +243,21 @@ class AnalyticEnd(OutgoingEnd):
     def _chart(self, p: Params) -> Chart:
         return Chart(self.kind.name, self.core + self.sign * p[self.keys[0]]["distance"], p[self.keys[0]]["origin"])
 
-    def _around(self, lam: Scalar, p: Params) -> tuple[Array, Array]:
-        circle = CIRCLE + 2j * np.pi / POINTS * p[self.keys[1]]["turn"]
+    def _around(self, lam: Scalar, p: Params) -> Array:
+        circle = CIRCLE + 1j * p[self.keys[1]]["turn"]
         x, speed = self._chart(p).point(jnp, circle)
-        return self.framed(self._sheared(self._matrices(x, lam, self.own(p)), speed, circle), p), circle
+        return self.framed(self._sheared(self._matrices(x, lam, self.own(p)), speed, circle), p)
 
     def limit(self, lam: Scalar, p: Params) -> Array:
-        return -self._around(lam, p)[0].mean(axis=0)
+        return -self._around(lam, p)[:POINTS].mean(axis=0)
 
     def _expansion(self, lam: Scalar, p: Params) -> tuple[Array, Array, Array, Array]:
         """The Taylor coefficients of b, and the graph and the two blocks of the limit."""
-        terms = chart.taylor(jnp, *self._around(lam, p))
+        terms = chart.taylor(self._around(lam, p))
         # A singular point that moves with λ may have entered the circle.
         analytic = riccati.size(terms[TERMS:]) <= 100 * series.CONVERGED * riccati.size(terms)
-        c, graph = chart.scaled(terms) * jnp.where(analytic, 1, np.nan), self.graph(lam, p)
+        c = chart.coefficients(terms, p[self.keys[1]]["turn"]) * jnp.where(analytic, 1, np.nan)
+        graph = self.graph(lam, p)
         return c, graph, *riccati.blocks(-c[0], graph)
 
     def rows(self, lam: Array, p: Params) -> Array:

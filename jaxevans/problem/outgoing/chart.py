@@ -7,17 +7,19 @@ import enum
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, HostArray, Scalar
+from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.linalg import series
 from jaxevans.linalg.floats import TINY
 from jaxevans.problem.singular.solutions import shortest_paths
 
 # If the series converges as far as |ζ| = 4, these many samples give it to rounding, and these many terms its sum at 1.
 POINTS, TERMS = 64, 36
-CIRCLE = math.log(2) + 2j * np.pi * ((np.arange(POINTS) + 0.5) / POINTS - 0.5)  # log ζ
-NEGATIVE = 8  # the last coefficients from the circle, which belong to negative powers and must vanish
+CIRCLE = np.log(2 * series.circle(POINTS))  # log ζ, and last that of a point inside
+_NEGATIVE = 8  # the last coefficients from the circle, which belong to negative powers and must vanish
 # log ζ of the walls that are tried, from the nearest that could serve, and of the real points beyond each.
 WALLS = -math.log(2) / 2 * np.arange(40)
 BEYOND = -math.log(2) / 8 * np.arange(160)
@@ -75,11 +77,11 @@ def shear_and_rank(far: HostArray, near: HostArray, ratio: float) -> tuple[tuple
     raise NotAnalytic("A grows too fast")
 
 
-def taylor(xp: Any, samples: AnyArray, circle: AnyArray) -> AnyArray:
-    """From (POINTS, n, n) samples at these log ζ, the terms of the series at |ζ| = 2, and last the negative ones."""
-    powers = np.r_[np.arange(TERMS), np.arange(-NEGATIVE, 0)]
-    transform = xp.exp(-1j * powers[:, None] * circle.imag[None]) / POINTS
-    return xp.tensordot(transform, samples, 1)
+def taylor(samples: AnyArray) -> AnyArray:
+    """From (points, n, n) samples on the `CIRCLE`, the terms of the series there, and then those that must vanish."""
+    terms, miss = series.taylor(samples.transpose(1, 2, 0))
+    xp = np if isinstance(terms, np.ndarray) else jnp
+    return xp.concatenate([terms[..., :TERMS], terms[..., -_NEGATIVE:], miss[..., None]], axis=-1).transpose(2, 0, 1)
 
 
 def balancing(a: HostArray) -> HostArray:
@@ -98,17 +100,19 @@ def _is_analytic(circle: HostArray, beyond: HostArray, noise: HostArray) -> bool
         return False
     units = balancing(abs(circle).max(axis=0))
     circle, beyond = (a * (units / units[:, None]) for a in (circle, beyond))
-    series, allowed = taylor(np, circle, CIRCLE), _ANALYTIC * abs(circle).max() * noise
-    sums = np.tensordot(np.exp(np.outer(BEYOND - math.log(2), np.arange(TERMS))), series[:TERMS], 1)
+    terms, allowed = taylor(circle), _ANALYTIC * abs(circle).max() * noise
+    sums = np.tensordot(np.exp(np.outer(BEYOND - math.log(2), np.arange(TERMS))), terms[:TERMS], 1)
     misses = np.nan_to_num(abs(sums - beyond).max(axis=(1, 2)))  # far out, formulas overflow harmlessly
-    return bool(abs(series[TERMS:]).max() <= allowed[0] and (misses <= allowed).all())
+    return bool(abs(terms[TERMS:]).max() <= allowed[0] and (misses <= allowed).all())
 
 
 def _is_tame(circle: HostArray) -> bool:
-    series = taylor(np, circle, CIRCLE)[:TERMS]
+    terms = taylor(circle)[:TERMS]
     # Around the circle |ζ| = 1, at every eighth of a turn.
-    values = np.tensordot(np.exp(np.outer(CIRCLE[:: POINTS // 8] - 2 * math.log(2), np.arange(TERMS))), series, 1)
-    return bool(abs(np.linalg.eigvals(values)).max() <= abs(np.linalg.eigvals(series[0])).max() + _TAME)
+    values = np.tensordot(
+        np.exp(np.outer(CIRCLE[: POINTS : POINTS // 8] - 2 * math.log(2), np.arange(TERMS))), terms, 1
+    )
+    return bool(abs(np.linalg.eigvals(values)).max() <= abs(np.linalg.eigvals(terms[0])).max() + _TAME)
 
 
 def nearest_wall(circles: HostArray, beyond: HostArray, noise: HostArray, rank: int) -> tuple[int, int]:
@@ -126,13 +130,13 @@ def nearest_wall(circles: HostArray, beyond: HostArray, noise: HostArray, rank: 
     raise NotAnalytic("A has no Taylor series")
 
 
-def poles(series: HostArray) -> HostArray:
+def poles(terms: HostArray) -> HostArray:
     """Which terms of a solution can have a pole in λ: where A has only even powers, say, the odd ones are absent."""
-    sizes = abs(series[:, :TERMS]).max(axis=(0, 2, 3))
+    sizes = abs(terms[:, :TERMS]).max(axis=(0, 2, 3))
     step = np.gcd.reduce(np.flatnonzero(sizes > 100 * _ANALYTIC * max(sizes.max(), TINY)), initial=0)
     return (np.arange(TERMS) % (step or TERMS) == 0).astype(float)
 
 
-def scaled(series: AnyArray, radius: Scalar = 2.0) -> AnyArray:
-    """The Taylor coefficients, from the terms on the circle."""
-    return series[:TERMS] * (radius ** -np.arange(TERMS))[:, None, None]
+def coefficients(terms: Array, turn: Scalar) -> Array:
+    """Those of the Taylor series, from its terms on a circle whose points were turned by this angle."""
+    return terms[:TERMS] * jnp.exp(-(math.log(2) + 1j * turn) * np.arange(TERMS))[:, None, None]
