@@ -81,7 +81,7 @@ def _better(system: System, growth: object, any_direction: bool) -> complex | No
     for side in (side for side, end in enumerate(form.ends) if side not in far and not isinstance(end, Wall)):
         counts[..., side] = form.n - counts[..., 1 - side]
     # Far out, a mode may be neutral to within rounding, so only a different count that is clear rules a λ out.
-    clear = (counts >= 0).all(axis=-1)
+    clear = counts.min(axis=-1) >= 0
     found = {}
     for direction, own, numbers, usable in zip(_DIRECTIONS, lams, counts, clear):
         last = numbers[usable][-1] if usable.any() else np.zeros(2)

@@ -151,7 +151,7 @@ class _OnAxis(NamedTuple):
     def __call__(self, solution: Solution, adjoint: bool, x: AnyArray) -> AnyArray:
         values, foot = solution(x), solution(np.array([self.at + self.radius]))[0]
         xp: Any = jnp if is_traced(values) else np
-        series, beneath = self.adjoint if adjoint else self.mode, (abs(x - self.at) < self.radius)[:, None, None]
+        series, beneath = self.adjoint if adjoint else self.mode, (xp.abs(x - self.at) < self.radius)[:, None, None]
         if series is None or is_traced(foot):
             return xp.where(beneath, np.nan, values)
         powers, present = np.fft.fftfreq(len(series), 1 / len(series)).astype(int), series.any(axis=(1, 2))
@@ -185,7 +185,7 @@ class _Prepare(Extension):
 
 def _spikes(system: System, lam: complex) -> list[float]:
     """Where an entry of A stands far above its neighbours, on a finite interval."""
-    (a, b), found = system.form.interval, []
+    (a, b), found = system.form.interval, list[float]()
     if math.isinf(b - a) or system.form.n > LARGEST_SPARSE:
         return found
     x = a + (b - a) * _SCAN

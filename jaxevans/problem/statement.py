@@ -318,12 +318,12 @@ def with_rules(problem: Problem, *, growth: GrowthRule | None = None, energy: En
     return new
 
 
-def prepare_of(problem: Problem) -> Callable[..., Params] | None:
+def prepare_of(problem: Problem) -> Callable[..., Mapping[str, Any]] | None:
     """The `prepare` that the problem was stated with."""
     return own_prepare(problem._form.prepare)
 
 
-def with_prepare(problem: Problem, prepare: Callable[..., Params], params: Mapping[str, Any]) -> Problem:
+def with_prepare(problem: Problem, prepare: Callable[..., Mapping[str, Any]], params: Mapping[str, Any]) -> Problem:
     """The same problem and compiled code at these parameters, with a `prepare` that gives entries of the same kind."""
 
     def replaced(form: Form) -> Form:

@@ -33,7 +33,7 @@ class Source:
     unknowns: tuple[str, ...]
     domain: tuple[str, sp.Expr, sp.Expr]
     eigenvalue: str
-    params: dict[str, complex]
+    params: Params
     breaks: tuple[sp.Expr, ...]
     equations: tuple[list[Linear], ...]  # on each piece
 

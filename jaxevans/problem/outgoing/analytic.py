@@ -46,11 +46,11 @@ def _namespace(*arrays: Scalar) -> Any:
 class Placed(NamedTuple):
     """What the host finds for one set of parameters."""
 
-    distance: AnyArray
-    length: AnyArray
+    distance: Scalar
+    length: Scalar
     units: AnyArray
     graph: AnyArray
-    direction: AnyArray  # of the gap at the anchor
+    direction: Scalar  # of the gap at the anchor
     poles: AnyArray
 
 
@@ -81,7 +81,7 @@ class AnalyticEnd(OutgoingEnd):
         values = self.program.kernels.get(AnalyticEnd._matrices, self._bare()._matrices)(x, lam, own)
         return values if is_traced(values) else np.asarray(values)
 
-    def _sheared(self, a: AnyArray, speed: AnyArray, logarithms: AnyArray) -> AnyArray:
+    def _sheared(self, a: AnyArray, speed: AnyArray, logarithms: AnyArray) -> Any:
         """b, from (..., points, n, n) values of A, and dx/d(log ζ) and log ζ at those points."""
         xp, shear = _namespace(a, speed, logarithms), np.array(self.shear)
         logarithms, speed = (xp.broadcast_to(v, a.shape[:-2])[..., None, None] for v in (logarithms, speed))
@@ -105,7 +105,7 @@ class AnalyticEnd(OutgoingEnd):
         """
         x = self.core + self.sign * (cut.distances[0] - cut.tail)
 
-        def miss(rate: Scalar, own: Params) -> Scalar:
+        def miss(rate: Scalar, own: Params) -> AnyArray:
             here, there = self._sampled(x + np.array([0, 2j * np.pi]) / rate, self.generic, own)
             return (cut.weights * (there - here)).sum()
 
@@ -141,7 +141,7 @@ class AnalyticEnd(OutgoingEnd):
             x, speed = variable.point(xp, logarithms[None, None])
             with np.errstate(all="ignore"):
                 found.append(self._sheared(self._sampled(x, lams[None, :, None], own), speed, logarithms))
-        noise = 1 + abs(x / speed)[:, 0]
+        noise = 1 + xp.abs(x / speed)[:, 0]
         return walls, *found, noise
 
     def _exponents(self, circle: HostArray) -> tuple[HostArray, HostArray, HostArray]:
@@ -204,7 +204,7 @@ class AnalyticEnd(OutgoingEnd):
         if self.kind is not Kind.EXPONENTIAL:
             x, speed = self._nearest(self.origin).point(np, _PROBES)
             probes = self._sampled(x, self.generic, own) * speed[:, None, None]
-            shear, rank, orders = chart.shear_and_rank(*probes, math.exp(np.diff(_PROBES)[0]))
+            shear, rank, orders = chart.shear_and_rank(np.asarray(probes), math.exp(np.diff(_PROBES)[0]))
             if self.kind is Kind.FINITE and orders.min() > 0:
                 raise ProblemError(
                     f"Outgoing needs an infinite end, or a singular one such as a horizon, but A has no pole at the "
@@ -213,8 +213,8 @@ class AnalyticEnd(OutgoingEnd):
             i, j = np.unravel_index(np.argmin(orders), orders.shape)
             pole = (int(i), int(j), 1 - int(orders[i, j])) if self.kind is Kind.FINITE else self.pole
             end = dataclasses.replace(end, shear=shear, rank=rank, pole=pole)
-        _, circles, *others = end._samples(*end._origin(kernels, p), own)
-        _, limit, rates = end._exponents(circles[chart.nearest_wall(circles, *others, end.rank)[1], 0])
+        _, circles, beyond, noise = map(np.asarray, end._samples(*end._origin(kernels, p), own))
+        _, limit, rates = end._exponents(circles[chart.nearest_wall(circles, beyond, noise, end.rank)[1], 0])
         if k is None:
             k = n // 2 if n % 2 == 0 else int(np.sum(rates.real < rates.real.mean()))
         end = dataclasses.replace(end, k=k)
@@ -237,7 +237,7 @@ class AnalyticEnd(OutgoingEnd):
             {"distance": placed.distance, "turn": np.float64(turn), "steps": np.floor(steps * series.STEPS)}
             for turn, steps in ((0, 1.0), (_ROUGH_TURN, _ROUGH_STEPS))
         )
-        fixed = placed._asdict() | {"origin": origin if is_traced(origin) else np.float64(origin)}
+        fixed = placed._asdict() | {"origin": origin if is_traced(origin) else np.asarray(origin, float)}
         return Prepared({self.keys[0]: fixed, self.keys[1]: fine}, {self.keys[1]: rough})
 
     def _chart(self, p: Params) -> Chart:

@@ -5,7 +5,7 @@ A is sampled on the circle |ζ| = 2, which gives its Taylor series in ζ and sho
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,8 @@ BEYOND = -math.log(2) / 8 * np.arange(160)
 
 _ANALYTIC = 1e-13  # what rounding leaves of the coefficients that must vanish
 _TAME = 3.0  # by how much the rates at the wall may exceed the exponents, or the series would cancel
+
+_A = TypeVar("_A", Array, HostArray)
 
 
 class Kind(enum.Enum):
@@ -61,14 +63,14 @@ class Chart(NamedTuple):
         return xp.log(ratio) * (1 if self.kind == Kind.FINITE.name else -1)
 
 
-def shear_and_rank(far: HostArray, near: HostArray, ratio: float) -> tuple[tuple[int, ...], int, HostArray]:
+def shear_and_rank(samples: HostArray, ratio: float) -> tuple[tuple[int, ...], int, HostArray]:
     """The powers σ for which Y = ζ^σ Z gives the weakest singularity, its rank, and the order in ζ of each entry.
 
-    `far` and `near` are dY/d(log ζ) at two small values of ζ in this ratio. A shear adds σⱼ - σᵢ to the order of the
+    `samples` are dY/d(log ζ) at two small values of ζ in this ratio. A shear adds σⱼ - σᵢ to the order of the
     entry (i, j), so the least orders that can be had are those of shortest paths.
     """
     with np.errstate(all="ignore"):
-        orders = np.round(np.log(abs(near) / abs(far)) / math.log(ratio))
+        orders = np.round(np.log(abs(samples[1]) / abs(samples[0])) / math.log(ratio))
     orders = np.where(np.isfinite(orders), orders, np.inf)
     for rank in (0, 1):
         paths = shortest_paths(orders + rank)
@@ -77,10 +79,10 @@ def shear_and_rank(far: HostArray, near: HostArray, ratio: float) -> tuple[tuple
     raise NotAnalytic("A grows too fast")
 
 
-def taylor(samples: AnyArray) -> AnyArray:
+def taylor(samples: _A) -> _A:
     """From (points, n, n) samples on the `CIRCLE`, the terms of the series there, and then those that must vanish."""
     terms, miss = series.taylor(samples.transpose(1, 2, 0))
-    xp = np if isinstance(terms, np.ndarray) else jnp
+    xp: Any = np if isinstance(terms, np.ndarray) else jnp
     return xp.concatenate([terms[..., :TERMS], terms[..., -_NEGATIVE:], miss[..., None]], axis=-1).transpose(2, 0, 1)
 
 

@@ -53,7 +53,7 @@ def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
         annihilator = np.nan_to_num(system.sample_end(side, 0.0, lam))
         basis = np.linalg.svd(annihilator)[2][..., annihilator.shape[-2] :, :].conj().swapaxes(-1, -2)
         a = end.sign * np.nan_to_num(system.sample(system.form.interval[side], lam))
-        return (np.linalg.eigvals(basis.conj().swapaxes(-1, -2) @ a @ basis).real > 0).any(axis=-1)
+        return np.linalg.eigvals(basis.conj().swapaxes(-1, -2) @ a @ basis).real.max(axis=-1, initial=0) > 0
 
     def blocks(p: Prepared, lam: Array) -> tuple[Array, Array]:
         return jax.vmap(lambda lam: riccati.blocks(end.limit(lam, p), end.graph(lam, p)))(lam)

@@ -52,7 +52,7 @@ def frobenius(c: Array, basis: Array, exponents: Array, poles: Array) -> Array:
         return jnp.concatenate([new[None], latest[:-1]]), None
 
     first = jnp.zeros((len(c), n, m), complex).at[0].set(basis)
-    terms = jax.lax.scan(term, first, (np.arange(1.0, len(c)), poles[1:] > 0))[0]
+    terms = jax.lax.scan(term, first, (jnp.arange(1.0, len(c)), poles[1:] > 0))[0]
     # Every other term may be zero, so several are looked at.
     return terms[::-1] * jnp.where(size(terms[:4]) <= CONVERGED * size(terms), 1, np.nan)
 
