@@ -9,7 +9,7 @@ import numpy as np
 Array: TypeAlias = jax.Array  # on a device, and possibly traced
 HostArray: TypeAlias = np.ndarray  # on the host, and known
 AnyArray: TypeAlias = jax.Array | np.ndarray
-Scalar: TypeAlias = complex | np.number | jax.Array | np.ndarray  # one number, real or complex, known or traced
+Scalar: TypeAlias = complex | np.number | np.bool_ | jax.Array | np.ndarray  # one number, known or traced
 ArrayLike: TypeAlias = Scalar | list[Any] | tuple[Any, ...]  # what a user may pass for an array
 
 PyTree: TypeAlias = Any  # nested containers of arrays, which no static type can describe

@@ -1,11 +1,13 @@
 """Which devices the user has chosen, and the batches that suit them."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxevans.tracing import eagerly, is_traced
+from jaxevans.errors import ProblemError
+from jaxevans.tracing import eagerly, is_traced, untraced
 
 # A call to an accelerator costs about as much as this many CPU batches, and it has the threads to take them at once.
 _ACCELERATOR_BATCHES = 16
@@ -33,6 +35,28 @@ def off_mesh(tree: Any) -> Any:
     with eagerly():
         device = jax.local_devices()[0]
         return jax.tree.map(lambda a: jax.device_put(np.asarray(a), device) if lies_on_mesh(a) else a, tree)
+
+
+@functools.cache
+def _has_complex128(device: Any) -> bool:
+    try:
+        with untraced(), jax.enable_x64(True):
+            z = jax.device_put(np.complex128(1 + 2.0**-40 * 1j), device)
+            return complex(z * z - 1).imag == 2.0**-39
+    except (RuntimeError, TypeError, ValueError):
+        return False
+
+
+def require_complex128() -> None:
+    """TPUs and Apple's GPUs have no complex numbers of double precision, and D is worthless without them."""
+    if not on_accelerator():
+        return
+    device = next(device for device in chosen_devices() if device.process_index == jax.process_index())
+    if not _has_complex128(device):
+        raise ProblemError(
+            f"jaxevans needs complex128, which the device {device} lacks. Compute on the CPU instead, inside\n"
+            '    with jax.default_device(jax.devices("cpu")[0]):'
+        )
 
 
 def on_accelerator() -> bool:

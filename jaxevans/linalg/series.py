@@ -1,7 +1,7 @@
 """Taylor series of holomorphic functions from samples round a circle, with a check of their accuracy."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,8 +58,8 @@ def summed(terms: AnyArray, table: Array) -> Array:
 class Disk(NamedTuple):
     """A disk of the plane, on which series are in the coordinate (λ - centre) / radius."""
 
-    centre: Scalar
-    radius: Scalar
+    centre: Any  # one number, which may be traced, like the radius
+    radius: Any
 
     @classmethod
     def around(cls, lam: AnyArray, unit: Scalar = 1.0) -> "Disk":

@@ -33,7 +33,7 @@ def is_sound(system: System, plan: Plan, lam: AnyArray, flat_tails: bool = False
     system, lam = lax.stop_gradient((system, lam))
     form, sound = system.form, jnp.array(True)
 
-    def entries(x: Array) -> Array:
+    def entries(x: AnyArray) -> Array:
         values = jax.vmap(system.functions[MATRIX].compact, (0, None, None))(x.ravel(), lam, system.p)
         return values.reshape(*x.shape, values.shape[1])
 

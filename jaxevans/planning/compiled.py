@@ -48,7 +48,7 @@ def compiled_values(system: System, plan: Plan, lam: AnyArray, checked: bool, au
     ends = end_subspaces(system, plan, lam, normalized)
     d = checked_shot(system, plan, lam, ends, True) if checked else shoot(system, plan, lam, ends, reverse=True).d
     if audited:
-        sound = is_sound(system, plan, lam[jnp.nanargmin(abs(lam))], flat_tails=plan.is_long)
+        sound = is_sound(system, plan, lam[jnp.nanargmin(jnp.abs(lam))], flat_tails=plan.is_long)
         d = d._replace(mantissa=d.mantissa * jnp.where(sound, 1, jnp.nan))
     return d.times_exp(jnp.asarray(normalization(system, plan, lam))) if normalized else d
 
@@ -113,5 +113,5 @@ def audited_search(
             for value in (np.complex128("nan"), np.float64("inf"), False, np.float64(1), np.int64(0))
         )
     )
-    parts, roots = lax.while_loop(unfinished, attempt, (np.int64(0), nothing))
+    parts, roots = lax.while_loop(unfinished, attempt, (jnp.zeros((), int), nothing))
     return roots, tightened(parts)

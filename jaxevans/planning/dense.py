@@ -1,53 +1,15 @@
-"""Linear algebra for large orders, where the count of operations matters more than the count of calls."""
-
-from typing import Any
+"""Eigenvalues of A on the host, for planning. At a large order, parts that are not coupled are taken apart."""
 
 import numpy as np
 
-LARGE_ORDER = 16  # above this, one matrix is enough work for a call of LAPACK
-_SPARSE = 0.05  # the share of entries below which a sparse product is quicker than a dense one
-_ROUNDING = 4 * np.finfo(float).eps
+from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.lanes import SMALL
 
 
 def _real_if_possible(a: np.ndarray) -> np.ndarray:
     """Real arithmetic is three times quicker. Imaginary parts go if they are rounding errors of their rows."""
-    real = (abs(a.imag).max(axis=-1) <= _ROUNDING * abs(a.real).max(axis=-1)).all()
+    real = (abs(a.imag).max(axis=-1) <= 4 * EPS * abs(a.real).max(axis=-1)).all()
     return a.real if real else a
-
-
-class Inverse:
-    """Acts as the inverse of one (1, m, m) matrix, times `after` if given, from factors that cost a third as much."""
-
-    def __init__(self, factors: Any, after: Any = None) -> None:
-        self._factors, self._after = factors, after
-
-    @classmethod
-    def of(cls, matrix: np.ndarray) -> "Inverse":
-        from scipy.linalg import get_lapack_funcs
-
-        matrix = _real_if_possible(matrix[0])
-        factor, solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))
-        lu, pivots, singular = factor(matrix)
-        if singular:
-            raise np.linalg.LinAlgError
-        return cls((solve, lu, pivots))
-
-    def before(self, matrices: np.ndarray) -> list["Inverse"]:
-        """Its products with each of the (count, 1, m, m) matrices, which are not formed."""
-        from scipy.sparse import csr_array
-
-        def compact(a: np.ndarray) -> Any:
-            return csr_array(a) if np.count_nonzero(a) < _SPARSE * a.size else a
-
-        return [Inverse(self._factors, compact(a[0])) for a in matrices]
-
-    def __matmul__(self, right: np.ndarray) -> np.ndarray:
-        if right.ndim > 2:
-            return np.array([self @ part for part in right], complex).reshape(right.shape)
-        (solve, lu, pivots), right = self._factors, right if self._after is None else self._after @ right
-        if np.iscomplexobj(lu) or not np.iscomplexobj(right := _real_if_possible(right)):
-            return solve(lu, pivots, right)[0]
-        return solve(lu, pivots, right.real)[0] + 1j * solve(lu, pivots, right.imag)[0]
 
 
 def _blocks(a: np.ndarray) -> list[np.ndarray]:
@@ -61,7 +23,7 @@ def _blocks(a: np.ndarray) -> list[np.ndarray]:
 
 def eigvals(a: np.ndarray) -> np.ndarray:
     """`np.linalg.eigvals`, block by block."""
-    if a.shape[-1] <= LARGE_ORDER or not a.size:
+    if a.shape[-1] <= SMALL or not a.size:
         return np.linalg.eigvals(a)
     values = np.empty(a.shape[:-1], complex)
     for index in _blocks(a):
@@ -71,7 +33,7 @@ def eigvals(a: np.ndarray) -> np.ndarray:
 
 def eig(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`np.linalg.eig`, block by block. Rates that repeat in different blocks then keep their own eigenvectors."""
-    if a.shape[-1] <= LARGE_ORDER or not a.size:
+    if a.shape[-1] <= SMALL or not a.size:
         return np.linalg.eig(a)
     values, vectors = np.empty(a.shape[:-1], complex), np.zeros(a.shape, complex)
     for index in _blocks(a):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevans.arrays import AnyArray, HostArray, Scalar
+from jaxevans.devices import require_complex128
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.lanes import Scaled
 from jaxevans.planning.cutoffs import drawn_in
@@ -72,13 +73,16 @@ def _constant_wall(form: Form, side: int, sizes: HostArray) -> End | None:
 def make_plan(
     form: Form, method: Method, nodes: AnyArray, match: Scalar | None, sizes: HostArray, unit: Scalar
 ) -> Plan:
+    require_complex128()
     walls = tuple(_constant_wall(form, side, sizes) for side in (LEFT, RIGHT))
     return Plan(nodes, nodes[np.array([0, -1])], matching_point(form, nodes, match), sizes, walls, method, unit)
 
 
-def short_plan(form: Form, method: Method, nodes: AnyArray, match: Scalar | None, unit: Scalar) -> Plan:
-    """For a classical method, which works in the user's units."""
-    return make_plan(form, method, padded(nodes, 4096, 8), match, np.ones(form.n), unit)
+def short_plan(
+    form: Form, method: Method, nodes: AnyArray, match: Scalar | None, unit: Scalar, least: int = 1024
+) -> Plan:
+    """For a classical method, which works in the user's units. It has room for at `least` so many steps."""
+    return make_plan(form, method, padded(nodes, least, 8), match, np.ones(form.n), unit)
 
 
 def given_nodes(system: System, steps: Any, mesh: Any) -> Any:

@@ -81,7 +81,7 @@ class LongSteps(Discretized):
         self._plan = make_plan(form, Method(stepper=stepper), nodes, match, sizes, tolerance.unit)
         self._patches: list[Patch] = []
         careful = level is not None and level < _CAREFUL
-        self._widest, self._size = (2, tolerance.grain) if careful else (WIDEST_DISK, tolerance.size)
+        self._widest, self._size = (2, tolerance.rounding_scale) if careful else (WIDEST_DISK, tolerance.size)
         self._drawn_in = drawn_in(np, form, nodes[0], nodes[-1])
 
     def prepare(self, lams: HostArray) -> None:
@@ -116,7 +116,7 @@ class LongSteps(Discretized):
         return patch.terms[rough]
 
     def _expanded(self, disk: Disk, circle: int) -> Patch:
-        rim, known = disk.centre + disk.radius * RIM, []
+        rim, known = disk.centre + disk.radius * RIM, list[HostArray]()
         if self.level is None:
             plan = self.for_the_rates(rim).replace(circle=circle)
         else:
@@ -124,7 +124,7 @@ class LongSteps(Discretized):
             # The orders are compared at one point of the rim. A small disk is made for a root, whose error will need
             # the whole series of the lower order anyway.
             both = disk.radius < self._size(disk.centre) / 4 and not self.system.has_rough
-            point = Disk(disk.centre + disk.radius, np.float64(0))  # type: ignore[operator]
+            point = Disk(disk.centre + disk.radius, np.float64(0))
             fine, lower = on_disk(self.system, plan, disk), on_disk(self.system, plan, disk if both else point)
             nodes, known = adapted(self.system, plan, rim, (fine, lower), True, self.level, self._most)
             plan, known = plan.replace(nodes=nodes), known[: 1 + both]

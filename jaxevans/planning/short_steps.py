@@ -21,6 +21,7 @@ from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.short_steps import NARROW
 from jaxevans.shooting.sweep import shoot
 
+_ROOM = 8192  # steps that one compilation serves. Unused ones cost nothing unless derivatives are reversed.
 _MOST_LANES = 2**12  # of one call
 
 
@@ -45,7 +46,7 @@ class ShortSteps(Discretized):
         level: float | None,
     ) -> None:
         self.system, self.method, self.nodes, self.tolerance, self.level = system, method, nodes, tolerance, level
-        self._plan = short_plan(system.form, method, nodes, match, tolerance.unit)
+        self._plan = short_plan(system.form, method, nodes, match, tolerance.unit, _ROOM)
 
     def _logs(
         self, system: System, lam: HostArray, directions: Directions | None, rough: bool, shorter: bool
@@ -67,7 +68,7 @@ class ShortSteps(Discretized):
         return self.nodes
 
     def plan(self, lam: HostArray) -> Plan:
-        return self._plan
+        return short_plan(self.system.form, self._plan.method, self.nodes, self._plan.match, self._plan.unit)
 
     def moved(self, system: System) -> Discretized:
         return ShortSteps(system, self._plan.method, self.nodes, self._plan.match, self.tolerance, None)

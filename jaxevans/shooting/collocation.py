@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,14 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.arrays import Array, HostArray, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS, TINY
 from jaxevans.linalg.lanes import SMALL, identity, matmul, scaled, square, stored
 from jaxevans.linalg.solving import factored
 from jaxevans.shooting.steppers import Stepper
+
+Matrices = TypeVar("Matrices", Array, HostArray)
 
 # Orders 28 and 24. The lower one checks the higher, and is itself exact to 1e-12 on the longest step that is planned.
 STAGES, CHECK_STAGES = 14, 12
@@ -171,7 +173,7 @@ class Gauss(Stepper):
 
         plain = equations.plain[-1]
         earlier = jnp.zeros((self.stages, gains.shape[2], *plain.shape[1:]), complex)
-        start = earlier, jnp.zeros(len(h)), jnp.array(0)
+        start: tuple[Array, ...] = earlier, jnp.zeros(len(h)), jnp.array(0)
         (*_, quiet), (flows, going) = lax.scan(turn, start, jnp.arange(MOST_TERMS))
         flows = jnp.concatenate([flows[:1] + plain[None], flows[1:]])
         return jnp.where(varies[None, None, None], jnp.nan, flows), going.sum() + (quiet < degree)
@@ -248,7 +250,7 @@ class StageEquations:
         return self.plain[:-1] + jax.vmap(matmul, (None, 0))(self.fed, self.integrated(slopes)[:-1])
 
 
-def fastest_rate(a: AnyArray) -> AnyArray:
+def fastest_rate(a: Matrices) -> Matrices:
     """A bound on the spectral radius of (..., n, n) matrices, from a power high enough to forget their scaling."""
     size = (abs(a.real) + abs(a.imag)).sum((-1, -2), keepdims=True) + TINY
     power = a / size

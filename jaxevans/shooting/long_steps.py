@@ -66,7 +66,7 @@ def _points(plan: Plan, start: AnyArray, h: AnyArray) -> AnyArray:
 
 def _stiffness(a: Array, h: AnyArray) -> Array:
     """The length of each step times its fastest rate, from (n, n, lanes) samples."""
-    return fastest_rate(jnp.moveaxis(lax.stop_gradient(a), 2, 0)) * abs(h)
+    return fastest_rate(jnp.moveaxis(lax.stop_gradient(a), 2, 0)) * jnp.abs(h)
 
 
 def divided_for(system: System, plan: Plan, lam: AnyArray) -> Plan:
@@ -125,14 +125,14 @@ def propagators(system: System, plan: Plan, start: AnyArray, h: AnyArray, lam: A
 def _expanded(stepper: Gauss, a: Array, h: AnyArray, lower: Scalar) -> tuple[Array, tuple[Array, Array]]:
     a = a.reshape(*a.shape[:3], len(h), -1)
     terms, miss = taylor(a)
-    sizes, misses, values = (abs(part.real) + abs(part.imag) for part in lax.stop_gradient((terms, miss, a)))
+    sizes, misses, values = (jnp.abs(part.real) + jnp.abs(part.imag) for part in lax.stop_gradient((terms, miss, a)))
     scale = values.max((0, 4))[None]  # of each entry in each step
     fits = (misses <= SERIES_FIT * scale).all()
     # The degree of A leaves out the terms that are only rounding.
     orders = np.arange(terms.shape[-1])
     degree = jnp.where((sizes > 4 * EPS * scale[..., None]).any((0, 1, 2, 3)) & fits, orders, 1).max(initial=1)
     terms = jnp.where((orders <= degree).reshape(-1, 1, 1, 1, 1), jnp.moveaxis(terms, -1, 0), 0)
-    flows, count = stepper.series(terms, degree, h, lower)
+    flows, count = stepper.series(terms, degree, jnp.asarray(h), lower)
     return flows.transpose(3, 1, 2, 0), (count, fits)
 
 
@@ -149,11 +149,11 @@ def expansion(
 
 
 @differentiating
-def _by_series_if_accurate(system: System, plan: Plan, start: Array, h: Array, lam: Array) -> Array:
+def _by_series_if_accurate(system: System, plan: Plan, start: AnyArray, h: AnyArray, lam: AnyArray) -> Array:
     """For a traced batch, whose disk no plan could know."""
     disk = Disk.around(lam, plan.unit)
     terms, (count, fits) = _checked(plan, lambda plan: expansion(system, plan, start, h, disk), True)
-    near = disk.radius <= WIDEST_DISK * jnp.maximum(jnp.nanmin(abs(lam)), plan.unit)
+    near = disk.radius <= WIDEST_DISK * jnp.maximum(jnp.nanmin(jnp.abs(lam)), plan.unit)
     rim = matrices_at(system, plan.sizes, (start + h / 2)[None], disk.samples(3))[0]
     resolved = ~(_stiffness(rim, jnp.repeat(h, 4)) > _TOO_STIFF).any() & jnp.isfinite(terms[..., 0]).all()
     count = greatest(jnp.where(fits.all() & near & resolved, count.max(), MOST_TERMS + 1))
@@ -185,11 +185,11 @@ def advance(
     system: System, plan: Plan, lam: AnyArray, series: Series | None, whole: bool, frame: Frame, steps: Steps
 ) -> Frame:
     """The frame after a block. If `whole`, the steps of length zero are taken too, so that no loop depends on data."""
-    start, h, count = steps.nodes[:-1], steps.nodes[1:] - steps.nodes[:-1], None if whole else steps.count
+    start, h, count = steps.nodes[:-1], steps.nodes[1:] - steps.nodes[:-1], None if whole else steps.taken
     if series is not None:
         terms, z = series.terms[steps.cells], series.disk.coordinates(values_of(lam))
         if whole:
-            terms[steps.count :] = np.eye(terms.shape[1])[..., None] * (np.arange(terms.shape[-1]) == 0)
+            terms[steps.taken :] = np.eye(terms.shape[1])[..., None] * (np.arange(terms.shape[-1]) == 0)
         return _carried(frame, terms, count, Dual(z, lam.changes / series.disk.radius) if isinstance(lam, Dual) else z)
     if plan.circle and plan.xp is jnp and len(values_of(lam)) > FEWEST_FOR_A_SERIES:
         return _carried(frame, _by_series_if_accurate(system, plan, start, h, lam), count)

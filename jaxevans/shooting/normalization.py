@@ -83,7 +83,7 @@ def normalization(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
         return np.zeros(len(lam), complex)
     if plan.xp is np:
         fields = (functools.partial(_far_field, system, side, plan.sizes, plan.cuts) for side in form.open_sides)
-        changes = np.array([_changes_on_a_tour(form, field, lam) for field in fields])
+        changes = np.array([_changes_on_a_tour(form, field, np.asarray(lam)) for field in fields])
     else:
         changes = _differentiable_changes(system, plan, lam)
     return changes[0] - changes[1:].sum(0)  # the second side takes the complementary group

@@ -25,11 +25,11 @@ class End(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """A block of consecutive steps, in the order of travel. Those after the first `count` have length zero."""
+    """A block of consecutive steps, in the order of travel. Those after the first `taken` have length zero."""
 
     nodes: AnyArray  # (steps + 1,)
     cells: AnyArray  # (steps,): the step of the mesh that each lies in
-    count: Scalar
+    taken: Any  # an integer, which may be traced
 
 
 @functools.partial(
@@ -43,7 +43,7 @@ class Plan:
 
     nodes: AnyArray  # increasing, and padded with copies of the last
     cuts: AnyArray  # (2,): where the two legs start. The steps beyond are left out.
-    match: Scalar  # where they meet
+    match: Any  # where they meet
     sizes: AnyArray  # (n,): Y is measured in these units, which balance A
     walls: tuple[End | None, ...]  # for each side, if it is a wall that does not depend on λ or the parameters
     method: Method

@@ -19,7 +19,7 @@ def _balanced(matrices: Array, sizes: AnyArray) -> Array:
 def matrices_at(system: System, sizes: AnyArray, x: AnyArray, lam: AnyArray) -> Array:
     """A at (points, steps) values of x and (lanes,) λ, as (points, n, n, steps * lanes)."""
     sample = jax.vmap(jax.vmap(system.matrix, (None, 0), 2), (0, None), 2)
-    a = jax.vmap(sample, (0, None))(x, lam)
+    a = jax.vmap(sample, (0, None))(jnp.asarray(x), jnp.asarray(lam))
     return _balanced(a.reshape(*a.shape[:3], -1), sizes)
 
 
@@ -32,7 +32,9 @@ def distinct_sides(form: Form) -> list[int]:
 
 
 def far_field(system: System, side: int, sizes: AnyArray, cuts: AnyArray, lam: AnyArray) -> Array:
-    return _balanced(jax.vmap(functools.partial(system.limit, side, cuts[side]), out_axes=2)(lam), sizes)
+    return _balanced(
+        jax.vmap(functools.partial(system.limit, side, jnp.asarray(cuts)[side]), out_axes=2)(jnp.asarray(lam)), sizes
+    )
 
 
 @kernel("anchored")
@@ -46,7 +48,7 @@ def end_matrices(system: System, sizes: AnyArray, cuts: AnyArray, lam: AnyArray,
     for side, end in enumerate(form.ends):
         if isinstance(end, Wall):
             rows = jax.vmap(functools.partial(system.rows, side), out_axes=2)
-            found.append(rows(lam) * sizes[None, :, None] if callable(end.rows) else None)
+            found.append(rows(jnp.asarray(lam)) * sizes[None, :, None] if callable(end.rows) else None)
         else:
             points = jnp.append(lam, form.anchor) if anchored else lam
             found.append(far_field(system, side, sizes, cuts, points) if side in distinct_sides(form) else None)
@@ -57,7 +59,7 @@ def end_matrices(system: System, sizes: AnyArray, cuts: AnyArray, lam: AnyArray,
 @differentiating
 def transfers(system: System, sizes: AnyArray, lam: AnyArray) -> Array:
     """The (interfaces, n, n, lanes) maps across the interfaces."""
-    faces = range(len(system.form.interfaces))
+    faces, lam = range(len(system.form.interfaces)), jnp.asarray(lam)
     return _balanced(
         jnp.stack([jax.vmap(functools.partial(system.transfer, i), out_axes=2)(lam) for i in faces]), sizes
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevans.arrays import AnyArray
 from jaxevans.linalg.lanes import SMALL, Scaled, matmul, stored
 from jaxevans.linalg.series import Disk, matrix_series, powers, summed
 from jaxevans.problem import System
@@ -141,5 +142,7 @@ class Block:
 
 
 @differentiating
-def advance(system: System, plan: Plan, lam: Array, width: int, rate: Array, frame: Frame, steps: Steps) -> Frame:
-    return Block(system, plan, width, lam, rate).advance(False, frame, jnp.asarray(steps.nodes))[0]
+def advance(system: System, plan: Plan, lam: AnyArray, width: int, rate: AnyArray, frame: Frame, steps: Steps) -> Frame:
+    return Block(system, plan, width, jnp.asarray(lam), jnp.asarray(rate)).advance(
+        False, frame, jnp.asarray(steps.nodes)
+    )[0]

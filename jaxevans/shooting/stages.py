@@ -20,7 +20,7 @@ from jaxevans.tracing import is_traced
 Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")
 
-_RUN = 24  # turns of a bounded loop that are skipped together
+_RUN = 32  # turns of a bounded loop that are skipped together
 
 
 class Dual(NamedTuple):
@@ -70,7 +70,11 @@ def differentiating(function: Function) -> Function:
 
 def stage(static: int) -> Callable[[Function], Function]:
     """Compiles a part of D that holds no function of the user's. That many of its leading arguments are static."""
-    return lambda function: cast(Function, jax.jit(differentiating(function), static_argnums=range(static)))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, jax.jit(differentiating(function), static_argnums=range(static)))
+
+    return decorate
 
 
 def repeat(count: Any, body: Callable[[Any, State], State], state: State, most: int | None = None) -> State:

@@ -24,7 +24,7 @@ def inside(start: Any, h: Any, fractions: np.ndarray) -> Any:
 
 def off_empty_steps(start: AnyArray, h: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Where to sample. A step of length zero takes the longest one's place, since A may be 0/0 where it stands."""
-    xp, longest = h.__array_namespace__(), abs(h).argmax()
+    xp, longest = h.__array_namespace__(), (h * h).argmax()
     return xp.where(h == 0, start[longest], start), xp.where(h == 0, h[longest], h)
 
 

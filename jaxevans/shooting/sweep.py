@@ -6,7 +6,7 @@ compiled already. Under `jit` the same loops are traced.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ def leg(
     system: System,
     plan: Plan,
     lam: AnyArray,
-    side: Scalar,
+    side: Any,
     width: int,
     frame: Frame,
     advance: Advance,
@@ -76,7 +76,7 @@ def leg(
     maps = transfers(system, plan.sizes, lam) if any(face.transfer is not None for face in faces) else None
     most = -(-max(len(plan.nodes) - 1, plan.most_steps) // size) if reverse else None
 
-    def over(index: Scalar, frame: Frame) -> Frame:
+    def over(index: Any, frame: Frame) -> Frame:
         stretch = Stretch(plan, stops[index], stops[index + 1])
         if width:
             blocks = -(-stretch.count // size)
@@ -94,7 +94,7 @@ def leg(
 
 @stage(2)
 def _joined(
-    representation: Representation, k: int, frames: list[Frame], rates: list[Array], ways: AnyArray, sizes: AnyArray
+    representation: Representation, k: int, frames: list[Frame], rates: list[AnyArray], ways: AnyArray, sizes: AnyArray
 ) -> Shot:
     """`ways` are the signed distances from the cut-offs to the matching point."""
     left, right = frames
@@ -113,7 +113,7 @@ def _shot(
     if plan.most_steps:
         plan = long_steps.divided_for(system, plan, lam)
 
-    def carried(width: int, side: Scalar, frame: Frame, rate: Array) -> Frame:
+    def carried(width: int, side: Any, frame: Frame, rate: AnyArray) -> Frame:
         if plan.is_long:
             size, whole = long_steps.block_size(plan, series is not None), reverse or on_accelerator()
             advance = functools.partial(long_steps.advance, system, plan, lam, series, whole)

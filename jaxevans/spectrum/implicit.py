@@ -64,14 +64,14 @@ def _linearized(system: System, plan: Plan, root: Array, tangents: Moved) -> Arr
     return -linear(tangents, jnp.zeros_like(root)) / linear(jax.tree.map(jnp.zeros_like, tangents), jnp.ones_like(root))
 
 
-def _change(system: System, plan: Plan, d: Discretized | None, root: Array, tangents: Moved) -> Array:
+def _change(system: System, plan: Plan, d: Discretized | None, root: AnyArray, tangents: Moved) -> Array:
     count = sum(t.size for t in tangents.values())
     if d is not None and not is_traced((system, root)) and count <= _MOST_FORWARD_IN_A_PLAIN_CALL:
         with untraced():
             changes = d.changes(np.asarray(root), _unit_directions(tangents))[1:]
         return _combined(changes, list(tangents.values()))
     if count > _MOST_FORWARD:
-        return _linearized(system, plan, root, tangents)
+        return _linearized(system, plan, jnp.asarray(root), tangents)
     system, lam = _unit_directions(tangents).seeded(system, root)
     return _combined(_forward(system, plan, lam), list(tangents.values()))  # type: ignore[arg-type]
 

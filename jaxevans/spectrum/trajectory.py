@@ -58,18 +58,18 @@ class Trajectory(Printable):
 
 
 @kernel("width")
-def _recorded(system: System, plan: Plan, lam: Array, width: int, rate: Array, frame: Frame, nodes: Array) -> Any:
+def _recorded(system: System, plan: Plan, lam: Array, width: int, rate: Any, frame: Frame, nodes: Any) -> Any:
     return Block(system, plan, width, lam, rate).advance(True, frame, nodes)
 
 
 def _path(system: System, plan: Plan, side: int, lam: Any) -> Path:
     end, width, method = end_subspaces(system, plan, lam)[side], system.form.width(side), plan.method
     first = first_frame(system, plan, side, end)
-    parts = [(plan.cuts[side][None], np.asarray(first.y)[None], np.asarray(first.chart)[None])]
+    parts: list[tuple[Any, ...]] = [(plan.cuts[side][None], np.asarray(first.y)[None], np.asarray(first.chart)[None])]
 
     def advance(frame: Frame, steps: Steps) -> Frame:
         frame, each = _recorded(system, plan, lam, width, end.rate, frame, steps.nodes)
-        parts.append(tuple(np.asarray(part)[: steps.count] for part in (steps.nodes[1:], each.y, each.chart)))
+        parts.append(tuple(np.asarray(part)[: steps.taken] for part in (steps.nodes[1:], each.y, each.chart)))
         return frame
 
     leg(system, plan, lam, side, width, first, advance, BLOCK)

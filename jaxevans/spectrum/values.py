@@ -67,7 +67,8 @@ def plan_for_tracing(
 ) -> Plan:
     """On the nodes, or on a mesh for the last known parameters that its user must check. `lam` is None if traced."""
     form = seen.system.form
-    request = seen.guide and Request(seen.guide, method, tolerance._replace(tol=DEFAULT_TOL), roots_only, match)
+    tolerance = tolerance._replace(tol=DEFAULT_TOL)
+    request = None if seen.guide is None else Request(seen.guide, method, tolerance, roots_only, match)
     if nodes is not None:
         typical = form.anchor if lam is None or not np.isfinite(lam[0]) else complex(lam[0])
         return given_plan(form, request, method, nodes, match, typical)
@@ -108,13 +109,18 @@ def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, ma
             logs = for_values(system, method, nodes, lam.ravel(), match).log_values(lam.ravel()).reshape(lam.shape)
             logs = _without_false_phase(lam, logs)
             return jax.device_put(logs if log else np.exp(logs))
-    if nodes is None and not system.form.settles and (known(lam) is None or seen.values is None):
+    with eagerly():
+        values = None if known(lam) is None else np.ravel(known(lam))
+    if seen.values is not None and values is not None and not is_traced((nodes, match)):
+        # Only derivatives are traced, so the plan is that of the plain call.
+        with untraced(), np.errstate(all="ignore"):
+            plan = for_values(seen.values, method, nodes, values, match).plan(values)
+        return _finished(compiled_values(system, plan, in_lanes(lam), False, False), lam.shape, log)
+    if nodes is None and not system.form.settles and (values is None or seen.values is None):
         raise ProblemError(
             "Where to cut this problem depends on λ and the parameters, which are traced here. "
             "Pass mesh=je.choose_mesh(problem, lam), chosen outside jit and vmap."
         )
-    with eagerly():
-        values = None if known(lam) is None else np.ravel(known(lam))
     with untraced():
         tolerance = tolerance_for(seen.guide, DEFAULT_TOL, system.form.anchor if values is None else values)
     plan = plan_for_tracing(seen, method, tolerance, False, nodes, values, match)

@@ -36,11 +36,33 @@ def check_answers():
     return slope.devices()
 
 
+def check_a_large_order():
+    """Nine strings, shifted by multiples of 0.31 s, whose eigenvalues are those shifts plus the squares."""
+    one = np.eye(9)
+
+    def matrix(x, lam, p):
+        return jax.numpy.block([[0 * one, one], [0.31 * p["s"] * np.diag(np.arange(9.0)) - lam * one, 0 * one]])
+
+    problem = je.Problem(matrix, (0, np.pi), *[je.Wall(np.eye(18)[:9])] * 2, {"s": 1.0})
+    assert je.eigenvalues(problem, je.Circle(1.3, 0.1)).values == pytest.approx([1.31], abs=1e-9)
+    slope = jax.grad(lambda s: je.refine(problem.with_params(s=s), 1.3).value.real)(1.0)
+    assert float(slope) == pytest.approx(0.31, abs=1e-9)
+    assert je.sweep(problem, 1.3, {"s": [1, 1.1]}).value == pytest.approx([1.31, 1.341], abs=1e-9)
+
+
 @pytest.mark.slow
 def test_the_path_of_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert je.devices.on_accelerator() and je.devices.batch_size(4) > 4
     check_answers()
+
+
+def test_a_device_with_no_complex128_is_refused(monkeypatch):
+    assert je.devices._has_complex128(jax.devices()[0])
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(je.devices, "_has_complex128", lambda device: False)
+    with pytest.raises(je.ProblemError, match="complex128"):
+        je.evans(string(), 2.0)
 
 
 @pytest.mark.slow
@@ -61,6 +83,8 @@ def _work_on_chosen_devices():
 
         return call
 
+    with jax.set_mesh(jax.make_mesh((2,), ("mine",), devices=devices[1:])):
+        check_a_large_order()
     Kernels.get = watched
     choices = {jax.default_device: (devices[2], devices[2:]), jax.set_mesh: (None, devices[1:])}
     for choose, (device, chosen) in choices.items():
