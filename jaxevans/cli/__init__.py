@@ -60,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             record = {"model": args.model, "params": model.problem.params, **fields}
             print(json.dumps(to_json(record), allow_nan=False) if args.json else result, flush=True)
             if args.plot is not None:
-                save_plot(result, args.plot)
+                save_plot(args.command, result, args.plot)
         except KeyboardInterrupt:
             _say("error", "Interrupted.")
             return _INTERRUPTED

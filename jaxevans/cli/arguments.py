@@ -80,6 +80,13 @@ def _setting(text: str) -> tuple[str, Any]:
     return name.strip(), values if len(values) > 1 or "[" in value else values[0]
 
 
+def _times(text: str) -> list[float]:
+    numbers = _numbers(text)
+    if not numbers or any(z.imag or z.real < 0 for z in numbers):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of times, none negative, as in 0 10 20 50.")
+    return [z.real for z in numbers]
+
+
 def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
     name, _, value = text.translate(_DASHES).partition("=")
     try:
@@ -123,7 +130,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxevans {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, example: str, tol: float = DEFAULT_TOL) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, example: str, tol: float | None = DEFAULT_TOL) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name, help=summary, description=summary, epilog=f"example: jaxevans {name} {example}", allow_abbrev=False
         )
@@ -131,7 +138,8 @@ def _parser() -> argparse.ArgumentParser:
         add = sub.add_argument
         add("model", metavar="MODEL", help=f"{', '.join(models.__all__)}, or a .py file that defines `problem`")
         add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a parameter; repeatable")
-        add("--tol", type=_real, default=tol, help="the error allowed in λ, relative to max(1, |λ|)")
+        if name != "absolute":
+            add("--tol", type=_real, default=tol, help="the relative error allowed; for λ, relative to max(1, |λ|)")
         add("--json", action="store_true", help="print JSON in place of a table")
         add("--quiet", action="store_true", help="show no progress bar")
         return sub
@@ -143,13 +151,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     refine = command("refine", "One eigenvalue from a guess.", "ekman --set reynolds=150 --guess 0.002-0.117i")
     neutral = command("neutral", "The curve on which a mode has zero growth.", "ekman --vary epsilon gamma", CURVE_TOL)
+    branch = command(
+        "branch", "A family of waves or steady states, and its bifurcations.", "nagumo --vary a=0.1,0.4", None
+    )
+    pinch = command("pinch", "Whether an instability is absolute.", "mixing_layer --wavenumber alpha --phase-speed")
+    absolute = command("absolute", "The absolute spectrum, and the best weights.", "nagumo --box -2-1i 1+1i")
+    resolvent = command("resolvent", "The greatest response to forcing at one λ.", "channel --at -0.35i", None)
+    transient = command("transient", "The greatest growth of energy in time.", "channel --times 0 5 10 20", None)
     for sub in (spectrum, refine, neutral):
         sub.add_argument("--method", help=f"one of {', '.join(NAMED)}, in place of the default")
-    for sub in (refine, neutral):
+    for sub in (refine, neutral, pinch):
         sub.add_argument("--guess", type=_guess, metavar="λ", help="a value near the eigenvalue, as -0.1+2i")
-    for sub in (stability, chart, spectrum, neutral):
+    for sub in (stability, chart, spectrum, neutral, branch, pinch, absolute, resolvent, transient):
         sub.add_argument("--plot", metavar="FILE", help="save a picture, as .png, .pdf or .svg")
-    for sub in (stability, chart, neutral):
+    for sub in (stability, chart, neutral, branch, pinch, absolute):
         sub.add_argument("--growth", choices=("real", "imag"), help="the part of λ that grows; by default the model's")
     chart.add_argument(
         "--vary",
@@ -172,6 +187,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--vary", nargs=2, required=True, metavar="NAME", help="the two parameters")
     add("--bounds", type=_bound, action="append", default=[], metavar="NAME=LOW,HIGH", help="where to stop; repeatable")
     add("--max-points", type=int, default=1000, metavar="N", help="the most steps in each direction")
+    add = branch.add_argument
+    add("--vary", type=_bound, required=True, metavar="NAME=LOW,HIGH", help="the parameter, and where to stop")
+    add("--max-points", type=int, default=200, metavar="N", help="the most steps in each direction")
+    add = pinch.add_argument
+    add("--wavenumber", required=True, metavar="NAME", help="the parameter that becomes complex")
+    add(
+        "--phase-speed", action="store_true", help="λ is a phase speed, so that the frequency is λ times the wavenumber"
+    )
+    add("--neutral", metavar="NAME", help="find the value of this parameter at which the instability turns absolute")
+    absolute.add_argument("--box", type=_box, required=True, help="where to give its curves, as for `spectrum`")
+    resolvent.add_argument("--at", type=_guess, required=True, metavar="λ", help="-iω for forcing at the frequency ω")
+    transient.add_argument("--times", type=_times, required=True, metavar="T ...", help="the peak is sought among them")
     return parser
 
 
@@ -184,5 +211,5 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             words[-1] += (" " if "=" in words[-1] else "=") + word.translate(_DASHES)
         else:
             words.append(word)
-            gathering = word.partition("=")[0] in ("--guess", "--near", "--box", "--tol", "--match")
+            gathering = word.partition("=")[0] in ("--guess", "--near", "--box", "--tol", "--match", "--at", "--times")
     return _parser().parse_args(words or ["--help"])

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,18 @@ import numpy as np
 from jaxevans import plot
 from jaxevans.cli.loading import Model
 from jaxevans.continuation.arguments import one_guess
-from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
-from jaxevans.continuation.stability_map import StabilityMap, stability_map
+from jaxevans.continuation.branches.diagram import branch
+from jaxevans.continuation.neutral import neutral_curve
+from jaxevans.continuation.pinch.point import pinch_point
+from jaxevans.continuation.stability_map import stability_map
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError, warn
+from jaxevans.plot import nonmodal
 from jaxevans.plot.axes import library
+from jaxevans.spectrum.absolute.spectrum import absolute_spectrum
 from jaxevans.spectrum.nearest import nearest
+from jaxevans.spectrum.nonmodal.resolvent import resolvent
+from jaxevans.spectrum.nonmodal.transient import transient_growth
 from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 from jaxevans.spectrum.stability import stability
@@ -93,7 +100,59 @@ def _neutral(model: Model, args: Namespace) -> Outcome:
     return result, _fields(result, "vary", "points", "eigenvalues", "errors", "normals", "closed", "reason")
 
 
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    """The options that were given. The others keep the library's defaults."""
+    return {name: value for name, value in _fields(args, *names).items() if value is not None}
+
+
+def _branch(model: Model, args: Namespace) -> Outcome:
+    options = _given(args, "tol", "max_points", "progress")
+    result = branch(model.problem, *args.vary, growth=args.growth or model.growth, **options)
+    points = [_fields(point, "kind", "parameter", "eigenvalue", "error") for point in result.points]
+    arrays = _fields(result, "name", "parameter", "norms", "speeds", "counts", "stable", "closed", "reason")
+    return result, arrays | {"points": points}
+
+
+def _pinch(model: Model, args: Namespace) -> Outcome:
+    options = _given(args, "tol", "neutral", "phase_speed") | {"growth": args.growth or model.growth}
+    result = pinch_point(model.problem, _guess(model, args), args.wavenumber, **options)
+    return result, _fields(result, "eigenvalue", "wavenumber", "frequency", "growth", "threshold", "error", "pinched")
+
+
+def _absolute(model: Model, args: Namespace) -> Outcome:
+    result = absolute_spectrum(model.problem, args.box, growth=args.growth or model.growth)
+    return result, _fields(result, "curves", "ends", "branch_points", "growth", "weights", "weighted_growth")
+
+
+def _resolvent(model: Model, args: Namespace) -> Outcome:
+    result = resolvent(model.problem, args.at, **_given(args, "tol"))
+    return result, _fields(result, "lam", "gain", "error")
+
+
+def _transient(model: Model, args: Namespace) -> Outcome:
+    result = transient_growth(model.problem, args.times, **_given(args, "tol"))
+    return result, _fields(result, "times", "gains", "errors", "peak", "peak_time")
+
+
 COMMANDS = {"stability": _stability, "map": _map, "refine": _refine, "spectrum": _spectrum, "neutral": _neutral}
+COMMANDS |= {
+    "branch": _branch,
+    "pinch": _pinch,
+    "absolute": _absolute,
+    "resolvent": _resolvent,
+    "transient": _transient,
+}
+
+# How each command's result is drawn, if not as a spectrum.
+_PLOTS: dict[str, Callable[..., object]] = {
+    "map": plot.stability_map,
+    "neutral": plot.neutral_curve,
+    "branch": plot.branch,
+    "pinch": plot.pinch_point,
+    "absolute": plot.absolute_spectrum,
+    "resolvent": nonmodal.resolvent,
+    "transient": nonmodal.transient_growth,
+}
 
 
 def to_json(value: Any) -> Any:
@@ -122,10 +181,9 @@ def check_plot(name: str) -> None:
         raise ProblemError(f"Cannot save {name}: permission denied.")
 
 
-def save_plot(result: Any, name: str) -> None:
+def save_plot(command: str, result: Any, name: str) -> None:
     from matplotlib.figure import Figure  # unlike pyplot, it needs no display
 
     figure = Figure(layout="constrained")
-    draw: dict[type, Any] = {NeutralCurve: plot.neutral_curve, StabilityMap: plot.stability_map}
-    draw.get(type(result), plot.spectrum)(result, ax=figure.subplots())
+    _PLOTS.get(command, plot.spectrum)(result, ax=figure.subplots())
     figure.savefig(Path(name).expanduser(), dpi=150)

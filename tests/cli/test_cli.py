@@ -264,3 +264,42 @@ def test_output_in_an_encoding_without_greek(monkeypatch, run, encoding):
     assert [cli.main(line.split()) for line in lines] == [0, 0, 2]
     out, err = (stream.buffer.getvalue().decode(encoding) for stream in (sys.stdout, sys.stderr))
     assert "--guess lambda" in out and "-16.00000000" in out and "Re lambda from 1 to 0" in err
+
+
+DRIFT = """
+import jaxevans as je
+from numpy import inf, pi
+
+def matrix(x, lam, p):  # u_t + V u_x = u_xx + u_yy + 2u between walls in y
+    return [[0, 1], [lam + 1j * p["k"] * p["V"] + p["k"] ** 2 - 2, 0]]
+
+walls = je.Wall([[1, 0]]), je.Wall([[1, 0]])
+problem, guess = je.Problem(matrix, (0, pi), *walls, {"k": 0.1, "V": 1}, energy=lambda x, p: [[1, 0]]), 1
+"""
+
+
+def answer(run, line):
+    status, out, err = run(f"{line} --json --plot {line.split()[0]}.png")
+    assert (status, err) == (0, "") and Path(f"{line.split()[0]}.png").stat().st_size
+    return json.loads(out)
+
+
+@pytest.mark.slow
+def test_pinch_resolvent_and_transient(run):
+    """The leading eigenvalue is 1 - k² - ikV, and the operator is normal."""
+    Path("drift.py").write_text(DRIFT)
+    saddle = answer(run, "pinch drift.py --wavenumber k")
+    assert saddle["pinched"] and number(saddle["eigenvalue"]) == pytest.approx(0.75, abs=1e-9)
+    assert answer(run, "resolvent drift.py --set k=0 --at 1-2i")["gain"] == pytest.approx(0.5, abs=1e-7)
+    assert answer(run, "transient drift.py --set k=0 --times 0 0.5 1")["gains"] == pytest.approx(
+        np.exp([0, 1, 2]), 1e-5
+    )
+
+
+@pytest.mark.slow
+def test_absolute_and_branch(run):
+    """The front has the speed c = (1 - 2a)/√2, and its absolute spectrum ends at -a - c²/4."""
+    assert answer(run, "absolute nagumo --box -2-1i 1+1i")["growth"] == pytest.approx(-0.25 - 1 / 32, abs=1e-8)
+    family = answer(run, "branch nagumo --vary a=0.2,0.3")
+    np.testing.assert_allclose(family["speeds"], (1 - 2 * np.array(family["parameter"])) / np.sqrt(2), atol=1e-8)
+    assert family["points"] == [] and not any(family["counts"])
