@@ -79,8 +79,11 @@ def not_found(failed: Solution) -> ConvergenceError:
     return ConvergenceError(f"No {kind} was found. {cause(failed)}")
 
 
-def lost(failed: Solution, stated: Params, last: Params, new: Params, fold: bool) -> ConvergenceError:
-    """For a solution that was stated at `stated`, and got no further than `last` on the way to `new`."""
+def lost(failed: Solution, stated: Params, last: Params, new: Params, fold: bool | None) -> ConvergenceError:
+    """For a solution that was stated at `stated`, and got no further than `last` on the way to `new`.
+
+    `fold` is None unless its family was seen to turn back there.
+    """
     equations = failed.bvp.equations
     changed = [name for name in new if not jax.tree.all(jax.tree.map(np.array_equal, stated[name], new[name]))]
 
@@ -91,6 +94,8 @@ def lost(failed: Solution, stated: Params, last: Params, new: Params, fold: bool
     again = f"call {equations.caller} with a guess at the new parameters."
     if fold:
         reason = f"There it turns back in a fold, round which je.branch goes on. To look for another, {again}"
+    elif fold is not None:
+        reason = f"There it ends at a branch point, on another family. To look for that one, {again}"
     elif failed.status == Status.COLLAPSED:
         reason = f"There the profile collapsed to a constant. To look for another, {again}"
     else:

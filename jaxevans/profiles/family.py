@@ -15,9 +15,9 @@ import scipy
 from jaxevans.arrays import HostArray, Params
 from jaxevans.profiles import failures, layers, mesh
 from jaxevans.profiles.collocation import Linearized
-from jaxevans.profiles.iterate import LONGEST_STEP, Iterate, Solution, Status, absorbs
+from jaxevans.profiles.iterate import LONGEST_STEP, Iterate, Solution, Status
 from jaxevans.profiles.mesh import Profile
-from jaxevans.profiles.newton import CLOSE, VANISHED, Effort, Step, converge, rougher
+from jaxevans.profiles.newton import CLOSE, ROUNDING, VANISHED, Effort, Step, converge, rougher
 from jaxevans.roots.arclength import Curve, Point, StepFailed, TooLong
 
 _CELLS = 96  # of the B-splines on a finite domain, which then tell apart about half as many modes
@@ -126,7 +126,6 @@ class _Corrector:
         if len(self.normals):
             weights = np.linalg.solve(self.normals @ self.slopes.T, self.normals @ (x - slopes[0] - self.target))
             change = change.plus(_combined(self.kernel, weights), 1.0)
-        self.x = x
 
         def finish(solution: Solution, factor: float) -> Solution:
             self.values = self.values - factor * change.constants[2:] * self.scales
@@ -168,7 +167,7 @@ class Family(Curve[Member]):
 
     def first(self, values: HostArray, scales: HostArray) -> Point[Member]:
         """The start, whose parameters have these values. The first of them rises along its tangent."""
-        corrector = _Corrector(self, values, scales, np.zeros((0, 0)), values)
+        corrector, self._first_values = _Corrector(self, values, scales, np.zeros((0, 0)), values), values
         try:
             corrector(Iterate(self.start))
         except np.linalg.LinAlgError:
@@ -227,13 +226,22 @@ class Family(Curve[Member]):
     def rough(self, point: Point[Member]) -> tuple[Profile, HostArray]:
         """A less accurate solution, and the (k,) errors of the parameters. They stay small at a fold."""
         profile, change = rougher(point.state.solution, self._corrector(point.state, point.scale))
-        return profile, abs(change[2:]) * point.scale[2 - len(change) :]
+        return profile, (abs(change[2:]) + ROUNDING) * point.scale[2 - len(change) :]
 
     def is_fold(self, point: Point[Member]) -> bool:
-        """Whether a point at which the parameter turns back is a fold, and not the tip of a pitchfork."""
-        corrector, now = self._corrector(point.state, point.scale), Iterate(point.state.solution)
-        corrector.linearized(now)
-        return not absorbs(now.linearized(keep_centre=True), corrector.columns[0], _NO_FOLD)
+        """Whether a point at which the parameter turns back is a fold, and not the tip of a pitchfork.
+
+        Only at a fold can the profile not make up for a change of the parameter. At a tip that change may itself
+        vanish, so it is measured against the change at the start too.
+        """
+        member, first = point.state, self._corrector(point.state, point.scale)
+        first.values, pushes = self._first_values, []
+        for solution, corrector in ((self.start, first), (member.solution, self._corrector(member, point.scale))):
+            now = Iterate(solution._replace(sizes=10 * member.greatest))
+            corrector.linearized(now)
+            linearized = now.linearized(keep_centre=True)
+            pushes.append(linearized.norm(corrector.columns[0]))
+        return bool(np.linalg.norm(linearized.solve(corrector.columns[0])[1]) > _NO_FOLD * max(pushes))
 
     def switched(self, point: Point[Member]) -> Point[Member]:
         """A branch point, with the tangent of the other family through it."""

@@ -98,7 +98,7 @@ class _Stages(Curve[Solution]):
 class _Ending(NamedTuple):
     solution: Solution  # FOUND at the new parameters, or else the failure
     fraction: float
-    fold: bool = False
+    fold: bool | None = None  # where the family turns back, whether that is a fold
 
 
 def _by_arclength(last: Solution, fraction: float, old: Params, new: Params, failed: Solution) -> _Ending:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.arrays import HostArray
+from jaxevans.linalg.floats import EPS
 from jaxevans.profiles import layers, mesh, tails
 from jaxevans.profiles.equations import End, Equations, Key
 from jaxevans.profiles.iterate import LONGEST_STEP, Iterate, Solution, Status
@@ -20,6 +21,7 @@ CLOSE = 1e-3  # a step from which the next ones converge
 _AIM, _RESOLVED = 1e-12, 2e-11  # the last Legendre coefficient on any element: sought, and accepted at capacity
 _CONSISTENT = 1e-10  # what least squares may leave of the equations
 _STANDING = 1e-14  # a speed or a frequency that changes the equations by less than this is rounding
+ROUNDING = 64 * EPS  # of a solution. The rough one may share it, so their difference can miss it.
 VANISHED = 1e-6  # the amplitude of a constant
 
 _PATIENCE = 16  # Newton steps in which the step must halve
@@ -171,7 +173,8 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
         straying = not close and size > min(max(previous, CLOSE), 2 * LONGEST_STEP) and not effort.patient
         best = (step, steps) if step < best[0] / 2 or close else best
         stuck = steps - best[1] > _PATIENCE * (4 if shift else 1) or (error > _GARBLED and size > 1)
-        if straying or stuck or (not confined and close and step < _STALLED):
+        endless = not np.ptp(span) < now.length / EPS or not np.isfinite(error)
+        if straying or stuck or endless or (not confined and close and step < _STALLED):
             break
 
         if error > max(_AIM, _BELOW_MISFIT * misfit) or not covered or (ratios < _TOO_WIDE).any():
