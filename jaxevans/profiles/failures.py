@@ -55,7 +55,10 @@ def _remedy(failed: Solution) -> str | None:
     if status == Status.NOT_SETTLING and equations.travels:
         return "The wave does not near its end states exponentially. Check them and the speed."
     if status == Status.NOT_SETTLING:
-        return "The profile does not settle at infinity. Check the conditions there, or give some if there are none."
+        return (
+            "The profile does not settle at infinity, or only as a power of x. Check the conditions there. For a slow "
+            "tail, change the variable so that the end is finite."
+        )
     if status == Status.INCONSISTENT:
         given = "conditions" if not equations.travels else "period" if equations.periodic else "end states"
         held = " and the speed" * (equations.travels and failed.setting.held[SPEED])

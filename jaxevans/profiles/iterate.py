@@ -91,6 +91,12 @@ class Iterate:
         self.sample, far = (Sample(both.values[part], both.slopes[part]) for part in (slice(-2), slice(-2, None)))
         self.tails, self.kept = self._tails(far, units)
         self._rows, units = self._end_rows(units)
+        self.units = units  # (elements, size): in which errors are measured
+        if not equations.travels:
+            # A tail that falls as a power of x spans many decades. It is solved with each element's own length.
+            units = units * np.minimum(self.length / np.diff(profile.edges), 1)[:, None] ** jets.order
+            norms = np.linalg.norm(self._rows * units[[0, -1], None], axis=(0, 2))
+            self._rows /= np.where(norms > 0, norms, 1)[:, None]
         self.defect = self._defect(solution, self.jet, self.sample.values)
 
         ends = mesh.end_jets(np, jets, profile, len(self.jet))

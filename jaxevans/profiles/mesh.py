@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxevans.arrays import Array, HostArray
+from jaxevans.linalg.floats import EPS
 from jaxevans.profiles.equations import SPEED, End, Equations, Jets, Key
 
 DEGREE = 12
@@ -26,6 +27,7 @@ _MONITORED = 8
 _GRADING = 12.0
 # The element at an axis is this much shorter than its error asks, since more of its terms are taken to vanish.
 _AT_AXIS = 4.0
+_LONG = 100.0  # an element this many times the shortest is long
 
 _TO_POWERS = np.array([np.pad(legendre.leg2poly([0] * q + [1]), (0, DEGREE - q)) for q in range(DEGREE + 1)]).T
 _NOISE = 1e-17  # a roughness below rounding, which keeps the length of a level element finite
@@ -182,7 +184,16 @@ def resampled(equations: Equations, profile: Profile, edges: HostArray, degree: 
             taylor = (_far_polynomials(equations, side, jets.keys) @ end)[: equations.degrees.max() + 1]
             jet[outside] = np.vander(x[outside] - old[-side], len(taylor), increasing=True) @ taylor
     tops = jet[len(edges) :, jets.tops].reshape(len(edges) - 1, degree, -1)
-    return Profile(edges, jet[: len(edges), jets.lower], tops, profile.constants)
+    new, h = Profile(edges, jet[: len(edges), jets.lower], tops, profile.constants), np.diff(edges)
+    if not equations.travels and (long := h > _LONG * h.min()).any():
+        # A long element magnifies the error of its derivatives by powers of its length, so it is fitted to the values.
+        u = jet[len(edges) :, jets.values].reshape(tops.shape)
+        missed = u - values_of(jets, new)
+        for j, order in enumerate(jets.orders):
+            chosen = long & (abs(missed[..., j]).max(axis=1) > np.sqrt(EPS) * abs(u[..., j]).max())
+            integral = np.linalg.matrix_power(rule(degree).integral, order)
+            tops[chosen, :, j] += np.linalg.solve(integral, missed[chosen, :, j].T).T / h[chosen, None] ** order
+    return new
 
 
 def stretched(jets: Jets, profile: Profile, factor: float, origin: float = 0.0) -> Profile:

@@ -31,6 +31,8 @@ _GARBLED = 0.03  # an error at which the iterate is no longer a function that th
 _COVERED, _TOO_WIDE = 1.1, 0.5  # a reach between these leaves the ends alone
 _MOST_SHRINKING, _MOST_WIDENING = 0.7, 1.5  # in one step, since the reach is only extrapolated
 _WIDENING_WHEN_CLOSE = 3.0  # for a tail that has no end in sight, such as a power of x
+_OUTRUN = 5.0  # times the first span
+_OUTWARDS = 1.4 ** np.arange(105)  # distances in units of the profile's length, up to where x has lost its digits
 _BELOW_MISFIT, _BELOW_STEP = 1e-4, 1e-2  # a mesh whose error is this far below them does not hold the iteration back
 _OVER_STEP, _OVER_ERROR = 10, 1e3  # a misfit this far above them will not go away
 
@@ -88,29 +90,60 @@ def _resolution(now: Iterate, profile: Profile) -> tuple[HostArray, float]:
     jets, keys = now.jets, _monitored(now.equations)
     places = [jets.keys.index(key) for key in keys]
     # A derivative is measured against its own size, which in a profile of many scales may far exceed its unit.
-    units = now.slopes.units[:, places]
+    units = now.units[:, places]
     units = units * np.maximum(1, abs(now.jet[:, :, places] / units[:, None]).max(axis=(0, 1)))
     scaled = mesh.series(np, jets, profile, keys) / units[:, None]
     last = mesh.DEGREE - np.isin(places, jets.tops)  # a highest derivative has one term fewer
     return scaled, abs(scaled[:, last, np.arange(len(keys))]).max()
 
 
-def has_known_tail(equations: Equations, side: int) -> bool:
+def _has_known_tail(equations: Equations, side: int) -> bool:
     """Whether the tail is a sum of exponentials whose rates are known."""
     return equations.ends[side] is End.TAIL and equations.autonomous
 
 
-def _span(now: Iterate, solution: Solution, jet: HostArray, noise: float, close: bool) -> tuple[HostArray, HostArray]:
+def _forced_ends(now: Iterate, solution: Solution) -> HostArray:
+    """The x to which the mesh must reach because the equations hold x, or else the origin."""
+    equations, ends = now.equations, np.full(2, now.origin)
+    for side in np.flatnonzero(equations.infinite & ~equations.degrees.any(axis=1) & (not equations.autonomous)):
+        state = solution.bvp.states[side] if side in now.tails else now.u[-side, -side]
+        x = now.origin + (2 * side - 1) * now.length * _OUTWARDS
+        ends[side] = tails.forced_reach(solution.bvp, state, now.sizes, x) or now.origin
+    return ends
+
+
+def _extended(now: Iterate, solution: Solution, ends: HostArray) -> Solution:
+    """With elements added out to these ends, each longer than the last in proportion, as suits a power of x."""
+    edges, parts = solution.profile.edges - now.origin, []
+    for old, new in zip(edges[[0, -1]], ends - now.origin):
+        count = int(np.ceil(np.log(new / old) / np.log(_OUTWARDS[1]))) if abs(new) > abs(old) else 0
+        parts.append(old * _OUTWARDS[1 : count + 1])
+    edges = np.concatenate([now.origin + parts[0][::-1], solution.profile.edges, now.origin + parts[1]])
+    capacity = min(max(solution.setting.capacity, 2 * len(edges)), solution.setting.limit)
+    edges = mesh.subdivided(edges, capacity) if len(edges) > capacity else edges
+    return solution._replace(profile=mesh.resampled(now.equations, solution.profile, edges)).with_setting(
+        capacity=capacity
+    )
+
+
+def _tail(now: Iterate, solution: Solution, jet: HostArray, side: int) -> tuple[HostArray, HostArray]:
+    """(points,) each: the distance outwards, and how far the profile is from its limit there, relative to its size."""
+    equations, profile, degrees = now.equations, solution.profile, now.equations.degrees[side]
+    u = jet[:, :, now.jets.values + degrees]
+    limit = solution.bvp.states[side] if side in now.tails and not equations.autonomous else u[-side, -side]
+    heights = (abs(u - limit) / (now.scales / np.ptp(profile.edges) ** degrees)[:, None]).max(axis=2)
+    return (2 * side - 1) * (mesh.quadrature(profile)[0] - now.origin).ravel(), heights.ravel()
+
+
+def _span(
+    now: Iterate, solution: Solution, jet: HostArray, noise: float, close: bool, least: HostArray
+) -> tuple[HostArray, HostArray]:
     """The ends that the mesh should have next, and how far the tails reach in units of the present ends."""
-    equations, jets, edges = now.equations, now.jets, solution.profile.edges
-    span, ratios, x = edges[[0, -1]], np.ones(2), mesh.quadrature(solution.profile)[0]
-    for side in np.flatnonzero(equations.infinite):
-        known, degrees = has_known_tail(equations, side), equations.degrees[side]
-        u = jet[:, :, jets.values + degrees]
-        limit = solution.bvp.states[side] if side in now.tails and not known else u[-side, -side]
-        heights = (abs(u - limit) / (now.scales / np.ptp(edges) ** degrees)[:, None]).max(axis=2)
-        distances, decay = (2 * side - 1) * (x - now.origin), now.tails[side].decay if known else None
-        ratios[side] = tails.reach(distances.ravel(), heights.ravel(), decay, noise) / abs(span[side] - now.origin)
+    span, ratios = solution.profile.edges[[0, -1]], np.ones(2)
+    for side in np.flatnonzero(now.equations.infinite):
+        decay = now.tails[side].decay if _has_known_tail(now.equations, side) else None
+        reach = max(tails.reach(*_tail(now, solution, jet, side), decay, noise), abs(least[side] - now.origin))
+        ratios[side] = reach / abs(span[side] - now.origin)
         most = _WIDENING_WHEN_CLOSE if close and np.isinf(ratios[side]) else _MOST_WIDENING
         span[side] = now.origin + (span[side] - now.origin) * np.clip(ratios[side], _MOST_SHRINKING, most)
     return span, ratios
@@ -131,6 +164,7 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
     """The solution near `start`, or the last iterate with the reason why there is none."""
     equations, jets, shift = start.bvp.equations, start.bvp.jets, effort.shift
     solution, previous, strained, best = start._replace(status=Status.DIVERGED), np.inf, 0, (np.inf, 0)
+    outran = False
     for steps in range(1, effort.iterations + 1):
         solution = solution._replace(steps=steps, status=Status.DIVERGED)
         try:
@@ -151,7 +185,11 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
         (scaled, error), count = _resolution(now, profile), len(profile.tops)
         step = max(size, abs(change.constants / units).max())
         close = shift == 0 and step < CLOSE
-        span, ratios = _span(now, solution, jet, max(error, min(step, 1) ** 2), close)
+        least = _forced_ends(now, solution)
+        if (abs(least - now.origin) > _WIDENING_WHEN_CLOSE * abs(profile.edges[[0, -1]] - now.origin)).any():
+            solution, previous = _extended(now, solution, least), np.inf
+            continue
+        span, ratios = _span(now, solution, jet, max(error, min(step, 1) ** 2), close, least)
         covered = (ratios < _COVERED).all()
         resolved = covered and error < (_AIM if count < setting.capacity else _RESOLVED)
         still = step < _CONVERGED or previous / 2 < step < _STALLED
@@ -169,7 +207,9 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
             return solution._replace(status=Status.INCONSISTENT)
         elif close and not resolved:
             status = Status.UNRESOLVED if np.isfinite(ratios).all() else Status.NOT_SETTLING
-        solution = solution._replace(status=status)
+        # A tail that has outrun so many cut-offs explains whatever goes wrong afterwards.
+        outran |= np.isinf(ratios).any() and step < _GARBLED and np.ptp(span) > _OUTRUN * np.ptp(start.profile.edges)
+        solution = solution._replace(status=Status.NOT_SETTLING if outran and status == Status.DIVERGED else status)
         straying = not close and size > min(max(previous, CLOSE), 2 * LONGEST_STEP) and not effort.patient
         best = (step, steps) if step < best[0] / 2 or close else best
         stuck = steps - best[1] > _PATIENCE * (4 if shift else 1) or (error > _GARBLED and size > 1)
@@ -197,10 +237,14 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
 def rougher(solution: Solution, stepper: Callable[[Iterate], Step] = newton_step) -> tuple[Profile, HostArray]:
     """The solution by polynomials of two degrees less, and the change of the constants and any free parameters.
 
-    It has rounding errors of its own, and a cut-off that was only measured lies one element further in.
+    It has rounding errors of its own, and a cut-off that was only measured lies further in.
     """
     equations, edges = solution.bvp.equations, solution.profile.edges
-    left, right = (int(equations.infinite[side] and not has_known_tail(equations, side)) for side in (0, 1))
-    profile = mesh.resampled(equations, solution.profile, edges[left : len(edges) - right], mesh.DEGREE - 2)
+    for side in (side for side in np.flatnonzero(equations.infinite) if not _has_known_tail(equations, side)):
+        now = Iterate(solution)
+        cut = now.origin + (2 * side - 1) * tails.nearer_cut(*_tail(now, solution, now.jet, side))
+        inner = edges[edges < cut] if side else edges[edges > cut]
+        edges = np.append(inner, cut) if side else np.append(cut, inner)
+    profile = mesh.resampled(equations, solution.profile, edges, mesh.DEGREE - 2)
     change = stepper(Iterate(solution._replace(profile=profile))).change
     return profile.plus(change, -1.0), change.constants

@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # which loads a submodule when it is first used, and so keeps `import jaxevans` quick
 
 from jaxevans.arrays import HostArray
-from jaxevans.profiles.equations import Bvp, Jets
+from jaxevans.profiles.equations import INFINITY, Bvp, Jets
 
 _NULL = 1e-12  # a singular value this far below the greatest is rounding
 _NEUTRAL = 1e-9  # a mode neither grows nor decays if its real part is this far below its modulus
@@ -16,6 +16,8 @@ _MEASURABLE, _FLAT = 1e-6, 1e-16
 # Where its rate is not known, it is measured down to this height, over this factor, and never where noise could pass
 # for it. A tail that is still there in the last tenth of the mesh has been cut short.
 _LOWEST, _FALL, _OVER_NOISE, _CUT_SHORT = 1e-10, 1e3, 100, 0.9
+_NEARER = np.array([0.3, 0.85])  # the parts of the mesh that a less accurate profile keeps
+_FORCED = 1e-13  # the displacement by a coefficient at which a tail may be cut
 
 
 class Tail(NamedTuple):
@@ -78,6 +80,18 @@ def confined(matrix: HostArray, count: int, units: HostArray) -> Tail:
     return Tail(rows, decay, max(following, 0), separated)
 
 
+def forced_reach(bvp: Bvp, state: HostArray, sizes: HostArray, x: HostArray) -> float | None:
+    """The first of the outward points x beyond which the equations' dependence on x no longer displaces `state`.
+
+    A term such as u/x² holds a tail that far from its limit, whatever the modes do. It is None if there is none.
+    """
+    values, slopes = bvp.at_rest(np.tile(state, (len(x) + 1, 1)), 0.0, np.append(x, np.copysign(INFINITY[1], x[-1])))
+    terms = abs(slopes[:, 0][..., bvp.jets.values]) @ sizes
+    heights = np.nan_to_num(abs(values[:-1] / terms[:-1] - values[-1] / terms[-1]), posinf=0).max(axis=1)
+    felt = np.flatnonzero(heights > _FORCED)
+    return x[felt[-1] + 1] if len(felt) and felt[-1] < len(x) - 1 else None
+
+
 def reach(distances: HostArray, heights: HostArray, decay: float | None, noise: float) -> float:
     """The distance at which a tail is flat to rounding, from its relative `heights` at these `distances`.
 
@@ -94,3 +108,9 @@ def reach(distances: HostArray, heights: HostArray, decay: float | None, noise: 
     if last > _CUT_SHORT * distances.max():
         return np.inf
     return last + (last - before) * np.log(level / _FLAT) / np.log(_FALL)
+
+
+def nearer_cut(distances: HostArray, heights: HostArray) -> float:
+    """A cut-off whose error is several times that of the last distance. For a power of x it lies far in."""
+    power, exponential = _NEARER * distances.max()
+    return power if heights[distances > power].max() < 10 * _LOWEST else exponential

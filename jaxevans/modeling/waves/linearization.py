@@ -136,7 +136,7 @@ def _default_anchor(solution: Solution) -> float:
     """A λ of the solution's own scale, well to the right of the essential spectrum."""
     now, (speed, frequency) = Iterate(solution), solution.profile.constants
     bvp, length = dataclasses.replace(solution.bvp, frequency=frequency), now.length
-    steepness = abs(now.jet / now.slopes.units.max(axis=0))[:, :, now.jets.order == 1].max(axis=2).ravel()
+    steepness = abs(now.jet / now.units.max(axis=0))[:, :, now.jets.order == 1].max(axis=2).ravel()
     x, u = now.x.ravel(), now.u.reshape(now.x.size, -1)
     core = [steepness.argmax()]
     if not bvp.equations.travels:  # the steepest point may be at an axis, where the terms are unbounded
