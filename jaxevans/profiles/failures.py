@@ -48,10 +48,9 @@ def _remedy(failed: Solution) -> str | None:
             "Choose one with `speed=..., fixed_speed=True`."
         )
     if status == Status.UNRESOLVED:
-        return (
-            f"The profile is not resolved on {len(failed.profile.tops)} elements, and the limit is "
-            f"{failed.setting.limit}. Check that the {equations.subject} and the profile are smooth."
-        )
+        count = len(failed.profile.tops)
+        more = "which is the limit" if count >= failed.setting.limit else "and more did not help"
+        return f"The profile is not resolved on {count} elements, {more}. Check that the {equations.subject} is smooth."
     if status == Status.NOT_SETTLING and equations.travels:
         return "The wave does not near its end states exponentially. Check them and the speed."
     if status == Status.NOT_SETTLING:

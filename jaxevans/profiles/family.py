@@ -205,8 +205,8 @@ class Family(Curve[Member]):
         if solution.bvp.equations.travels and shrunk:
             raise Lost(solution._replace(status=Status.COLLAPSED))
         # If the parameter cannot change, all that is left in the kernel is a symmetry.
-        stuck = max(abs(point.tangent[-1] / point.scale[-1]) for point in (old, new)) < VANISHED**1.5
-        if stuck and new.norm(new.x - old.x) > CLOSE:
+        stuck = max(abs(point.tangent[-1] / point.scale[-1]) for point in (old, new)) < VANISHED
+        if stuck and new.norm(new.x - old.x) > CLOSE / 10 and self.is_fold(new):
             raise Lost(solution._replace(status=Status.INCONSISTENT))
         return new, 0.0
 

@@ -209,7 +209,7 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
             status = Status.UNRESOLVED if np.isfinite(ratios).all() else Status.NOT_SETTLING
         # A tail that has outrun so many cut-offs explains whatever goes wrong afterwards.
         outran |= np.isinf(ratios).any() and step < _GARBLED and np.ptp(span) > _OUTRUN * np.ptp(start.profile.edges)
-        solution = solution._replace(status=Status.NOT_SETTLING if outran and status == Status.DIVERGED else status)
+        solution = solution._replace(status=Status.NOT_SETTLING if outran else status)
         straying = not close and size > min(max(previous, CLOSE), 2 * LONGEST_STEP) and not effort.patient
         best = (step, steps) if step < best[0] / 2 or close else best
         stuck = steps - best[1] > _PATIENCE * (4 if shift else 1) or (error > _GARBLED and size > 1)

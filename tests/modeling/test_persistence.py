@@ -46,6 +46,7 @@ def test_a_traced_parameter_that_is_not_varied_does_no_harm(shock):
 
 
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["known", "jit"])
+@pytest.mark.filterwarnings("ignore:.*only in a combination")
 def test_parameters_may_move_together(shock, transform):
     slope = transform(jax.grad(lambda left: height(shock, left=left, speed=(left + 1) / 2)))(3.0)
     assert abs(slope - jax.grad(exact)(3.0)) < 1e-9
@@ -54,3 +55,52 @@ def test_parameters_may_move_together(shock, transform):
 def test_a_free_speed_follows_the_state():
     free = je.from_pde(BURGERS, [u], left, 1, {left: 3, nu: 1})
     assert abs(jax.grad(lambda left: height(free, left=left))(3.0) - jax.grad(exact)(3.0)) < 1e-9
+
+
+def test_a_direction_that_breaks_the_jump_condition_is_refused(shock):
+    def both(left, speed):
+        return height(shock, left=left, speed=speed)
+
+    with pytest.raises(je.ProblemError, match="this direction of 'left' and 'speed'"):
+        jax.jvp(both, (3.0, 2.0), (1.0, 1.0))
+    with pytest.warns(je.AccuracyWarning, match="only in a combination"):
+        jax.grad(both, (0, 1))(3.0, 2.0)
+
+
+@pytest.mark.slow
+def test_a_pulse_that_starts_to_turn():
+    """sech(x)^z is steady at g = 0 alone. At any other g it has a frequency."""
+    g, z = sp.Symbol("g"), 1 + 3 * sp.I
+    equation = u.diff(t) - (1 - 2 * sp.I) * (u.diff(x, 2) + (g - z**2) * u + z * (1 + z) * abs(u) ** 2 * u)
+    steady, turning = (
+        je.from_pde(equation, [u], params={g: 0}, guess=sp.sech(x) ** z, frequency=omega) for omega in (None, 0)
+    )
+    with pytest.raises(je.ProblemError, match="no derivative in 'g' alone"):
+        jax.grad(lambda g: je.refine(steady.with_params(g=g), 15).value.real)(0.0)
+    assert np.isnan(jax.jit(jax.grad(lambda g: height(steady, g=g)))(0.0))
+    with pytest.raises(je.ConvergenceError, match="frequency"):
+        steady.with_params(g=0.1)
+    # The equation's scaling makes the frequency linear in g.
+    slope = jax.grad(lambda g: je.wave_profile(turning.with_params(g=g)).frequency)(0.0)
+    assert abs(slope - je.wave_profile(turning.with_params(g=0.1)).frequency / 0.1) < 1e-9 < abs(slope)
+
+
+@pytest.mark.slow
+def test_a_symmetry_of_a_reaction_that_breaks():
+    """The real and imaginary parts of u_t = u_xx - (1 + i twist) u + gain |u|²u."""
+
+    def reaction(u, p):
+        gain, twist = p["both"]
+        return (gain * (u @ u) - 1) * u + twist * jax.numpy.array([u[1], -u[0]])
+
+    pulse = je.travelling_wave(reaction, [1, 1], 0, 0, {"both": [2.0, 0.0]}, guess=lambda x: [1 / np.cosh(x), 0])
+    slopes = jax.grad(lambda both: height(pulse, both=both))(np.array([2.0, 0.0]))
+    assert abs(slopes[0] + 1 / (4 * np.cosh(1))) < 1e-9 and np.isnan(slopes[1])
+
+
+def test_a_parameter_that_breaks_translation():
+    line = (x, -sp.oo, sp.oo)
+    equation = u.diff(t) - u.diff(x, 2) + u - 2 * u**3 - nu * sp.sech(x - 1)
+    pulse = je.from_pde(equation, [u], params={nu: 0}, domain=line, profile=sp.sech(x))
+    with pytest.raises(je.ProblemError, match="no derivative in 'nu' alone"):
+        jax.grad(lambda nu: height(pulse, nu=nu))(0.0)

@@ -89,6 +89,7 @@ def test_the_stated_error_covers_the_truncation(width, q):
         ({"sides": "open"}, "`sides` must be"),
         ({"width": -1}, "`width` must be a positive"),
         ({"modes": 0}, "`modes` must be"),
+        ({"modes": 10**5}, "at most 1000"),
         ({"diffusivities": [1, 2]}, "diagonal of D"),
         ({"diffusivities": -1}, "not negative"),
         ({"params": {}}, "reads the parameter 'q'"),

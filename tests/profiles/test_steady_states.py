@@ -75,7 +75,13 @@ CASES = {
     "a nonlinear condition": (f.diff(x, 2), (0, 1), [at(f, 0) - 3, at(f, 1, 1) + at(f, 1) ** 4 / 16], 1, 3 - R),
     "a highest derivative": (f.diff(x, 2) - f, (0, 1), [at(f, 0), at(f, 1, 2) - 1], 0, np.sinh(R) / np.sinh(1)),
     "the error function": (f.diff(x, 2) + 2 * x * f.diff(x), (0, oo), [at(f, 0), at(f, oo) - 1], 0, erf(R)),
-    "an algebraic tail": (f.diff(x, 2) - 6 * f**2, (0, oo), [at(f, 0) - 1, at(f, oo)], sp.exp(-x), (1 + R) ** -2),
+    "a tail like 1/r": (
+        f.diff(x, 2) + 2 * f.diff(x) / x + 3 / (1 + x**2) ** 2.5,
+        (0, oo),
+        [at(f, oo)],
+        0,
+        (1 + R**2) ** -0.5,
+    ),
     "a state from the guess": (f.diff(x, 2) + 2 * f - 2 * f**3, (0, oo), [at(f, 0)], x / (1 + x), np.tanh(R)),
     "a complex unknown": (f.diff(x, 2) - 2 * sp.I * f, (0, oo), [at(f, 0) - 1], 0, np.exp(-(1 + 1j) * R)),
     "a jump": (
@@ -226,5 +232,7 @@ def test_where_there_is_no_state(wedge):
         je.steady_state(f.diff(x, 2) + 4 * sp.exp(f), [f], (x, 0, 1), [at(f, 0), at(f, 1)], guess=0)
     with pytest.raises(je.ConvergenceError, match="No steady state was found"):
         je.steady_state(f.diff(x, 2) - f, [f], (x, 0, oo), [at(f, 0), at(f, oo) - 1], guess=sp.tanh(x))
+    with pytest.raises(je.ConvergenceError, match="power of x"):  # the tail 1/(1 + x)² is nonlinear all the way out
+        je.steady_state(f.diff(x, 2) - 6 * f**2, [f], (x, 0, oo), [at(f, 0) - 1, at(f, oo)], guess=sp.exp(-x))
     with pytest.raises(je.ProblemError, match="Unknown parameter 'b'"):
         wedge.with_params(b=1)

@@ -2,30 +2,30 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevans.arrays import HostArray, Params, PyTree, Scalar
 from jaxevans.errors import ProblemError
-from jaxevans.problem.parameters import Params
+from jaxevans.problem.program import MOST_ORDER
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.tracing import is_traced, known
 
 
-def held(given: Any) -> Any:
+def held(given: PyTree) -> PyTree:
     """An argument as it is now, whatever happens later to the variables that it reads."""
     return Snapshot(given) if callable(given) else copy.copy(given)
 
 
-def value_of(given: Any, p: Params) -> Any:
+def value_of(given: PyTree, p: Params) -> PyTree:
     """An argument that is a number, a list of them or a function of p."""
     value = given(p) if callable(given) else given
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 
-def known_params(params: Any, caller: str) -> Params:
+def known_params(params: object, caller: str) -> Params:
     """The parameters without their derivatives."""
     if not isinstance(params, Mapping):
         raise ProblemError("`params` must be a dict of names and values, such as {'depth': 20.0}.")
@@ -38,7 +38,7 @@ def known_params(params: Any, caller: str) -> Params:
     return jax.device_get(values)
 
 
-def require_real(name: str, value: Any, positive: bool = False) -> None:
+def require_real(name: str, value: object, positive: bool = False) -> None:
     if is_traced(value):
         raise ProblemError(f"`{name}` is traced. Put what varies in `params`, and use problem.with_params(...).")
     array = np.asarray(value)
@@ -46,12 +46,19 @@ def require_real(name: str, value: Any, positive: bool = False) -> None:
         raise ProblemError(f"`{name}` must be a {'positive' if positive else 'real'} number, not {value}.")
 
 
-def require_modes(modes: Any) -> None:
-    if modes is not None and (not isinstance(modes, int | np.integer) or modes < 1):
+def require_modes(modes: object, components: int = 1) -> None:
+    if modes is None:
+        return
+    if not isinstance(modes, int | np.integer) or modes < 1:
         raise ProblemError(f"`modes` must be a positive whole number, not {modes!r}.")
+    if modes > (most := MOST_ORDER // (2 * components)):
+        raise ProblemError(
+            f"{modes} modes would give a problem of order {2 * components * int(modes)}, and the limit is "
+            f"{MOST_ORDER}. Take at most {most}, or leave out `modes` to have as many as are needed."
+        )
 
 
-def require_diffusion(diffusivities: np.ndarray, speed: Any, diffuses: tuple[bool, ...]) -> None:
+def require_diffusion(diffusivities: HostArray, speed: Scalar | None, diffuses: tuple[bool, ...]) -> None:
     """The first-order system was laid out for the components that `diffuses` marks."""
     if not (np.isfinite(diffusivities) & (diffusivities >= 0)).all() or not diffusivities.any():
         raise ProblemError(f"The diffusivities must be finite, not negative and not all 0, but are {diffusivities}.")

@@ -3,20 +3,23 @@
 import abc
 import dataclasses
 import functools
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
+from jaxevans.arrays import AnyArray, Array, HostArray
 
-def namespace(*values: Any) -> Any:
+Phase = float | AnyArray
+
+
+def namespace(*values: object) -> ModuleType:
     """NumPy for NumPy's values, which then compile nothing."""
     return jnp if any(isinstance(value, Array) for value in values) else np
 
 
-def chebyshev_row(t: Any, count: int) -> Any:
+def chebyshev_row(t: AnyArray, count: int) -> AnyArray:
     """T_0(t) to T_(count - 1)(t) along a new last axis. The recurrence, unlike arccos, has derivatives at ±1."""
     row = [0 * t + 1, t]
     while len(row) < count:
@@ -34,19 +37,19 @@ class Basis(abc.ABC):
         return dataclasses.replace(self, count=count)
 
     @abc.abstractmethod
-    def values(self, t: Any, phase: Any) -> Any:
+    def values(self, t: AnyArray, phase: Phase) -> AnyArray:
         """The modes at t, along a new last axis."""
 
     @abc.abstractmethod
-    def stiffness(self, phase: Any) -> Any:
+    def stiffness(self, phase: Phase) -> AnyArray:
         """The (count, count) matrix of -d²/dt²."""
 
-    def rule(self, points: int) -> tuple[np.ndarray, np.ndarray]:
+    def rule(self, points: int) -> tuple[HostArray, HostArray]:
         """Quadrature nodes, and the table that `project` takes. A row of zeros in it drops a node."""
         t, weights = legendre.leggauss(points)
         return (t + 1) / 2, np.sqrt(weights / 2)[:, None] * self.values((t + 1) / 2, 0.0)
 
-    def project(self, table: Any, samples: Any) -> Any:
+    def project(self, table: AnyArray, samples: AnyArray) -> AnyArray:
         """The (count, m, count, m) matrix of multiplication by a function with the (points, m, m) `samples`."""
         weighted = samples[:, :, None, :] * table[:, None, :, None]
         return namespace(table, samples).tensordot(table.T, weighted, 1)
@@ -57,26 +60,26 @@ class Fourier(Basis):
     """exp(i(2πj + phase)t) for j = 0, -1, 1, -2, 2, ..."""
 
     @property
-    def _orders(self) -> np.ndarray:
+    def _orders(self) -> HostArray:
         index = np.arange(self.count)
         return (index + 1) // 2 * (-1) ** index
 
-    def wavenumbers(self, phase: Any) -> Any:
+    def wavenumbers(self, phase: Phase) -> AnyArray:
         # Whole turns only rename the modes. Dropping them keeps those nearest to 0 in the basis.
         return 2 * np.pi * (self._orders - namespace(phase).round(phase / (2 * np.pi))) + phase
 
-    def values(self, t: Any, phase: Any) -> Any:
+    def values(self, t: AnyArray, phase: Phase) -> AnyArray:
         k = self.wavenumbers(phase)
         return namespace(t, phase).exp(1j * t[..., None] * k.reshape((1,) * t.ndim + k.shape))
 
-    def stiffness(self, phase: Any) -> Any:
+    def stiffness(self, phase: Phase) -> AnyArray:
         return namespace(phase).diag(self.wavenumbers(phase) ** 2)
 
-    def rule(self, points: int) -> tuple[np.ndarray, np.ndarray]:
+    def rule(self, points: int) -> tuple[HostArray, HostArray]:
         t = (np.arange(points) + 0.5) / points
         return t, np.exp(-2j * np.pi * np.outer(t, np.arange(1 - self.count, self.count))) / points
 
-    def project(self, table: Any, samples: Any) -> Any:
+    def project(self, table: AnyArray, samples: AnyArray) -> AnyArray:
         harmonics = namespace(table, samples).tensordot(table.T, samples, 1)
         return harmonics[self._orders[:, None] - self._orders + self.count - 1].transpose(0, 2, 1, 3)
 
@@ -88,14 +91,14 @@ class Waves(Basis):
     dirichlet: bool
 
     @property
-    def _wavenumbers(self) -> np.ndarray:
+    def _wavenumbers(self) -> HostArray:
         return np.pi * (np.arange(self.count) + self.dirichlet)
 
-    def values(self, t: Any, phase: Any) -> Any:
+    def values(self, t: AnyArray, phase: Phase) -> AnyArray:
         xp, k = namespace(t), self._wavenumbers.reshape((1,) * t.ndim + (-1,))
         return np.where(k > 0, np.sqrt(2), 1) * (xp.sin if self.dirichlet else xp.cos)(t[..., None] * k)
 
-    def stiffness(self, phase: Any) -> Any:
+    def stiffness(self, phase: Phase) -> AnyArray:
         return np.diag(self._wavenumbers**2)
 
 
@@ -106,7 +109,7 @@ class Polynomials(Basis):
     dirichlet: bool
 
     @functools.cached_property
-    def _series(self) -> np.ndarray:
+    def _series(self) -> HostArray:
         """(count + 2, count): Chebyshev coefficients in 2t - 1."""
         shape = self.count + 2, self.count
         series = np.eye(*shape) - self.dirichlet * np.eye(*shape, -2)
@@ -114,10 +117,10 @@ class Polynomials(Basis):
         triangle = np.linalg.qr(np.sqrt(weights / 2)[:, None] * chebyshev.chebval(s, series).T).R
         return np.linalg.solve(triangle.T, series.T).T * np.sign(np.diag(triangle))
 
-    def values(self, t: Any, phase: Any) -> Any:
+    def values(self, t: AnyArray, phase: Phase) -> AnyArray:
         return chebyshev_row(2 * t - 1, self.count + 2) @ self._series
 
-    def stiffness(self, phase: Any) -> Any:
+    def stiffness(self, phase: Phase) -> AnyArray:
         s, weights = legendre.leggauss(self.count + 2)
         slopes = 2 * chebyshev.chebval(s, chebyshev.chebder(self._series))
         return slopes * weights / 2 @ slopes.T

@@ -4,14 +4,14 @@ A function is held by its values at the Lobatto points of each element, with sha
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
+from jaxevans.arrays import AnyArray, Array, HostArray
 from jaxevans.modeling.strips.bases import chebyshev_row, namespace
+from jaxevans.profiles import tails
 
 DEGREE = 13  # odd, or d/dx would be singular on an element's inner points
 
@@ -22,21 +22,18 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
 SLOPE = chebyshev.chebvander(_POINTS, DEGREE - 1) @ chebyshev.chebder(_TO_SERIES)
 STIFFNESS = SLOPE.T * WEIGHTS @ SLOPE
 
-# Relative to a function of size 1.
-_AT_REST = 1e-11  # a tail ends here, a little above the noise of Newton's method
-_NOISE = 1e-15
+_NOISE = 1e-15  # relative to a function of size 1
 
 _MONITORED = DEGREE - 3  # the mesh follows this derivative, as a higher one is lost in rounding where the mesh is fine
 _GRADING = 3.0  # bounds how fast the length scale grows with distance, so that neighbouring elements are of like size
-_MARGIN = 1.4  # the mesh reaches this much further than the tails, which lengthen as parameters change
-_CUT_SHORT = 0.9  # a tail that covers this much of the mesh runs to its end
+_MOST_WIDENING = 3.0  # of the mesh at one time, for a tail that runs to its end
 
 
-def nodes(edges: np.ndarray) -> np.ndarray:
+def nodes(edges: HostArray) -> HostArray:
     return np.append(edges[:-1, None] + np.diff(edges)[:, None] * (_POINTS[:-1] + 1) / 2, edges[-1])
 
 
-def split(values: Any) -> Any:
+def split(values: AnyArray) -> AnyArray:
     """(elements, DEGREE + 1, ...)."""
     return values[np.arange(0, len(values) - 1, DEGREE)[:, None] + np.arange(DEGREE + 1)]
 
@@ -48,19 +45,19 @@ def assembled(parts: Array) -> Array:
     return jnp.pad(parts[:, :-1].reshape(ends.shape), ((0, 1), *rest)) + jnp.pad(ends, ((1, 0), *rest))
 
 
-def applied(matrix: np.ndarray, parts: Any) -> Any:
+def applied(matrix: HostArray, parts: AnyArray) -> AnyArray:
     """`matrix` on each element's change from its first value, which keeps rounding small."""
     return namespace(parts).einsum("qr,er...->eq...", matrix, parts - parts[:, :1])
 
 
-def series(values: Any) -> Any:
+def series(values: AnyArray) -> AnyArray:
     """(elements, DEGREE + 1, ...): Chebyshev coefficients."""
     parts = split(values)
     changes = applied(_TO_SERIES, parts)
     return namespace(values).concatenate([changes[:, :1] + parts[:, :1], changes[:, 1:]], axis=1)
 
 
-def evaluate(edges: Any, coefficients: Any, x: Any) -> Any:
+def evaluate(edges: AnyArray, coefficients: AnyArray, x: AnyArray) -> AnyArray:
     """The function with this `series` at the (points,) x. It is constant beyond the mesh."""
     xp = namespace(edges, coefficients, x)
     edges, coefficients = xp.asarray(edges), xp.asarray(coefficients)
@@ -70,13 +67,13 @@ def evaluate(edges: Any, coefficients: Any, x: Any) -> Any:
     return xp.einsum("iq,iq...->i...", chebyshev_row((2 * x - a - b) / (b - a), DEGREE + 1), coefficients[element])
 
 
-def defect(values: Any) -> Any:
+def defect(values: AnyArray) -> AnyArray:
     """How badly the mesh suits a function: its last coefficients, or its change over an outermost element."""
     outermost = values[np.array([DEGREE, -1 - DEGREE])] - values[np.array([0, -1])]
     return namespace(values).maximum(abs(series(values)[:, -1]).max(), abs(outermost).max())
 
 
-def centroid(edges: Any, values: Any) -> Any:
+def centroid(edges: AnyArray, values: AnyArray) -> AnyArray:
     """The centre of |u_x|², which marks the place of fronts and pulses alike."""
     half = (edges[1:] - edges[:-1])[:, None] / 2
     slopes = applied(SLOPE, split(values)).reshape(len(half), DEGREE + 1, -1)
@@ -84,15 +81,15 @@ def centroid(edges: Any, values: Any) -> Any:
     return (weights * (edges[:-1, None] + half * (_POINTS[None, :] + 1))).sum() / weights.sum()
 
 
-def _span(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _span(edges: HostArray, values: HostArray) -> HostArray:
     x, flat, centre = nodes(edges), values.reshape(len(values), -1), centroid(edges, values)
-    first, last = (np.flatnonzero(abs(flat - flat[end]).max(axis=1) > _AT_REST)[end] for end in (0, -1))
-    reach, ends = x[[first, last]] - centre, edges[[0, -1]] - centre
-    # A tail that runs to the end of the mesh may be far longer.
-    return centre + np.where(reach / ends > _CUT_SHORT, 3 * ends, _MARGIN * reach)
+    signs, ends = np.array([-1, 1]), abs(edges[[0, -1]] - centre)
+    heights = (abs(flat - flat[end]).max(axis=1) for end in (0, -1))
+    reaches = np.array([tails.reach(sign * (x - centre), own, None, 0.0) for sign, own in zip(signs, heights)])
+    return centre + signs * np.minimum(reaches, _MOST_WIDENING * ends)
 
 
-def adapted(edges: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def adapted(edges: HostArray, values: HostArray, count: int) -> HostArray:
     """The edges of `count` elements that span the tails, spread so that each has a like error."""
     roughness = abs(series(values)[:, _MONITORED:]).sum(axis=1).reshape(len(edges) - 1, -1).max(axis=1)
     lengths = np.diff(edges) / (roughness + _NOISE) ** (1 / _MONITORED)
@@ -105,13 +102,13 @@ def adapted(edges: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     return np.interp(np.linspace(0, total[-1], count + 1), total, x)
 
 
-def octaves(length: float) -> np.ndarray:
+def octaves(length: float) -> HostArray:
     """Edges on which to look at a function whose scale is within a factor of a million of `length`."""
     distances = length * 2.0 ** np.arange(-20, 21)
     return np.r_[-distances[::-1], 0, distances]
 
 
-def fitted(function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, count: int) -> np.ndarray:
+def fitted(function: Callable[[HostArray], HostArray], edges: HostArray, count: int) -> HostArray:
     """The edges of `count` elements for a function of size 1, starting from any that show its features."""
     for _ in range(3):
         edges = adapted(edges, function(nodes(edges)), count)

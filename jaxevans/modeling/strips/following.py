@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params
 from jaxevans.errors import ConvergenceError, warn
 from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips import elements
@@ -15,7 +15,6 @@ from jaxevans.modeling.strips.start import (
     AT_STATE,
     CONVERGED,
     FLAT,
-    LONGEST_STEP,
     RESOLVED,
     Failure,
     Found,
@@ -23,7 +22,7 @@ from jaxevans.modeling.strips.start import (
     polished,
 )
 from jaxevans.modeling.strips.steady import Front, amplitudes, correction, newton_step, residual
-from jaxevans.problem.parameters import Params
+from jaxevans.profiles.iterate import LONGEST_STEP
 
 _USABLE = 1e-6  # the defect of a mesh that is no longer adapted. Stated errors include it.
 _LAST_HARMONIC = 1e-4  # beyond this the speed is off by more than about 1e-8

@@ -1,23 +1,20 @@
 """A reaction–diffusion system as the user stated it, in units of each component's amplitude."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import numpy as np
-from jax import Array
 
+from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree
 from jaxevans.modeling.arguments import vector
 from jaxevans.modeling.strips.arguments import value_of
 from jaxevans.modeling.strips.bases import namespace
 from jaxevans.modeling.strips.steady import Front, Layout, Terms
-from jaxevans.problem.parameters import Params
 
 
 class Kinetics:
     """It owns the code that is compiled for the reaction, which is so freed with the problem."""
 
-    def __init__(self, reaction: Callable[..., Any], given: tuple[Any, ...], scales: np.ndarray) -> None:
+    def __init__(self, reaction: Callable[..., PyTree], given: tuple[PyTree, ...], scales: HostArray) -> None:
         self.reaction, self.given, self.scales = reaction, given, scales
 
         def source(u: Array, p: Params) -> Array:
@@ -27,17 +24,17 @@ class Kinetics:
         both = jax.vmap(lambda u, p: (source(u, p), jax.jacfwd(source)(u, p)), (0, None))
         self.sampled = jax.jit(jax.vmap(both, (0, None)))  # at (nodes, points, m) states
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[PyTree, ...]:
         return Kinetics, (self.reaction, self.given, self.scales)
 
-    def _vector(self, index: int, p: Params) -> Any:
+    def _vector(self, index: int, p: Params) -> AnyArray:
         value = value_of(self.given[index], p)
         return namespace(value).broadcast_to(1.0 * value.ravel(), self.scales.shape)
 
-    def diffusivities(self, p: Params) -> Any:
+    def diffusivities(self, p: Params) -> AnyArray:
         return self._vector(0, p)
 
-    def states(self, p: Params) -> Any:
+    def states(self, p: Params) -> AnyArray:
         """(2, m): U at the left and at the right."""
         left, right = self._vector(1, p), self._vector(2, p)
         return namespace(left, right).stack([left / self.scales, right / self.scales])

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, HostArray, Params
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.arguments import (
@@ -29,19 +29,19 @@ from jaxevans.modeling.strips.start import Found, Shape, from_guess, from_planar
 from jaxevans.modeling.strips.steady import Front
 from jaxevans.modeling.strips.truncation import MOST_UNKNOWNS, anchor_beyond, greatest_growth
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
-from jaxevans.problem.parameters import Params, as_parameter
-from jaxevans.problem.system import ROUGH
+from jaxevans.problem.parameters import as_parameter
+from jaxevans.problem.prepared import Prepared
+from jaxevans.profiles.scales import WAVE_OFFSET
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 _TRUNCATION = 1e-11  # the error for which the modes are chosen, relative to the reaction's rate
-_OFFSET = 1e-3  # a component that rides on an offset counts as this much of it, since rounding goes with the offset
 
 
 class _Wrinkled:
     """The `matrix` of a front. Y holds the modes of the perturbation, as for `strip`."""
 
     def __init__(self, branch: Branch, projection: Projection) -> None:
-        self.branch, self.projection, self.entries = branch, projection, projection.entries()
+        self.branch, self.projection = branch, projection
 
     def _own(self, p: Params) -> Params:
         """The parameters on which the front depends."""
@@ -63,13 +63,13 @@ class _Wrinkled:
         edges = front.edges - elements.centroid(front.edges, front.values)
         # Without its last terms along and across, the front is rougher by about its own error.
         kept = (np.arange(elements.DEGREE + 1) < elements.DEGREE)[:, None] & (orders < orders.max())
-        return self.entries | {
+        entries = {
             "_front_edges": xp.concatenate([2 * edges[:1], edges, 2 * edges[-1:]]),
             "_front_series": series,
             "_front_speed": front.free[0] if layout.invaded is None else p["speed"],
             "_front_drift": np.float64(0) if layout.harmonics.even else front.free[1],
-            ROUGH: self.entries[ROUGH] | {"_front_series": series * kept[None, :, :, None]},
         }
+        return self.projection.entries | Prepared(entries, {"_front_series": series * kept[None, :, :, None]})
 
     def _known_front(self, p: Params) -> Front:
         require_real("width", p["width"], positive=True)
@@ -122,7 +122,7 @@ def _takes_y(guess: Any) -> bool:
     return False
 
 
-def _users_shape(guess: Callable[..., Any], states: np.ndarray, width: float) -> Shape:
+def _users_shape(guess: Callable[..., Any], states: HostArray, width: float) -> Shape:
     def one(x: Any, y: Any) -> Any:
         value = guess(x, y)
         parts = value if isinstance(value, list | tuple) else [value]
@@ -137,7 +137,7 @@ def _users_shape(guess: Callable[..., Any], states: np.ndarray, width: float) ->
 
     compiled = jax.jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))
 
-    def shape(x: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def shape(x: HostArray, t: HostArray) -> HostArray:
         try:
             u = np.asarray(compiled(x, width * t))
         except (jax.errors.JAXTypeError, TypeError):  # a guess need not be written with jax.numpy
@@ -165,7 +165,7 @@ def _first_front(
         shape = _users_shape(guess, np.array(states, float), p["width"])
     else:
 
-        def shape(x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        def shape(x: HostArray, t: HostArray) -> HostArray:
             return np.repeat(np.asarray(wave(x))[:, None], len(t), axis=1)
 
     u = shape(elements.nodes(elements.octaves(p["width"])), np.linspace(0, 1, 8, endpoint=False))
@@ -173,7 +173,7 @@ def _first_front(
     if not ranges.any():
         raise ProblemError("guess(x, y) is constant. Give the rough shape of the front, near x = 0.")
     # A component that the guess leaves constant takes the scale of the others.
-    scales = np.where(ranges > 0, ranges + _OFFSET * abs(u).max(axis=(0, 1)), ranges.max())
+    scales = np.where(ranges > 0, ranges + WAVE_OFFSET * abs(u).max(axis=(0, 1)), ranges.max())
     kinetics = Kinetics(held(reaction), tuple(map(held, given)), scales)
     start, speed = (from_guess if takes_y else from_planar), float(p["speed"] if fixed_speed else speed or 0)
     require_diffusion(d := kinetics.diffusivities(p), speed, tuple(d > 0))
@@ -215,6 +215,7 @@ def nonplanar_wave(
         p |= known_params(added, "travelling_wave")
         p = {name: as_parameter(name, value) for name, value in p.items() if name != "phase"}
         kinetics, found = _first_front(planar, (reaction, given), guess, speed, fixed_speed, p)
+        require_modes(modes, len(kinetics.scales))
         warn_if_coarse(found)
         terms = jax.device_get(kinetics.terms(found.layout, found.front, p, found.wrinkles))
     rate = abs(np.linalg.eigvals(terms.jacobian)).max()
@@ -224,4 +225,5 @@ def nonplanar_wave(
     matrix = _Wrinkled(Branch(kinetics, found, p), projection)
     left, right = (Decay(functools.partial(matrix.limit, side)) for side in (LEFT, RIGHT))
     anchor = anchor_beyond(greatest_growth(terms.jacobian[[0, -1]]).max(), rate) if anchor is None else anchor
-    return Problem(matrix, interval, left, right, {"phase": 0.0, **params, **added}, anchor, prepare=matrix.prepare)
+    params = {"phase": 0.0, **params, **added}
+    return Problem(matrix, interval, left, right, params, anchor, prepare=matrix.prepare, energy=projection.energy)

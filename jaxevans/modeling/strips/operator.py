@@ -1,16 +1,17 @@
 """The first-order system for the transverse modes of `λu = DΔu + speed u_x + drift u_y + J(x, y) u`."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import AnyArray, Array, Params
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.strips.bases import Basis, Fourier, namespace
-from jaxevans.problem.parameters import Params
-from jaxevans.problem.system import ALTERED, ROUGH
+from jaxevans.modeling.strips.bases import Basis, Fourier, Phase, namespace
+from jaxevans.modeling.waves.linearization import Fields
+from jaxevans.problem.prepared import Prepared
 from jaxevans.tracing import is_traced
 
 # The rough problem, against which errors are measured, differs in three ways. Each lowers the eigenvalues of a
@@ -24,17 +25,18 @@ _SAFETY = 4.0
 # 3. Its quadrature has this fraction of the nodes.
 _FEWER_NODES = 0.75
 
+_IS_ROUGH = "_strip_is_rough"  # the entry of p that is 1 in the rough problem, and otherwise 0
 _ON_THE_SIDE = 1e-12  # of the width: a y that is outside by less has only been rounded
 
 
 class Medium(NamedTuple):
     """The constant coefficients."""
 
-    diffusivities: Any  # (m,)
-    speed: Any
-    width: Any
-    phase: Any = 0.0
-    drift: Any = None
+    diffusivities: AnyArray  # (m,)
+    speed: float | AnyArray
+    width: float | AnyArray
+    phase: Phase = 0.0
+    drift: AnyArray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +51,8 @@ class Projection:
     def _extended(self) -> Basis:
         return self.basis.resized(self.basis.count + max(self.bandwidth, LAST_MODES))
 
-    def entries(self) -> Params:
+    @functools.cached_property
+    def entries(self) -> Prepared:
         """What `nodes` and `matrix` read from p."""
         # Enough for the rough rule too to integrate J times a mode that is kept and one that is not.
         points = int(2 * (self._extended.count + 4) / _FEWER_NODES)
@@ -59,9 +62,15 @@ class Projection:
         rough = {
             "_strip_nodes": np.pad(few_t, (0, unused), "edge"),
             "_strip_table": np.pad(few_table, ((0, unused), (0, 0))),
-            ALTERED: np.float64(1),
+            _IS_ROUGH: np.float64(1),
         }
-        return {"_strip_nodes": t, "_strip_table": table, ALTERED: np.float64(0), ROUGH: rough}
+        return Prepared({"_strip_nodes": t, "_strip_table": table, _IS_ROUGH: np.float64(0)}, rough, altered=True)
+
+    @property
+    def energy(self) -> Fields:
+        """The modes are orthonormal, so the sum of their squares is the mean of |u|² across the strip."""
+        kept = self.basis.count * len(self.diffuses)
+        return Fields(tuple(map(tuple, np.eye(kept, kept + self.basis.count * sum(self.diffuses)).tolist())))
 
     @staticmethod
     def nodes(p: Params) -> Array:
@@ -80,13 +89,13 @@ class Projection:
         d = medium.diffusivities
         damping = jnp.kron(squares, jnp.where(np.array(self.diffuses), d, d[np.flatnonzero(self.diffuses)].min()))
         left_out = j[:kept, kept:] @ (j[kept:, :kept] / damping[:, None])
-        return uniform + j[:kept, :kept] - _SAFETY * p[ALTERED] * left_out
+        return uniform + j[:kept, :kept] - _SAFETY * p[_IS_ROUGH] * left_out
 
     def matrix(self, samples: Array, lam: Array, medium: Medium, p: Params) -> Array:
         """A, from the (nodes, m, m) samples of J, or from one sample if J is uniform."""
         count, mobile = self.basis.count, np.tile(self.diffuses, self.basis.count)
         last = np.diag(np.arange(count) >= max(count - LAST_MODES, 1))
-        stiffness = self.basis.stiffness(medium.phase) * (1 + _STIFFENING * p[ALTERED] * last)
+        stiffness = self.basis.stiffness(medium.phase) * (1 + _STIFFENING * p[_IS_ROUGH] * last)
         rest = jnp.kron(stiffness / medium.width**2, jnp.diag(medium.diffusivities))
         rest -= self._coupling(samples, medium, p)
         if medium.drift is not None:
@@ -104,10 +113,10 @@ class Across(NamedTuple):
 
     basis: Basis
     components: int
-    width: Any
-    phase: Any
+    width: float | AnyArray
+    phase: Phase
 
-    def field(self, modes: Any, y: Any) -> Any:
+    def field(self, modes: AnyArray, y: AnyArray) -> AnyArray:
         """u of shape (..., components, count), from (..., n, count) values of Y and a y that broadcasts with them."""
         t = (y if is_traced(y) else np.asarray(y, float)) / self.width
         if not isinstance(self.basis, Fourier):

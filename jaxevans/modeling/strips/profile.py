@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, HostArray
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips import elements
@@ -62,7 +62,7 @@ class NonplanarProfile(Printable):
         return Table(title, ["component", "left", "right", "least", "greatest", "range across"], rows)
 
 
-def _tidy(values: np.ndarray) -> np.ndarray:
+def _tidy(values: HostArray) -> HostArray:
     """Shows as 0 what is within the front's error of it."""
     return np.where(abs(values) > _ERROR * abs(values).max(), values, 0.0)
 

@@ -7,21 +7,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxevans.arrays import HostArray, Params
 from jaxevans.errors import ConvergenceError
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.elements import DEGREE
 from jaxevans.modeling.strips.kinetics import Kinetics
 from jaxevans.modeling.strips.steady import Front, Harmonics, Layout, amplitudes, element_matrices, newton_step
-from jaxevans.problem.parameters import Params
+from jaxevans.profiles.iterate import LONGEST_STEP
 
-Shape = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from x (a,) and y / width (b,) to U (a, b, m)
+Shape = Callable[[HostArray, HostArray], HostArray]  # from x (a,) and y / width (b,) to U (a, b, m)
 
 # All relative to each component's amplitude.
 CONVERGED = 1e-7  # Newton's last step, which leaves about its square
 RESOLVED = 1e-10  # the defect of the mesh along x
 FLAT = 1e-6  # a front whose harmonics are all smaller is planar
 AT_STATE = 1e-6  # the distance of the trailing end from its state
-LONGEST_STEP = 0.3
 _LAST_HARMONIC = 1e-8  # errors of the speed and of eigenvalues are about its square
 _ROUGHLY = 1e-3  # what suffices for both while the front is still on its way
 _SEED = 0.05  # the size of the unstable mode that is added to the planar front
@@ -151,7 +151,7 @@ def polished(kinetics: Kinetics, found: Found, p: Params, may_grow: bool) -> Fou
 
 def _transverse_modes(
     kinetics: Kinetics, layout: Layout, planar: Front, p: Params
-) -> Iterator[tuple[int, complex, np.ndarray]]:
+) -> Iterator[tuple[int, complex, HostArray]]:
     """For 1, 2, ... waves across the width, if the planar front is unstable to them: λ, and the mode at its nodes."""
     edges = elements.adapted(planar.edges, planar.values, _PLANAR_ELEMENTS)
     u = elements.evaluate(planar.edges, elements.series(planar.values), elements.nodes(edges))[:, :1]
@@ -170,7 +170,7 @@ def _transverse_modes(
             operator - np.diag(np.tile(d, len(free))) * (2 * np.pi * waves / p["width"]) ** 2
         )
         if values.real.max() > least:
-            mode: np.ndarray = np.zeros((len(u), m))
+            mode: HostArray = np.zeros((len(u), m))
             mode[free] = vectors[:, values.real.argmax()].real.reshape(-1, m)
             # The sign puts the crest at y = 0.
             mode *= np.copysign(1 / abs(mode).max(), -np.sum(mode[1:] * np.diff(u[:, 0], axis=0)))
@@ -178,10 +178,10 @@ def _transverse_modes(
             yield waves, values[values.real.argmax()], mode
 
 
-def _sampled(shape: Shape, harmonics: Harmonics, edges: np.ndarray, free: list[float]) -> Front:
+def _sampled(shape: Shape, harmonics: Harmonics, edges: HostArray, free: list[float]) -> Front:
     table = harmonics.values(harmonics.nodes)
 
-    def projected(x: np.ndarray) -> np.ndarray:
+    def projected(x: HostArray) -> HostArray:
         return np.einsum("yi,nya->nia", table / len(table), shape(x, harmonics.nodes))
 
     edges = elements.fitted(projected, edges, _ELEMENTS[0])

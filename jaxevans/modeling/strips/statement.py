@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, HostArray, Params
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import with_advice
 from jaxevans.modeling.strips.arguments import (
@@ -24,8 +24,8 @@ from jaxevans.modeling.strips.bases import CANDIDATES, namespace
 from jaxevans.modeling.strips.operator import Across, Medium, Projection
 from jaxevans.modeling.strips.truncation import Sampler, chosen_modes, surveyed
 from jaxevans.problem import Decay, Problem
-from jaxevans.problem.parameters import Params, unwrapped, with_fewest_integers
-from jaxevans.problem.statement import as_interval
+from jaxevans.problem.parameters import unwrapped, with_fewest_integers
+from jaxevans.problem.statement import GrowthRule, as_interval
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 _BATCH = 2**13  # J is sampled on the host in batches of one size, so compiled once
@@ -68,7 +68,7 @@ class _Operator:
     def sampler(self, p: Params, width: float) -> Sampler:
         compiled = jax.jit(lambda x, y: self.samples(x, y, p))
 
-        def sample(x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        def sample(x: HostArray, t: HostArray) -> HostArray:
             size = len(x) * len(t)
             batches = (np.resize(a, (-(-size // _BATCH), _BATCH)) for a in np.broadcast_arrays(x[:, None], width * t))
             values = np.concatenate([compiled(*pair) for pair in zip(*batches)])
@@ -81,13 +81,13 @@ class _Strip:
     """The `matrix` of a strip."""
 
     def __init__(self, operator: _Operator, projection: Projection) -> None:
-        self.operator, self.projection, self.entries = operator, projection, projection.entries()
+        self.operator, self.projection = operator, projection
 
     def prepare(self, params: Params) -> Params:
         with eagerly():
             if (values := known(params)) is not None:
                 self.operator.checked_medium(jax.device_get(values), self.projection.diffuses)
-        return dict(self.entries)
+        return self.projection.entries
 
     def __call__(self, x: Array, lam: Array, p: Params) -> Array:
         medium = self.operator.medium(p)
@@ -124,6 +124,7 @@ def strip(
     interval: tuple[float, float] = (-np.inf, np.inf),
     anchor: complex | None = None,
     tol: float = 1e-12,
+    growth: GrowthRule | None = None,
 ) -> Problem:
     """The problem `λu = DΔu + speed u_x + jacobian(x, y, p) u` for 0 ≤ y ≤ `width`, where u decays along x.
 
@@ -137,11 +138,12 @@ def strip(
         params: a dict of numbers or arrays, which the functions receive as `p`.
         sides: `"dirichlet"`, `"neumann"` or `"periodic"`. Periodic sides add the parameter `phase`, 0 by default:
             u(x, y + width) = exp(i phase) u(x, y).
-        modes: how many transverse modes to keep. The order of the problem is 2 m `modes`. By default, as many as the
-            eigenvalues to the right of the essential spectrum need at these parameters.
+        modes: how many transverse modes to keep. The order of the problem is 2 m `modes`, at most 2000. By default,
+            as many as the eigenvalues to the right of the essential spectrum need at these parameters.
         interval: truncates the line. Beyond a finite end, the jacobian keeps its value there.
         anchor: as for `Problem`. By default, a real λ to the right of the spectrum.
         tol: the truncation error, relative to the size of the jacobian, for which `modes` is chosen.
+        growth: as for `Problem`.
 
     Example:
         >>> well = je.strip(lambda x, y, p: 12 / jnp.cosh(x) ** 2 - 3 * jnp.cos(2 * y), 1, np.pi)
@@ -150,13 +152,13 @@ def strip(
     require_x64()
     if not isinstance(sides, str) or sides not in CANDIDATES:
         raise ProblemError(f"`sides` must be one of {list(CANDIDATES)}, not {sides!r}.")
-    require_modes(modes)
     require_real("tol", tol, positive=True)
     periodic, params = sides == "periodic", {} if params is None else params
     if periodic and isinstance(params, Mapping):
         params = {"phase": 0.0, **params}
     with eagerly():
         p, m = with_fewest_integers(known_params(params, "strip"), lambda p: (unwrapped(p), _components(jacobian, p)))
+        require_modes(modes, m)
         operator = _Operator(held(jacobian), held(diffusivities), held(speed), held(width), periodic, m)
         medium = operator.checked_medium(p)
         sample = operator.sampler(p, medium.width)
@@ -166,4 +168,5 @@ def strip(
     anchor = survey.anchor if anchor is None else anchor
     # At the cut-off, what is left of the jacobian's tail would still couple the modes of the far field.
     left, right = (Decay(None if x is None else functools.partial(matrix.limit, x)) for x in survey.beyond)
-    return Problem(matrix, interval, left, right, params, anchor, prepare=matrix.prepare)
+    energy = matrix.projection.energy
+    return Problem(matrix, interval, left, right, params, anchor, prepare=matrix.prepare, growth=growth, energy=energy)

@@ -7,13 +7,13 @@ The kernels take samples of f, so they are compiled once for all reactions.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import AnyArray, Array, HostArray
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.bases import namespace
 from jaxevans.modeling.strips.elements import DEGREE
@@ -27,26 +27,26 @@ class Harmonics:
     even: bool
 
     @property
-    def orders(self) -> np.ndarray:
+    def orders(self) -> HostArray:
         return np.arange(self.highest + 1) if self.even else (np.arange(2 * self.highest + 1) + 1) // 2
 
     @property
-    def _sines(self) -> np.ndarray:
+    def _sines(self) -> HostArray:
         return np.diff(self.orders, prepend=-1) == 0
 
-    def values(self, t: Any) -> Any:
+    def values(self, t: AnyArray) -> AnyArray:
         """(points, harmonics) at the (points,) t."""
         angles = 2 * np.pi * t[:, None] * self.orders[None, :] - np.pi / 2 * self._sines[None, :]
         return np.where(self.orders > 0, np.sqrt(2), 1)[None, :] * namespace(t).cos(angles)
 
     @property
-    def nodes(self) -> np.ndarray:
+    def nodes(self) -> HostArray:
         """Points of equal weight that project a cubic without aliasing."""
         points = 2 * len(self.orders)
         return (np.arange(points) + 0.5) / (2 * points if self.even else points)
 
     @property
-    def slope(self) -> np.ndarray:
+    def slope(self) -> HostArray:
         """The matrix of d/dt, where there are sines."""
         upper = np.diag((2 * np.pi * self.orders * self._sines)[1:], 1)
         return upper - upper.T
@@ -63,7 +63,7 @@ class Layout:
     invaded: tuple[float, ...] | None
 
     @property
-    def weights(self) -> np.ndarray:
+    def weights(self) -> HostArray:
         """(DEGREE + 1, m). A component that does not diffuse has no equation at an element's upwind end."""
         weights = np.outer(elements.WEIGHTS, np.ones(len(self.diffuses)))
         weights[self.lead] *= self.diffuses
@@ -71,20 +71,20 @@ class Layout:
 
 
 class Front(NamedTuple):
-    edges: Any
-    values: Any  # (nodes, harmonics, m), in units of each component's amplitude
-    free: Any  # the speed or the tail's height, and unless the front is even, its drift along y
+    edges: AnyArray
+    values: AnyArray  # (nodes, harmonics, m), in units of each component's amplitude
+    free: AnyArray  # the speed or the tail's height, and unless the front is even, its drift along y
 
 
 class Terms(NamedTuple):
     """The reaction–diffusion system at a front."""
 
-    source: Any  # (nodes, points across, m)
-    jacobian: Any  # (nodes, points across, m, m)
-    diffusivities: Any
-    states: Any  # (2, m)
-    period: Any
-    speed: Any
+    source: AnyArray  # (nodes, points across, m)
+    jacobian: AnyArray  # (nodes, points across, m, m)
+    diffusivities: AnyArray
+    states: AnyArray  # (2, m)
+    period: AnyArray
+    speed: AnyArray
 
 
 def _spread(front: Front) -> Array:
@@ -108,7 +108,7 @@ def _weak(layout: Layout, front: Front, parts: Array) -> Array:
     return elements.assembled(_spread(front) * layout.weights[None, :, None] * parts)
 
 
-def _mean(layout: Layout, vector: Any) -> Array:
+def _mean(layout: Layout, vector: AnyArray) -> Array:
     return jnp.outer(layout.harmonics.orders == 0, jnp.asarray(vector))
 
 
@@ -123,7 +123,9 @@ def residual(layout: Layout, front: Front, terms: Terms) -> Array:
     return rows.at[layout.lead].set(front.values[layout.lead] - _mean(layout, ahead))
 
 
-def element_matrices(weights: np.ndarray, half: Any, local: Any, diffusivities: Any, speed: Any) -> Any:
+def element_matrices(
+    weights: HostArray, half: AnyArray, local: AnyArray, diffusivities: AnyArray, speed: AnyArray
+) -> AnyArray:
     """The weak form of `D ∂² + speed ∂ + local` on each element, as (elements, DEGREE + 1, b, DEGREE + 1, b).
 
     `weights` is (DEGREE + 1, b), `half` (elements,) half their lengths, and `local` (elements, DEGREE + 1, b, b).
@@ -183,7 +185,7 @@ def _bordered_solve(matrices: Array, lead: int, columns: Array, rows: Array, rig
 
 
 def correction(
-    layout: Layout, front: Front, terms: Terms, defect: Array, shift: Any, pinned: Front
+    layout: Layout, front: Front, terms: Terms, defect: Array, shift: AnyArray, pinned: Front
 ) -> tuple[Array, Array]:
     """The changes of `values` and `free` that cancel `defect` to first order, and are no translation of `pinned`.
 
@@ -215,11 +217,11 @@ def correction(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def newton_step(layout: Layout, front: Front, terms: Terms, shift: Any) -> tuple[Array, Array]:
+def newton_step(layout: Layout, front: Front, terms: Terms, shift: AnyArray) -> tuple[Array, Array]:
     return correction(layout, front, terms, residual(layout, front, terms), shift, front)
 
 
-def amplitudes(harmonics: Harmonics, values: Any) -> Any:
+def amplitudes(harmonics: Harmonics, values: AnyArray) -> AnyArray:
     """The greatest size of the mean, of the first harmonic, and so on."""
     sizes = abs(values).max(axis=(0, 2))
     return (sizes[None, :] * (harmonics.orders == np.arange(harmonics.highest + 1)[:, None])).max(axis=1)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips.bases import CANDIDATES, Basis, Fourier
 from jaxevans.modeling.strips.operator import LAST_MODES, Medium
 
-Sampler = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from x (a,) and y / width (b,) to J (a, b, m, m)
+Sampler = Callable[[HostArray, HostArray], HostArray]  # from x (a,) and y / width (b,) to J (a, b, m, m)
 
 MOST_UNKNOWNS = 100  # modes times components: beyond this a search takes many minutes
 _STATIONS = 8  # how many x are examined
@@ -26,9 +27,9 @@ _SAME_LEVEL = 1e-9  # relative to the operator's rate, so that rounding splits n
 class Survey(NamedTuple):
     """J along the strip."""
 
-    x: np.ndarray
-    samples: np.ndarray  # (x, _ACROSS, m, m)
-    growth: np.ndarray  # (x,): no mode of the operator frozen at x grows faster
+    x: HostArray
+    samples: HostArray  # (x, _ACROSS, m, m)
+    growth: HostArray  # (x,): no mode of the operator frozen at x grows faster
     settled: list[int]  # the indices of the ends at which J has a limit
     beyond: list[float | None]  # for each infinite end, an x so far out that J has stopped changing, if there is one
     rate: float  # the operator's own scale of λ
@@ -43,7 +44,7 @@ def anchor_beyond(growth: float, rate: float) -> float:
     return float(f"{max(growth, 0) + rate:.2g}")
 
 
-def greatest_growth(samples: np.ndarray) -> np.ndarray:
+def greatest_growth(samples: HostArray) -> HostArray:
     """A bound on Re λ for J (..., points, m, m) with any diagonal diffusion, in any units of the components.
 
     It is the leading eigenvalue of the cooperative system that dominates J at all the points.
@@ -52,7 +53,7 @@ def greatest_growth(samples: np.ndarray) -> np.ndarray:
     return np.linalg.eigvals(dominating).real.max(axis=-1)
 
 
-def _across(periodic: bool) -> np.ndarray:
+def _across(periodic: bool) -> HostArray:
     t = (np.arange(_ACROSS) + 0.5) / _ACROSS
     return t if periodic else np.sin(np.pi * t / 2) ** 2
 
@@ -85,7 +86,7 @@ def surveyed(sample: Sampler, interval: tuple[float, float], medium: Medium, per
     return Survey(x, samples, growth, settled, beyond, float(rate))
 
 
-def _stations(survey: Survey, level: float) -> np.ndarray:
+def _stations(survey: Survey, level: float) -> HostArray:
     """Indices of the x that could hold a mode above `level`, chosen one by one for how much J differs there."""
     allowed = np.flatnonzero(survey.growth >= min(level, survey.growth.max()))
     samples = survey.samples[allowed]
@@ -97,7 +98,7 @@ def _stations(survey: Survey, level: float) -> np.ndarray:
     return allowed[np.unique(chosen)]
 
 
-def bandwidth(samples: np.ndarray, periodic: bool) -> int:
+def bandwidth(samples: HostArray, periodic: bool) -> int:
     """How far along a basis J couples a mode, from its (x, _ACROSS, m, m) samples."""
     whole = samples if periodic else np.concatenate([samples, samples[:, ::-1]], axis=1)  # a Chebyshev series
     series = abs(np.fft.fft(whole, axis=1)).max(axis=0)
@@ -113,14 +114,14 @@ def bandwidth(samples: np.ndarray, periodic: bool) -> int:
     return 2 * reach if periodic else reach
 
 
-def _frozen(sample: Sampler, x: np.ndarray, basis: Basis, medium: Medium) -> np.ndarray:
+def _frozen(sample: Sampler, x: HostArray, basis: Basis, medium: Medium) -> HostArray:
     """The matrices of `D ∂² + J(x, ·)`."""
     t, table = basis.rule(_ACROSS + 2 * basis.count)
     diffusion = np.kron(basis.stiffness(medium.phase), np.diag(medium.diffusivities)) / medium.width**2
     return np.array([basis.project(table, j).reshape(diffusion.shape) - diffusion for j in sample(x, t)])
 
 
-def _errors(sample: Sampler, survey: Survey, basis: Basis, medium: Medium) -> np.ndarray:
+def _errors(sample: Sampler, survey: Survey, basis: Basis, medium: Medium) -> HostArray:
     """For each count below the basis's, the error of the transverse eigenvalues that lie above the essential spectrum.
 
     It is the energy of what their eigenvectors hold in the modes left out. Diffusion along x only lessens that.
