@@ -1,5 +1,7 @@
 """The discrete equations of a profile, by Gauss collocation, and the linear problem of a Gauss–Newton step.
 
+The polynomials have degree 12 or more, and `newton` says when a solution is accepted.
+
 Every condition that the profile must meet is imposed, even where others imply it. Conservation laws and Hamiltonians
 then make the system overdetermined but consistent, and symmetries leave it a kernel. A least-squares solution of least
 norm converges as Newton's method does in all these cases, with no need to recognize them, and what it leaves of the

@@ -115,11 +115,11 @@ def differentiable(equations: Equations, setting: Setting, found: Found, p: Para
     jets, layout = equations.jets, _Layout(equations, setting, found)
     n, tails = len(jets.lower), np.array([[end is End.TAIL] for end in equations.ends])
 
-    def unpacked(found: Found, vector: PyTree, p: Params) -> tuple[Profile, HostArray, HostArray]:
+    def unpacked(found: Found, vector: PyTree, p: Params) -> tuple[PyTree, HostArray, HostArray]:
         """The profile, its jets at the ends, and the end states, which move as the ends of the tails do."""
         edges = mesh.on_domain(equations.infinite, found.profile.edges, equations.domain(jnp, p))
         profile = layout.profile(edges, vector)
-        held = jnp.where(np.array(setting.held), equations.held_constants(jnp, p), profile.constants)
+        held: PyTree = jnp.where(np.array(setting.held), equations.held_constants(jnp, p), profile.constants)
         ends, first = (mesh.end_jets(jnp, jets, one, found.elements) for one in (profile, found.profile))
         return profile._replace(constants=held), ends, found.states + tails * (ends - first)[:, jets.values]
 

@@ -140,7 +140,7 @@ def _span(
 ) -> tuple[HostArray, HostArray]:
     """The ends that the mesh should have next, and how far the tails reach in units of the present ends."""
     span, ratios = solution.profile.edges[[0, -1]], np.ones(2)
-    for side in np.flatnonzero(now.equations.infinite):
+    for side in np.flatnonzero(now.equations.infinite).tolist():
         decay = now.tails[side].decay if _has_known_tail(now.equations, side) else None
         reach = max(tails.reach(*_tail(now, solution, jet, side), decay, noise), abs(least[side] - now.origin))
         ratios[side] = reach / abs(span[side] - now.origin)
@@ -240,7 +240,7 @@ def rougher(solution: Solution, stepper: Callable[[Iterate], Step] = newton_step
     It has rounding errors of its own, and a cut-off that was only measured lies further in.
     """
     equations, edges = solution.bvp.equations, solution.profile.edges
-    for side in (side for side in np.flatnonzero(equations.infinite) if not _has_known_tail(equations, side)):
+    for side in (side for side in np.flatnonzero(equations.infinite).tolist() if not _has_known_tail(equations, side)):
         now = Iterate(solution)
         cut = now.origin + (2 * side - 1) * tails.nearer_cut(*_tail(now, solution, now.jet, side))
         inner = edges[edges < cut] if side else edges[edges > cut]

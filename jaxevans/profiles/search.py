@@ -127,7 +127,7 @@ def _first(bvp: Bvp, guess: Guess, given: Solution | None) -> Solution:
 def _with_families_held(solution: Solution, guess: Guess) -> Solution:
     """With each constant held if solutions exist at all nearby values of it, and otherwise left to the solver."""
     bvp, held = solution.bvp, list(guess.fixed)
-    for constant in np.flatnonzero(~np.array(guess.fixed)):
+    for constant in np.flatnonzero(~np.array(guess.fixed)).tolist():
         held[constant] = Iterate(solution.with_setting(held=tuple(held))).frees(constant)
     drifted = np.array(held) & ~np.array(solution.setting.held)
     if held[SPEED] and guess.speed is None and solution.profile.speed and not guess.exact:

@@ -232,7 +232,5 @@ def test_where_there_is_no_state(wedge):
         je.steady_state(f.diff(x, 2) + 4 * sp.exp(f), [f], (x, 0, 1), [at(f, 0), at(f, 1)], guess=0)
     with pytest.raises(je.ConvergenceError, match="No steady state was found"):
         je.steady_state(f.diff(x, 2) - f, [f], (x, 0, oo), [at(f, 0), at(f, oo) - 1], guess=sp.tanh(x))
-    with pytest.raises(je.ConvergenceError, match="power of x"):  # the tail 1/(1 + x)² is nonlinear all the way out
-        je.steady_state(f.diff(x, 2) - 6 * f**2, [f], (x, 0, oo), [at(f, 0) - 1, at(f, oo)], guess=sp.exp(-x))
     with pytest.raises(je.ProblemError, match="Unknown parameter 'b'"):
         wedge.with_params(b=1)

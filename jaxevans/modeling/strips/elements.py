@@ -29,7 +29,7 @@ _GRADING = 3.0  # bounds how fast the length scale grows with distance, so that 
 _MOST_WIDENING = 3.0  # of the mesh at one time, for a tail that runs to its end
 
 
-def nodes(edges: HostArray) -> HostArray:
+def nodes(edges: AnyArray) -> HostArray:
     return np.append(edges[:-1, None] + np.diff(edges)[:, None] * (_POINTS[:-1] + 1) / 2, edges[-1])
 
 
@@ -70,7 +70,8 @@ def evaluate(edges: AnyArray, coefficients: AnyArray, x: AnyArray) -> AnyArray:
 def defect(values: AnyArray) -> AnyArray:
     """How badly the mesh suits a function: its last coefficients, or its change over an outermost element."""
     outermost = values[np.array([DEGREE, -1 - DEGREE])] - values[np.array([0, -1])]
-    return namespace(values).maximum(abs(series(values)[:, -1]).max(), abs(outermost).max())
+    xp = namespace(values)
+    return xp.maximum(xp.abs(series(values)[:, -1]).max(), xp.abs(outermost).max())
 
 
 def centroid(edges: AnyArray, values: AnyArray) -> AnyArray:
@@ -89,9 +90,10 @@ def _span(edges: HostArray, values: HostArray) -> HostArray:
     return centre + signs * np.minimum(reaches, _MOST_WIDENING * ends)
 
 
-def adapted(edges: HostArray, values: HostArray, count: int) -> HostArray:
+def adapted(edges: AnyArray, values: AnyArray, count: int) -> HostArray:
     """The edges of `count` elements that span the tails, spread so that each has a like error."""
-    roughness = abs(series(values)[:, _MONITORED:]).sum(axis=1).reshape(len(edges) - 1, -1).max(axis=1)
+    edges, values = np.asarray(edges), np.asarray(values)
+    roughness = np.abs(series(values)[:, _MONITORED:]).sum(axis=1).reshape(len(edges) - 1, -1).max(axis=1)
     lengths = np.diff(edges) / (roughness + _NOISE) ** (1 / _MONITORED)
     span = _span(edges, values)
     x = np.r_[np.linspace(span[0], edges[0], 33), nodes(edges), np.linspace(edges[-1], span[1], 33)]

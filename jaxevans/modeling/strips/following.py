@@ -104,7 +104,7 @@ class Branch:
         old, new = start.values[:, 1:], front.values[:, 1:]
         # The planar front and the front shifted by half a period are solutions too.
         same_wrinkles = (jnp.sum(old * new) > _SAME_WRINKLES * jnp.sum(old * old)) & (abs(new).max() > FLAT)
-        at_states = abs(front.values[np.array([0, -1]), 0] - self.kinetics.states(p)).max() < AT_STATE
+        at_states = jnp.abs(front.values[np.array([0, -1]), 0] - self.kinetics.states(p)).max() < AT_STATE
         return front, (size <= tol) & same_wrinkles & at_states, steps
 
     def _continued(self, start: Front, old: Params, new: Params) -> tuple[Front, Array]:

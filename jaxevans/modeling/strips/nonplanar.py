@@ -1,4 +1,8 @@
-"""A front that is not planar, as an eigenvalue problem on a strip."""
+"""A front that is not planar, as an eigenvalue problem on a strip.
+
+The numbers of harmonics and of modes are those chosen at the first parameters, and the stated errors show when they no
+longer suffice. Under `jit` and `vmap` the mesh along x stays fixed too.
+"""
 
 import functools
 import inspect
@@ -9,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, HostArray, Params
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.arguments import (
@@ -82,7 +86,7 @@ class _Wrinkled:
         edges, series, speed, drift, width = map(jnp.asarray, data)
         return NonplanarProfile(edges, series, speed, drift, width, found.wrinkles, found.layout.harmonics)
 
-    def _linearized(self, scaled: Array, lam: Array, p: Params) -> Array:
+    def _linearized(self, scaled: AnyArray, lam: Array, p: Params) -> Array:
         kinetics, own = self.branch.kinetics, self._own(p)
         samples = kinetics.jacobian(scaled, own) * np.outer(kinetics.scales, 1 / kinetics.scales)[None]
         drift = None if self.branch.found.layout.harmonics.even else p["_front_drift"]
@@ -157,6 +161,12 @@ def _first_front(
     try:
         wave = planar((lambda x: guess(x, 0 * x)) if takes_y else guess)
         speed = float(wave.speed) if speed is None or not takes_y else speed
+        ends = np.asarray(wave(np.array([-np.inf, np.inf])))
+        if not all(np.allclose(value_of(state, p), end, rtol=1e-14, atol=0) for state, end in zip(given[1:], ends)):
+            raise ProblemError(
+                f"With `width`, the end states must be exact. They are {ends[0].tolist()} and {ends[1].tolist()} here. "
+                "Give them in terms of the parameters if they depend on them."
+            )
     except ConvergenceError:
         if not takes_y:
             raise

@@ -120,7 +120,7 @@ class Across(NamedTuple):
         """u of shape (..., components, count), from (..., n, count) values of Y and a y that broadcasts with them."""
         t = (y if is_traced(y) else np.asarray(y, float)) / self.width
         if not isinstance(self.basis, Fourier):
-            inside = abs(t - 0.5) < 0.5 + _ON_THE_SIDE
+            inside = namespace(t).abs(t - 0.5) < 0.5 + _ON_THE_SIDE
             if not is_traced(inside) and not inside.all():
                 raise ProblemError(f"The eigenfunction is defined only between the sides, for 0 ≤ y ≤ {self.width:g}.")
             t = namespace(t).where(inside, t, np.nan)

@@ -46,7 +46,7 @@ class NonplanarProfile(Printable):
             raise ProblemError("This front is not planar. Call it with x and y.")
         return _evaluate(self, jnp.asarray(x, float), jnp.asarray(y, float))
 
-    def section(self, x: Array, t: Array) -> Array:
+    def section(self, x: Array, t: Array) -> AnyArray:
         """u at one x and the (points,) values t of y / width."""
         amplitudes = elements.evaluate(self.mesh, self._series, jnp.reshape(x, 1))[0]
         return self._harmonics.values(self.wrinkles * t) @ amplitudes

@@ -64,7 +64,7 @@ def _with_more_harmonics(found: Found) -> Found | None:
 
 def last_harmonic(found: Found) -> float:
     """The greater of the last two, since a symmetry may empty every other one."""
-    return amplitudes(found.layout.harmonics, found.front.values)[-2:].max()
+    return float(amplitudes(found.layout.harmonics, found.front.values)[-2:].max())
 
 
 def _on_its_own_period(found: Found) -> Found:
@@ -144,7 +144,7 @@ def polished(kinetics: Kinetics, found: Found, p: Params, may_grow: bool) -> Fou
             count = next((size for size in _ELEMENTS if size > count), count)
     if max(elements.defect(found.front.values), last_harmonic(found) ** 2) > _ROUGHLY**2:
         raise Failure("it has too much structure to be resolved")
-    if abs(found.front.values[[0, -1], 0] - kinetics.states(p)).max() > AT_STATE:
+    if np.abs(found.front.values[[0, -1], 0] - kinetics.states(p)).max() > AT_STATE:
         raise Failure("it ends at other states than those given")
     return found
 
@@ -157,7 +157,8 @@ def _transverse_modes(
     u = elements.evaluate(planar.edges, elements.series(planar.values), elements.nodes(edges))[:, :1]
     jacobian, d, m = np.asarray(kinetics.sampled(u, p)[1])[:, 0], kinetics.diffusivities(p), u.shape[2]
     speed, half = planar.free[0] if layout.invaded is None else p["speed"], np.diff(edges) / 2
-    operator, mass = np.zeros((len(u), m, len(u), m)), np.zeros((len(u), m))
+    operator: HostArray = np.zeros((len(u), m, len(u), m))
+    mass = np.zeros((len(u), m))
     for i, matrix in enumerate(element_matrices(layout.weights, half, elements.split(jacobian), d, speed)):
         own = slice(i * DEGREE, (i + 1) * DEGREE + 1)
         operator[own, :, own] += matrix
@@ -174,7 +175,7 @@ def _transverse_modes(
             mode[free] = vectors[:, values.real.argmax()].real.reshape(-1, m)
             # The sign puts the crest at y = 0.
             mode *= np.copysign(1 / abs(mode).max(), -np.sum(mode[1:] * np.diff(u[:, 0], axis=0)))
-            mode = elements.evaluate(edges, elements.series(mode), elements.nodes(planar.edges))
+            mode = np.asarray(elements.evaluate(edges, elements.series(mode), elements.nodes(planar.edges)))
             yield waves, values[values.real.argmax()], mode
 
 

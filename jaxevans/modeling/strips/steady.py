@@ -92,10 +92,10 @@ def _spread(front: Front) -> Array:
 
 
 def _damping(layout: Layout, terms: Terms) -> Array:
-    return jnp.outer((2 * np.pi * layout.harmonics.orders / terms.period) ** 2, terms.diffusivities)
+    return jnp.outer((2 * np.pi * layout.harmonics.orders / terms.period) ** 2, jnp.asarray(terms.diffusivities))
 
 
-def _motions(layout: Layout, front: Front, terms: Terms) -> list[Array]:
+def _motions(layout: Layout, front: Front, terms: Terms) -> list[AnyArray]:
     """U_x, and unless the front is even U_y, on each element."""
     u = elements.split(front.values)
     motions = [elements.applied(elements.SLOPE, u) / _spread(front)]
@@ -104,11 +104,11 @@ def _motions(layout: Layout, front: Front, terms: Terms) -> list[Array]:
     return motions
 
 
-def _weak(layout: Layout, front: Front, parts: Array) -> Array:
-    return elements.assembled(_spread(front) * layout.weights[None, :, None] * parts)
+def _weak(layout: Layout, front: Front, parts: AnyArray) -> Array:
+    return elements.assembled(_spread(front) * layout.weights[None, :, None] * jnp.asarray(parts))
 
 
-def _mean(layout: Layout, vector: AnyArray) -> Array:
+def _mean(layout: Layout, vector: AnyArray | tuple[float, ...]) -> Array:
     return jnp.outer(layout.harmonics.orders == 0, jnp.asarray(vector))
 
 
@@ -147,7 +147,7 @@ def _inverse(matrix: Array) -> Array:
     return jnp.linalg.inv(_row_scales(matrix) * matrix) * _row_scales(matrix).T
 
 
-def _bordered_solve(matrices: Array, lead: int, columns: Array, rows: Array, right: Array) -> tuple[Array, Array]:
+def _bordered_solve(matrices: AnyArray, lead: int, columns: Array, rows: Array, right: Array) -> tuple[Array, Array]:
     """Solves `M z + columns s = right` and `rows z = 0`, where the row of M at the node `lead` is the identity's.
 
     The elements' inner nodes are eliminated. What remains is solved with its borders, since M alone is singular.
@@ -158,12 +158,12 @@ def _bordered_solve(matrices: Array, lead: int, columns: Array, rows: Array, rig
     matrices = matrices.reshape(count, (DEGREE + 1) * b, -1)
     inner, outer = slice(b, DEGREE * b), np.r_[:b, DEGREE * b : (DEGREE + 1) * b]
 
-    def parts(a: Array) -> tuple[Array, Array]:
+    def parts(a: Array) -> tuple[AnyArray, Array]:
         return elements.split(a)[:, 1:-1].reshape(count, (DEGREE - 1) * b, -1), a[::DEGREE].reshape(size, -1)
 
     (inner_columns, columns), (inner_rows, rows), (inner_right, right) = map(parts, (columns, rows, right))
     # Inverses keep LAPACK's calls in one chain. Two batches of solves side by side can deadlock on XLA's threads.
-    inverses = jax.lax.map(_inverse, matrices[:, inner, inner])
+    inverses = jax.lax.map(_inverse, jnp.asarray(matrices[:, inner, inner]))
     response = inverses @ jnp.concatenate([matrices[:, inner][:, :, outer], inner_columns], axis=2)
     feedback = jnp.concatenate([matrices[:, outer, inner], inner_rows.mT], axis=1)
     condensed = jnp.pad(matrices[:, outer][:, :, outer], ((0, 0), (0, borders), (0, borders))) - feedback @ response
@@ -185,7 +185,7 @@ def _bordered_solve(matrices: Array, lead: int, columns: Array, rows: Array, rig
 
 
 def correction(
-    layout: Layout, front: Front, terms: Terms, defect: Array, shift: AnyArray, pinned: Front
+    layout: Layout, front: Front, terms: Terms, defect: Array, shift: AnyArray | float, pinned: Front
 ) -> tuple[Array, Array]:
     """The changes of `values` and `free` that cancel `defect` to first order, and are no translation of `pinned`.
 
@@ -217,11 +217,11 @@ def correction(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def newton_step(layout: Layout, front: Front, terms: Terms, shift: AnyArray) -> tuple[Array, Array]:
+def newton_step(layout: Layout, front: Front, terms: Terms, shift: AnyArray | float) -> tuple[Array, Array]:
     return correction(layout, front, terms, residual(layout, front, terms), shift, front)
 
 
 def amplitudes(harmonics: Harmonics, values: AnyArray) -> AnyArray:
     """The greatest size of the mean, of the first harmonic, and so on."""
-    sizes = abs(values).max(axis=(0, 2))
+    sizes = namespace(values).abs(values).max(axis=(0, 2))
     return (sizes[None, :] * (harmonics.orders == np.arange(harmonics.highest + 1)[:, None])).max(axis=1)

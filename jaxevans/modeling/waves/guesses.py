@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxevans.arrays import HostArray
+from jaxevans.arrays import HostArray, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.tables import tabulated
 from jaxevans.profiles.shapes import Shape
@@ -47,7 +47,7 @@ def _is_column(part: object) -> bool:
 
 def numerical_shape(given: object, name: str, size: int, periodic: bool = False) -> Shape | None:
     """From x to complex (points, size) values, if `given` is a function of a scalar x, a list of them, or a table."""
-    parts = list(given) if isinstance(given, list | tuple) else [given]
+    parts: list[PyTree] = list(given) if isinstance(given, list | tuple) else [given]
     if len(parts) == 2 and all(map(_is_column, parts)):
         return _table(np.asarray(parts[0]), np.asarray(parts[1]), name, size, periodic)
     if parts and all(callable(part) and not hasattr(part, "free_symbols") for part in parts):

@@ -64,7 +64,8 @@ class Preparation:
     solutions: SolutionMap
 
     def __call__(self, params: Params) -> Prepared:
-        return Prepared(*(dict(zip(_ENTRIES, version)) for version in self.solutions(params)))
+        fine, rough = (dict(zip(_ENTRIES, version)) for version in self.solutions(params))
+        return Prepared(fine, rough)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Linearization:
         if equations.on_the_line:
             return self.limit(LEFT, lam, p)
         offset, slope = self._stretch(p[_EDGES]) if equations.moves else (0.0, 1.0)
-        x = offset + slope * t if equations.moves else t
+        x = jnp.asarray(offset + slope * t) if equations.moves else t
         shown = mesh.evaluate(p[_EDGES], p[_COEFFICIENTS], x, equations.periodic, int(equations.degrees.max()))
         rows = self._at(x, shown, lam, p)
         if not equations.moves:

@@ -98,9 +98,9 @@ def wave_profile(problem: Problem) -> WaveProfile:
     """
     system = system_of(problem)
     matrix = (system.form.stated or system.form).matrix
-    matrix = getattr(matrix, "matrix", matrix)  # coupled ends wrap it
-    if not hasattr(matrix, "profile"):
+    # Coupled ends wrap the matrix.
+    if (profile := getattr(getattr(matrix, "matrix", matrix), "profile", None)) is None:
         raise ProblemError(
             "This problem holds no computed wave. `wave_profile` needs one made by `travelling_wave` or `from_pde`."
         )
-    return matrix.profile(system.p)
+    return profile(system.p)
