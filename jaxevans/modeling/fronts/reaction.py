@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree
+from jaxevans.arrays import Array, HostArray, Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import vector
 from jaxevans.modeling.fronts import checks
@@ -63,7 +63,7 @@ class Reaction(Evolution):
             raise checks.traced()
         return functools.partial(jax.core.eval_jaxpr, closed.jaxpr, [np.array(value) for value in closed.consts])
 
-    def _leaves(self, xp: ModuleType, p: Params) -> list[AnyArray]:
+    def _leaves(self, xp: ModuleType, p: Params) -> list[PyTree]:
         pairs = zip(checks.moving({name: p[name] for name in self.params}, self.params), checks.moving(self.params))
         return [xp.asarray(new, old.dtype) for new, old in pairs]
 
@@ -97,7 +97,9 @@ class Reaction(Evolution):
         return np.asarray(self._compiled(np.zeros((_BATCH, self._m)), self._leaves(np, p))[2])
 
     def states(self, xp: ModuleType, p: Params) -> HostArray:
-        return (self._given_at(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1])[1:]
+        return xp.asarray(self._given_at(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1])[
+            1:
+        ]
 
     def held_constants(self, xp: ModuleType, p: Params) -> HostArray:
         return xp.asarray([p["speed"] if self._fixed else 0.0, 0.0])

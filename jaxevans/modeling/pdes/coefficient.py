@@ -60,7 +60,9 @@ class Unknown(sp.Function):
         if xp is not np:
             return handle.state.derivative(xp.real(x), int(k))[..., int(j)]
         # Padding to a power of two keeps the state from being compiled for each length.
-        points = np.resize(np.clip(np.real(x), *handle.state.interval), 1 << max(np.size(x) - 1, 4095).bit_length())
+        points = np.resize(
+            np.clip(np.asarray(x).real, *handle.state.interval), 1 << max(np.size(x) - 1, 4095).bit_length()
+        )
         with eagerly():
             values = np.asarray(handle.state.derivative(points, int(k)))
         return values[: np.size(x), int(j)].reshape(np.shape(x))

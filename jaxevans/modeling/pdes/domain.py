@@ -24,6 +24,7 @@ from jaxevans.profiles.states import as_given
 _NUDGE = 0.0137  # of a parameter: no simple fraction, so that it leaves any special value
 # A is inspected at these distances from an end, as parts of a length, and is singular if it grows by the factor.
 _OFFSETS, _GROWS = np.array([1e-12, 1e-6]), 1.5
+_INWARDS = 30  # of the points at which a guess is inspected, over which x changes about threefold
 
 
 def nudged(p: Params, kept: set[str] | None = None) -> Params:
@@ -152,8 +153,8 @@ class DomainEquations(_Conditioned):
             if all(orders[0] for _, orders in symbols.values()) and residual.xreplace(dict.fromkeys(symbols, 0)) != 0:
                 j, (order, _, _) = next(iter(symbols.values()))
                 self.far_degrees[side, j % m] = order
-        if len(x) > 100:  # the guess shows how an unknown grows that no condition names
-            inner = [30, -31][side]
+        if len(x) > _INWARDS:  # the guess shows how an unknown grows that no condition names
+            inner = -side + (1 - 2 * side) * _INWARDS
             powers = np.nan_to_num(np.log(abs(u[-side] / u[inner])) / np.log(abs(x[-side] / x[inner])), posinf=0)
             growing = (
                 (abs(powers - np.round(powers)) < 0.25) & (powers > 0) & (powers < np.array(self.jets.orders) + 0.5)
@@ -167,7 +168,7 @@ class DomainEquations(_Conditioned):
             rates = tails.rates_of(tails.inward_matrix(self.jets, slopes, np.ones(len(self.jets.keys)), side))
         except np.linalg.LinAlgError:
             return True
-        return len(own) >= np.sum(rates.real < 0)
+        return len(own) >= int(np.sum(rates.real < 0))
 
     def _set_state(self, side: int, own: Sequence[Condition]) -> None:
         """From those conditions at an infinite end that give the limit of an unknown."""

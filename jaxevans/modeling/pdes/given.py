@@ -123,7 +123,8 @@ def real_shape(pde: Pde, known: Known) -> Shape:
     def shape(x: HostArray) -> HostArray:
         values = known.values(x)
         values[~np.isfinite(values)] = complex(np.nan, np.nan)
-        return np.stack(real_parts(pde, list(values.T), lambda u: (u.real, u.imag)), axis=1)
+        columns: list[HostArray] = real_parts(pde, list(values.T), lambda u: (u.real, u.imag))
+        return np.stack(columns, axis=1)
 
     return shape
 

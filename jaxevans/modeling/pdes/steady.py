@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -70,14 +70,15 @@ def _evaluate(layout: _Layout, order: int, edges: Array, table: Array, version: 
         columns = np.array([layout.keys.index((j, min(order, highest[j]))) for j in unknowns])
         return mesh.evaluate(edges, table[..., columns], x, far_degree=layout.far_degree)
 
-    def slope(function: Any) -> Any:
+    def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
-    columns = {}
+    columns: dict[int, Array] = {}
     for beyond in {max(order - k, 0) for k in highest.values()}:
         # Past the highest derivative in the equations, it is that of the polynomials, which end at a finite end.
         unknowns = [j for j, k in highest.items() if max(order - k, 0) == beyond]
-        function, inside = functools.partial(stored, unknowns), x
+        function: Callable[[Array], Array] = functools.partial(stored, unknowns)
+        inside = x
         for _ in range(beyond):
             function = slope(function)
         if beyond and layout.finite[0]:
@@ -180,7 +181,8 @@ class SteadyState(Printable):
         digest = hashlib.sha256(repr((self._source.text, self._params, names)).encode())
         digest.update(np.asarray(self._coefficients).tobytes())
         arrays = coefficients.entry(f"_state_{digest.hexdigest()[:12]}", _Following(self._source, self._params, names))
-        return SteadyState(*arrays or (self._edges, self._coefficients), self._params | changes, self._source, False)
+        edges, table = arrays or (self._edges, self._coefficients)
+        return SteadyState(edges, table, self._params | changes, self._source, False)
 
     def _table(self) -> Table:
         u = np.asarray(self(np.linspace(self.mesh[:-1], self.mesh[1:], 33, axis=1).ravel()))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import HostArray, Params, PyTree, Scalar
+from jaxevans.arrays import AnyArray, Params, PyTree, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem.program import MOST_ORDER
 from jaxevans.problem.snapshot import Snapshot
@@ -58,7 +58,7 @@ def require_modes(modes: object, components: int = 1) -> None:
         )
 
 
-def require_diffusion(diffusivities: HostArray, speed: Scalar | None, diffuses: tuple[bool, ...]) -> None:
+def require_diffusion(diffusivities: AnyArray, speed: Scalar | None, diffuses: tuple[bool, ...]) -> None:
     """The first-order system was laid out for the components that `diffuses` marks."""
     if not (np.isfinite(diffusivities) & (diffusivities >= 0)).all() or not diffusivities.any():
         raise ProblemError(f"The diffusivities must be finite, not negative and not all 0, but are {diffusivities}.")

@@ -103,7 +103,7 @@ class Branch:
         front, _, size, steps = jax.lax.while_loop(unfinished, iterate, first)
         old, new = start.values[:, 1:], front.values[:, 1:]
         # The planar front and the front shifted by half a period are solutions too.
-        same_wrinkles = (jnp.sum(old * new) > _SAME_WRINKLES * jnp.sum(old * old)) & (abs(new).max() > FLAT)
+        same_wrinkles = (jnp.sum(old * new) > _SAME_WRINKLES * jnp.sum(old * old)) & (jnp.abs(new).max() > FLAT)
         at_states = jnp.abs(front.values[np.array([0, -1]), 0] - self.kinetics.states(p)).max() < AT_STATE
         return front, (size <= tol) & same_wrinkles & at_states, steps
 

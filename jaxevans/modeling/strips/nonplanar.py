@@ -222,7 +222,7 @@ def nonplanar_wave(
             )
         require_real("width", known(width) if known(width) is not None else width, positive=True)
         added = {"width": width, **({"speed": speed} if fixed_speed and speed is not None else {})}
-        p |= known_params(added, "travelling_wave")
+        p = {**p, **known_params(added, "travelling_wave")}
         p = {name: as_parameter(name, value) for name, value in p.items() if name != "phase"}
         kinetics, found = _first_front(planar, (reaction, given), guess, speed, fixed_speed, p)
         require_modes(modes, len(kinetics.scales))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray
+from jaxevans.arrays import AnyArray, Array, HostArray
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips import elements

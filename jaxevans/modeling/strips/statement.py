@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, HostArray, Params
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import with_advice
 from jaxevans.modeling.strips.arguments import (
@@ -42,7 +42,7 @@ class _Operator:
     periodic: bool
     m: int
 
-    def samples(self, x: Array, y: Array, p: Params) -> Array:
+    def samples(self, x: Array, y: AnyArray, p: Params) -> Array:
         """J at the pairs of x and y, as (points, m, m)."""
         values = jax.vmap(lambda x, y: jnp.asarray(self.jacobian(x, y, p)).reshape(self.m, self.m))(x, y)
         return values.astype(jnp.result_type(values, float))
@@ -161,7 +161,7 @@ def strip(
         require_modes(modes, m)
         operator = _Operator(held(jacobian), held(diffusivities), held(speed), held(width), periodic, m)
         medium = operator.checked_medium(p)
-        sample = operator.sampler(p, medium.width)
+        sample = operator.sampler(p, float(medium.width))
         survey = surveyed(sample, as_interval(interval), medium, periodic)
         basis, bandwidth = chosen_modes(sample, survey, sides, medium, modes, tol)
     matrix = _Strip(operator, Projection(basis, tuple((medium.diffusivities > 0).tolist()), bandwidth))

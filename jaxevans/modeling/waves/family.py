@@ -37,7 +37,7 @@ class StatedFamily(Family):
             solutions = self.solutions.restarted(solution, self.rough(point)[0])
         if isinstance(self.stated, SteadyState):
             return restarted(self.stated, solutions)
-        return with_prepare(self.stated, Preparation(solutions), values)
+        return with_prepare(self.stated, Preparation(solutions), values)  # type: ignore[arg-type]
 
     def error(self, point: Point[Member]) -> HostArray:
         """(k,): how far the parameters are from those of a less accurate solution."""
