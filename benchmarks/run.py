@@ -100,9 +100,8 @@ def boussinesq():
         row(name, *cells, f"{seconds / ours:.0f}×")
 
 
-def _steps(mesh, method=None):
-    """A mesh for long steps lists the 14 collocation points of each too."""
-    return (len(mesh) - 1) // (1 if method else 15)
+def _steps(mesh):
+    return len(mesh) - 1
 
 
 def _least_mesh(problem, guess, exact, method=None):
@@ -153,7 +152,7 @@ def default():
         for problem, guess, exact in cases:
             mesh = _least_mesh(problem, guess, exact, method)
             seconds = warm(lambda p=problem, g=guess, x=mesh, m=method: je.refine(p, g, mesh=x, method=m).value)
-            cells.append(f"{_steps(mesh, method)} steps, {ms(seconds)}")
+            cells.append(f"{_steps(mesh)} steps, {ms(seconds)}")
         row(name, *cells)
 
 
