@@ -177,8 +177,8 @@ def _tail(
     xp: Any = jnp if is_traced(values) else np
     fixed = jax.lax.stop_gradient(values) if is_traced(values) else values
     near = min(max(int(np.sum(distance <= distance[-1] / 20)), 3), len(distance))
-    size = abs(fixed - fixed[:1]).max(axis=0) + _LEAST_RANGE * abs(fixed).max(axis=0)
-    change = abs(fixed[:near] - fixed[:1]).max(axis=0)
+    size = xp.abs(fixed - fixed[:1]).max(axis=0) + _LEAST_RANGE * xp.abs(fixed).max(axis=0)
+    change = xp.abs(fixed[:near] - fixed[:1]).max(axis=0)
 
     # The tail is the exponential with the end's slope and curvature, if that is small and decays. Noise rarely passes.
     slope, curvature = pieces
@@ -236,7 +236,7 @@ def tabulated(
     if degree is None:
         degree = min(_DEGREE, len(x) - 1)
         if degree > 2 and not is_traced(values):
-            _warn_if_coarse(x, columns, degree, label)
+            _warn_if_coarse(x, np.asarray(columns), degree, label)
     elif not isinstance(degree, int | np.integer) or not 1 <= degree < len(x):
         raise ProblemError(f"`degree` must be a whole number from 1 to {len(x) - 1} for this {label}, not {degree!r}.")
     pieces = _pieces(x, columns, degree)

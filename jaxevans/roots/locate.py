@@ -45,7 +45,7 @@ def halved(region: Region, cell: Cell, fraction: float = SPLIT) -> tuple[Cell, C
     """The cell cut across the side that is longer in the λ-plane."""
     (low, high), (_, along_u, along_v) = cell, region.chart(cell.middle)
     cut = between(low, high, fraction)
-    if abs(along_v) * cell.extent.imag > abs(along_u) * cell.extent.real:
+    if np.abs(along_v) * cell.extent.imag > np.abs(along_u) * cell.extent.real:
         return Cell(low, complex(high.real, cut.imag)), Cell(complex(low.real, cut.imag), high)
     return Cell(low, complex(cut.real, high.imag)), Cell(complex(cut.real, low.imag), high)
 

@@ -167,7 +167,7 @@ class Rectangle(Straight):
         return lam, (high - low).real, 1j * (high - low).imag
 
     def outside(self, lam: Points) -> np.ndarray:
-        below, above = self.lower_left - lam, lam - self.upper_right
+        below, above = self.lower_left - np.asarray(lam), np.asarray(lam) - self.upper_right
         return np.max([below.real, below.imag, above.real, above.imag], axis=0)
 
     def nearest_to(self, lam: complex) -> complex:
@@ -261,7 +261,7 @@ class HalfDisk(Straight):
         return np.max([self.indent - r, r - self.radius, r * (abs(np.angle(lam)) - math.pi / 2)], axis=0)
 
     def coordinates(self, lam: Points) -> np.ndarray:
-        return np.log(abs(lam) / self.indent + TINY) / self._depth + 1j * (np.angle(lam) / math.pi + 0.5)
+        return np.log(np.abs(lam) / self.indent + TINY) / self._depth + 1j * (np.angle(lam) / math.pi + 0.5)
 
     def margin_unit(self, unit: float) -> complex:
         return min(1.0, self._depth) * complex(1 / self._depth, 1 / math.pi)

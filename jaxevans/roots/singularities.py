@@ -169,7 +169,7 @@ def poles(
         heights = [np.where(heights[0] > 0, heights[0], height)[keep], height[keep]]
         place, spacing, index = place[keep], 0.4 * spacing[keep], index[keep]
         _, along_u, along_v = region.chart(region.coordinates(place))
-        wanted = np.minimum(abs(along_u) * precision.real, abs(along_v) * precision.imag)
+        wanted = np.minimum(np.abs(along_u) * precision.real, np.abs(along_v) * precision.imag)
         if (spacing < np.maximum(wanted, ROUNDING * abs(place))).all():
             break
     grown = heights[1] >= 10 * heights[0]

@@ -75,6 +75,8 @@ def test_the_junction_at_re_40000_is_one_named_cluster():
     with pytest.warns(je.AccuracyWarning, match="cannot be told apart"):
         spectrum = je.eigenvalues(je.models.poiseuille(4e4), DEEP)
     assert (spectrum.multiplicities == 1).sum() >= 50 and not spectrum.unresolved
+    # `exact_determinant` winds 50 times round the box for each parity. The cluster may reach just beyond its edge.
+    assert 100 <= spectrum.multiplicities.sum() <= 100 + 8 * spectrum.on_boundary.any()
     assert abs(spectrum.values[spectrum.multiplicities.argmax()] - (0.67 - 0.42j)) < 0.1
     assert_within_errors(40_000, selected(spectrum, np.arange(0, len(spectrum), 2)))
 
