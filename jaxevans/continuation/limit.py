@@ -13,6 +13,7 @@ from numpy.polynomial import polynomial
 
 from jaxevans.arrays import HostArray
 from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.series import circle, taylor
 from jaxevans.problem import System
 
 # The series is summed at _CLEARANCE times the distance to the next root, and converges to about half that distance.
@@ -23,8 +24,6 @@ _ZOOMS, _SAMPLES = 5, 33  # each zoom narrows the search for a pole 16 times
 
 # From x and λ to the height of λ above the cut, and the unit complex number that points up from it.
 Side = Callable[[HostArray, complex], tuple[float, complex]]
-
-_TURNS = np.exp(2j * np.pi * np.arange(_TERMS) / _TERMS)
 
 
 class Circle(NamedTuple):
@@ -41,7 +40,7 @@ class Circle(NamedTuple):
 
     @property
     def points(self) -> HostArray:
-        return self.centre + self.spoke * _TURNS
+        return self.centre + self.spoke * circle(_TERMS)
 
     @property
     def hardest(self) -> HostArray:
@@ -49,9 +48,9 @@ class Circle(NamedTuple):
         return self.points[[0, _TERMS // 8, -_TERMS // 8, _TERMS // 2]]
 
     def summed(self, changes: HostArray, lams: HostArray) -> HostArray:
-        """(d, m) derivatives of log D at m values of λ, the first of them in λ, from the (d, terms) at the points."""
+        """(d, m) derivatives of log D at m values of λ, the first of them in λ, from the same at the points."""
         ratios = np.concatenate([np.ones_like(changes[:1]), changes[1:]]) / changes[0]
-        step, *others = polynomial.polyval((lams - self.centre) / self.spoke, np.fft.fft(ratios).T / _TERMS)
+        step, *others = polynomial.polyval((lams - self.centre) / self.spoke, taylor(ratios)[0].T)
         return np.array([np.ones_like(step), *others]) / np.where(step == 0, EPS * self.spoke, step)
 
 

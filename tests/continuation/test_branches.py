@@ -222,3 +222,16 @@ def test_a_base_flow_folds_where_it_separates():
     assert family.counts is None and family.points[0].parameter == pytest.approx(-0.19883773505, abs=1e-10)
     stresses = sorted(np.ravel(family.at(end).derivative(0.0, 2))[0] for end in (0, -1))
     np.testing.assert_allclose(stresses, [-0.14054621298, 0.31926975984], atol=1e-9)
+
+
+@slow
+def test_a_cavity_soliton_is_stable_between_its_fold_and_its_hopf_point():
+    background = 0.134 - 0.5 * sp.I
+    rate = -(1 + 4 * sp.I) * u + sp.I * u.diff(x, 2) + sp.I * abs(u) ** 2 * u + mu
+    guess = background + (2.6 + 1.8 * sp.I) * sp.sech(2.1 * x)
+    soliton = je.from_pde(u.diff(t) - rate, [u], background, background, {mu: 2}, guess=guess)
+    family = branch(soliton, "mu", (1.5, 2.7))
+    fold, hopf = family.points
+    assert (fold.kind, hopf.kind, changes(family)) == ("fold", "hopf", [1, 0, 2])
+    assert fold.parameter == pytest.approx(1.80102281043, abs=1e-10)
+    assert (hopf.parameter, hopf.eigenvalue.imag) == (pytest.approx(2.6606, abs=1e-4), pytest.approx(4.549, abs=1e-3))

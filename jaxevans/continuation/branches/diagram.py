@@ -120,13 +120,13 @@ class _Diagram:
         """Follows the arc from the last sample. Says why it ended, and whether that is a proper end."""
         states, count = self.states, len(self.states.names)
         for point in arc:
-            self.closed = arc.status is Status.CLOSED
+            self.closed = arc.status is Status.CLOSED and self.forwards
             try:
                 self.append(self.samples[0] if self.closed else self.sample(point))
             except StepFailed:
                 self.closed = False
                 return "the states within the next step could not be found, though those at its ends were", False
-            if self.closed:
+            if arc.status is Status.CLOSED:
                 return "the branch has closed", True
             if len(arc.points) >= most:
                 return f"it has taken {most} steps (raise `max_points`, or narrow the bounds)", False
@@ -276,7 +276,12 @@ def branch(
         arcs = [
             Arc(states, first, states.bounds, states.longest / 2) for first in (states.first.reversed(), states.first)
         ]
-        diagram.begin(arcs, known)
+        try:
+            diagram.begin(arcs, known)
+        except StepFailed as failure:
+            raise ConvergenceError(
+                f"The family is degenerate at {states.place(states.first)}. Start a little way off."
+            ) from failure
         with contextlib.suppress(KeyboardInterrupt):
             ends[1] = diagram.extend(arcs[1], max_points)
             if not diagram.closed:

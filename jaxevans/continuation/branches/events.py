@@ -184,7 +184,8 @@ class Step:
         else:
             point, error = self._onset(growth_at, a.essential, b.essential)
         problem = self.states.problem(point)
-        return self._event(ESSENTIAL, point, essential(problem, self.states.growth_of(problem)).place, error)
+        lam = essential(problem, self.states.growth_of(problem)).place
+        return self._event(ESSENTIAL, point, 0j if abs(lam) < self.states.tol * a.radius else lam, error)
 
     def _emergence(self, a: Census, b: Census) -> Event:
         """The change of the count where no disk shows it, as when an eigenvalue leaves the essential spectrum."""
