@@ -53,7 +53,7 @@ def assert_points(family, expected):
     """That the special points are these (kind, parameter), each within its stated error, which is small."""
     assert [point.kind for point in family.points] == [kind for kind, _ in expected]
     for point, (_, value) in zip(family.points, expected):
-        assert abs(point.parameter - value) <= point.error + 1e-12 * abs(value) and point.error < 1e-8 * max(1, value)
+        assert abs(point.parameter - value) <= point.error and point.error < 1e-8 * max(1, value)
         assert family.parameter[point.index] == point.parameter == point.params[family.name]
 
 

@@ -9,6 +9,7 @@ import scipy
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import EPS
 from jaxevans.planning.base import Discretized
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.problem import Problem
@@ -21,6 +22,7 @@ from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.stability import verdict_on
 
 _FIT = 1e-7  # the relative accuracy of the rational fit, which only has to show roughly where eigenvalues are
+_FAINT = EPS**0.5  # of the radius. The errors of a profile can move the root of a symmetry this far from 0.
 _WHOLE = 0.05  # a pole of the fit is an eigenvalue if its residue is this near to a whole number
 # Where D′/D is sampled, in units of the radius: beside the line of zero growth, and closest to it near λ = 0.
 _ALONG = np.sinh(np.linspace(-4, 4, 96)) / np.sinh(4)
@@ -75,7 +77,7 @@ def _damped(problem: Problem, growth: Growth, radius: float, known: HostArray) -
         values = discretized(problem, lams, _FIT).slope(lams) - (1 / (lams[:, None] - known)).sum(axis=1)
         poles, residues = _fitted(_BESIDE, values * up * radius)
         counts = np.round(residues.real).astype(int)
-        found = (abs(residues - counts) < _WHOLE) & (counts > 0) & (poles.real < 0) & (abs(poles) < 2)
+        found = (abs(residues - counts) < _WHOLE) & (counts > 0) & (poles.real < _FIT) & (abs(poles) < 2)
         return np.repeat(up * (radius * poles[found] - height), counts[found])
     return np.zeros(0, complex)
 
@@ -104,7 +106,11 @@ def census(problem: Problem, growth: Growth, damped: bool = True) -> Census:
     except (ConvergenceError, ProblemError):
         return Census(nothing, nothing, nothing, 0, math.nan, False, False, 0.0, growth)
     unstable, neutral = (np.repeat(s.values, s.multiplicities) for s in (verdict.unstable, verdict.neutral))
-    at_zero = np.repeat(abs(verdict.neutral.values) <= verdict.neutral.errors, verdict.neutral.multiplicities)
     near = _damped(problem, growth, verdict.radius, np.append(unstable, neutral)) if damped else nothing
-    stable, settled = bool(verdict.stable and edge <= 0), verdict.complete and verdict.stable is not None
-    return Census(unstable, neutral[~at_zero], near, int(at_zero.sum()), edge, stable, settled, verdict.radius, growth)
+    faint, errors = _FAINT * verdict.radius, np.repeat(verdict.neutral.errors, verdict.neutral.multiplicities)
+    total = len(unstable) + len(neutral) + len(near)
+    unstable, neutral = unstable[abs(unstable) > faint], neutral[abs(neutral) > np.maximum(errors, faint)]
+    near = near[abs(near) > 10 * _FIT * verdict.radius]
+    zeros, settled = total - len(unstable) - len(neutral) - len(near), verdict.complete and verdict.stable is not None
+    stable = bool(settled and not len(unstable) and edge <= 0)
+    return Census(unstable, neutral, near, zeros, edge, stable, settled, verdict.radius, growth)

@@ -213,7 +213,8 @@ class Step:
         a, b = self.a.census, self.b.census
         turns = self.a.point.tangent[-1] * self.b.point.tangent[-1] < 0
         if a is None or b is None or not (a.settled and b.settled):
-            return [self._turning_point()] if turns else []
+            found = [self._turning_point()] if turns else []
+            return [e if self.states.family.is_fold(e.point) else e._replace(kind=BRANCH) for e in found]
         change, suspects = b.count - a.count, _suspects(a, b)
         fold = self._turning_point() if turns else None
         singular = self._has_a_zero(fold.point, a, b) if fold else False

@@ -15,7 +15,9 @@ from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 
 # A parameter's scale is its size or its range so far, but within these fractions of the width of its bounds.
 _LEAST_SCALE, _MOST_SCALE = 1 / 8, 1 / 3
-_FINEST = 1e-13  # of a parameter's size. Below this, two solutions agree only by the chance of their rounding.
+# Relative to a parameter's size, the accuracy at which the profile solver aims. The rougher solution shares the cut-offs
+# of the fine one, so their agreement shows nothing below this.
+_FINEST = 5e-11
 
 
 class States(Curve[Member]):
