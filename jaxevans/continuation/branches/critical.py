@@ -85,7 +85,7 @@ class CriticalStates(States):
         tangents = self.family.tangents(point, normals)
         (_, ahead, lam_ahead, _), (_, aside, lam_aside, _) = (shifted(_SHIFT, tangent) for tangent in tangents)
         mixture = np.array([1, -(ahead - value) / (aside - value)]) * np.sign(normal @ guess.tangent)
-        found = point.replace(tangent=mixture @ tangents)
+        found = self._scaled(point.replace(tangent=mixture @ tangents))
         rate = mixture @ (np.array([lam_ahead, lam_aside]) - lam) / _SHIFT / found.norm(mixture @ tangents)
         across = tangents[1] - (found.normal @ tangents[1]) * found.tangent
         doubt = 2 * (abs(value) + noise) / abs(slope)

@@ -15,9 +15,10 @@ from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 
 # A parameter's scale is its size or its range so far, but within these fractions of the width of its bounds.
 _LEAST_SCALE, _MOST_SCALE = 1 / 8, 1 / 3
-# Relative to a parameter's size, the accuracy at which the profile solver aims. The rougher solution shares the cut-offs
-# of the fine one, so their agreement shows nothing below this.
+# Relative to a parameter's size, the accuracy at which the profile solver aims. The rougher solution shares the
+# cut-offs of the fine one, so their agreement shows nothing below this.
 _FINEST = 5e-11
+_SPREAD = 10  # a state's coordinates are averages, about a hundred of them, so their length is so many times their size
 
 
 class States(Curve[Member]):
@@ -37,25 +38,25 @@ class States(Curve[Member]):
         self.names, self.bounds, self.tol = names, bounds, tol
         self._growth = Growth(growth_rule(start, rule), start.params) if isinstance(start, Problem) else None
         self._origin, self._restated = first.x[-len(names) :], (first, start)
-        self.first = self._scaled(first, 0.0)
+        self._range = np.array([first.x, first.x])
+        self.first = self._scaled(first)
 
-    def _scaled(self, point: Point[Member], extent: HostArray | float) -> Point[Member]:
-        width, size = self.bounds[1] - self.bounds[0], np.maximum(abs(self._origin), extent)
+    def _scaled(self, point: Point[Member]) -> Point[Member]:
+        """The scale grows with the range so far. A nearly uniform state has a small amplitude, but may move far."""
+        k, extent = len(self.names), self._range[1] - self._range[0]
+        width, size = self.bounds[1] - self.bounds[0], np.maximum(abs(self._origin), extent[-k:])
         # Nothing tells the size of a parameter that starts at 0 and has no bounds.
-        scale = np.where(
-            np.isfinite(width), np.clip(size, _LEAST_SCALE * width, _MOST_SCALE * width), size + (size == 0)
-        )
-        return point.replace(scale=np.append(point.scale[: -len(scale)], scale))
+        bounded, free = np.clip(size, _LEAST_SCALE * width, _MOST_SCALE * width), size + (size == 0)
+        own = np.maximum(point.scale, _SPREAD * extent)[:-k]
+        return point.replace(scale=np.append(own, np.where(np.isfinite(width), bounded, free)))
 
     def prepared(self, points: Sequence[Point[Member]]) -> Point[Member]:
-        extent = np.ptp([point.x[-len(self.names) :] for point in points], axis=0)
-        return self._scaled(self.family.prepared(points), extent)
+        self._range = np.array([np.minimum(self._range[0], points[-1].x), np.maximum(self._range[1], points[-1].x)])
+        return self._scaled(points[-1])
 
     def corrected(self, old: Point[Member], guess: Point[Member], normal: HostArray) -> tuple[Point[Member], float]:
-        return self.family.corrected(old, guess, normal)
-
-    def between(self, a: Point[Member], b: Point[Member], fraction: float) -> Point[Member]:
-        return self.family.between(a, b, fraction)
+        new, excess = self.family.corrected(old, guess, normal)
+        return self._scaled(new), excess
 
     def shortest(self, old: Point[Member], failure: StepFailed | None) -> float:
         return 1e-4  # each point takes a verdict, so the end of a branch is not approached for long
