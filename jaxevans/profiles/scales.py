@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxevans.arrays import HostArray
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import EPS, TINY
 from jaxevans.profiles.equations import Equations, Jets, Sample
 
 _AT_INFINITY = 1e-7  # of 1/λ: a double root at infinity is only known to the square root of rounding
@@ -15,7 +15,10 @@ WAVE_OFFSET, _STATE_OFFSET = 1e-3, 0.1
 def amplitudes(equations: Equations, u: HostArray) -> HostArray:
     """(unknowns,): the sizes of the values u (..., unknowns)."""
     u = u.reshape(-1, u.shape[-1])
-    return np.ptp(u, axis=0) + (WAVE_OFFSET if equations.travels else _STATE_OFFSET) * abs(u).max(axis=0)
+    spread, level = np.ptp(u, axis=0), abs(u).max(axis=0)
+    # A steady state that is constant has no amplitude at all, and changes on the scale of its own value.
+    offset = WAVE_OFFSET if equations.travels else np.where(spread < EPS**0.5 * level, 1.0, _STATE_OFFSET)
+    return spread + offset * level
 
 
 def shortest_length(jets: Jets, jet: HostArray, sizes: HostArray) -> float:
