@@ -55,7 +55,7 @@ def mapped():
 
 def sweep():
     """`sweep` of the same, for each"""
-    je.sweep(LAYER, GUESS, {"reynolds": REYNOLDS[:16]})
+    je.sweep(LAYER, GUESS, {"reynolds": REYNOLDS[:40]})
     seconds, answer = timed(lambda: je.sweep(LAYER, GUESS, {"reynolds": REYNOLDS}).value)
     return seconds / len(REYNOLDS), answer
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import lu_solve
 
 from jaxevans.arrays import Array
 from jaxevans.linalg.lanes import stored, transpose
@@ -49,10 +48,17 @@ def factored(matrix: Array, pivoting: bool) -> tuple[Solver, Solver]:
         inverse = _inverse_without_pivoting(matrix)
         return _multiplier(inverse), _multiplier(transpose(inverse))
     # One at a time, since two batched LAPACK calls at once can deadlock XLA's pool of threads.
-    factors = lax.map(lambda a: lax.linalg.lu(a)[:2], jnp.moveaxis(matrix, 2, 0))
+    factors, orders = lax.map(lambda a: lax.linalg.lu(a)[::2], jnp.moveaxis(matrix, 2, 0))
 
-    def solve(transposed: int, right: Array) -> Array:
-        solutions = lax.map(lambda pair: lu_solve(*pair, trans=transposed), (factors, jnp.moveaxis(right, 2, 0)))
-        return jnp.moveaxis(solutions, 0, 2)
+    def solver(transposed: bool) -> Solver:
+        # `lu_solve` would turn the pivots into this order again at every call, which takes as long as solving.
+        def one(item: tuple[Array, Array, Array]) -> Array:
+            lu, order, b = item
+            solve = functools.partial(lax.linalg.triangular_solve, lu, left_side=True, transpose_a=transposed)
+            if transposed:
+                return solve(solve(b), lower=True, unit_diagonal=True)[jnp.argsort(order)]
+            return solve(solve(b[order], lower=True, unit_diagonal=True))
 
-    return functools.partial(solve, 0), functools.partial(solve, 1)
+        return lambda right: jnp.moveaxis(lax.map(one, (factors, orders, jnp.moveaxis(right, 2, 0))), 0, 2)
+
+    return solver(False), solver(True)

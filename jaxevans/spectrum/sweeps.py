@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxevans.devices import batch_size
+from jaxevans.devices import batch_size, chosen_devices, on_accelerator
 from jaxevans.display import Table, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.linalg.lanes import SMALL
@@ -30,6 +30,7 @@ from jaxevans.spectrum.values import as_lambda, checked_tol, method_for, plan_fo
 from jaxevans.tracing import eagerly
 
 MOST_POINTS = 10**7
+_FEW = 32  # points, which plain calls finish long before a batched one is compiled
 _LANES = 8  # points in one call on a CPU. All of them take as many iterations as the slowest.
 
 
@@ -158,7 +159,8 @@ def sweep(
         request = Request(system, method, tolerance_for(system, tol, guesses))
         nodes = given = given_nodes(system, steps, mesh)
         whole = any(isinstance(problem.params[name], int | np.integer) for name in params)
-        if whole:  # a count may set the order of the problem, so each point is a problem of its own
+        # A count may set the order of the problem, so each of its values is a problem of its own.
+        if whole or (count <= _FEW and len(chosen_devices()) == 1 and not on_accelerator()):
             roots = Roots(
                 np.full(count, np.nan, complex),
                 np.full(count, np.inf),

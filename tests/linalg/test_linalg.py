@@ -12,6 +12,7 @@ from jaxevans.linalg.elimination import by_partial_pivoting, determinant, invers
 from jaxevans.linalg.exponential import expm, expm_times
 from jaxevans.linalg.projector import projector
 from jaxevans.linalg.series import Disk, matrix_series, powers, summed
+from jaxevans.linalg.solving import factored
 
 
 def random(*shape, seed=0):
@@ -88,6 +89,14 @@ def test_partial_pivoting_factors_a_frame_and_its_change():
     log, slope = jax.jit(lambda *pair: jax.jvp(invariants, pair[:1], pair[1:]))(last(frames), last(change))
     np.testing.assert_allclose(np.exp(log), np.linalg.det(frames[:, :18]), rtol=1e-11)
     np.testing.assert_allclose(slope, np.linalg.solve(frames[:, :18], change[:, :18]).trace(0, 1, 2), rtol=1e-10)
+
+
+@pytest.mark.parametrize("pivoting", [False, True])
+def test_factors_solve_with_a_matrix_and_its_transpose(pivoting):
+    a, b = np.eye(9) + (3 if pivoting else 0.1) * random(4, 9, 9), random(4, 9, 2, seed=1)
+    plain, transposed = jax.jit(lambda a, b: [solve(b) for solve in factored(a, pivoting)])(last(a), last(b))
+    np.testing.assert_allclose(a @ first(plain), b, atol=1e-12)
+    np.testing.assert_allclose(a.swapaxes(1, 2) @ first(transposed), b, atol=1e-12)
 
 
 def test_exponential_matches_scipy_at_every_norm():

@@ -56,6 +56,13 @@ def test_a_sweep_makes_meshes_until_every_point_meets_tol():
         je.sweep(well(), -16, {"dept": [1]})
 
 
+@pytest.mark.slow
+def test_a_long_sweep_is_batched_and_agrees_with_the_formula():
+    order = np.linspace(3.8, 4.3, 50)
+    result = je.sweep(well(), -1.01 * order**2, {"depth": order * (order + 1)})
+    assert result.converged.all() and (abs(result.value + order**2) <= result.error).all()
+
+
 WORKER = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
