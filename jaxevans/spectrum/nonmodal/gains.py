@@ -28,6 +28,7 @@ _ROUNDING = 200 * EPS  # the relative change of the operator that a solve amount
 _FEWEST_FOR_A_MATRIX = 64  # values of λ, for which a Schur form pays
 _LANES = 128  # of a call on the Schur form, so that its products run at full speed and its vectors stay in cache
 _CHECKS = 500  # of the points of a grid, at which the rough version is computed too
+_CROWDED = 1e-5  # the greatest residual that counts as rounding, where far waves gain most
 _SHAPE = 1e-4  # of the tolerance: the unresolved energy that an optimal function may have
 
 
@@ -55,6 +56,8 @@ def compared(xp: Any, fine: green.Optimum, rough: green.Optimum, far: AnyArray, 
     # A change δL of the operator changes the gain by its square times ⟨forcing, δL response⟩.
     rounding = _ROUNDING * (1 + values * sizes * fine.shares.overlap)
     singular = (rounding >= 1) | xp.isinf(far)
+    # Such waves make a crowd of singular values, which the iteration parts only so far. No finer mesh would help.
+    rounding = rounding + xp.where((far >= fine.gain) & (fine.residual < _CROWDED), fine.residual + rough.residual, 0)
     return Gains(xp.where(singular, np.inf, values), xp.where(singular, 0, truncation), xp.where(singular, 1, rounding))
 
 

@@ -21,6 +21,7 @@ from jaxevans.spectrum.nonmodal.lanczos import Greatest, greatest
 _PADDING = 16  # the orders of matrices are multiples of this, so that few are compiled
 _BLOCKS = 8  # along the diagonal of a Schur form
 _DEGREE = 5  # of the denominator of the Padé approximant of exp. That of the numerator is one less, for stiff modes.
+_LANCZOS_STEPS = 12  # Once its rough modes have decayed, a flow has only a few large singular values.
 _TERMS = 8  # of the binomial series for a fraction of a step
 
 
@@ -129,24 +130,38 @@ def doubled_flows(resolvent: AnyArray, shift: Scalar, step: Scalar, needed: Scal
     return lax.scan(square, lax.scan(factor, identity, _pade_roots())[0], jnp.arange(levels))[1]
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-def growths(flows: Array, counts: AnyArray, steps: int) -> Greatest:
-    """The norm of the flow over (lanes,) times, which are counted in the least step of the `flows`."""
+def _flow(flows: Array, count: Array, v: Array) -> Array:
+    """What v becomes in a time that is counted in the least step of the `flows`."""
+    whole = jnp.floor(count).astype(int)
 
-    def flow(flows: Array, count: Array, v: Array) -> Array:
-        whole = jnp.floor(count).astype(int)
+    def term(total: Array, j: Array) -> tuple[Array, None]:  # Horner's rule for the fraction of a step
+        return v + (count - whole - j + 1) / j * (flows[0] @ total - total), None
 
-        def term(total: Array, j: Array) -> tuple[Array, None]:  # Horner's rule for the fraction of a step
-            return v + (count - whole - j + 1) / j * (flows[0] @ total - total), None
+    def digit(total: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where((whole >> level[0]) % 2 == 1, level[1] @ total, total), None
 
-        def digit(total: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
-            return jnp.where((whole >> level[0]) % 2 == 1, level[1] @ total, total), None
+    fraction = lax.scan(term, v, jnp.arange(1, _TERMS), reverse=True)[0]
+    return lax.scan(digit, fraction, (jnp.arange(len(flows)), flows))[0]
 
-        fraction = lax.scan(term, v, jnp.arange(1, _TERMS), reverse=True)[0]
-        return lax.scan(digit, fraction, (jnp.arange(len(flows)), flows))[0]
+
+@jax.jit
+def growths(flows: Array, counts: AnyArray) -> Greatest:
+    """The norm of the flow over (lanes,) times, as far as a few steps of Lanczos's iteration find it."""
 
     def one(count: Array) -> Greatest:
-        return greatest(lambda v: (flow(adjoints, count, image := flow(flows, count, v)), image), flows.shape[1], steps)
+        def gram(v: Array) -> tuple[Array, Array]:
+            image = _flow(flows, count, v)
+            return _flow(adjoints, count, image), image
+
+        return greatest(gram, flows.shape[1], _LANCZOS_STEPS)
 
     adjoints = flows.conj().swapaxes(1, 2)
     return jax.vmap(one)(counts)
+
+
+@jax.jit
+def exact_growth(flows: Array, count: Scalar) -> Greatest:
+    """The same for one time, from the whole matrix. At early times, singular values are too close for the iteration."""
+    flow = _flow(flows, jnp.asarray(count), jnp.eye(flows.shape[1], dtype=complex))
+    values, vectors = jnp.linalg.eigh(flow.conj().T @ flow)
+    return Greatest(jnp.sqrt(values[-1]), jnp.zeros(()), vectors[:, -1], flow @ vectors[:, -1])

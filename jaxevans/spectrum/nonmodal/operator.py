@@ -153,7 +153,7 @@ def require_evolution(system: System, t: HostArray, size: float, caller: str) ->
     form, stated = system.form, system.form.stated or system.form
     if form.outgoing_sides:
         raise ProblemError(f"`{caller}` needs a finite energy, which outgoing waves lack. State the end as Decay().")
-    if getattr(form, "leaves_real_axis", False):
+    if form.leaves_real_axis:
         raise ProblemError(
             f"`{caller}` needs an energy on real x, but A is singular inside the interval. Restate the problem in "
             "variables that are regular there."

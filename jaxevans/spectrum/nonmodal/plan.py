@@ -169,8 +169,8 @@ class Plan:
                 plan = plan._extended(side, self.first * _RATIO**beyond / 2)
             elif (blamed[tail].sum() > 1 and not is_far) if len(tail) else is_short:
                 plan = plan._extended(side, 0)
-            if len(tail) and is_short and not whole:
-                tails[side] = min(tails[side] + (6 if is_far else 2), _LONGEST_TAIL)
+            if len(tail) and is_short and not whole:  # The error of a tail falls as the square of its length.
+                tails[side] = min(tails[side] + math.ceil(math.log((blame * share).max(), _RATIO**2)), _LONGEST_TAIL)
         parts = np.ones(len(plan.nodes) - 1)
         first = np.searchsorted(plan.nodes, self.nodes[0])
         parts[first : first + len(self.nodes) - 1] = np.clip(blamed[self.core] ** (1 / _ORDER), 1, 4)
@@ -265,7 +265,9 @@ def first_plan(system: System, energy: Energy, lams: HostArray, tol: float, call
             bounds[:, side], tails[side] = limit, 1
             rates = np.append(rates, np.linalg.eigvals(system.sample_end(side, limit[0], chosen)))
     first = _RATIO / max(abs(rates).max(initial=0), 1 / form.length)
-    slowest = max(abs(rates.real).min(initial=np.inf), 1e-6 / first)
+    slowest = max(
+        abs(rates.real).min(initial=np.inf, where=abs(rates.real) > operator.NEGLIGIBLE / first), 1e-6 / first
+    )
     # The rough version, which lacks two steps, is to damp the slowest mode by far more than rounding shows.
     count = 3 + math.ceil(math.log(max(16 / (first * slowest), 1), _RATIO))
     sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), chosen[:2])

@@ -1,7 +1,9 @@
 """The gain of the resolvent, at given λ or on a grid."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,10 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.meshes import probes
+from jaxevans.planning.scales import spread
 from jaxevans.planning.solutions import Functions
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import known_system, views
+from jaxevans.problem.statement import Energy, known_system, views
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.maps import checked_shape
 from jaxevans.spectrum.nonmodal import gains, green, operator
@@ -23,7 +26,7 @@ from jaxevans.spectrum.nonmodal.gains import Gains
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
 from jaxevans.spectrum.nonmodal.plan import VISIBLE, Plan, first_plan
 from jaxevans.spectrum.values import as_lambda, checked_tol
-from jaxevans.tracing import eagerly, host_callback, is_traced, known
+from jaxevans.tracing import eagerly, host_callback, is_traced, known, untraced
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +54,8 @@ class Resolvent(Printable):
     def forcing(self, x: ArrayLike) -> AnyArray:
         """The optimal forcing at x, as a Y of shape (..., n) and of energy 1.
 
-        Components that λ does not multiply and that the energy does not measure are zero.
+        Components that λ does not multiply and that the energy does not measure are zero. At the default tolerance,
+        it and its response are right to about six digits.
         """
         return self._optimum(x)[..., 0]
 
@@ -141,8 +145,20 @@ def _known(plan: Plan, lam: HostArray, tol: float) -> Resolvent:
     return Resolvent(lam[()], gain, error, functions, absence)
 
 
-def _shift(plan: Plan, lams: HostArray, tol: float) -> tuple[complex | None, int]:
+def _reads_traced_values(system: System, energy: Energy) -> bool:
     with eagerly():
+        return is_traced(operator.energy_at(system, energy, spread(system, 1)[:1]))
+
+
+@contextlib.contextmanager
+def _planning(system: System, energy: Energy) -> Iterator[None]:
+    """Where it can, planning inside a transformation reuses the code that was compiled outside."""
+    with eagerly() if _reads_traced_values(system, energy) else untraced(), np.errstate(all="ignore"):
+        yield
+
+
+def _shift(plan: Plan, lams: HostArray, tol: float) -> tuple[complex | None, int]:
+    with _planning(plan.system, plan.energy):
         return (None, 0) if plan.free else gains.shift_for(plan, lams, tol)[:2]
 
 
@@ -154,7 +170,7 @@ def _commonest(plan: Plan, lams: HostArray) -> int:
 
 def _differentiable(plan: Plan, system: System, lam: Array, lams: HostArray, tol: float) -> tuple[Array, HostArray]:
     """The gains and their errors under `grad`, where `lams` are the values of `lam`."""
-    with eagerly(), np.errstate(all="ignore"):
+    with _planning(plan.system, plan.energy):
         plan, found, optimum = gains.settled(plan, lams, tol)
         found, k = _reported(found, lams, tol), _commonest(plan, lams)
         counts, _, waves = gains.far_waves(plan, tol, plan.far_fields(plan.fine), lams)
@@ -170,7 +186,7 @@ def _differentiable(plan: Plan, system: System, lam: Array, lams: HostArray, tol
 
 def _blind(plan: Plan, system: System, lam: Array, typical: HostArray, tol: float, room: int) -> tuple[Array, Array]:
     """The same under `jit` and `vmap`, on a mesh for the `typical` λ with this much room. NaN where that fails."""
-    with eagerly(), np.errstate(all="ignore"):
+    with _planning(plan.system, plan.energy):
         typical = probes(plan.system, typical)
         plan = gains.settled(plan, typical, tol)[0].with_room(room)
         k, unit = _commonest(plan, typical), tolerance_for(plan.system, tol, typical).unit
@@ -221,14 +237,16 @@ def resolvent(problem: Problem, lam: ArrayLike, *, energy: EnergyLike = None, to
     seen, lam, tol = views(problem), as_lambda(lam), float(checked_tol(tol))
     if seen.guide is None:
         raise ProblemError("State the problem outside jit and vmap, and call problem.with_params(...) inside them.")
-    with eagerly(), np.errstate(all="ignore"):
+    with eagerly():
         values = known(lam)
-        lams = np.array([seen.guide.form.anchor]) if values is None else np.asarray(values).ravel()
-        if not lam.size or not np.isfinite(lams).all():
-            raise ProblemError("`lam` must hold at least one number, and no NaN or infinity.")
-        function = operator.energy_of(problem, seen.guide, energy, "resolvent")
+    lams = np.array([seen.guide.form.anchor]) if values is None else np.asarray(values).ravel()
+    if not lam.size or not np.isfinite(lams).all():
+        raise ProblemError("`lam` must hold at least one number, and no NaN or infinity.")
+    function = operator.energy_of(problem, seen.guide, energy, "resolvent")
+    is_known = not (is_traced((seen.system, lam)) or _reads_traced_values(seen.guide, function))
+    with _planning(seen.guide, function):
         plan = first_plan(seen.guide, function, lams, tol, "resolvent")
-        if not is_traced((seen.system, lam, operator.energy_at(plan.system, function, plan.nodes[:1]))):
+        if is_known:
             return _known(plan, lam, tol)
     if seen.values is None or values is None:
         room = 4 if values is None or plan.system.form.guessed else 2

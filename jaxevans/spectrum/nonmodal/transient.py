@@ -19,7 +19,7 @@ from jaxevans.problem.statement import known_system
 from jaxevans.problem.system import in_rows
 from jaxevans.spectrum.growth import Growth, growth_rule
 from jaxevans.spectrum.nonmodal import green, matrix, operator
-from jaxevans.spectrum.nonmodal.gains import MOST_MESHES, escalated, joined
+from jaxevans.spectrum.nonmodal.gains import MOST_MESHES, joined
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
 from jaxevans.spectrum.nonmodal.plan import VISIBLE, Plan, first_plan
 from jaxevans.spectrum.nonmodal.resolvent import peak_phase, visible_part
@@ -27,7 +27,6 @@ from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly, is_traced
 
 _LANES = 16  # times that are computed together, and that sample each bracket of the peak
-_STEPS = (12, 32, 128)  # of Lanczos's iteration. Except at first, the flow has few large singular values.
 _FEWEST_STEPS = 64, 4096  # in time, up to the least and the greatest time
 _STIFF = 1e4  # times the greatest rate that matters. With far fields at such a λ, solutions all but vanish at a cut.
 
@@ -97,15 +96,14 @@ class _Flow:
         needed = int(latest / step).bit_length()
         self._flows = matrix.doubled_flows(self.resolvent, shift, step, needed, -(-needed // 4) * 4)
 
-    def __call__(self, times: HostArray, tol: float) -> _Growths:
-        def compute(lanes: HostArray, steps: int) -> _Growths:
-            rows = in_rows(times[lanes] / self._step, _LANES)
-            found = joined([matrix.growths(self._flows, row, steps) for row in rows])
-            return _Growths(
-                *(part[: len(lanes)] for part in (found.value**2, 2 * found.residual, found.vector, found.image))
-            )
-
-        return escalated(compute, lambda found: found.residuals, len(times), tol, _STEPS)
+    def __call__(self, times: HostArray, tol: float, least: HostArray | float = 0.0) -> _Growths:
+        """A gain that seems to be below `least` is left as rough as it comes."""
+        counts = times / self._step
+        found = joined([matrix.growths(self._flows, row) for row in in_rows(counts, _LANES)])
+        values, residuals, initials, finals = (np.array(part[: len(times)]) for part in found)
+        for i in np.flatnonzero((residuals > tol / 8) & (values**2 >= least)):
+            values[i], residuals[i], initials[i], finals[i] = matrix.exact_growth(self._flows, counts[i])
+        return _Growths(values**2, 2 * residuals, initials, finals)
 
     def _padded(self, coordinates: HostArray) -> HostArray:
         size = self.states.basis.shape[-1]
@@ -177,7 +175,7 @@ class _Evolution:
         # Few times may miss the peak altogether, so the first bracket is their whole range.
         for turn in range(int(math.log(1 / self._tol, _LANES / 2) / 2) + 1 if low < high else 0):
             more = np.linspace(low, high, _LANES)
-            found = np.maximum(self.fine(more, self._tol).gains, self.far(more))
+            found = np.maximum(far := self.far(more), self.fine(more, self._tol, far).gains)
             times, first = np.unique(np.r_[times, more], return_index=True) if turn == 0 else (more, np.arange(_LANES))
             gains = (np.r_[gains, found] if turn == 0 else found)[first]
             best = times[i := int(np.argmax(gains))]
