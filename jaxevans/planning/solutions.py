@@ -178,7 +178,7 @@ class Functions(NamedTuple):
             raise ProblemError("The function is defined only on the problem's interval; some x lie outside it.")
         if is_traced(self.mode):  # The restorers choose between NumPy and JAX by x.
             flat = flat + 0 * self.mode.series.ravel()[0].real
-        solution: Solution = self.adjoint if adjoint and self.adjoint else self.mode
+        solution: Solution = (self.adjoint if adjoint and self.adjoint else self.mode).__call__
         for restorer in self.restorers[::-1]:
             solution = functools.partial(restorer, solution, adjoint)
         values = solution(flat)[:, : self.shown]

@@ -117,7 +117,7 @@ def _residuals(equations: Equations, y: Values) -> Values:
     return Values(jnp.concatenate([ends[None], y.nodes[1:] - start - rise]), slopes - lengths * (a @ y.stages))
 
 
-def _block(rule: Stages, h: Array, a: Array, transfer: Array) -> Array:
+def _block(rule: Stages, h: AnyArray, a: AnyArray, transfer: AnyArray) -> Array:
     """The matrix of `_residuals` on one step, from its first node and its stages to its stages and its last node."""
     s, n = a.shape[:2]
     slopes = jnp.concatenate([rule.slopes, -(rule.weights @ rule.slopes)[None]])
@@ -139,7 +139,7 @@ def factored(equations: Equations) -> Factors:
     rule, h, a, transfers, left, right = equations
     n = a.shape[-1]
 
-    def step(rows: Array, samples: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def step(rows: Array, samples: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[Array, Array]:
         block = _block(rule, *samples)
         size = block.shape[1]
         block = jnp.concatenate([jnp.pad(rows, ((0, 0), (0, size - n))), block])
@@ -180,17 +180,17 @@ def _swept(factors: Factors, residuals: Values) -> Values:
     return Values(jnp.concatenate([unknowns[:, 0], last[None]]), unknowns[:, 1:])
 
 
-def _right_side(rule: Stages, h: AnyArray, source: Array) -> Values:
+def _right_side(rule: Stages, h: AnyArray, source: AnyArray) -> Values:
     lengths = (h[:, None] * (rule.weights > 0)[None])[..., None, None]
-    return Values(jnp.zeros((len(h) + 1, *source.shape[2:]), complex), lengths * source.astype(complex))
+    return Values(jnp.zeros((len(h) + 1, *source.shape[2:]), complex), lengths * jnp.asarray(source, complex))
 
 
-def response(rule: Stages, h: AnyArray, factors: Factors, source: Array) -> Array:
+def response(rule: Stages, h: AnyArray, factors: Factors, source: AnyArray) -> Array:
     """The solutions at the stages, for (steps, stages, n, m) samples of f, as a function of those alone."""
     return _swept(factors, _right_side(rule, h, source)).stages
 
 
-def solved(equations: Equations, source: Array) -> Values:
+def solved(equations: Equations, source: AnyArray) -> Values:
     """The solutions as functions of the equations too. Derivatives of every order reuse one set of factors."""
     (steps, _, n, m), factors = source.shape, factored(lax.stop_gradient(equations))
 

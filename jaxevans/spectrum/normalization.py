@@ -38,7 +38,7 @@ def _summit(functions: Functions, peak: Peak) -> tuple[AnyArray, AnyArray]:
     terms = _TO_POWERS @ values
 
     def at(u: AnyArray, order: int = 0) -> AnyArray:
-        return sum(math.perm(j, order) * terms[j] * u ** (j - order) for j in range(order, len(terms)))
+        return sum((math.perm(j, order) * terms[j] * u ** (j - order) for j in range(order, len(terms))), 0 * u)
 
     u: AnyArray = np.zeros(())
     for _ in range(_NEWTON_STEPS):
@@ -54,7 +54,7 @@ def peak_value(functions: Functions, peak: Peak) -> AnyArray:
 
 def find_peak(functions: Functions, component: int, column: int, t: HostArray, kinks: list[float]) -> Peak:
     """From the increasing points t of a mesh that resolves the mode. It is smooth except at the `kinks`."""
-    heights = abs(_values(functions, component, column, t))
+    heights = np.abs(_values(functions, component, column, t))
     before, after = np.r_[0, heights[:-1]], np.r_[heights[1:], 0]
     # Between two points of the mesh, a mode rises by far less than a tenth.
     highest = heights * (1 + _TIED) >= np.maximum(np.maximum(before, after), 0.9 * heights.max())
@@ -64,9 +64,9 @@ def find_peak(functions: Functions, component: int, column: int, t: HostArray, k
         if 0 < min(before[i], after[i]) < heights[i] * (1 - _TIED) and t[i] not in kinks:
             peak = peak._replace(spacing=_SPACING * max(np.diff(t[i - 1 : i + 2])))
             for _ in range(_NEWTON_STEPS):
-                peak = peak._replace(place=np.clip(peak.place + _summit(functions, peak)[0], t[i - 1], t[i + 1]))
+                peak = peak._replace(place=float(np.clip(peak.place + _summit(functions, peak)[0], *t[[i - 1, i + 1]])))
             smooth = all(abs(peak.place - kink) > 2 * peak.spacing for kink in kinks)
-            peak = peak if smooth and abs(_summit(functions, peak)[0]) < peak.spacing else fixed
+            peak = peak if smooth and np.abs(_summit(functions, peak)[0]) < peak.spacing else fixed
         peaks.append(peak)
     heights = np.array([abs(peak_value(functions, peak)) for peak in peaks])
     return peaks[np.argmax(heights * (1 + _TIED) >= np.nanmax(heights))]

@@ -64,7 +64,7 @@ class FarField(NamedTuple):
 
         def gains(k: HostArray) -> HostArray:
             resolvents = self._on_states(np.array(shift), k)
-            absent = ~resolvents.any(axis=-1)[..., None] * np.eye(resolvents.shape[-1])
+            absent = (resolvents == 0).all(axis=-1, keepdims=True) * np.eye(resolvents.shape[-1])
             generators = shift * np.eye(resolvents.shape[-1]) - np.linalg.inv(resolvents + absent)
             flows = expm(times[:, None, None, None] * generators * (1 - absent)) - absent
             return np.linalg.norm(np.nan_to_num(flows, nan=1e150, posinf=1e150), 2, axis=(-2, -1)) ** 2

@@ -80,12 +80,12 @@ def _states(samples: Samples, factors: forced.Factors, directions: AnyArray) -> 
 def lifts(samples: Samples, directions: AnyArray) -> Array:
     """(steps, stages, n, m): from what `measured` gives at a point, to the forcing in these directions that has it."""
     c = samples.c @ directions
-    sizes = abs(c).max(axis=2, keepdims=True)
+    sizes = jnp.abs(c).max(axis=2, keepdims=True)
     c = c / (sizes := jnp.where(sizes > 0, sizes, np.inf))
     gram = c.conj().swapaxes(2, 3) @ c + jnp.eye(c.shape[-1])[None, None] * jnp.isinf(sizes)
     inverses = jnp.moveaxis(inverse(jnp.moveaxis(gram.reshape(-1, *gram.shape[2:]), 0, 2))[0], 2, 0).reshape(gram.shape)
     roots = jnp.where(samples.roots > 0, samples.roots, np.inf)
-    return (directions[None, None] / sizes) @ inverses @ c.conj().swapaxes(2, 3) / roots
+    return jnp.divide(directions[None, None], sizes) @ inverses @ c.conj().swapaxes(2, 3) / roots
 
 
 class Shares(NamedTuple):
@@ -126,7 +126,7 @@ def _greatest(samples: Samples, factors: forced.Factors, lift: Array, steps: int
     def forcing(g: Array) -> Array:
         return lift[0] @ g[:, None] if lift.ndim == 5 else lift @ g.reshape(*lift.shape[:2], -1, 1)
 
-    def measured(g: Array) -> tuple[Array, Array]:
+    def measured(g: Array) -> tuple[AnyArray, Array]:
         response = _response(samples, factors, forcing(g))
         return samples.measured(response), response[..., 0]
 

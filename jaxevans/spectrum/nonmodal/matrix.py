@@ -62,7 +62,8 @@ class Triangle(NamedTuple):
         couplings = [_as_real(row[:, (i + 1) * size :]) for i, row in enumerate(rows)]
         # Where a block is too nearly defective, NaN sends every λ to the frames.
         inverses = np.where(np.linalg.cond(vectors).max() < EPS**-0.5 * 100, np.linalg.pinv(vectors), np.nan)
-        return cls(values, *(np.array([_as_real(a) for a in each]) for each in (vectors, inverses)), couplings)
+        vectors, inverses = (np.array([_as_real(a) for a in each]) for each in (vectors, inverses))
+        return cls(values, vectors, inverses, couplings)
 
     def solve(self, factor: Array, b: Array) -> Array:
         """Of (1 + factor · triangle) x = b."""
@@ -121,7 +122,7 @@ def doubled_flows(resolvent: AnyArray, shift: Scalar, step: Scalar, needed: Scal
     identity = jnp.eye(len(resolvent), dtype=complex)
     scaled = step * (shift * resolvent - identity)  # step · L T
 
-    def factor(flow: Array, roots: tuple[Array, Array]) -> tuple[Array, None]:
+    def factor(flow: Array, roots: tuple[HostArray, HostArray]) -> tuple[Array, None]:
         return jnp.linalg.solve(resolvent - roots[1] * scaled, (resolvent - roots[0] * scaled) @ flow), None
 
     def square(flow: Array, level: Array) -> tuple[Array, Array]:
@@ -156,7 +157,7 @@ def growths(flows: Array, counts: AnyArray) -> Greatest:
         return greatest(gram, flows.shape[1], _LANCZOS_STEPS)
 
     adjoints = flows.conj().swapaxes(1, 2)
-    return jax.vmap(one)(counts)
+    return jax.vmap(one)(jnp.asarray(counts))
 
 
 @jax.jit

@@ -83,19 +83,21 @@ def energy_of(problem: Problem, system: System, given: EnergyLike, caller: str) 
 
 
 @kernel()
-def _linearized(system: System, t: Array, bounds: Array, lam: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _linearized(
+    system: System, t: AnyArray, bounds: AnyArray, lam: Scalar
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """A at the points t and the `end_matrices`, and then their derivatives in λ."""
 
     def functions(lam: Array) -> tuple[Array, ...]:
-        return jax.vmap(system.matrix, (0, None))(t, lam), *forced.end_matrices(system, bounds, lam)
+        return jax.vmap(system.matrix, (0, None))(jnp.asarray(t), lam), *forced.end_matrices(system, bounds, lam)
 
-    return jax.jvp(functions, (lam,), (jnp.ones_like(lam),))
+    return jax.jvp(functions, (jnp.asarray(lam),), (jnp.ones((), complex),))
 
 
 @kernel()
-def _variables(system: System, t: Array) -> tuple[Array, Array]:
+def _variables(system: System, t: AnyArray) -> tuple[Array, Array]:
     """The user's x, and the (points, n) factors that take their C to ours."""
-    x, speed, logs = jax.vmap(functools.partial(forced.user_variables, system))(t)
+    x, speed, logs = jax.vmap(functools.partial(forced.user_variables, system))(jnp.asarray(t))
     return x, jnp.sqrt(abs(speed))[:, None] * jnp.exp(logs)
 
 
@@ -132,9 +134,8 @@ def sampled(system: System, energy: Energy, elements: Elements, sizes: HostArray
         for side in (LEFT, RIGHT)
     )
     transfers = forced.on_steps(form, starts, transfers * (sizes / sizes[:, None])[None])
-    return Samples(
-        rule, h, *_balanced(sizes, a0, a1, energy_at(system, energy, t)), transfers, (left, right), (first, second)
-    )
+    a0, a1, c = _balanced(sizes, a0, a1, energy_at(system, energy, t))
+    return Samples(rule, h, a0, a1, c, transfers, (left, right), (first, second))
 
 
 def known_samples(system: System, energy: Energy, elements: Elements, sizes: HostArray) -> Samples:
