@@ -54,7 +54,7 @@ def _built_in(name: str, settings: dict[str, Any]) -> Model:
     problem, module = make(**own), sys.modules[make.__module__]
     if others := {key: value for key, value in settings.items() if key not in own}:
         problem = problem.with_params(**_fitted(others, problem.params))
-    return Model(problem, module.GUESS, problem.growth or getattr(module, "GROWTH", "real"))
+    return Model(problem, module.GUESS, problem.growth or "real")
 
 
 def _source(data: bytes, path: str) -> str:

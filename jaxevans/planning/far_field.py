@@ -1,4 +1,4 @@
-"""The modes of the far field on the host: their two groups, how those turn with λ, and which of them decay."""
+"""The modes of the far field on the host: their two groups, and which of them decay."""
 
 from typing import Any, NamedTuple
 
@@ -37,25 +37,6 @@ class Split(NamedTuple):
     rates: np.ndarray  # (m, n). NaN where no gap separates the groups.
     basis: np.ndarray
     dual: np.ndarray  # the inverse of `basis`
-    triangles: dict[int, np.ndarray]  # diag(T₁, T₂) for the matrices where it is not diagonal
-
-    def turned(self, changes: np.ndarray, rows: bool) -> tuple[np.ndarray, np.ndarray]:
-        """For (d, m, n, n) changes of the matrices, the change of the first group's basis, or of its `rows`.
-
-        They follow Kato's transport. The second result is the change in the sum of that group's rates.
-        """
-        k, b = self.k, self.dual @ changes @ self.basis
-        differences = self.rates[:, :k, None] - self.rates[:, None, k:]
-        x = b[..., :k, k:] / differences if rows else b[..., k:, :k] / differences.swapaxes(1, 2)
-        for index, t in self.triangles.items():
-            from scipy.linalg.lapack import ztrsyl
-
-            for d, own in enumerate(b[:, index]):
-                if rows:
-                    x[d, index] = ztrsyl(t[:k, :k], t[k:, k:], own[:k, k:], isgn=-1)[0]
-                else:
-                    x[d, index] = -ztrsyl(t[k:, k:], t[:k, :k], own[k:, :k], isgn=-1)[0]
-        return x @ self.dual[:, k:] if rows else self.basis[:, :, k:] @ x, b[..., :k, :k].trace(axis1=-2, axis2=-1)
 
 
 def split(a: np.ndarray, k: int) -> Split:
@@ -63,21 +44,21 @@ def split(a: np.ndarray, k: int) -> Split:
     finite = np.isfinite(a).all(axis=(1, 2))
     if k in (0, n):
         eye = np.tile(np.eye(n, dtype=complex), (m, 1, 1))
-        return Split(k, np.diagonal(a, axis1=1, axis2=2), eye, eye, {})
+        return Split(k, np.diagonal(a, axis1=1, axis2=2), eye, eye)
     rates, basis = dense.eig(np.where(finite[:, None, None], a, 0))
     order, lanes = np.argsort(-rates.real, axis=1), np.arange(m)[:, None]
     rates, basis = rates[lanes, order], basis[lanes, :, order].swapaxes(1, 2)
     apart = finite & (gap(rates, k) > _NO_GAP * abs(rates).max(axis=1))
     singular = ~apart | (np.linalg.slogdet(basis)[0] == 0)
     dual = np.linalg.inv(np.where(singular[:, None, None], np.eye(n), basis))
-    result = Split(k, np.where(apart[:, None], rates, np.nan), basis, dual, {})
+    result = Split(k, np.where(apart[:, None], rates, np.nan), basis, dual)
     if n > 2:
         for index in np.flatnonzero(apart & (singular | ~(abs(dual).max(axis=(1, 2)) < _WORST_CONDITION))).tolist():
-            basis[index], dual[index], result.triangles[index] = _by_schur(a[index], k)
+            basis[index], dual[index] = _by_schur(a[index], k)
     return result
 
 
-def _by_schur(a: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_schur(a: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     from scipy.linalg.lapack import zgees, ztrsen, ztrsyl
 
     t, _, rates, q, *_ = zgees(lambda _: False, a)
@@ -86,7 +67,7 @@ def _by_schur(a: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     basis, dual = q.copy(), q.conj().T
     basis[:, k:] += q[:, :k] @ x
     dual[:k] -= x @ dual[k:]
-    return basis, dual, t
+    return basis, dual
 
 
 def _far(system: System) -> list[tuple[float, bool]]:

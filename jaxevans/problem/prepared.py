@@ -8,9 +8,6 @@ import jax
 
 from jaxevans.arrays import Array, Params, PyTree
 
-# The keys under which a `prepare` that returns a plain dict may give `rough` and `altered`.
-ROUGH, ALTERED = "<rough>", "<altered>"
-
 
 @functools.partial(
     jax.tree_util.register_dataclass, data_fields=["entries", "rough", "closure"], meta_fields=["altered"]
@@ -36,9 +33,7 @@ class Prepared(Mapping[str, PyTree]):
 
     @classmethod
     def of(cls, p: Params) -> "Prepared":
-        if isinstance(p, Prepared):
-            return p
-        return cls({name: value for name, value in p.items() if name != ROUGH}, dict(p.get(ROUGH, {})), ALTERED in p)
+        return p if isinstance(p, Prepared) else cls(dict(p))
 
     def __getitem__(self, name: str) -> PyTree:
         return self.entries[name]

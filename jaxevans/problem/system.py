@@ -14,8 +14,6 @@ from jax import Array
 
 from jaxevans.devices import batch_size
 from jaxevans.problem.conditions import Decay, Interface, Outgoing, Wall
-from jaxevans.problem.prepared import ALTERED as ALTERED
-from jaxevans.problem.prepared import ROUGH as ROUGH
 from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.program import Program, Traced
 from jaxevans.problem.program import as_matrix as as_matrix

@@ -66,13 +66,10 @@ def test_rows_may_depend_on_lambda_and_parameters():
     np.testing.assert_array_equal(problem._system.sample_end(1, 0.0, 1j), [[0, 0, 1, 0], [2, 1, 0, 3j]])
 
 
-def test_restating_gives_an_equal_form():
-    def forms(value):
-        faces = [je.Interface(0.5, np.eye(2) * 2)]
-        yield je.periodic(mathieu, (0, 1), {"q": value}, phase=value, interfaces=faces)._form
-        yield je.coupled(mathieu, (0, 1), np.eye(2), [[0, 1], [1, 0]], {"q": value})._form
-
-    assert set(forms(1)) == set(forms(2.5))
+def test_other_parameters_give_an_equal_form():
+    cell = je.periodic(mathieu, (0, 1), {"q": 1}, phase=1, interfaces=[je.Interface(0.5, np.eye(2) * 2)])
+    tied = je.coupled(mathieu, (0, 1), np.eye(2), [[0, 1], [1, 0]], {"q": 1})
+    assert {cell._form, tied._form} == {cell.with_params(q=2.5, phase=2.5)._form, tied.with_params(q=2.5)._form}
 
 
 def test_literal_zeros_are_kept():

@@ -85,6 +85,8 @@ class Vocabulary:
         self.names = [self._unknown(unknown) for unknown in listed(unknowns)]
         if not self.names or len(set(self.names)) < len(self.names):
             raise ProblemError(f"`unknowns` must list each unknown function once, as in [u({self.x})].")
+        if len(self.scalars) == len(self.names):
+            raise ProblemError(f"Some unknown must be a function of {self.x}, such as Function('u')({self.x}).")
         self.unknowns = {sp.Function(name)(X): (j, 0) for j, name in enumerate(self.names)}
         self.ends = self.point(domain[1], "the left end"), self.point(domain[2], "the right end")
         a, b = self.interval = self.place(self.ends[0]), self.place(self.ends[1])
