@@ -98,6 +98,7 @@ def test_a_symmetry_of_a_reaction_that_breaks():
     assert abs(slopes[0] + 1 / (4 * np.cosh(1))) < 1e-9 and np.isnan(slopes[1])
 
 
+@pytest.mark.slow
 def test_a_parameter_that_breaks_translation():
     line = (x, -sp.oo, sp.oo)
     equation = u.diff(t) - u.diff(x, 2) + u - 2 * u**3 - nu * sp.sech(x - 1)

@@ -28,6 +28,7 @@ def both(source, *states, **options):
     yield je.from_pde(u.diff(t) - u.diff(x, 2) - source(u, a), [u], *states, {a: 0.25}, **options)
 
 
+@slow
 def test_a_table_as_the_guess_and_a_rough_state():
     for front in both(lambda u, a: u * (4 * a - u) * (u - 0.3), 0.98, 0, guess=(X, 1 / (1 + np.exp(X)))):
         wave = je.wave_profile(front.with_params(a=0.5))

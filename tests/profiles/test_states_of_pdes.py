@@ -116,6 +116,7 @@ def test_a_pinned_front_and_a_transverse_wavenumber():
     assert abs(je.refine(front, 7.5).value - (3.5**2 - 4 - 0.25)) < 1e-10
 
 
+@slow
 def test_a_frequency_is_computed():
     equation = u.diff(t) - (1 + I) * u.diff(x, 2) - mu * u - (-2 + 4 * I) * Abs(u) ** 2 * u
     pulse = je.from_pde(equation, [u], params={mu: 2}, guess=1.1 * sp.sech(x) ** (1 + 0.8 * I), frequency=1.7)
