@@ -19,6 +19,7 @@ from jaxevans.shooting.long_steps import block_size, expansion, propagators, ste
 from jaxevans.shooting.plan import Plan
 
 _NOISE = 2e-12  # between two propagators of the longest step, by rounding alone
+_FAR_OFF = 1e-5  # an error that one halving is unlikely to cure
 _EXPANDED = 24  # steps in one call, which is all that most meshes have
 
 # From the left ends of steps, their lengths, and whether to use the lower order, to (steps, n, n, m) arrays.
@@ -112,7 +113,9 @@ def adapted(
             tiny = h < 1e-15 * (nodes[-1] - nodes[0]) + 1e-14 * abs(start)
             if (hopeless := tiny & ~(errors < 1e-9).all(axis=1)).any():
                 raise singular_near(start[hopeless][0])
-            parts, kept = np.where(close | tiny, 0, 2), close | tiny
+            # A step that is far off lies beside a singularity, and would only be halved again and again.
+            far_off = ~(errors <= _FAR_OFF * abs(fine).max(axis=(1, 2))).all(axis=1)
+            parts, kept = np.where(close | tiny, 0, np.where(far_off, 4, 2)), close | tiny
             done.append((start[kept], *(part[kept] for part in both)))
             spare -= int(kept.sum())
         if not parts.sum() <= spare:

@@ -33,6 +33,7 @@ from jaxevans.shooting.sweep import shoot
 _CAREFUL = 5e-13  # below this level, the rounding of a series may be what is left of the error, so disks are kept small
 _FEWEST_FOR_A_DISK = 24  # values of λ. For fewer, where one disk has failed, each step is solved at each λ.
 _NARROW = 4  # the lanes of a call for only a few λ
+_GROUP = 16  # neighbouring λ that share a mesh where no disk serves them
 RIM = np.exp(2j * np.pi * (np.arange(3) + 0.4) / 3)  # where the rates on a disk are measured
 
 
@@ -197,7 +198,7 @@ class LongSteps(Discretized):
         return plan
 
     def _direct_lanes(self, count: int) -> int:
-        return 1 if count < 3 or self._plan.stiff else _NARROW
+        return 1 if count < 3 or self.system.form.n > SMALL else _NARROW if count <= 2 * _NARROW else _GROUP
 
     def _version(self, plan: Plan, rough: bool, shorter: bool) -> Plan:
         plan = plan.replace(lower=np.bool_(rough))
@@ -237,7 +238,7 @@ class LongSteps(Discretized):
         groups = list(self._cover(lam)) if by_series else [(None, np.flatnonzero(np.isfinite(lam)))]
         single = np.concatenate([np.zeros(0, int), *(index for patch, index in groups if patch is None)])
         groups = [group for group in groups if group[0] is not None]
-        groups += [(None, single[i : i + 2 * _NARROW]) for i in range(0, len(single), 2 * _NARROW)]
+        groups += [(None, single[i : i + _GROUP]) for i in range(0, len(single), _GROUP)]
         while groups:
             patch, index = groups.pop()
             try:

@@ -29,9 +29,6 @@ class Tolerance(NamedTuple):
         """What rounding is relative to."""
         return self._at_least(self.unit / _SLACK, lam)
 
-    def grain(self, lam: Any) -> Any:
-        return self.rounding_scale(lam)
-
     def scale(self, lam: Any) -> Any:
         """What `tol` is relative to. It never exceeds max(1, |λ|), which is the bound that users are promised."""
         return self._at_least((jnp if isinstance(self.unit, Tracer) else np).minimum(1.0, _SLACK * self.unit), lam)
