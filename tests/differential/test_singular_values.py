@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import jaxevans as je
 
-POINTS = 70
+POINTS = 100  # The reference for G converges only as the sixth power of this.
 
 
 def coefficients(xp, x, p):
