@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.far_field import gap, settles, sorted_rates
 from jaxevans.planning.scales import least_sizes
 from jaxevans.problem import LEFT, RIGHT, SIDES, System
@@ -27,7 +28,7 @@ def drawn_in(xp: Any, form: Form, a: Any, b: Any) -> Any:
 
 def scan_density(form: Form) -> tuple[int, int]:
     """How often in an octave of distance the rates of A are found, and how many samples of A there are for each."""
-    return (_RATES_PER_OCTAVE, _SAMPLES_PER_RATE) if form.n <= 16 else (_RATES_PER_OCTAVE // 3, 1)
+    return (_RATES_PER_OCTAVE, _SAMPLES_PER_RATE) if form.n <= SMALL else (_RATES_PER_OCTAVE // 3, 1)
 
 
 def _last(where: np.ndarray) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.series import circle, taylor
 from jaxevans.linalg.transport import gauge
 from jaxevans.planning.far_field import far_points, split
@@ -108,7 +109,7 @@ def _conjugate_slopes(system: System, name: str, lam: np.ndarray, radius: float)
     slowly gives such a term too, but gives the terms of middle order as much.
     """
     points = lam[:, None] + radius * circle(8)
-    x = spread(system, 12 if system.form.n <= 16 else 2) if name == MATRIX else np.zeros(1)
+    x = spread(system, 12 if system.form.n <= SMALL else 2) if name == MATRIX else np.zeros(1)
     values = system.sample_entries(x, points[..., None], name).reshape(*points.shape, -1)
     terms = np.abs(taylor(values.swapaxes(1, 2))[0]).swapaxes(1, 2)
     clear = terms[:, -1] > 1e-6 * terms[:, 1] + 1e-12 * terms[:, 0] + 10 * terms[:, 3:6].max(axis=1)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.cutoffs import cut_interval, drawn_in
 from jaxevans.planning.far_field import far_points, far_rates, gap, sorted_rates
 from jaxevans.planning.features import SCAN_POINTS, divided, resolving, singular_near
@@ -29,7 +30,7 @@ def probes(system: System, lams: np.ndarray, tails: bool = True) -> np.ndarray:
         chosen += list(some[np.argmin(gaps, axis=1)])
     chosen = list(dict.fromkeys(chosen))
     distance = abs(lams[:, None] - chosen).min(axis=1)
-    while len(chosen) < (_PROBES if form.n <= 16 else 2) and distance.max() > 0:
+    while len(chosen) < (_PROBES if form.n <= SMALL else 2) and distance.max() > 0:
         chosen.append(lams[np.argmax(distance)])
         distance = np.minimum(distance, abs(lams - chosen[-1]))
     return np.array(chosen)

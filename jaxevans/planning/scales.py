@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.problem import LEFT, RIGHT, System, Wall
 from jaxevans.problem.system import MATRIX
 
@@ -42,7 +43,7 @@ def lambda_unit(system: System, near: np.ndarray) -> float:
         return system.memo["unit"]
     form, function = system.form, system.functions[MATRIX]
     x, typical = (
-        spread(system, 7 if form.n <= 16 else 2),
+        spread(system, 7 if form.n <= SMALL else 2),
         float(np.nanmax(abs(near), initial=0, where=np.isfinite(near))),
     )
     with np.errstate(all="ignore"):

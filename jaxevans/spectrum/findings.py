@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.far_field import far_points, growing_modes, is_resonance, require_outgoing_waves, sorted_rates
 from jaxevans.problem import System
@@ -52,7 +53,7 @@ def _crossed_ends(system: System, lam: complex) -> tuple[int, ...]:
         rates = sorted_rates(system.sample_end(side, far_points(system)[side], lam))
         return rates[:, : form.k].sum(axis=1, keepdims=True) - rates[:, form.k :].sum(axis=1, keepdims=True)
 
-    nodes, precision = np.linspace(form.anchor, lam, 2 + 3 * (form.n <= 16)), 1e-6 * abs(lam - form.anchor)
+    nodes, precision = np.linspace(form.anchor, lam, 2 + 3 * (form.n <= SMALL)), 1e-6 * abs(lam - form.anchor)
     return tuple(
         side
         for side in (form.open_sides if 0 < form.k < form.n and precision else ())
@@ -98,7 +99,7 @@ class RegionSearch:
             return
         t = (np.arange(_LATTICE) + 0.43) / _LATTICE
         lam = np.append(boundary, self.region.chart(t + 1j * t[:, None])[0])
-        counts = growing_modes(system, far_points(system), lam[:: 1 + form.n // 16])
+        counts = growing_modes(system, far_points(system), lam[:: 1 + form.n // SMALL])
         self._essential = bool((counts != form.k).any()) or self._sheets[0].meets_a_cut()
         if len(counts) == 2:
             for k in set(counts[0][counts[0] == counts[1]].tolist()) - {-1, 0, form.k, form.n}:
