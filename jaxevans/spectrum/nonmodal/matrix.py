@@ -53,7 +53,7 @@ class Triangle(NamedTuple):
     eigenvalues: AnyArray  # (blocks, size)
     vectors: AnyArray  # for each block, like the next two, and from `_as_real`
     inverses: AnyArray
-    couplings: list[AnyArray]  # the rows to the right of each block
+    couplings: list[HostArray]  # the rows to the right of each block
 
     @classmethod
     def of(cls, triangle: HostArray) -> "Triangle":
