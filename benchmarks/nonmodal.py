@@ -22,17 +22,20 @@ def collocation_matrices(reynolds, points):
     c = np.r_[2, np.ones(points - 1), 2] * (-1.0) ** np.arange(points + 1)
     d = np.outer(c, 1 / c) / (y[:, None] - y + np.eye(points + 1))
     d -= np.diag(d.sum(axis=1))
-    orders, inside = np.arange(points + 1), slice(1, -1)
-    moments = np.where(orders % 2, 0, 2 / (1 - orders**2 + orders % 2))
-    roots = np.linalg.solve(np.polynomial.chebyshev.chebvander(y, points).T, moments)[inside, None] ** 0.5
-    # With v = (1 - y²) q and q zero at the walls, v is clamped.
-    d2, flow, one = d @ d, np.diag(1 - y**2), np.eye(points - 1)
-    fourth = (flow @ d2 @ d2 - 8 * y[:, None] * (d2 @ d) - 12 * d2)[inside, inside] / (1 - y[inside] ** 2)
-    second, flow = d2[inside, inside], flow[inside, inside]
-    laplacian = second - one
-    normal = np.linalg.solve(laplacian, -1j * flow @ laplacian - 2j * one + (fourth - 2 * second + one) / reynolds)
-    scale = np.linalg.qr(np.vstack([roots * one, roots * d[inside, inside]]), "r")
-    return scale @ normal @ np.linalg.inv(scale), roots * (laplacian / reynolds - 1j * flow) / roots.T
+    inside, (t, weights) = slice(1, -1), np.polynomial.legendre.leggauss(points + 4)
+    # The energy is integrated exactly, from values at the inner points.
+    vander, roots, t = np.polynomial.chebyshev.chebvander, weights[:, None] ** 0.5, t[:, None]
+    values = roots * vander(t[:, 0], points) @ np.linalg.inv(vander(y, points))
+    # With v = (1 - y²) q and q zero at the walls, v is clamped. The unknown is q.
+    d2, one, u, y = d @ d, np.eye(points + 1), 1 - y[:, None] ** 2, y[:, None]
+    second, fourth = u * d2 - 4 * y * d - 2 * one, u * (d2 @ d2) - 8 * y * (d2 @ d) - 12 * d2
+    laplacian = second - u * one
+    right = -1j * u * laplacian - 2j * u * one + (fourth - 2 * second + u * one) / reynolds
+    normal = np.linalg.solve(laplacian[inside, inside], right[inside, inside])
+    squire = ((d2 - one) / reynolds - 1j * u * one)[inside, inside]
+    velocities = np.vstack([(1 - t**2) * values, (1 - t**2) * (values @ d) - 2 * t * values])
+    scales = (np.linalg.qr(part[:, inside], "r") for part in (velocities, values))
+    return [scale @ operator @ np.linalg.inv(scale) for scale, operator in zip(scales, (normal, squire))]
 
 
 def schur_map(operator, lams, tol=1e-3):
