@@ -12,7 +12,6 @@ from jaxevans.problem import Decay, Problem, Wall
 from jaxevans.problem.statement import as_interval
 from jaxevans.tracing import eagerly
 
-GROWTH = "imag"
 GUESS = 0.36 + 0.01j
 
 

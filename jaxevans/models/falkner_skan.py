@@ -12,7 +12,6 @@ from jaxevans.models.blasius import FREE_STREAM, NO_SLIP, orr_sommerfeld
 from jaxevans.problem import Problem
 from jaxevans.tracing import eagerly
 
-GROWTH = "imag"
 GUESS = 0.36 + 0.01j
 
 _OUTSIDE = 30.0  # an η beyond the layer for every β, where η - f is the displacement thickness
