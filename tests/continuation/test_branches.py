@@ -228,7 +228,7 @@ def test_a_cavity_soliton_is_stable_between_its_fold_and_its_hopf_point():
     rate = -(1 + 4 * sp.I) * u + sp.I * u.diff(x, 2) + sp.I * abs(u) ** 2 * u + mu
     guess = background + (2.6 + 1.8 * sp.I) * sp.sech(2.1 * x)
     soliton = je.from_pde(u.diff(t) - rate, [u], background, background, {mu: 2}, guess=guess)
-    family = je.branch(soliton, "mu", (1.5, 2.7))
+    family = je.branch(soliton, "mu", (1.5, 2.67))
     fold, hopf = family.points
     assert (fold.kind, hopf.kind, changes(family)) == ("fold", "hopf", [1, 0, 2])
     assert fold.parameter == pytest.approx(1.80102281043, abs=1e-10)

@@ -161,8 +161,10 @@ class _Diagram:
         points, counts, stable, events = zip(*rows)
         params = dict(zip(states.names, np.array([point.x[-len(states.names) :] for point in points]).T))
         kept, name = Kept(map(states.restated, points)), states.names[0]
+        norms, speeds = np.array([states.family.measures(point) for point in points], float).T
+        slopes = np.gradient(norms) / np.gradient(params[name]) if len(norms) > 1 else np.full(1, np.nan)
         special = tuple(
-            SpecialPoint(event.kind, name, float(params[name][i]), event.error, event.eigenvalue, kept[i], i)
+            SpecialPoint(event.kind, name, float(params[name][i]), event.error, event.eigenvalue, kept[i], i, slopes[i])
             for i, event in enumerate(events)
             if event
         )
@@ -171,7 +173,6 @@ class _Diagram:
                 SpecialPoint(kind, name, float(params[name][i]), states.error(p), states.at(p).eigenvalue, kept[i], i)
                 for i, p in enumerate(points)
             )
-        norms, speeds = np.array([states.family.measures(point) for point in points], float).T
         verdicts = (np.array(counts), np.array(stable)) if self.samples[0].census else (None, None)
         lengths = np.cumsum([0, *(b.norm(b.x - a.x) for a, b in itertools.pairwise(points))])
         name = states.names[-1]
@@ -217,14 +218,15 @@ def _states(
                 )
             states.begin(special.eigenvalue if special.kind == HOPF else 0j)
             return states, None
+        known = Event(special.kind, states.first, special.eigenvalue, special.error)
         if special.kind == BRANCH:
-            states.first = states.family.switched(states.first)
+            states.switch(_FIRST_STEP / 8, special._slope)
     except StepFailed as failure:
         raise ConvergenceError(
             f"Cannot go on from the {TITLES[special.kind]} at {states.place(states.first)}: "
             f"{str(failure) or f'it is degenerate, or does not persist as {parameter} changes'}."
         ) from failure
-    return states, Event(special.kind, states.first, special.eigenvalue, special.error)
+    return states, known
 
 
 def branch(

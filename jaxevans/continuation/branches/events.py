@@ -50,9 +50,42 @@ class Step:
         self._pace = max(abs(end.point.replace(scale=b.point.scale).tangent[-1]) for end in (a, b))
         self._closely = max(states.tol / 1000, EPS)
 
-    def at(self, fraction: float) -> Point[Member]:
+    def at(self, fraction: float, near: Point[Member] | None = None) -> Point[Member]:
+        """The point at a fraction of the step, found from the state of one that is `near`, or of the nearer end."""
         guess = self.states.between(self.a.point, self.b.point, fraction)
+        guess = guess.replace(state=(near or (self.a.point if fraction < 0.5 else self.b.point)).state)
         return self.states.corrected(self.a.point, guess, guess.normal)[0]
+
+    def _closed_in(self, test: Callable[[Point[Member]], float]) -> tuple[Point[Member], float]:
+        """The zero of `test` where another family may cross, and the error of the parameter there.
+
+        Near such a point the corrector is ill-conditioned, and may land on the other family. So the point is approached
+        from both sides, each time by a fixed part of the distance, and its parameter is interpolated.
+        """
+        found = {0.0: self.a.point, 1.0: self.b.point}
+        values = {place: test(point) for place, point in found.items()}
+        sides, zero = [0.0, 1.0], values[0.0] / (values[0.0] - values[1.0])
+        estimate, best = math.inf, (math.inf, math.inf, zero)
+        for _ in range(_MOST_APPROACHES):
+            further = max(sides, key=lambda place: abs(place - zero))
+            place = zero + (further - zero) / 4
+            found[place] = self.at(place, found[further])
+            values[place] = test(found[place])
+            sides[int(values[place] * values[0.0] < 0)] = place
+            places = sorted(found, key=lambda place: abs(place - zero))[: _FITTED + 1]
+            zero = _interpolated([values[place] for place in places], places, 0.0)
+            if not sides[0] <= zero <= sides[1]:
+                zero = sides[0] + (sides[1] - sides[0]) * values[sides[0]] / (values[sides[0]] - values[sides[1]])
+            before, estimate = estimate, _interpolated(places, [found[place].x[-1] for place in places], zero)
+            # Nearer points shorten the reach of the polynomial, until their own errors outweigh that.
+            best = min(best, (abs(estimate - before), estimate, zero)) if len(found) > _FITTED else best
+            if best[0] < 10 * self._closely * self.b.point.scale[-1]:
+                break
+        doubt, estimate, zero = best
+        if not math.isfinite(doubt):
+            raise StepFailed()
+        point = self.at(zero, found[min(sides, key=lambda place: abs(place - zero))])
+        return point.replace(x=np.append(point.x[:-1], estimate)), 2 * doubt
 
     def fraction(self, point: Point[Member]) -> float:
         chord = (self.b.point.x - self.a.point.x) / self.b.point.scale
@@ -104,20 +137,24 @@ class Step:
                 return float(((np.diff(lams)[0] / up[0]) ** 2).real if mirrored else height[group].mean())
 
             first, last = test(self.a.point), test(self.b.point)
-            if first * last < 0:
+            if first * last < 0 and not disk.centre:
+                point, missed = self._closed_in(test)
+            elif first * last < 0:
                 point, distance = locate(self.states, self.a.point, self.b.point, test, self._closely)
+                missed = self._pace * distance
             elif disk.holds((census := (b, a)[grows]).neutral).any() or census.zeros > disk.held:
-                point, distance = (self.b, self.a)[grows].point, 0.0  # the crossing is at a sample itself
+                point, missed = (self.b, self.a)[grows].point, 0.0  # the crossing is at a sample itself
             else:
                 raise StepFailed()
-            doubt = abs(test(point)) + 2 * abs(test(point, True) - test(point)) + 100 * EPS * max(abs(first), abs(last))
             # The slope at the crossing may be far less than its mean over the step, so a nearer point measures it.
             nearby = self.at((place := self.fraction(point)) + math.copysign(0.02, 0.5 - place))
+            doubt = 2 * abs(test(nearby, True) - test(nearby)) + 100 * EPS * max(abs(first), abs(last))
+            doubt += abs(test(point)) if disk.centre or not first * last < 0 else 0.0
             pace = abs(nearby.x[-1] - point.x[-1]) / abs(test(nearby) - test(point))
             lams = roots(point, False)[slice(None) if mirrored else group]
             lam = lams.mean() if mirrored or np.ptp(lams.imag) < _SAME * disk.radius else max(lams, key=np.imag)
-            kind = HOPF if abs(lam) > _SAME * disk.radius else BRANCH
-            error = 2 * doubt * pace + self._pace * distance * (distance > self._closely)
+            kind = HOPF if abs(lam) > _SAME**0.5 * disk.radius else BRANCH
+            error = 2 * doubt * pace + missed
             yield self._event(kind, point, complex(lam) if kind == HOPF else 0j, error, len(group) * (2 * grows - 1))
 
     def _crossings(self, a: Census, b: Census, suspects: list[HostArray]) -> list[Event]:
@@ -155,9 +192,7 @@ class Step:
             if growth > 0:
                 inside, places, sizes = trial, [*places, trial][-_FITTED:], [*sizes, growth**0.5][-_FITTED:]
                 falling = np.isfinite(sizes).all() and (np.diff(sizes) < 0).all()
-                zeros.append(
-                    float(scipy.interpolate.barycentric_interpolate(sizes, places, 0)) if falling else math.inf
-                )
+                zeros.append(_interpolated(sizes, places, 0.0) if falling else math.inf)
             else:
                 outside = trial
             zero, doubt = (inside + outside) / 2, abs(inside - outside) / 2
@@ -202,9 +237,9 @@ class Step:
 
         ends = growth_of(a), growth_of(b)
         point, error = self._onset(lambda point: growth_of(self.states.census(point, damped=False)), *ends)
-        height, up = a.heights(lam := seen[-1])
+        height, up = a.heights(lam := complex(seen[-1]))
         on_a_cut = max(a.essential, b.essential) >= 0
-        lam = lam if max(a.essential, b.essential) > 0 else complex(lam - height * up)
+        lam = lam if a.essential > 0 or b.essential > 0 else complex(lam - height * up)
         kind = ESSENTIAL if on_a_cut else HOPF if abs(lam) > _SAME * a.radius else BRANCH
         return self._event(kind, point, complex(lam.real, abs(lam.imag)), error, b.count - a.count)
 
@@ -248,6 +283,12 @@ class Step:
         sign = int(np.sign(own.change))
         rest = [own._replace(change=own.change - sign)] if own.change != sign else []
         return [*(event for event in events if event is not own), *rest, fold._replace(eigenvalue=0j, change=sign)]
+
+
+def _interpolated(places: list[float], values: list[float], place: float) -> float:
+    if len(set(places)) < len(places):
+        return math.nan
+    return float(scipy.interpolate.barycentric_interpolate(places, values, place))
 
 
 def _are_conjugate(disk: Disk, twin: Disk, census: Census) -> bool:

@@ -36,6 +36,7 @@ class SpecialPoint(Printable):
     eigenvalue: complex
     problem: Problem | SteadyState
     index: int
+    _slope: float = np.nan  # of the norm in the parameter, along its branch
 
     @property
     def params(self) -> dict[str, PyTree]:

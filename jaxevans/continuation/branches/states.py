@@ -1,5 +1,6 @@
 """A family of waves or steady states as a curve to follow, with the stability problem at each of its points."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ _LEAST_SCALE, _MOST_SCALE = 1 / 8, 1 / 3
 # cut-offs of the fine one, so their agreement shows nothing below this.
 _FINEST = 5e-11
 _SPREAD = 10  # a state's coordinates are averages, about a hundred of them, so their length is so many times their size
+_SURPRISE = 0.12  # radians. Families that cross at a lesser angle are told apart only if the steps are short.
 
 
 class States(Curve[Member]):
@@ -39,7 +41,7 @@ class States(Curve[Member]):
         self._growth = Growth(growth_rule(start, rule), start.params) if isinstance(start, Problem) else None
         self._origin, self._restated = first.x[-len(names) :], (first, start)
         self._range = np.array([first.x, first.x])
-        self.first = self._scaled(first)
+        self.first = self._stepping = self._scaled(first)
 
     def _scaled(self, point: Point[Member]) -> Point[Member]:
         """The scale grows with the range so far. A nearly uniform state has a small amplitude, but may move far."""
@@ -52,11 +54,40 @@ class States(Curve[Member]):
 
     def prepared(self, points: Sequence[Point[Member]]) -> Point[Member]:
         self._range = np.array([np.minimum(self._range[0], points[-1].x), np.maximum(self._range[1], points[-1].x)])
-        return self._scaled(points[-1])
+        self._stepping = self._scaled(points[-1])
+        return self._stepping
 
     def corrected(self, old: Point[Member], guess: Point[Member], normal: HostArray) -> tuple[Point[Member], float]:
-        new, excess = self.family.corrected(old, guess, normal)
-        return self._scaled(new), excess
+        # The family compares the shapes of the two states, for which it needs a scale that is the same at every x.
+        even = self.family.averages.scale(old.state.solution.sizes, len(old.x) - 1)
+        new, excess = self.family.corrected(old.replace(scale=np.append(even, old.scale[-1])), guess, normal)
+        new = self._scaled(new)
+        # Beside a branch point a step may land on the other family, which shows as a turn that was not predicted.
+        unforeseen, foreseen = (
+            old.norm(point.replace(scale=old.scale).tangent - guess.tangent) for point in (new, old)
+        )
+        if old is self._stepping and unforeseen > _SURPRISE + foreseen / 2:
+            raise StepFailed()
+        return new, excess
+
+    def switch(self, probe: float, slope: float) -> None:
+        """Turns `first`, which is a branch point, onto the family whose norm does not have this slope in the parameter.
+
+        The tangent at the point itself may be any mixture of those of the two families. A step of length `probe` across
+        it finds one of them, and a step across that one finds the other.
+        """
+        start, norm, found = self.first, self.family.measures(self.first)[0], []
+        heading, unit = start, (norm or 1.0) / start.scale[-1]
+        with contextlib.suppress(StepFailed):
+            for _ in range(2):
+                across = self.family.switched(heading)
+                beside = self.family.solved(across.replace(x=across.x + probe * across.tangent), across.normal[None])
+                heading = start.replace(tangent=beside.tangent)
+                own = (self.family.measures(beside)[0] - norm) / (beside.x[-1] - start.x[-1])
+                oblique = across.norm(heading.tangent - across.tangent) > _SURPRISE
+                apart = abs(np.sin(np.arctan(own / unit) - np.arctan(slope / unit)))
+                found.append((np.nan_to_num(apart), heading.replace(state=beside.state) if oblique else across))
+        self.first = max(found, key=lambda pair: pair[0])[1] if found else self.family.switched(start)
 
     def shortest(self, old: Point[Member], failure: StepFailed | None) -> float:
         return 1e-4  # each point takes a verdict, so the end of a branch is not approached for long
