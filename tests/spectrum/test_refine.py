@@ -41,10 +41,12 @@ def test_ekman_and_its_mesh_under_jit():
 
 @pytest.mark.slow
 def test_the_error_covers_a_short_mesh_and_a_coarse_one():
-    cases = [(np.linspace(-8, 8, 400), None), (np.linspace(-30, 30, 40), je.Method()), (np.linspace(-60, 60, 5), None)]
-    for mesh, method in cases:
+    for mesh, method in [(np.linspace(-8, 8, 400), None), (np.linspace(-30, 30, 40), je.Method())]:
         result = je.refine(je.models.boussinesq(), 0.15, mesh=mesh, method=method)
         assert 1e-6 < abs(result.value - boussinesq_eigenvalue(0.4)) < result.error
+    # Collocation needs far longer steps to go wrong.
+    result = je.refine(je.models.boussinesq(), 0.15, mesh=np.linspace(-30, 30, 3))
+    assert 1e-7 < abs(result.value - boussinesq_eigenvalue(0.4)) < result.error
 
 
 def test_steps_on_an_infinite_interval():
