@@ -18,7 +18,7 @@ from jaxevans.planning.meshes import probes
 from jaxevans.planning.patterns import circle_size, circle_sizes, fitted_stepper
 from jaxevans.planning.scales import component_sizes, spread
 from jaxevans.problem import System
-from jaxevans.problem.system import Form
+from jaxevans.problem.system import Structure
 from jaxevans.shooting.collocation import STAGES, STIFFEST, Gauss
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan
@@ -39,7 +39,7 @@ def _circle(system: System, lam: complex, unit: float) -> int:
 
 
 def given_plan(
-    form: Form, request: Request | None, method: Method | None, nodes: AnyArray, match: Scalar | None, lam: complex
+    form: Structure, request: Request | None, method: Method | None, nodes: AnyArray, match: Scalar | None, lam: complex
 ) -> Plan:
     """On the user's mesh. `request` holds the last known system, if there is one, and `lam` is a typical λ."""
     unit = np.float64(1) if request is None else request.tolerance.unit

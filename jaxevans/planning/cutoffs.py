@@ -12,21 +12,21 @@ from jaxevans.planning.far_field import gap, settles, sorted_rates
 from jaxevans.planning.scales import least_sizes
 from jaxevans.problem import LEFT, RIGHT, SIDES, System
 from jaxevans.problem.checks import growth, not_finite, outwards
-from jaxevans.problem.system import MATRIX, Form
+from jaxevans.problem.system import MATRIX, Structure
 
 DRAWN_IN = 0.85  # errors are measured on a mesh that reaches only this far out, so it must already suffice
-OCTAVES = -16, 30  # the least and the greatest distance at which a tail is scanned, in units of `Form.length`
+OCTAVES = -16, 30  # the least and the greatest distance at which a tail is scanned, in units of `Structure.length`
 _RATES_PER_OCTAVE, _SAMPLES_PER_RATE = 12, 8
 _MOST_PEAKS = 4  # of the far, faint traces of a feature that are followed up
 
 
-def drawn_in(xp: Any, form: Form, a: Any, b: Any) -> Any:
+def drawn_in(xp: Any, form: Structure, a: Any, b: Any) -> Any:
     """The ends of the rougher mesh, for one that runs from a to b."""
     cores = [xp.clip(x, a, b) for x in form.core]
     return xp.stack([c + DRAWN_IN * (x - c) if math.isinf(e) else x for c, x, e in zip(cores, (a, b), form.interval)])
 
 
-def scan_density(form: Form) -> tuple[int, int]:
+def scan_density(form: Structure) -> tuple[int, int]:
     """How often in an octave of distance the rates of A are found, and how many samples of A there are for each."""
     return (_RATES_PER_OCTAVE, _SAMPLES_PER_RATE) if form.n <= SMALL else (_RATES_PER_OCTAVE // 3, 1)
 

@@ -16,7 +16,7 @@ from jaxevans.linalg.lanes import Scaled
 from jaxevans.planning.cutoffs import drawn_in
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
-from jaxevans.problem.system import Form, kernel
+from jaxevans.problem.system import Structure, kernel
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import End, Plan
 from jaxevans.tracing import eagerly, is_traced, known
@@ -24,7 +24,7 @@ from jaxevans.tracing import eagerly, is_traced, known
 MOST_GIVEN_STEPS = 2**22  # a minute for each value of D, with rounding far above the error of the steps
 
 
-def _default_match(form: Form, a: Any, b: Any) -> Any:
+def _default_match(form: Structure, a: Any, b: Any) -> Any:
     """Where the eigenfunctions are likely to be large: the wall of a half-line, else the middle."""
     if len(form.open_sides) == 1:
         return a if isinstance(form.ends[LEFT], Wall) else b
@@ -33,7 +33,7 @@ def _default_match(form: Form, a: Any, b: Any) -> Any:
     return (jnp if is_traced((a, b)) else np).clip(sum(form.core) / 2, a, b)
 
 
-def matching_point(form: Form, nodes: Any, match: Any) -> Any:
+def matching_point(form: Structure, nodes: Any, match: Any) -> Any:
     """`match` or its default. If it is off the mesh, an error, or NaN under a transformation."""
     if match is None:
         match = _default_match(form, nodes[0], nodes[-1])
@@ -57,7 +57,7 @@ def padded(nodes: AnyArray, capacity: int = 32, growth: int = 2) -> AnyArray:
     return lax.stop_gradient(nodes)[order] if is_traced(nodes) else np.asarray(nodes)[order]
 
 
-def _constant_wall(form: Form, side: int, sizes: HostArray) -> End | None:
+def _constant_wall(form: Structure, side: int, sizes: HostArray) -> End | None:
     """A basis Y of the rows' null space, with the factor f for which `f det[Y Z] = det(rows Z)` for every Z."""
     if not isinstance(end := form.ends[side], Wall) or callable(end.rows):
         return None
@@ -71,7 +71,7 @@ def _constant_wall(form: Form, side: int, sizes: HostArray) -> End | None:
 
 
 def make_plan(
-    form: Form, method: Method, nodes: AnyArray, match: Scalar | None, sizes: HostArray, unit: Scalar
+    form: Structure, method: Method, nodes: AnyArray, match: Scalar | None, sizes: HostArray, unit: Scalar
 ) -> Plan:
     require_complex128()
     walls = tuple(_constant_wall(form, side, sizes) for side in (LEFT, RIGHT))
@@ -79,7 +79,7 @@ def make_plan(
 
 
 def short_plan(
-    form: Form, method: Method, nodes: AnyArray, match: Scalar | None, unit: Scalar, least: int = 1024
+    form: Structure, method: Method, nodes: AnyArray, match: Scalar | None, unit: Scalar, least: int = 1024
 ) -> Plan:
     """For a classical method, which works in the user's units. It has room for at `least` so many steps."""
     return make_plan(form, method, padded(nodes, least, 8), match, np.ones(form.n), unit)
@@ -136,7 +136,7 @@ def _settled_span(system: System, length: float) -> Array:
     return jnp.stack(span)
 
 
-def _checked_mesh(form: Form, mesh: Any) -> Any:
+def _checked_mesh(form: Structure, mesh: Any) -> Any:
     if np.ndim(mesh) != 1 or len(mesh) < 2 or np.iscomplexobj(mesh):
         raise ProblemError("`mesh` must be a 1-d array of at least two real nodes. For a number of steps use `steps`.")
     if len(mesh) > MOST_GIVEN_STEPS + 1:
@@ -160,7 +160,7 @@ def _checked_mesh(form: Form, mesh: Any) -> Any:
     return nodes
 
 
-def reaching(nodes: np.ndarray, form: Form, match: Any) -> np.ndarray:
+def reaching(nodes: np.ndarray, form: Structure, match: Any) -> np.ndarray:
     """A chosen mesh, continued at its outermost spacing to a matching point that lies beyond a cut-off."""
     if match is None or is_traced(match) or np.ndim(match) or np.iscomplexobj(match):
         return nodes
@@ -172,7 +172,7 @@ def reaching(nodes: np.ndarray, form: Form, match: Any) -> np.ndarray:
     return nodes
 
 
-def rougher(form: Form, plan: Plan, shorter: bool = True) -> Plan:
+def rougher(form: Structure, plan: Plan, shorter: bool = True) -> Plan:
     """The plan that errors are measured against: a lower order or every other node, and each infinite end drawn in."""
     xp, count = plan.xp, len(plan.nodes)
     if plan.is_long:

@@ -1,4 +1,4 @@
-"""The natural sizes of λ and of each component of Y. That of x is `Form.length`."""
+"""The natural sizes of λ and of each component of Y. That of x is `Structure.length`."""
 
 import math
 

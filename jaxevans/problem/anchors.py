@@ -10,7 +10,7 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Outgoing, Wall
 from jaxevans.problem.prepared import with_closure
-from jaxevans.problem.system import RIGHT, Form, System
+from jaxevans.problem.system import RIGHT, Structure, System
 from jaxevans.tracing import known
 
 
@@ -24,7 +24,7 @@ _SIZES = 4.0 ** np.arange(16)  # of the λ that are tried in each direction
 _DIRECTIONS = (1, -1, 1j, -1j)
 
 
-def with_split(system: System, growth: object, free: bool) -> Form:
+def with_split(system: System, growth: object, free: bool) -> Structure:
     """As `checks.with_split`, with another anchor if this one fails and is `free` to move."""
     try:
         return checks.with_split(system)

@@ -19,9 +19,9 @@ from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.program import Program, of_lambda
 from jaxevans.problem.restating import Statement
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Form, System, transfer_name
+from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Structure, System, transfer_name
 
-# Distances from the core at which an infinite end is inspected, in units of `Form.length`.
+# Distances from the core at which an infinite end is inspected, in units of `Structure.length`.
 REACH = 2.0 ** np.arange(-10, 30.1, 0.125)
 _LENGTHS = 2.0 ** np.arange(-110, 111)  # every length in any units, from the proton's in parsecs
 # A has settled when no entry is further than this from its limit, relative to the entry's greatest size.
@@ -34,7 +34,7 @@ END_OFFSETS = np.array([0, 1e-13, 1e-8, 1e-3])  # at which a finite end is inspe
 GROWS, LEVEL = 1.5, 1.01
 _DEPENDENT = 1e-13  # a singular value of equilibrated rows that is rounding
 _NEARLY_SETTLED = 1e-5  # from here, an exponential tail reaches SETTLED within a few octaves
-_NEARBY = 2**16  # in units of `Form.length`: a tail that settles within this need not be exponential
+_NEARBY = 2**16  # in units of `Structure.length`: a tail that settles within this need not be exponential
 _MOST_GROWTH = 1e8  # of an A that has no limit, beyond which its lesser entries would lose half their digits
 # A mode is neutral if its real part is within the first of its own modulus, or the second of the greatest.
 _NEUTRAL, _ROUNDING = 1e-8, 1e-13
@@ -117,7 +117,7 @@ def traced_program(statement: Statement, anchor: complex, p: Params) -> tuple[Pr
     return program, program.freeze(p)
 
 
-def with_dimensions(system: System) -> Form:
+def with_dimensions(system: System) -> Structure:
     """The form with n filled in, and k if a wall fixes it (else -1). Needs shapes only."""
     form, shapes = system.form, {name: function.template.shape for name, function in system.functions.items()}
     shape, titles = shapes[MATRIX], _titles(form.ends, form.interfaces)
@@ -150,7 +150,7 @@ def with_dimensions(system: System) -> Form:
     return dataclasses.replace(form, k=k)
 
 
-def unbalanced(form: Form, counts: list[int]) -> ProblemError:
+def unbalanced(form: Structure, counts: list[int]) -> ProblemError:
     advice = "Add or remove rows of a wall."
     if form.open_sides:
         advice = (
@@ -178,7 +178,7 @@ def conditions_at(system: System, side: int) -> tuple[int, bool]:
     return _growing_modes(system, side, x, settled), settled
 
 
-def with_split(system: System) -> Form:
+def with_split(system: System) -> Structure:
     """The form with k counted at the anchor, after the checks that need the parameters' values."""
     form, counts, settles = dataclasses.replace(system.form, length=length_of(system)), [], True
     system = System(form, system.p)
@@ -252,7 +252,7 @@ def _require_regular(system: System, side: int) -> None:
         )
 
 
-def outwards(form: Form, side: int, distance: Any) -> Any:
+def outwards(form: Structure, side: int, distance: Any) -> Any:
     return form.core[side] + (distance if side == RIGHT else -distance)
 
 
@@ -278,7 +278,7 @@ def far_point(system: System, side: int) -> tuple[float, bool]:
 
 
 def growth(a: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """For samples of A at these multiples of `Form.length`, the greatest ratio of an entry to its size nearby."""
+    """For samples of A at these multiples of `Structure.length`, the greatest ratio of an entry to its size nearby."""
     sizes = abs(a).reshape(len(a), -1)
     near = np.fmax.reduce(sizes[distances <= 4], axis=0)
     return (sizes / np.where(near > 0, near, np.inf)).max(axis=1, initial=0)

@@ -22,7 +22,7 @@ from jaxevans.problem.program import Kernels
 from jaxevans.problem.restating import Statement, WithCoefficients, own_prepare, with_own_prepare
 from jaxevans.problem.singular import restatement as singular
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import SIDES, Form, System
+from jaxevans.problem.system import SIDES, Structure, System
 from jaxevans.tracing import eagerly, is_traced, known, require_x64, standing_in
 
 GrowthRule = Callable[..., Any] | str
@@ -31,9 +31,9 @@ Energy = Callable[..., Any]
 
 @dataclasses.dataclass(frozen=True)
 class _Static:
-    form: Form
+    form: Structure
     # The last known values. They guide the choice of a mesh while the parameters are traced, and decide nothing else.
-    guide: System | None = dataclasses.field(compare=False)
+    last_known: System | None = dataclasses.field(compare=False)
     closure: tuple[Any, ...] = dataclasses.field(compare=False)  # the traced values that the functions close over
     kernels: Kernels = dataclasses.field(compare=False)  # held so that they live as long as the problem
     growth: GrowthRule | None = None
@@ -140,19 +140,19 @@ class Problem(Printable):
             exact = known((self._params, closure, p)) is not None
             system = System(static.form, standing_in(with_closure(p, closure)))
             try:
-                guide = System(anchors.with_split(system, static.growth, static.free_anchor and exact), system.p)
+                last_known = System(anchors.with_split(system, static.growth, static.free_anchor and exact), system.p)
             except ProblemError:
                 if exact:
                     raise
-                guide = None
-        if guide is None and static.form.k < 0:
+                last_known = None
+        if last_known is None and static.form.k < 0:
             raise ProblemError(
                 "The number of decaying modes cannot be found from traced values. State the problem outside the "
                 "transformation, with all that varies in `params`, and call problem.with_params(...) inside it."
             )
-        form = static.form if guide is None else dataclasses.replace(guide.form, guessed=not exact)
-        static = dataclasses.replace(static, form=form, guide=guide and System(form, guide.p))
-        self._set(static, self._params, None if is_traced((self._params, closure, p)) else static.guide)
+        form = static.form if last_known is None else dataclasses.replace(last_known.form, guessed=not exact)
+        static = dataclasses.replace(static, form=form, last_known=last_known and System(form, last_known.p))
+        self._set(static, self._params, None if is_traced((self._params, closure, p)) else static.last_known)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -199,9 +199,12 @@ class Problem(Printable):
 
     def _showing(self, components: int) -> "Problem":
         """The same problem, with eigenfunctions that report only the leading components of Y."""
-        form, guide = dataclasses.replace(self._form, shown=components), self._static.guide
+        form, last_known = dataclasses.replace(self._form, shown=components), self._static.last_known
         new = object.__new__(Problem)
-        new._set(dataclasses.replace(self._static, form=form, guide=guide and System(form, guide.p)), self._params)
+        new._set(
+            dataclasses.replace(self._static, form=form, last_known=last_known and System(form, last_known.p)),
+            self._params,
+        )
         return new
 
     def _require_names(self, names: Iterable[str]) -> None:
@@ -212,7 +215,7 @@ class Problem(Printable):
                 raise ProblemError(f"Unknown parameter {name!r}: this problem has {list(self._params)}.{hint}")
 
     @property
-    def _form(self) -> Form:
+    def _form(self) -> Structure:
         return self._static.form
 
     @property
@@ -242,11 +245,11 @@ class Problem(Printable):
 
 
 def _traced(
-    statement: Statement, anchor: complex, p: Prepared, stated: Form | None = None
+    statement: Statement, anchor: complex, p: Prepared, stated: Structure | None = None
 ) -> tuple[System, tuple[Array, ...]]:
     """The system with its functions traced, and the traced values that they close over."""
     program, closure = checks.traced_program(statement, anchor, p)
-    form = Form(*statement[:3], anchor, statement.interfaces, statement.prepare, program, stated=stated)
+    form = Structure(*statement[:3], anchor, statement.interfaces, statement.prepare, program, stated=stated)
     return System(checks.with_dimensions(System(form, p)), p), closure
 
 
@@ -281,26 +284,26 @@ def require_problem(problem: Any) -> None:
         raise ProblemError(f"The first argument must be a Problem, not a {type(problem).__name__}.{hint}")
 
 
-class Views(NamedTuple):
+class Systems(NamedTuple):
     """A problem as a traceable function sees it."""
 
     system: System  # with its derivatives
     values: System | None  # without them, or None under `jit` and `vmap`
-    guide: System | None  # the same, or else the last values that were known, to choose a mesh by
+    last_known: System | None  # the same, or else the last values that were known, to choose a mesh by
 
     @property
     def constant(self) -> System:
         return self.values or jax.lax.stop_gradient(self.system)
 
 
-def views(problem: Problem) -> Views:
+def systems_of(problem: Problem) -> Systems:
     require_problem(problem)
     # Under `jit`, `prepare` would be traced even though the parameters are known.
     with contextlib.nullcontext() if is_traced(problem) else eagerly():
         system = problem._system
     with eagerly():
         values = known(system)
-    return Views(system, values, values or problem._static.guide)
+    return Systems(system, values, values or problem._static.last_known)
 
 
 def system_of(problem: Problem) -> System:
@@ -326,7 +329,7 @@ def prepare_of(problem: Problem) -> Callable[..., Mapping[str, Any]] | None:
 def with_prepare(problem: Problem, prepare: Callable[..., Mapping[str, Any]], params: Mapping[str, Any]) -> Problem:
     """The same problem and compiled code at these parameters, with a `prepare` that gives entries of the same kind."""
 
-    def replaced(form: Form) -> Form:
+    def replaced(form: Structure) -> Structure:
         stated = form.stated and replaced(form.stated)
         return dataclasses.replace(form, prepare=with_own_prepare(form.prepare, prepare), stated=stated)
 
@@ -359,7 +362,7 @@ def with_leaves(problem: Problem, params: Params, shown: int | None) -> Problem:
     return (problem if shown is None else problem._showing(shown))._replacing(params)
 
 
-def prepared_system(form: Form, params: Params) -> System:
+def prepared_system(form: Structure, params: Params) -> System:
     return _system(form, params, ())
 
 
@@ -384,7 +387,7 @@ def _prepared(prepare: Snapshot | None, params: Params) -> Prepared:
     return Prepared(dict(params)) | (prepare(unwrapped(params)) if prepare else {})
 
 
-def _system(form: Form, params: Params, closure: tuple[Any, ...]) -> System:
+def _system(form: Structure, params: Params, closure: tuple[Any, ...]) -> System:
     return System(form, with_closure(_prepared(form.prepare, params), closure))
 
 

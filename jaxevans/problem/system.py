@@ -50,7 +50,7 @@ class Stretches(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class Structure:
     """All that is static. The copies of a problem that have equal forms share compiled code."""
 
     matrix: Callable[..., Any] = dataclasses.field(compare=False)
@@ -66,7 +66,7 @@ class Form:
     shown: int | None = None  # how many leading components of Y are the user's own, if not all
     guessed: bool = False  # whether k was counted with stand-ins for traced values
     length: float = dataclasses.field(default=1.0, compare=False)  # over which solutions change, within a factor of 2
-    stated: "Form | None" = dataclasses.field(default=None, compare=False)  # the user's own, if this restates it
+    stated: "Structure | None" = dataclasses.field(default=None, compare=False)  # the user's own, if this restates it
 
     def width(self, side: int) -> int:
         return self.n - self.k if side == RIGHT else self.k
@@ -100,7 +100,7 @@ class Form:
 class System:
     """`p` holds the parameters and what `prepare` made of them. The traced methods take scalars."""
 
-    form: Form
+    form: Structure
     p: Prepared
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
 from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.problem import LEFT, RIGHT, System
-from jaxevans.problem.system import Form
+from jaxevans.problem.system import Structure
 from jaxevans.shooting.collocation import STAGES, gauss
 
 
@@ -83,7 +83,7 @@ def user_variables(system: System, t: Array) -> tuple[Array, Array, Array]:
     return x, speed, jnp.broadcast_to(jnp.log(factors), (system.form.n,))
 
 
-def balanced_end(form: Form, side: int, matrix: AnyArray, sizes: AnyArray) -> AnyArray:
+def balanced_end(form: Structure, side: int, matrix: AnyArray, sizes: AnyArray) -> AnyArray:
     """One of the `end_matrices`, for components of Y that are measured in these sizes."""
     return matrix * (sizes[None] / sizes[:, None] if side in form.open_sides else sizes[None])
 
@@ -100,7 +100,7 @@ def decay_rows(a: AnyArray, k: int, side: int) -> Array:
     return factor_projector(unwanted, count)[1][..., 0] @ unwanted[..., 0]
 
 
-def on_steps(form: Form, starts: AnyArray, transfers: AnyArray) -> Array:
+def on_steps(form: Structure, starts: AnyArray, transfers: AnyArray) -> Array:
     """(steps, n, n): each interface's transfer matrix at the step that starts there, and the identity elsewhere."""
     identity = jnp.eye(form.n, dtype=complex)
     here = jnp.asarray(starts)[:, None] == jnp.array([face.at for face in form.interfaces], float)[None]

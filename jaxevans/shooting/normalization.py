@@ -18,7 +18,7 @@ from jaxevans.linalg.lanes import SMALL, matmul, trace_of_product
 from jaxevans.linalg.tours import is_curve, tour
 from jaxevans.linalg.transport import Widths, gauged, over_pieces, piece_points, transport
 from jaxevans.problem import LEFT, System
-from jaxevans.problem.system import Form, in_rows, kernel
+from jaxevans.problem.system import Structure, in_rows, kernel
 from jaxevans.shooting.ends import decaying, spanning
 from jaxevans.shooting.plan import Plan
 from jaxevans.shooting.samples import distinct_sides, far_field
@@ -29,7 +29,7 @@ _FEW = 64  # values of λ, for which paths cost more than hops
 _PATH_POINTS, _HOP_POINTS = 9, 5  # on a piece. In a wide batch most pieces are short hops, which need few.
 
 
-def needs_a_path(form: Form) -> bool:
+def needs_a_path(form: Structure) -> bool:
     """Not without two groups of rates, nor for a pulse, whose two ends' factors cancel."""
     return bool(form.open_sides) and distinct_sides(form) == form.open_sides and 0 < form.k < form.n
 
@@ -44,7 +44,7 @@ def _over_pieces(k: int, side: int, count: int, a: Array) -> tuple[Array, Array,
     return over_pieces(decaying(a, k, side), k if side == LEFT else len(a) - k, count)
 
 
-def _changes(xp: ModuleType, form: Form, far_field: Callable[[AnyArray], Array], lam: AnyArray) -> AnyArray:
+def _changes(xp: ModuleType, form: Structure, far_field: Callable[[AnyArray], Array], lam: AnyArray) -> AnyArray:
     """That of log det(G Y) from the anchor, in one far field, for the first open side's group of rates."""
     widths = _widths(len(lam), form.n)
 
@@ -60,7 +60,7 @@ def _rate(k: int, a: Array) -> Array:
     return trace_of_product(a, decaying(a, k, LEFT))
 
 
-def _changes_on_a_tour(form: Form, far_field: Callable[[AnyArray], Array], lam: HostArray) -> AnyArray:
+def _changes_on_a_tour(form: Structure, far_field: Callable[[AnyArray], Array], lam: HostArray) -> AnyArray:
     """`_changes` of known λ, in an order that needs few paths from the anchor.
 
     A hop from one λ to the next is cheap unless a cut lies between them. The sum of a group's rates jumps at a cut,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxevans.arrays import AnyArray, Array
 from jaxevans.problem import LEFT, RIGHT, Decay, System, Wall
-from jaxevans.problem.system import Form, kernel
+from jaxevans.problem.system import Structure, kernel
 from jaxevans.shooting.stages import differentiating
 
 
@@ -26,7 +26,7 @@ def matrices_at(system: System, sizes: AnyArray, x: AnyArray, lam: AnyArray) -> 
 matrices = kernel()(differentiating(matrices_at))
 
 
-def distinct_sides(form: Form) -> list[int]:
+def distinct_sides(form: Structure) -> list[int]:
     """The open sides that have far fields of their own. A pulse has only one."""
     return form.open_sides[:1] if form.ends[LEFT] == form.ends[RIGHT] != Decay() else form.open_sides
 

@@ -17,7 +17,7 @@ from jaxevans.planning.features import divided
 from jaxevans.planning.scales import component_sizes
 from jaxevans.planning.solutions import Functions, Piecewise, far_matrix, joined, null_basis, stepped
 from jaxevans.problem import LEFT, RIGHT, Problem, System
-from jaxevans.problem.statement import views
+from jaxevans.problem.statement import systems_of
 from jaxevans.problem.system import in_rows, kernel
 from jaxevans.roots.newton import polish
 from jaxevans.roots.tolerance import DEFAULT_TOL
@@ -296,7 +296,7 @@ def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
         >>> je.eigenfunction(wave, 0.1559)(np.linspace(-10, 10, 201))[:, 0]
         >>> jax.grad(lambda c: je.eigenfunction(wave.with_params(c=c), 0.1559)(3.0)[0].real)(0.4)
     """
-    seen, guess = views(problem), known(as_lambda(getattr(lam, "value", lam)))
+    seen, guess = systems_of(problem), known(as_lambda(getattr(lam, "value", lam)))
     if seen.values is None:
         raise ProblemError(
             "`eigenfunction` runs in Python and cannot be traced by jit or vmap. Call it outside them; jax.grad works."

@@ -21,8 +21,8 @@ from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.compiled import compiled_values
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import Views, known_system
-from jaxevans.problem.system import Form, in_rows
+from jaxevans.problem.statement import Systems, known_system
+from jaxevans.problem.system import Structure, in_rows
 from jaxevans.roots.regions import Cell, Rectangle
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method
@@ -140,12 +140,12 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
     return logs, evaluations + len(points)
 
 
-def _logs(form: Form, checked: bool, shared: tuple[Any, Plan], lam: Array) -> Array:
+def _logs(form: Structure, checked: bool, shared: tuple[Any, Plan], lam: Array) -> Array:
     return compiled_values(System(form, shared[0]), shared[1], lam, checked, False).logarithm()
 
 
 def _shooter(
-    seen: Views, method: Method | None, nodes: Any, match: Any, probes: np.ndarray
+    seen: Systems, method: Method | None, nodes: Any, match: Any, probes: np.ndarray
 ) -> Callable[[np.ndarray, Any], np.ndarray]:
     """A function from λ and a progress bar to log D."""
     system = seen.system
@@ -223,6 +223,6 @@ def evans_map(
     # Probes are kept off the lines of symmetry, where poles of A tend to be.
     probes = rectangle.chart(Cell(4e-3 + 1e-3j, 0.998 + 0.997j).rim(32))[0]
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "evans_map", lams.size, "λ") as bar:
-        direct = _shooter(Views(system, system, system), method, given_nodes(system, steps, mesh), match, probes)
+        direct = _shooter(Systems(system, system, system), method, given_nodes(system, steps, mesh), match, probes)
         logs, evaluations = _mapped(direct, lams.ravel(), bar)
     return EvansMap(lams, logs.reshape(lams.shape), evaluations)

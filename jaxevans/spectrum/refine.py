@@ -19,7 +19,7 @@ from jaxevans.planning.far_field import is_resonance, require_outgoing_waves
 from jaxevans.planning.grids import given_nodes
 from jaxevans.planning.holomorphy import require_holomorphic
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import Views, views
+from jaxevans.problem.statement import Systems, systems_of
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
 from jaxevans.shooting.methods import Method
@@ -110,7 +110,7 @@ def _require_simple(roots: Roots) -> None:
         )
 
 
-def _traced(seen: Views, plan: Plan, guess: AnyArray, tolerance: Tolerance, own_mesh: bool) -> Roots:
+def _traced(seen: Systems, plan: Plan, guess: AnyArray, tolerance: Tolerance, own_mesh: bool) -> Roots:
     """The roots where something is hidden by `jit` or `vmap`."""
     lanes, varies = in_lanes(guess), is_traced(seen.system)
     if own_mesh or seen.values is None:
@@ -157,7 +157,7 @@ def refine(
         >>> wave = je.models.boussinesq()
         >>> jax.grad(lambda c: je.refine(wave.with_params(c=c), 0.15).value.real)(0.4)     # -2√3 c
     """
-    seen = views(problem)
+    seen = systems_of(problem)
     method, guess, tol = method_for(method, steps), as_lambda(guess, "guess"), checked_tol(tol)
     form, nodes, start = seen.system.form, given_nodes(seen.constant, steps, mesh), known(guess)
     own_mesh, varies, resonance = nodes is None, is_traced(seen.system), None
@@ -166,7 +166,7 @@ def refine(
     with eagerly():
         start = None if start is None else np.asarray(start).ravel()
     with untraced():
-        tolerance = tolerance_for(seen.guide, tol, form.anchor if start is None else start)
+        tolerance = tolerance_for(seen.last_known, tol, form.anchor if start is None else start)
     request = Request(seen.values or seen.constant, method, tolerance, match=match)
 
     if seen.values is None or start is None or is_traced((tol, match, nodes)):

@@ -17,8 +17,8 @@ from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.planning.compiled import audited_search
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import Views, known_system, prepared_system, require_names, system_at
-from jaxevans.problem.system import Form
+from jaxevans.problem.statement import Systems, known_system, prepared_system, require_names, system_at
+from jaxevans.problem.system import Structure
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
 from jaxevans.shooting.methods import Method
@@ -62,7 +62,7 @@ class Sweep(Eigenvalue):
 _SWITCH = "Neighbouring points are on different modes, where `.switches` is set. To follow one mode, use je.track."
 
 
-def _on_devices(form: Form, own_mesh: bool, shared: tuple[Any, Plan, Tolerance], items: Any) -> Roots:
+def _on_devices(form: Structure, own_mesh: bool, shared: tuple[Any, Plan, Tolerance], items: Any) -> Roots:
     params, plan, tolerance = shared
 
     def one(guess: Array, changes: dict[str, Array]) -> Roots:
@@ -169,7 +169,7 @@ def sweep(
             )
             missed = np.arange(count)
         else:
-            seen = Views(system, system, system)
+            seen = Systems(system, system, system)
             plan = plan_for_tracing(seen, method, request.tolerance, True, given, guesses, None)
             nodes = np.unique(plan.nodes) if given is None else given
             roots = _compiled(problem, request, plan, given is None, (guesses, values), bar)

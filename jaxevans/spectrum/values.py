@@ -17,7 +17,7 @@ from jaxevans.planning.choice import VALUE_LEVEL, Request, tolerance_for
 from jaxevans.planning.compiled import compiled_values, in_lanes
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import Views, known_system, views
+from jaxevans.problem.statement import Systems, known_system, systems_of
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.plan import Plan
@@ -57,7 +57,7 @@ def method_for(method: Method | str | None, steps: int | None) -> Method | None:
 
 
 def plan_for_tracing(
-    seen: Views,
+    seen: Systems,
     method: Method | None,
     tolerance: Tolerance,
     roots_only: bool,
@@ -68,7 +68,7 @@ def plan_for_tracing(
     """On the nodes, or on a mesh for the last known parameters that its user must check. `lam` is None if traced."""
     form = seen.system.form
     tolerance = tolerance._replace(tol=DEFAULT_TOL)
-    request = None if seen.guide is None else Request(seen.guide, method, tolerance, roots_only, match)
+    request = None if seen.last_known is None else Request(seen.last_known, method, tolerance, roots_only, match)
     if nodes is not None:
         typical = form.anchor if lam is None or not np.isfinite(lam[0]) else complex(lam[0])
         return given_plan(form, request, method, nodes, match, typical)
@@ -98,7 +98,7 @@ def _finished(d: Scaled, shape: tuple[int, ...], log: bool) -> Array:
 
 
 def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, match: Any, log: bool) -> Array:
-    seen, method, lam = views(problem), method_for(method, steps), as_lambda(lam)
+    seen, method, lam = systems_of(problem), method_for(method, steps), as_lambda(lam)
     system, nodes = seen.system, given_nodes(seen.constant, steps, mesh)
     if lam.size > MOST_VALUES:
         raise ProblemError(f"`lam` has {lam.size} values, and the limit for one call is {MOST_VALUES}.")
@@ -122,7 +122,7 @@ def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, ma
             "Pass mesh=je.choose_mesh(problem, lam), chosen outside jit and vmap."
         )
     with untraced():
-        tolerance = tolerance_for(seen.guide, DEFAULT_TOL, system.form.anchor if values is None else values)
+        tolerance = tolerance_for(seen.last_known, DEFAULT_TOL, system.form.anchor if values is None else values)
     plan = plan_for_tracing(seen, method, tolerance, False, nodes, values, match)
     d = compiled_values(system, plan, in_lanes(lam), nodes is None, nodes is None and seen.values is None)
     return _finished(d, lam.shape, log)

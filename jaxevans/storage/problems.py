@@ -16,11 +16,11 @@ from jaxevans.problem import LEFT, RIGHT, Problem, System
 from jaxevans.problem.checks import generic_points, outwards
 from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.statement import prepare_of, prepared_system, with_leaves
-from jaxevans.problem.system import MATRIX, Form
+from jaxevans.problem.system import MATRIX, Structure
 from jaxevans.tracing import eagerly
 
 _POINTS = 16  # at which A is sampled between the finite ends, and again towards each infinite one
-_DISTANCES = np.geomspace(0.03, 1000, _POINTS)  # of the latter, in units of `Form.length`
+_DISTANCES = np.geomspace(0.03, 1000, _POINTS)  # of the latter, in units of `Structure.length`
 _MOST_SAMPLES = 2**22  # entries that are computed, so that a large order takes fewer points
 _MOST_ENTRIES = 32  # of one function, that are kept
 _SAME = 1e-8  # above the rounding of another machine, and the error of a profile that is computed again
@@ -55,12 +55,12 @@ def strictly() -> Iterator[None]:
 def _stated_system(problem: Problem) -> System | None:
     """At the last parameters that were checked, and in the user's own variables."""
     (params,), static = problem.tree_flatten()
-    if static.guide is None or static.form.stated is None:
-        return static.guide
-    return prepared_system(static.form.stated, {name: static.guide.p[name] for name in params})
+    if static.last_known is None or static.form.stated is None:
+        return static.last_known
+    return prepared_system(static.form.stated, {name: static.last_known.p[name] for name in params})
 
 
-def _places(form: Form, length: float) -> np.ndarray:
+def _places(form: Structure, length: float) -> np.ndarray:
     (a, b), infinite = form.core, [side for side in (LEFT, RIGHT) if math.isinf(form.interval[side])]
     inner = a + (b - a) * (np.arange(_POINTS * (a < b)) + 0.382) / _POINTS  # off the points of any symmetry
     return np.concatenate([inner, *(outwards(form, side, length * _DISTANCES) for side in infinite)])

@@ -14,6 +14,7 @@ from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.modeling.waves.profile import WaveProfile
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import with_leaves
+from jaxevans.problem.system import Structure
 from jaxevans.roots.regions import Circle, HalfDisk, Rectangle
 from jaxevans.spectrum.eigenfunction import Eigenfunction, eigenfunction
 from jaxevans.spectrum.trajectory import Path, Trajectory
@@ -46,6 +47,7 @@ _NAMES: dict[str, dict[str, type]] = {
     "modeling.fronts.equations": {"Equations": _Gone},
     "modeling.fronts.solver": {"Outcome": _Gone},
     "modeling.fronts.statement": {"WaveProfile": WaveProfile, "_Branch": _Front},
+    "problem.system": {"Form": Structure},
     "shooting.trajectory": {"Path": Path, "Trajectory": Trajectory},
     "spectrum.eigenfunction": {"_Solution": _Gone},
     "spectrum.regions": {"Circle": Circle, "HalfDisk": HalfDisk, "Rectangle": Rectangle},

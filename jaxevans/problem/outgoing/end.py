@@ -34,7 +34,7 @@ class OutgoingEnd:
     side: int
     anchor: complex
     core: float
-    length: float  # over which solutions change, as `Form.length`
+    length: float  # over which solutions change, as `Structure.length`
     order: tuple[int, ...]  # of the components: the first k determine an outgoing solution
     k: int
     span: float = dataclasses.field(default=0.0, compare=False, kw_only=True)  # of that part of the interval

@@ -28,7 +28,7 @@ from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System, in_rows
 from jaxevans.tracing import standing_in
 
 _NUDGE = 1e-3  # of each parameter: far above rounding, and too small to change which modes decay
-_LONG_TAIL = 30  # in units of `Form.length`: a tail that is not exponential and is this long may fall as a power
+_LONG_TAIL = 30  # in units of `Structure.length`: a tail that is not exponential and is this long may fall as a power
 _LANES = 16
 
 

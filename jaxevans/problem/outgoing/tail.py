@@ -11,13 +11,13 @@ import numpy as np
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 
-# The distances at which the tail is sampled, in units of `Form.length`.
+# The distances at which the tail is sampled, in units of `Structure.length`.
 DISTANCES = np.exp2(np.arange(-6, 24, 1 / 16))
 
 _NEGLECTED = 1e-14  # by the rough cut, relative to the height of the feature
 _FURTHER = 1.15  # how much further the fine cut lies beyond that feature
 _HIGH = 0.1  # the part of its height at which the feature ends and its tail begins
-_LONGEST = 2000  # tail, in units of `Form.length`: some hundreds of waves
+_LONGEST = 2000  # tail, in units of `Structure.length`: some hundreds of waves
 _ROUNDING = 4 * np.finfo(float).eps
 
 COMPLEX_PATH = "Integrate along a path in complex x, on which the waves decay: see Outgoing waves in the manual."

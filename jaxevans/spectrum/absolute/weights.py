@@ -13,8 +13,8 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import SIDES, Decay, Interface, Problem, System
 from jaxevans.problem.conditions import End, Weighted
 from jaxevans.problem.restating import as_stated
-from jaxevans.problem.statement import views, with_leaves
-from jaxevans.problem.system import Form, transfer_name
+from jaxevans.problem.statement import systems_of, with_leaves
+from jaxevans.problem.system import Structure, transfer_name
 from jaxevans.spectrum.absolute.ends import ends_of, outwards_from_anchor, require_open_end
 from jaxevans.spectrum.growth import Growth, growth_rule
 from jaxevans.tracing import eagerly, is_traced, known
@@ -27,7 +27,7 @@ class _Original:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, form = problem, problem._form
-        self.form: Form = form.stated or form
+        self.form: Structure = form.stated or form
 
     def system(self, p: Params) -> System:
         return System(self.form, as_stated(dict(p), (), self.problem._static.closure))
@@ -124,11 +124,11 @@ def weighted(problem: Problem, left: float, right: float | None = None) -> Probl
         >>> drift = je.Problem(matrix, (-jnp.inf, jnp.inf), je.Decay(), je.Decay(), anchor=2)
         >>> je.stability(je.weighted(drift, 1.5)).essential         # -1.25
     """
-    seen, rates = views(problem), [_rate(left, "left"), _rate(left if right is None else right, "right")]
+    seen, rates = systems_of(problem), [_rate(left, "left"), _rate(left if right is None else right, "right")]
     require_open_end(seen.system, "weighted")
-    if seen.guide is None:
+    if seen.last_known is None:
         raise ProblemError("`weighted` needs a problem that was stated outside jit and vmap.")
-    original, values = _Original(problem), {name: jax.device_get(seen.guide.p[name]) for name in problem.params}
+    original, values = _Original(problem), {name: jax.device_get(seen.last_known.p[name]) for name in problem.params}
     form = original.form
     rates = rates if len(form.open_sides) == 2 else [rates[form.open_sides[0]]] * 2
     (a, b), faces = form.interval, list(form.interfaces)
@@ -149,7 +149,7 @@ def weighted(problem: Problem, left: float, right: float | None = None) -> Probl
         )
 
     with eagerly(), np.errstate(all="ignore"):
-        anchor = _anchor(seen.guide, Growth(growth_rule(problem, None), values), rates)
+        anchor = _anchor(seen.last_known, Growth(growth_rule(problem, None), values), rates)
     new = Problem(
         _WeightedMatrix(original, (rates[0], rates[1]), joint),
         form.interval,

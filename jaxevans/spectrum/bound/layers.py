@@ -21,7 +21,7 @@ from jaxevans.planning.far_field import far_points, sorted_rates
 from jaxevans.planning.meshes import skeleton
 from jaxevans.problem import LEFT, RIGHT, Regular, System, Wall
 from jaxevans.problem.checks import outwards
-from jaxevans.problem.system import Form
+from jaxevans.problem.system import Structure
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.collocation import CHECK_STAGES
 from jaxevans.spectrum.bound.frozen import FALLING, INWARDS, RISING, Modes, solve, split_modes
@@ -72,7 +72,7 @@ def layered(system: System) -> tuple["Layers", float]:
         return Layers.of(system, mesh, scale), scale
 
 
-def _is_singular(form: Form, side: int) -> bool:
+def _is_singular(form: Structure, side: int) -> bool:
     """Whether a wall, and the stretch from it to the first interface, stand for a `Regular` end with no rows."""
     stated = form.stated.ends[side] if form.stated else None
     return isinstance(stated, Regular) and not stated.rows and isinstance(form.ends[side], Wall)

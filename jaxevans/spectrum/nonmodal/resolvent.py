@@ -18,7 +18,7 @@ from jaxevans.planning.meshes import probes
 from jaxevans.planning.scales import spread
 from jaxevans.planning.solutions import Functions
 from jaxevans.problem import Problem, System
-from jaxevans.problem.statement import Energy, known_system, views
+from jaxevans.problem.statement import Energy, known_system, systems_of
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.maps import checked_shape
 from jaxevans.spectrum.nonmodal import gains, green, operator
@@ -234,18 +234,18 @@ def resolvent(problem: Problem, lam: ArrayLike, *, energy: EnergyLike = None, to
         >>> je.resolvent(flow, -0.35j).gain                 # 69.2019
         >>> jax.grad(lambda r: je.resolvent(flow.with_params(reynolds=r), -0.35j).gain)(1000.0)
     """
-    seen, lam, tol = views(problem), as_lambda(lam), float(checked_tol(tol))
-    if seen.guide is None:
+    seen, lam, tol = systems_of(problem), as_lambda(lam), float(checked_tol(tol))
+    if seen.last_known is None:
         raise ProblemError("State the problem outside jit and vmap, and call problem.with_params(...) inside them.")
     with eagerly():
         values = known(lam)
-    lams = np.array([seen.guide.form.anchor]) if values is None else np.asarray(values).ravel()
+    lams = np.array([seen.last_known.form.anchor]) if values is None else np.asarray(values).ravel()
     if not lam.size or not np.isfinite(lams).all():
         raise ProblemError("`lam` must hold at least one number, and no NaN or infinity.")
-    function = operator.energy_of(problem, seen.guide, energy, "resolvent")
-    is_known = not (is_traced((seen.system, lam)) or _reads_traced_values(seen.guide, function))
-    with _planning(seen.guide, function):
-        plan = first_plan(seen.guide, function, lams, tol, "resolvent")
+    function = operator.energy_of(problem, seen.last_known, energy, "resolvent")
+    is_known = not (is_traced((seen.system, lam)) or _reads_traced_values(seen.last_known, function))
+    with _planning(seen.last_known, function):
+        plan = first_plan(seen.last_known, function, lams, tol, "resolvent")
         if is_known:
             return _known(plan, lam, tol)
     if seen.values is None or values is None:
