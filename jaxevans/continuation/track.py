@@ -252,7 +252,8 @@ def track(
         log = _Log(family, start, GrowthRate(family, growth), bar.update)
         reached = _on_a_line(log, wanted) if wanted.dtype == float else dict(enumerate(log.follow(corners[:, None])))
 
-    lams, errors = (np.array([pair[i] for pair in reached.values()], kind) for i, kind in enumerate((complex, float)))
+    lams = np.array([pair[0] for pair in reached.values()], complex)
+    errors = np.array([pair[1] for pair in reached.values()], float)
     if log.stops:
         warn(f"{len(reached)} of {len(wanted)} values were reached. {' '.join(log.stops)}")
     warn_of_accuracy(family, lams, errors, start.resonance)

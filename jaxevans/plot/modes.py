@@ -67,7 +67,7 @@ def eigenfunction(
         raise ProblemError(f"Y has the components 0 to {y.shape[-1] - 1}, but `components` is {components!r}.")
     ax = new_axes(ax, "x", "Y")
     for i in chosen:
-        draw_parts(ax, x, y[:, i], f"$Y_{{{i}}}$", style)
+        draw_parts(ax, x, np.asarray(y[:, i]), f"$Y_{{{i}}}$", style)
     ax.legend(fontsize="small")
     return ax
 

@@ -156,7 +156,7 @@ def _tails(far: dict[int, AnyArray], ends: _Ends) -> AnyArray:
 
 
 @kernel()
-def _lambda_slopes(system: System, x: Array, lam: Array) -> Array:
+def _lambda_slopes(system: System, x: Array, lam: Any) -> Array:
     return jax.vmap(lambda x: jax.jvp(functools.partial(system.matrix, x), (lam,), (jnp.ones_like(lam),))[1])(x)
 
 
@@ -195,7 +195,7 @@ def _shared(
     jumps = np.searchsorted(nodes, faces)
     maps, steps = np.insert(flows, jumps, ends.transfers, axis=0), np.arange(len(h))
     steps = steps + np.searchsorted(jumps, steps, side="right")
-    values, angle = joined(null_basis(ends.left), null_basis(ends.right), maps, most)
+    values, angle = joined(null_basis(np.asarray(ends.left)), null_basis(np.asarray(ends.right)), maps, most)
     values = np.concatenate([values[steps, None], stepped(h, a, values[steps])[1], values[steps + 1, None]], axis=1)
     return Piecewise.through(nodes, _FRACTIONS, values, _tails(far, ends)), angle
 
@@ -219,7 +219,7 @@ def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Ei
         )
 
     functions, points, peaks = Functions.of(system, y.in_units(sizes), lam=lam), divided(mesh, STAGES, np.inf), []
-    for column, heights in enumerate(abs(y(points)[:, : functions.shown]).max(axis=0).T):
+    for column, heights in enumerate(np.abs(y(points)[:, : functions.shown]).max(axis=0).T):
         # On a strip the components are parts of one field, which is to be of size 1.
         first = np.argmax(heights > (0.1 if hasattr(form.matrix, "across") else 1e-6) * heights.max())
         peaks.append(find_peak(functions, int(first), column, points, faces))
@@ -267,7 +267,8 @@ def _with_derivatives(mode: Eigenfunction, peak: Peak, sizes: HostArray, system:
     source = np.zeros((len(h) + padding, STAGES, n, 1), complex)
     source[step, stage, :, 0] = z[place].conj() / np.linalg.norm(z[place]) / h[step] / gauss(STAGES).weights[stage]
     ends, probe = _ends(system, nodes, sizes, lam), y[place].conj() / np.linalg.norm(y[place])
-    values = _driven(system, np.pad(nodes, (0, padding), "edge"), sizes, lam, ends, source, probe)[: len(h)]
+    padded = jnp.asarray(np.pad(nodes, (0, padding), "edge"))
+    values = _driven(system, padded, jnp.asarray(sizes), lam, ends, jnp.asarray(source), probe)[: len(h)]
     traced = Piecewise.through(nodes, _FRACTIONS, values, _tails(_far_fields(system, nodes, sizes, lam), ends))
     functions = functions._replace(position=system.position, mode=traced.in_units(sizes), adjoint=None)
     functions = functions._replace(mode=functions.mode.times(1 / peak_value(functions, peak)))

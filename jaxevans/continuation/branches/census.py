@@ -43,7 +43,7 @@ class Census(NamedTuple):
     growth: Growth
 
     @property
-    def count(self) -> int:
+    def growing(self) -> int:
         return len(self.unstable) if self.settled else -1
 
     @property

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import numbers
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -143,7 +144,7 @@ class _Diagram:
     def _rows(self) -> list[tuple[Point[Member], int, bool, Event | None]]:
         """Each point with its count and whether it is stable. What crosses at an event is neutral there."""
         rows: list[tuple[Point[Member], int, bool, Event | None]] = []
-        verdicts = [(s.census.count, s.census.stable) if s.census else (-1, False) for s in self.samples]
+        verdicts = [(s.census.growing, s.census.stable) if s.census else (-1, False) for s in self.samples]
         for i, sample in enumerate(self.samples):
             if rows and rows[-1][0].state is sample.point.state:  # the event is at the sample itself
                 rows[-1] = sample.point, *verdicts[i], rows[-1][3]
@@ -162,22 +163,27 @@ class _Diagram:
         params = dict(zip(states.names, np.array([point.x[-len(states.names) :] for point in points]).T))
         kept, name = Kept(map(states.restated, points)), states.names[0]
         norms, speeds = np.array([states.family.measures(point) for point in points], float).T
+        problems: Any = kept  # which at this stage are never special points
         slopes = np.gradient(norms) / np.gradient(params[name]) if len(norms) > 1 else np.full(1, np.nan)
         special = tuple(
-            SpecialPoint(event.kind, name, float(params[name][i]), event.error, event.eigenvalue, kept[i], i, slopes[i])
+            SpecialPoint(
+                event.kind, name, float(params[name][i]), event.error, event.eigenvalue, problems[i], i, slopes[i]
+            )
             for i, event in enumerate(events)
             if event
         )
         if isinstance(states, CriticalStates):
             kept = Kept(
-                SpecialPoint(kind, name, float(params[name][i]), states.error(p), states.at(p).eigenvalue, kept[i], i)
+                SpecialPoint(
+                    kind, name, float(params[name][i]), states.error(p), states.at(p).eigenvalue, problems[i], i
+                )
                 for i, p in enumerate(points)
             )
-        verdicts = (np.array(counts), np.array(stable)) if self.samples[0].census else (None, None)
+        numbers, flags = (np.array(counts), np.array(stable)) if self.samples[0].census else (None, None)
         lengths = np.cumsum([0, *(b.norm(b.x - a.x) for a, b in itertools.pairwise(points))])
         name = states.names[-1]
         return Branch(
-            name, params[name], norms, speeds, *verdicts, special, params, self.closed, reason, lengths, kept, kind
+            name, params[name], norms, speeds, numbers, flags, special, params, self.closed, reason, lengths, kept, kind
         )
 
 

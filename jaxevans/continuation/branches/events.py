@@ -224,12 +224,12 @@ class Step:
 
     def _emergence(self, a: Census, b: Census) -> Event:
         """The change of the count where no disk shows it, as when an eigenvalue leaves the essential spectrum."""
-        rank, seen = min(a.count, b.count), []
+        rank, seen = min(a.growing, b.growing), []
 
-        def growth_of(census: Census) -> float:
-            if not census.settled:
+        def growth_of(census: Census | None) -> float:
+            if census is None or not census.settled:
                 raise StepFailed()
-            if census.count <= rank:
+            if census.growing <= rank:
                 return 0.0
             heights = census.heights(census.unstable)[0]
             seen.append(census.unstable[index := np.argsort(-heights)[rank]])
@@ -241,7 +241,7 @@ class Step:
         on_a_cut = max(a.essential, b.essential) >= 0
         lam = lam if a.essential > 0 or b.essential > 0 else complex(lam - height * up)
         kind = ESSENTIAL if on_a_cut else HOPF if abs(lam) > _SAME * a.radius else BRANCH
-        return self._event(kind, point, complex(lam.real, abs(lam.imag)), error, b.count - a.count)
+        return self._event(kind, point, complex(lam.real, abs(lam.imag)), error, b.growing - a.growing)
 
     def events(self, insist: bool) -> list[Event]:
         """Those of the step, in order. Unless told to `insist`, it raises `StepFailed` if a shorter step is needed."""
@@ -250,7 +250,7 @@ class Step:
         if a is None or b is None or not (a.settled and b.settled):
             found = [self._turning_point()] if turns else []
             return [e if self.states.family.is_fold(e.point) else e._replace(kind=BRANCH) for e in found]
-        change, suspects = b.count - a.count, _suspects(a, b)
+        change, suspects = b.growing - a.growing, _suspects(a, b)
         fold = self._turning_point() if turns else None
         singular = self._has_a_zero(fold.point, a, b) if fold else False
         if fold and singular is not False and abs(change) == len(suspects) == 1:

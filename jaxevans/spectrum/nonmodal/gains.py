@@ -45,14 +45,14 @@ class Gains(NamedTuple):
 
     def excess(self, tol: float) -> AnyArray:
         """The error of truncation over the least that is worth aiming at."""
-        return np.nan_to_num(self.truncation / np.maximum(tol, 4 * self.rounding), nan=np.inf)
+        return np.asarray(np.nan_to_num(self.truncation / np.maximum(tol, 4 * self.rounding), nan=np.inf))
 
 
 def compared(xp: Any, fine: green.Optimum, rough: green.Optimum, far: AnyArray, sizes: AnyArray) -> Gains:
     """From the two versions, the gains of waves `far` out, and the sizes of λ. `xp` is NumPy or `jax.numpy`."""
     values = xp.maximum(fine.gain, far)
     # If far waves gain more than any forcing on the mesh, one that reaches further might beat them by about as much.
-    truncation = 2 * abs(fine.gain - rough.gain) / values + (values - fine.gain) / values + fine.residual
+    truncation = 2 * xp.abs(fine.gain - rough.gain) / values + (values - fine.gain) / values + fine.residual
     # A change δL of the operator changes the gain by its square times ⟨forcing, δL response⟩.
     rounding = _ROUNDING * (1 + values * sizes * fine.shares.overlap)
     singular = (rounding >= 1) | xp.isinf(far)
@@ -118,7 +118,8 @@ def by_frames(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, green.Opt
         def one(i: int) -> green.Optimum:
             if counts[i] < 0:
                 nothing = np.zeros(samples.a1.shape[:3], complex)
-                return green.Optimum(1.0, 0.0, *[nothing] * 3, green.Shares(*np.zeros((2, plan.steps)), 1.0))
+                one, none = np.ones(()), np.zeros(plan.steps)
+                return green.Optimum(one, np.zeros(()), nothing, nothing, nothing, green.Shares(none, none, one))
             # Where far waves gain most, there is a crowd of singular values to tell apart.
             for steps in LANCZOS_STEPS:
                 found = green.optimum(samples, allowed(tuple(waves[i])), int(counts[i]), steps, lams[i], waves[i])
@@ -179,7 +180,7 @@ def settled(plan: Plan, lams: HostArray, tol: float, whole: bool = False) -> tup
         stalled = len(tried) > 3 and tried[-1][0] > tried[-4][0] / 2
         if excess.max() <= 1 or stalled:
             break
-        plan = plan.refined(optimum.shares, excess, _SHAPE * tol * is_shape)
+        plan = plan.refined(optimum.shares, np.asarray(excess), float(_SHAPE * tol * is_shape))
         if not plan.is_affordable or not (plan.free or plan.holds_states):
             break
     # A mesh on which the gain is right is better than any on which only the functions are nearly so.
@@ -194,7 +195,9 @@ def is_attained(gains: Gains, optimum: green.Optimum) -> HostArray:
 def left_out(plan: Plan, optimum: green.Optimum) -> HostArray:
     """The share of each optimum's energy that the core of the mesh does not hold or does not resolve."""
     tails = np.r_[plan.tail(LEFT), plan.tail(RIGHT)]
-    return optimum.shares.unresolved[:, plan.core].sum(axis=1) + optimum.shares.energies[:, tails].sum(axis=1)
+    return np.asarray(
+        optimum.shares.unresolved[:, plan.core].sum(axis=1) + optimum.shares.energies[:, tails].sum(axis=1)
+    )
 
 
 def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any, grid: bool = False) -> Gains:

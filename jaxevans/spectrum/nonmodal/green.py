@@ -205,7 +205,14 @@ def _quotients(
 
 
 def with_derivatives(
-    gains: Array, samples: Samples, causes: Array, lams: Array, waves: Array, k: int, shift: Scalar | None, shift_k: int
+    gains: AnyArray,
+    samples: Samples,
+    causes: AnyArray,
+    lams: Array,
+    waves: AnyArray,
+    k: int,
+    shift: Scalar | None,
+    shift_k: int,
 ) -> Array:
     """The gains as functions of the samples and of λ.
 

@@ -106,7 +106,7 @@ def visible_part(plan: Plan, state: HostArray) -> HostArray:
 def peak_phase(plan: Plan, state: HostArray) -> complex:
     """The factor that makes real and positive the greatest value that the energy measures."""
     values = (plan.fine.c @ state[..., None]).ravel()
-    return np.exp(-1j * np.angle(values[np.argmax(abs(values))]))
+    return complex(np.exp(-1j * np.angle(values[np.argmax(abs(values))])))
 
 
 def _reported(found: Gains, lams: HostArray, tol: float) -> Gains:
@@ -130,8 +130,9 @@ def _one(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, Functions | No
         return found, None, "λ is in the spectrum, where the gain is infinite. For an eigenvalue, see je.eigenfunction."
     if not (gains.is_attained(found, optimum) & (gains.left_out(plan, optimum) < VISIBLE**2))[0]:
         return found, None, "The best forcing at this λ is a wave that reaches too far towards infinity to be held."
-    forcing, phase = visible_part(plan, optimum.forcing[0]), peak_phase(plan, optimum.forcing[0])
-    return found, plan.functions(phase * forcing, phase * optimum.response[0]), ""
+    forcing = np.asarray(optimum.forcing[0])
+    forcing, phase = visible_part(plan, forcing), peak_phase(plan, forcing)
+    return found, plan.functions(phase * forcing, phase * np.asarray(optimum.response[0])), ""
 
 
 def _known(plan: Plan, lam: HostArray, tol: float) -> Resolvent:
@@ -168,7 +169,7 @@ def _commonest(plan: Plan, lams: HostArray) -> int:
     return int(np.bincount(counts[counts >= 0]).argmax()) if (counts >= 0).any() else plan.system.form.k
 
 
-def _differentiable(plan: Plan, system: System, lam: Array, lams: HostArray, tol: float) -> tuple[Array, HostArray]:
+def _differentiable(plan: Plan, system: System, lam: Array, lams: HostArray, tol: float) -> tuple[Array, Array]:
     """The gains and their errors under `grad`, where `lams` are the values of `lam`."""
     with _planning(plan.system, plan.energy):
         plan, found, optimum = gains.settled(plan, lams, tol)
@@ -181,7 +182,7 @@ def _differentiable(plan: Plan, system: System, lam: Array, lams: HostArray, tol
     samples = operator.sampled(system, plan.energy, plan.elements(False), plan.sizes)
     return green.with_derivatives(
         found.values, samples, optimum.cause, lam, waves, k, *_shift(plan, lams, tol)
-    ), found.errors
+    ), jnp.asarray(found.errors)
 
 
 def _blind(plan: Plan, system: System, lam: Array, typical: HostArray, tol: float, room: int) -> tuple[Array, Array]:
@@ -288,4 +289,4 @@ def pseudospectra(
         function = operator.energy_of(problem, system, energy, "pseudospectra")
         plan = first_plan(system, function, lams.ravel(), tol, "pseudospectra")
         found = _reported(gains.all_gains(plan, lams.ravel(), tol, bar, grid=True), lams.ravel(), tol)
-    return Pseudospectra(lams, found.values.reshape(lams.shape), found.errors.reshape(lams.shape), problem)
+    return Pseudospectra(lams, np.reshape(found.values, lams.shape), np.reshape(found.errors, lams.shape), problem)
