@@ -1,7 +1,7 @@
 """Times bifurcation diagrams beside collocation with dense eigenvalues: `python benchmarks/branches.py [case ...]`.
 
 The baselines take their steps with the same arclength code, and find all eigenvalues of a matrix at each point. Their
-sizes are the least that give the fold to about 1e-10.
+sizes are fixed in this file.
 """
 
 import itertools

@@ -20,6 +20,8 @@ from jaxevans.tracing import is_traced
 Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")
 
+# Each compiled stage takes about 100 of the 65,530 memory maps that Linux allows a process. One order needs about ten.
+_MOST_COMPILED = 200
 _RUN = 32  # turns of a bounded loop that are skipped together
 
 
@@ -68,11 +70,22 @@ def differentiating(function: Function) -> Function:
     return cast(Function, call)
 
 
+@functools.lru_cache(maxsize=_MOST_COMPILED)
+def _compiled(function: Callable[..., Any], static: tuple[Any, ...], shapes: tuple[Any, ...]) -> Callable[..., Any]:
+    """A function of its own for each of these shapes, since JAX frees compiled code only with its function."""
+    return jax.jit(differentiating(function), static_argnums=range(len(static)))
+
+
 def stage(static: int) -> Callable[[Function], Function]:
     """Compiles a part of D that holds no function of the user's. That many of its leading arguments are static."""
 
     def decorate(function: Function) -> Function:
-        return cast(Function, jax.jit(differentiating(function), static_argnums=range(static)))
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args[static:]))
+            return _compiled(function, args[:static], shapes)(*args)
+
+        return cast(Function, call)
 
     return decorate
 
