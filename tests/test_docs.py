@@ -15,10 +15,11 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 EXAMPLES = {name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for name, page in PAGES.items()}
+RUN, SLOW = [name for name in PAGES if EXAMPLES[name]], pytest.mark.slow
 
 
 @pytest.mark.filterwarnings("error::jaxevans.AccuracyWarning")
-@pytest.mark.parametrize("name", [name for name in PAGES if EXAMPLES[name]])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[] if name == "README.md" else SLOW) for name in RUN])
 def test_examples_run(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {} if name == "README.md" else {"jax": jax, "jnp": jnp, "np": np, "je": je}

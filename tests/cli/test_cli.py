@@ -100,6 +100,7 @@ def test_the_nearest(run):
     assert status == 0 and [number(z) for z in json.loads(out)["values"]] == pytest.approx([-9, -4])
 
 
+@pytest.mark.slow
 def test_stability(run):
     status, out, err = run("stability rayleigh_benard --set rayleigh=1700 --plot verdict.png")
     assert (status, err) == (0, "") and out.startswith("Stable") and Path("verdict.png").exists()
@@ -107,6 +108,7 @@ def test_stability(run):
     assert (record["stable"], record["essential"], record["unstable"]["multiplicities"]) == (False, None, [1])
 
 
+@pytest.mark.slow
 def test_map(run):
     status, out, _ = run("map rayleigh_benard --set wavenumber=3.1163 --vary rayleigh=1000,2000,3 --json --plot m.png")
     record = json.loads(out)
@@ -114,6 +116,7 @@ def test_map(run):
     assert record["curves"][0][0] == pytest.approx([1707.762], abs=1e-3) and Path("m.png").exists()
 
 
+@pytest.mark.slow
 def test_neutral(run):
     Path("level.py").write_text("import problems\nproblem = problems.well()\ngrowth = lambda lam: lam.real + 16\n")
     status, out, err = run("neutral level.py --guess -16 --vary depth width --bounds depth=18,22 --json --plot n.svg")

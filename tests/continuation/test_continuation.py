@@ -115,6 +115,7 @@ def test_track_stops_at_the_essential_spectrum():
     assert len(exact) == 2 and np.all(abs(result.values - exact) <= result.errors)
 
 
+@pytest.mark.slow
 def test_track_does_not_go_on_as_a_resonance():
     # u″ - u′ = λu with u′(0) = su(0). The mode exp(sx) has λ = s² - s. It decays for s < 0, and D has it for s < 1/2.
     wall, far = je.Wall(lambda lam, p: [[p["s"], -1]]), je.Decay()
@@ -129,6 +130,7 @@ def test_track_does_not_go_on_as_a_resonance():
 MATHIEU = je.periodic(lambda x, lam, p: [[0, 1], [2 * p["q"] * jnp.cos(2 * x) - lam, 0]], (0, np.pi), {"q": 5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(  # SciPy's mathieu_a and mathieu_b
     "edges", [(-5.800046020852, -5.790080598638), (2.099460445487, 1.858187541548), (16.648219937170, 11.548832036343)]
 )
@@ -139,6 +141,7 @@ def test_a_band_runs_from_edge_to_edge(edges):
     assert np.all(np.diff(band[:5].real) * (edges[1] - edges[0]) > 0)
 
 
+@pytest.mark.slow
 def test_bands_that_touch():
     phases = np.linspace(0, np.pi, 4)
     result = je.track(MATHIEU.with_params(q=0, phase=1), 2.8, "phase", phases)
@@ -220,6 +223,7 @@ def test_critical_point_goes_round_a_fold_from_the_greatest_value():
     np.testing.assert_allclose([result.params["a"], result.params["b"]], [-1, 0], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.05), optax.sgd(5.0), optax.lbfgs()])
 def test_most_unstable_with_any_optimizer(optimizer):
     result = je.most_unstable(HILL.with_params(centre=0.4, b=0.7), 0.4 + 1.7j, over=("b", "a"), optimizer=optimizer)

@@ -37,6 +37,7 @@ def test_ekman_curves_close(reynolds, area, extents):
     assert abs(afresh(problem, curve, 8).real).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_ekman_curve_at_a_fixed_angle():
     problem = EKMAN.with_params(reynolds=70, epsilon=-0.407117, gamma=0.3)
     curve = je.neutral_curve(problem, -0.19j, ("reynolds", "gamma"), bounds={"reynolds": (0, 120)})
@@ -57,6 +58,7 @@ def test_ekman_critical_points(critical, lam, off):
     assert abs(result.eigenvalue - lam) < 1e-6
 
 
+@pytest.mark.slow
 def test_at_the_critical_reynolds_number_the_most_unstable_mode_is_neutral():
     problem = EKMAN.with_params(reynolds=54.155039, epsilon=-0.3, gamma=0.36)
     result = je.most_unstable(problem, -0.19j, over=("epsilon", "gamma"))

@@ -17,6 +17,7 @@ def test_growth_reads_the_parameters():
         Growth(lambda c, p: p["q"] * c.imag, {"k": 2.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [optax.noisy_sgd(0.2, key=0), optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10))],

@@ -80,6 +80,7 @@ def test_the_essential_spectrum_has_a_boundary_too():
     assert result.curves[0].item() == pytest.approx(0.3, abs=1e-6) and "only the essential spectrum" in repr(result)
 
 
+@pytest.mark.slow
 def test_eigenvalues_that_cross_beside_a_symmetrys_root():
     def matrix(x, lam, p):  # translation keeps a root at 0 in the second block, and the first block's cross the edge
         wells = p["depth"] / jnp.cosh(x) ** 2, 2 / jnp.cosh(x) ** 2

@@ -20,6 +20,7 @@ def shear_flow(flow, buoyancy, params):
     return je.Problem(matrix, (-np.inf, np.inf), je.Decay(), je.Decay(), params, anchor=1j, growth="imag")
 
 
+@pytest.mark.slow
 def test_the_mixing_layer_is_neutral_at_wavenumber_one():
     found = je.critical_point(je.models.mixing_layer(), 0.43j, minimize="alpha", over=())
     assert found.params["alpha"] == pytest.approx(1, abs=1e-10) and abs(found.eigenvalue) <= found.error < 1e-10
@@ -61,6 +62,7 @@ LAYER = je.Problem(
 )
 
 
+@pytest.mark.slow
 def test_a_critical_point_has_derivatives():
     def critical(depth, drift):
         found = je.critical_point(LAYER.with_params(depth=depth, drift=drift), 1.4, minimize="ra", over="k")

@@ -36,6 +36,7 @@ def collocated_speed(wave, delta, points=130, across=10):
     return c
 
 
+@pytest.mark.slow
 def test_the_wrinkled_front():
     wave = je.wave_profile(je.models.wrinkled_front())
     assert wave.speed == pytest.approx(0.5478236988, abs=1e-10)  # by collocation on 140 × 12 points
@@ -65,6 +66,7 @@ def test_the_planar_front_is_no_answer():
         je.models.wrinkled_front(width=40)
 
 
+@pytest.mark.slow
 def test_pairs_of_wrinkles_merge():
     """The values are from collocation on 140 × 12 points and shift and invert, and are good to 1e-8."""
     front = je.models.wrinkled_front(phase=np.pi)

@@ -200,6 +200,7 @@ def test_refusals(arguments, options, message):
         je.from_pde(*arguments, **options)
 
 
+@pytest.mark.slow
 def test_a_wave_that_ceases_to_exist():
     with pytest.raises(je.ConvergenceError, match="collapsed to a constant"):
         je.from_pde(LANDAU, [u], period=5, guess=sp.exp(2 * sp.pi * I * x / 5), speed=0, fixed_speed=True)

@@ -40,6 +40,7 @@ def test_under_jit_only_that_derivative_is_nan(shock):
     assert pickle.loads(pickle.dumps(shock)).params == shock.params
 
 
+@pytest.mark.slow
 def test_a_traced_parameter_that_is_not_varied_does_no_harm(shock):
     second = jax.jit(lambda problem: jax.hessian(lambda nu: height(problem, nu=nu))(1.0))(shock)
     assert abs(second - jax.hessian(exact, 1)(3.0, 1.0)) < 1e-8

@@ -38,6 +38,7 @@ def between_walls(sides, width, points=20):
     return y[1:-1], (d @ d @ whole)[1:-1]
 
 
+@pytest.mark.slow
 def test_a_strip_that_separates():
     well = je.strip(separable, 1, np.pi, {"q": 1.5})
     found = je.eigenvalues(well, je.Rectangle(1.5 - 1j, 11 + 1j))
@@ -65,6 +66,7 @@ def test_a_system_with_a_phase_and_a_component_that_does_not_diffuse():
     assert je.refine(problem, 8).value == pytest.approx(exact, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", ["dirichlet", "neumann"])
 def test_walls(sides):
     def jacobian(x, y, p):
@@ -108,6 +110,7 @@ def test_a_jump_across_the_strip_draws_a_warning():
         je.strip(lambda x, y, p: y / jnp.cosh(x), 1, 1, modes=3)
 
 
+@pytest.mark.slow
 def test_a_wide_region_of_a_strip_with_few_modes():
     """The last modes change D by a large factor here, though they hold no eigenvalue."""
     well = je.strip(lambda x, y, p: 6 / jnp.cosh(x) ** 2, 1, 2, sides="neumann")

@@ -43,6 +43,7 @@ def close(found, expected):
     np.testing.assert_allclose(found, np.array(expected, complex), rtol=1e-12, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_sympy_is_imported_only_on_use():
     code = "import sys, jaxevans; sys.exit('sympy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -57,6 +57,7 @@ def test_values_at_zero():
     compare([sp.acot(z), sp.acoth(z), sp.atan2(z, -1), z ** sp.Rational(1, 3), sp.acosh(z)], np.array([0.0, -0.0]))
 
 
+@pytest.mark.slow
 def test_derivatives_belong_to_the_same_side():
     values, expressions, step = points(4)[1], [f(z) for f in MANY_VALUED], 1e-5
     slopes = jax.jvp(lambda w: [traced(e, {"z": w}) for e in expressions], (values,), (values,))[1]

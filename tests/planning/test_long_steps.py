@@ -97,6 +97,7 @@ def test_a_chosen_mesh_survives_being_written_out_and_stays_exact_for_a_stiff_co
         np.testing.assert_allclose(je.evans(string(), 1000.5**2, **options), -1 / 1000.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_normalization_does_not_depend_on_the_batch():
     problem, lam = turning_well(), je.Rectangle(-12 - 1j, -10 + 1j).boundary(101)[:-1]
     values, order = je.evans(problem, lam), np.random.default_rng(0).permutation(100)[:20]

@@ -81,6 +81,7 @@ def test_a_function_may_close_over_a_random_key():
     assert je.refine(problem, 1.5).value == pytest.approx(1 + float(jax.random.uniform(key)), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_function_and_its_code_go_with_the_problem():
     def solved():
         def matrix(x, lam, p):

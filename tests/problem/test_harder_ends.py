@@ -75,6 +75,7 @@ def test_polynomials_are_eigenfunctions_where_the_weight_decays():
     np.testing.assert_allclose(values(hermite, -1, 5), [0, 2, 4], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_unknown_number():
     """λ = 1 has u = 0. The others have k tanh k = 1 with k² = λ + 1."""
     equations, slope = [u.diff(x, 2) - u - lam * u, h - U(1) - lam * h], u.diff(x)

@@ -63,6 +63,7 @@ def test_a_transfer_that_depends_on_lambda():
     np.testing.assert_allclose(je.refine(problem, LOADED + 0.1, **CHEAP).value, LOADED, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ggem-rk", "ggem-lg"])
 def test_no_order_is_lost_at_an_interface(method):
     """The interface is no multiple of the step, and RK4 samples the ends of its steps."""

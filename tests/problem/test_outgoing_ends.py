@@ -25,6 +25,7 @@ def barrier():
     return je.Problem(_barrier, LINE, OUTGOING, OUTGOING, {"height": 1, "width": 1}, anchor=1j)
 
 
+@pytest.mark.slow
 def test_the_fundamental_pair_of_a_barrier():
     """The box holds 0, where the two rates cross, and its edge -i, where the outgoing solution has a pole."""
     found = je.eigenvalues(barrier(), je.Rectangle(-2 - 1j, 2 + 0.5j))

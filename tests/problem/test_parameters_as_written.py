@@ -74,6 +74,7 @@ def test_integers_as_indices_and_counts():
         problem.with_params(index=0.5)
 
 
+@pytest.mark.slow
 def test_an_idle_exponent_leaves_the_derivative_finite():
     def matrix(x, lam, p):
         return [[0, 1], [p["g"] * jnp.tanh(x) ** p["n"] - lam, 0]]

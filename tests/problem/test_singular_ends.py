@@ -58,6 +58,7 @@ def _coulomb(x, lam, p):
     return [[0, 1], [p["l"] * (p["l"] + 1) / x**2 - 1 / x - lam, 0]]
 
 
+@pytest.mark.slow
 def test_bessel_jacobi_and_coulomb_problems_of_random_orders():
     rng, k = np.random.default_rng(12), np.arange(4)
     disc = powers(a=1, b=-1, c=1)
@@ -111,6 +112,7 @@ def test_derivatives_and_tracks_follow_the_exponents():
     np.testing.assert_allclose(branch.values, [bessel(g**0.5)[0] for g in np.linspace(0.49, 4, 4)], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_start_follows_traced_parameters():
     problem, values = powers(), np.array([2.0, 0.0, -1.0])
     rows = jax.vmap(lambda g: problem.with_params(g=g)._system.rows(0, 1j))(values)
@@ -163,6 +165,7 @@ def test_a_hard_core_and_a_difference_that_cancels():
     )  # Hulthén
 
 
+@pytest.mark.slow
 def test_pipe_flow():
     """The values were computed independently."""
     problem = je.models.pipe()

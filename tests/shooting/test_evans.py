@@ -141,6 +141,7 @@ def test_every_split_from_none_to_all(method):
         )
 
 
+@pytest.mark.slow
 def test_unequal_widths_and_a_chosen_mesh():
     lam = 0.634507643483 + 0.1 * CIRCLE
     values = je.evans(gkdv(), lam)
@@ -201,6 +202,7 @@ def test_a_problem_passed_to_jit_is_traced_once():
     assert [reynolds(je.models.ekman(reynolds=value)) for value in (140, 140.5)] == [140, 140.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "ggem-lg", "ggem-rk"])
 def test_lowering_for_cuda_needs_no_host_call_and_no_lapack(method):
     def with_slope(problem, lam):

@@ -37,6 +37,7 @@ def test_the_boussinesq_table(method):
     assert all(r.converged and abs(r.value - TRUNCATED) < r.error < 100 * abs(r.value - TRUNCATED) for r in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "order"), [("ggem-rk", 4), ("ggem-lg", 4), (None, 6)])
 def test_measured_order(method, order):
     steps = 2048 // order**2 // 8 * 8

@@ -79,6 +79,7 @@ def test_an_anchor_inside_the_essential_spectrum_does_not_decide_the_split():
     assert repr(pickle.loads(pickle.dumps(found))) == repr(found) and je.plot.absolute_spectrum(found).get_legend()
 
 
+@pytest.mark.slow
 def test_a_weight_moves_the_essential_spectrum_and_no_eigenvalue():
     problem, region = drifting_well(), je.Rectangle(-0.5 - 1j, 4 + 1j)
     for rates in [(1.5,), (1.2, 1.9)]:

@@ -34,6 +34,7 @@ def test_count_keeps_a_margin_and_says_so():
         assert je.count(well(), je.Circle(5 + 0.9j, 1)) == 0
 
 
+@pytest.mark.slow
 def test_a_curved_cut():
     # The well in λ = μ + iμ²/20, whose cut is a parabola.
     def matrix(x, lam, p):
@@ -44,6 +45,7 @@ def test_a_curved_cut():
     assert left_out(spectrum, 10j * (1 - np.sqrt(1 + 0.2j * np.linspace(0, 4, 400)))).all() and area(spectrum) < 0.5
 
 
+@pytest.mark.slow
 def test_true_eigenvalues_beyond_the_essential_spectrum():
     # A Hamiltonian wave has -λ with λ. There the other number of modes decays.
     spectrum = je.eigenvalues(je.models.gkdv(), Rectangle(-1 - 0.3j, 1 + 0.3j))
@@ -86,6 +88,7 @@ def test_a_pole_in_a_wall():
     assert left_out(spectrum, 1) and area(spectrum) < 1e-4 and len(spectrum) >= 2
 
 
+@pytest.mark.slow
 def test_a_pole_of_a_at_which_eigenvalues_accumulate():
     # λ - 1/(λ - 3) = n²π² has one root near n²π², and one just below 3.
     problem = je.Problem(lambda x, lam, p: [[0, 1], [1 / (lam - 3) - lam, 0]], (0, 1), DIRICHLET, DIRICHLET)
@@ -117,6 +120,7 @@ def test_the_mixing_layer_down_to_its_critical_layers(bottom):
     assert left_out(spectrum, np.linspace(-1, 1, 99)).all() == (bottom <= 0) and area(spectrum) < 0.01
 
 
+@pytest.mark.slow
 def test_the_bickley_jet():
     def flow(y):
         return 1 / jnp.cosh(y) ** 2
@@ -136,6 +140,7 @@ def test_a_multiple_root_just_outside(power, exact, known_to):
     assert_complete(je.eigenvalues(je.models.gkdv(power), je.HalfDisk(2, 1e-3)), [exact], known_to)
 
 
+@pytest.mark.slow
 def test_a_symmetrys_cluster_does_not_spoil_its_neighbours():
     def matrix(x, lam, p, s=2.1):
         w = (s + 1) / jnp.cosh(s * x) ** 2

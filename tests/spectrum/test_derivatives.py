@@ -23,6 +23,7 @@ def test_reverse_and_second_order():
     assert second == pytest.approx(-2 * 3**0.5, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(  # differences of eigenvalues from SciPy's DOP853, good to 1e-7
     ("name", "slope"),
     [

@@ -15,6 +15,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", SHAPES)
 def test_the_modes_of_the_well_relative_to_their_size_in_the_tails(lam):
     mode = je.eigenfunction(well(), lam * 1.001)
@@ -42,6 +43,7 @@ def test_an_unbounded_potential():
     np.testing.assert_allclose(u / -u[20], (2 * x**2 - 1) * np.exp(-(x**2) / 2), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_stiff_mode_has_its_parity_and_meets_the_walls():
     y = np.linspace(-1, 1, 41)
     phi = je.eigenfunction(orr_sommerfeld(), 0.964630915451 - 0.035167277631j)(y)
@@ -49,6 +51,7 @@ def test_a_stiff_mode_has_its_parity_and_meets_the_walls():
     assert abs(phi[[0, -1], :2]).max() < 1e-12 < 0.5 < abs(phi[:, 0]).max()
 
 
+@pytest.mark.slow
 def test_a_double_eigenvalue_has_a_basis():
     def matrix(x, lam, p):
         return jnp.kron(jnp.array([[0, 1], [-lam, 0]]), jnp.eye(2))

@@ -55,6 +55,7 @@ def test_mathieus_bands():
     assert "5 spectral curves" in repr(result) and len(je.plot.floquet_spectrum(result, part="real").lines) == 5
 
 
+@pytest.mark.slow
 def test_curves_that_bifurcate_are_eigenvalues_at_their_phases():
     result = je.floquet_spectrum(je.periodic(_hill, (0, np.pi), {"a": 1, "b": -0.5}), je.Circle(1, 3))
     for lam, phase, error in zip(*map(np.concatenate, (result.curves, result.phases, result.errors))):
@@ -83,6 +84,7 @@ def _two_waves(x, lam, p):
     return [[lam - 0.37j, -p["coupling"]], [p["coupling"] / 2, -lam / 2]]
 
 
+@pytest.mark.slow
 def test_a_loop_that_lasts_for_a_tiny_range_of_phases():
     problem = je.periodic(_two_waves, (0, 2 * np.pi), {"coupling": 1e-4})
     lams = np.concatenate(je.floquet_spectrum(problem, je.Rectangle(-2 - 0.2j, 2 + 0.7j)).curves)

@@ -25,11 +25,13 @@ def assert_honest(result, exact, tol=1e-10):
     assert np.all(result.error <= tol * np.maximum(1, np.abs(exact)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0, 0.2, 0.4, 0.45])
 def test_boussinesq_on_the_whole_line(c):
     assert_honest(je.refine(je.models.boussinesq(c), 1.2 * boussinesq_eigenvalue(c)), boussinesq_eigenvalue(c))
 
 
+@pytest.mark.slow
 def test_ekman_and_its_mesh_under_jit():
     problem = je.models.ekman()
     result = je.refine(problem, 0.002 - 0.117j)
@@ -49,6 +51,7 @@ def test_the_error_covers_a_short_mesh_and_a_coarse_one():
     assert 1e-7 < abs(result.value - boussinesq_eigenvalue(0.4)) < result.error
 
 
+@pytest.mark.slow
 def test_steps_on_an_infinite_interval():
     assert_honest(je.refine(well(), -15.9, steps=1000), -16, tol=1e-8)
 

@@ -214,6 +214,7 @@ def _eckhaus(x, lam, p):
     return [[0, 1, 0, 0], [lam + 2 * (1 - q**2), 0, 0, 2 * q], [0, 0, 0, 1], [0, -2 * q, lam, 0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("square", [0.3, 0.34])
 def test_a_periodic_problem_is_judged_over_all_phases(square):
     verdict = je.stability(je.periodic(_eckhaus, (0, 5), {"q": square**0.5}))

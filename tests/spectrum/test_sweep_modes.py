@@ -15,6 +15,7 @@ def _hinged(x, lam, p):
     return [[0, length, 0, 0], [0, 0, length, 0], [0, 0, 0, length], [length * (-0.9 - lam), 0, -2 * length, 0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 10])  # with four, each point is on the next mode, and all the values are equal
 def test_a_change_of_mode_is_marked_where_it_happens(count):
     hinge, lengths = je.Wall([[1, 0, 0, 0], [0, 0, 1, 0]]), np.linspace(3, 12, count)
@@ -28,6 +29,7 @@ def test_a_change_of_mode_is_marked_where_it_happens(count):
     assert (header.split()[0], first.split()[0]) == ("L", "3") and "another mode" in repr(result)
 
 
+@pytest.mark.slow
 def test_one_mode_for_each_guess_raises_no_alarm():
     depths = np.array([19.0, 20.0, 22.0])
     with warnings.catch_warnings():

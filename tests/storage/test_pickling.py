@@ -177,6 +177,7 @@ pickle.dump(spectrum, sys.stdout.buffer)
 """
 
 
+@pytest.mark.slow
 def test_numbers_load_in_a_process_without_the_functions_or_double_precision(script):
     problem = script[1]
     saved = pickle.dumps(
