@@ -209,7 +209,8 @@ class Progress(NamedTuple):
         start, end = xp.concatenate([xp.roll(lam, 1), anchors, corner]), xp.concatenate([lam, corner, lam])
         shortest = abs(end - start) * np.repeat([_FINEST_HOP, 2.0**-_DEEPEST, 2.0**-_DEEPEST], count)
         pieces = Pieces(start, end, np.r_[count : 2 * count, :count, :count], shortest)
-        wanted = xp.concatenate([first & (index > 0), todo, todo]) & (start != end)
+        # A path's first leg is taken even if it has no length, so that a first call compiles what later ones need.
+        wanted = xp.concatenate([first & (index > 0) & (lam != xp.roll(lam, 1)), todo, todo & (corner != lam)])
         sums = integrate(pieces, wanted, xp.tile(xp.stack([anchors, lam]), (1, 2)))
         return Progress(
             xp.where(todo, sums[:count], self.direct), xp.where(first, sums[count:], self.hops), self.tries + todo

@@ -238,6 +238,8 @@ def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
 
 
 def _require_regular(system: System, side: int) -> None:
+    if system.form.stated and isinstance(system.form.stated.ends[side], Regular):
+        return  # the restatement has its own checks, and leaves entries that are only rounding and may seem to grow
     x, length = system.form.interval[side], system.form.length
     offsets = (-1 if side == RIGHT else 1) * END_OFFSETS * length
     at, nearest, near, inside = abs(system.sample(x + offsets, generic_points(system.form.anchor)[1]))
