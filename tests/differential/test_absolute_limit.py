@@ -85,8 +85,3 @@ def test_a_branch_point_is_neutral_at_the_spreading_speed_and_none_grows_beyond(
 
     assert abs(branch_points(front.speed) - 1j * front.frequency).min() < 1e-9
     assert all(branch_points(front.speed + more).real.max(initial=-1) < 0 for more in (0.05, 0.5, 2))
-
-
-@pytest.mark.slow
-def test_a_regular_end_is_not_called_singular_for_its_rounding():
-    assert outcome(144, "count") == ("right", "")

@@ -24,3 +24,8 @@ def test_an_answer_that_contradicts_the_oracle_is_wrong(monkeypatch):
     shifted = case.problem.with_params(shift=case.params["shift"] - 2 * case.truth.greatest)
     monkeypatch.setattr("trials.problem_of", lambda *_: shifted)
     assert outcome(0, "stability")[0] == "wrong"
+
+
+@pytest.mark.slow
+def test_a_regular_end_is_not_called_singular_for_its_rounding():
+    assert outcome(144, "count") == ("right", "")
