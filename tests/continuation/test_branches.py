@@ -129,6 +129,14 @@ def test_the_zero_state_has_branch_points_with_families_of_their_own():
 
 
 @slow
+def test_a_pitchfork_that_is_met_along_its_arm_leads_to_the_zero_state():
+    (point,) = je.branch(between_walls([mu * u - u**3], {mu: 2.09}, sp.pi, sp.sin(x)), "mu", (0.5, 3)).points
+    assert point.kind == "branch" and abs(point.parameter - 1) <= point.error < 1e-7
+    other = je.branch(point, "mu", (0.5, 3))
+    assert other.norms.max() < 1e-8 and other.parameter.min() == pytest.approx(0.5)
+
+
+@slow
 def test_a_branch_may_start_exactly_where_an_eigenvalue_crosses():
     family = je.branch(between_walls([mu * u - u**3], {mu: 1}, sp.pi, guess=0), "mu", (0.5, 1.5))
     assert_points(family, [("branch", 1)])

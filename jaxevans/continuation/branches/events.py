@@ -273,12 +273,20 @@ class Step:
                 events.append(edge)
         return sorted(events, key=lambda event: self.fraction(event.point))
 
+    def _pitchfork(self, turn: Event) -> Event:
+        """The turning point again, since another family crosses there and spoils the states that are too near it."""
+        try:
+            point, error = self._closed_in(lambda point: point.tangent[-1])
+        except StepFailed:  # then only the ends of the step bound it
+            point, error = turn.point, max(abs(end.point.x[-1] - turn.point.x[-1]) for end in (self.a, self.b))
+        return self._event(BRANCH, point, 0j, error)
+
     def _with_fold(self, events: list[Event], fold: Event, singular: bool | None) -> list[Event]:
         """The turning point takes the place of the real crossing that is nearest to it."""
         real = [event for event in events if event.kind == BRANCH]
         if singular is False or not real:
             # An eigenvalue that only touches 0 shows a pitchfork, passed along the family that bends back.
-            return [*events, fold._replace(kind=BRANCH, eigenvalue=0j) if singular else fold]
+            return [*events, self._pitchfork(fold) if singular else fold]
         own = min(real, key=lambda event: fold.point.norm(event.point.x - fold.point.x))
         sign = int(np.sign(own.change))
         rest = [own._replace(change=own.change - sign)] if own.change != sign else []
