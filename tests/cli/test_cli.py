@@ -78,6 +78,7 @@ def test_built_in_models_bring_a_guess_and_a_growth():
     assert all(np.isfinite(sys.modules[f"jaxevans.models.{name}"].GUESS) for name in je.models.__all__)
 
 
+@pytest.mark.slow
 def test_refine(run):
     status, out, err = run("refine well.py --set depth=12 --set centre=1 --guess -8.8 --json")
     record = json.loads(out)
@@ -132,6 +133,7 @@ def test_an_unmet_tolerance_prints_what_was_reached_and_fails(run):
     assert not json.loads(out)["converged"] and abs(number(json.loads(out)["value"]) + 16) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "source", "message"),
     [

@@ -55,6 +55,7 @@ def assert_points(family, expected):
         assert family.parameter[point.index] == point.parameter == point.params[family.name]
 
 
+@pytest.mark.slow
 def test_bratu_folds_into_an_unstable_state():
     family = bratu_branch()
     assert_points(family, [("fold", BRATU_FOLD)])

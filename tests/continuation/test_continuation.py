@@ -55,6 +55,7 @@ def interrupt_after(monkeypatch, calls):
     monkeypatch.setattr(Family, "derivatives", interrupted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-8])
 def test_track_turns_at_an_avoided_crossing(gap):
     result = je.track(PAIR.with_params(square=[1, 0, gap**2]), 1.0, "t", [1.3])

@@ -23,6 +23,7 @@ def afresh(problem, curve, count):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reynolds", "area", "extents"),
     [(70, 0.1316, [[-0.666, 0.161], [-0.058, 0.449]]), (140, 0.5814, [[-0.873, 0.065], [0.476, 0.771]])],
@@ -66,6 +67,7 @@ def test_at_the_critical_reynolds_number_the_most_unstable_mode_is_neutral():
     assert abs(result.growth) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reynolds", "alpha"), [(6350, 1.12), (5200, 0.92)])
 def test_poiseuille_critical_point(reynolds, alpha):
     flow = je.models.poiseuille(reynolds, alpha)

@@ -64,6 +64,7 @@ def test_one_parameter_and_a_growth_that_reads_it():
     assert "threshold in a" in repr(result) and je.plot.stability_map(result).get_xlabel() == "a"
 
 
+@pytest.mark.slow
 def test_an_eigenvalue_that_comes_from_infinity_between_the_corners():
     wall = je.Wall(lambda lam, p: [[1, p["a"]]])  # u' = -u/a gives λ = 1/a², if 0 < a < 1
     problem = je.Problem(lambda x, lam, p: [[0, 1], [lam, 0]], (0, 1), wall, je.Wall([[1, 0]]), {"a": 1.0})

@@ -53,6 +53,7 @@ def test_gkdv_follows_its_power_and_speed():
     assert_allclose(found, np.array([8, 3]) * 0.634507643483, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_boussinesq_has_second_derivatives_in_time():
     pulse = je.from_pde(u.diff(t, 2) + (u.diff(x, 2) - u + u**2).diff(x, 2), [u], speed=0.4)
     assert abs(je.refine(pulse, 0.15).value - 0.09 * 3**0.5) < 1e-10
@@ -138,6 +139,7 @@ def test_a_cnoidal_wave_keeps_its_mean():
     assert_allclose(je.wave_profile(train)(X)[:, 0], trough + 12 * m * ellipj(X, m)[1] ** 2, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_traced_parameters():
     front = je.from_pde(NAGUMO, [u], 1, 0, {a: 0.25})
     speed = jax.value_and_grad(lambda a: je.wave_profile(front.with_params(a=a)).speed)

@@ -33,6 +33,7 @@ def test_a_derivative_that_breaks_the_jump_condition_is_refused(shock, name, val
         jax.grad(lambda value: je.refine(shock.with_params(**{name: value}), 0.01).value.real)(value)
 
 
+@pytest.mark.slow
 def test_under_jit_only_that_derivative_is_nan(shock):
     slopes = jax.jit(jax.grad(lambda changes: height(shock, **changes)))({"left": 3.0, "nu": 1.0})
     assert np.isnan(slopes["left"])

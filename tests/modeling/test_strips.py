@@ -77,6 +77,7 @@ def test_walls(sides):
     assert root.value == pytest.approx(exact, abs=1e-9) and root.converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxevans.AccuracyWarning")
 @pytest.mark.parametrize(("width", "q"), [(np.pi, 1.5), (4 * np.pi, 0.3)])  # the second skips all the modes kept
 def test_the_stated_error_covers_the_truncation(width, q):

@@ -47,6 +47,7 @@ def test_compiled_code_keeps_the_side():
     compare([sp.log(-z), sp.acos(sp.sqrt(z)), sp.atanh(1 / z)], points(1)[1], jax.jit)
 
 
+@pytest.mark.slow
 def test_compositions_agree_with_evalf():
     rng = np.random.default_rng(2)
     inner = [sp.sqrt(z), -sp.sqrt(z), sp.I * sp.sqrt(z), 1 / sp.sqrt(z), 2 - sp.sqrt(z), sp.sqrt(z) ** 3, -sp.acosh(z)]

@@ -88,6 +88,7 @@ def test_plain_and_traced_calls_give_one_d():
     np.testing.assert_allclose(np.exp(traced(lam + 1e4) - je.log_evans(problem, lam + 1e4, match=-0.3)), 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_chosen_mesh_survives_being_written_out_and_stays_exact_for_a_stiff_constant():
     layer = je.models.ekman()
     mesh = np.array([float(f"{x:.9g}") for x in je.refine(layer, EKMAN).mesh])
@@ -116,6 +117,7 @@ def test_a_region_beyond_the_limit_of_steps_is_refused():
         je.eigenvalues(well(), je.Rectangle(-1e12 - 1e12j, -1 + 1e12j))
 
 
+@pytest.mark.slow
 def test_the_adjoint_gives_the_gradient():
     def matrix(x, lam, p):
         return [

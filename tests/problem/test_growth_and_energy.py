@@ -52,6 +52,7 @@ def test_a_rule_of_the_wrong_kind_is_refused(rule):
         BUILDERS["periodic"](**rule)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1.0, -1.0])
 def test_the_tollmien_schlichting_wave_grows_for_either_sign_of_its_wavenumber(alpha):
     flow = je.models.poiseuille(alpha=alpha)

@@ -52,6 +52,7 @@ def _derivative_of_a_string(x, lam, p):
     return [[0, 1 / d], [-lam * d, p["b"] / d]]
 
 
+@pytest.mark.slow
 def test_an_apparent_singularity_in_a_matrix():
     problem = je.Problem(_derivative_of_a_string, (0, np.pi), DIRICHLET, DIRICHLET, {"a": 1.1, "b": 1})
     np.testing.assert_allclose(values(problem.with_params(a=1.2), 0, 10), [1, 4, 9], atol=1e-10)
@@ -93,6 +94,7 @@ _by_rule = jax.custom_vjp(lambda x: jnp.sin(x))
 _by_rule.defvjp(lambda x: (jnp.sin(x), x), lambda x, change: (change * jnp.cos(x),))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sine", [_by_callback, _by_rule])
 def test_a_coefficient_without_a_forward_derivative(sine):
     """Legendre's equation in the angle."""

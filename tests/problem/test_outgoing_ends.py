@@ -63,6 +63,7 @@ def test_derivatives_move_the_tail():
     np.testing.assert_allclose(jax.value_and_grad(damping)(2.0), [-1 / 4, 1 / 8], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_eigenfunction_grows_without_end():
     lam, x = 0.75**0.5 - 0.5j, np.array([-30, -8, 0, 1, 12, 40])
     u = je.eigenfunction(barrier(), lam)(x)[:, 0]

@@ -87,6 +87,7 @@ def test_a_limit_that_a_does_not_approach():
         je.refine(state(lambda x, lam, p: -lam - 2 / jnp.cosh(x) ** 2, LINE, wrong, wrong, anchor=-2), -1)
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_x64_is_asked_for():
     program = """
 import sys, jax, jaxevans as je

@@ -20,6 +20,7 @@ def winding(values):
     return round(turns.sum() / (2 * np.pi))
 
 
+@pytest.mark.slow
 def test_a_string_has_the_exact_function():
     lam = np.array([[2.5, -3], [1 + 1j, 30]])
     root = np.sqrt(lam + 0j)
@@ -117,6 +118,7 @@ def test_forward_and_reverse_derivatives_match_differences():
     np.testing.assert_allclose(forward.real, reverse @ np.array([1, 2, 3]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_log_evans_is_finite_where_d_overflows():
     lam = np.array([-1e6, -1e6 + 1])
     assert not np.isfinite(je.evans(string(), lam, steps=64)).any()

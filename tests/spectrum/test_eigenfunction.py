@@ -25,6 +25,7 @@ def test_the_modes_of_the_well_relative_to_their_size_in_the_tails(lam):
     assert abs(mode(np.linspace(-3, 3, 999))[:, 0]).max() == pytest.approx(1, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_shapes_derivatives_and_the_ends():
     mode = je.eigenfunction(string(), 4)
     assert mode(1.0).shape == (2,) and mode(np.ones((3, 4))).shape == (3, 4, 2)
@@ -70,6 +71,7 @@ def test_a_jump_at_an_interface():
     np.testing.assert_allclose(je.eigenfunction(problem, -4)(x), exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_real_guess_for_a_stiff_complex_eigenvalue():
     mode = je.eigenfunction(je.models.poiseuille(), 0.2375)
     assert mode.eigenvalue == pytest.approx(0.23752649 + 0.00373967j, abs=1e-8)  # Orszag (1971)

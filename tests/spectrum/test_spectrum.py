@@ -61,6 +61,7 @@ def test_boussinesq_with_an_edge_along_the_essential_spectrum():
         assert 0 < spectrum.margin < 2e-3 and "margin" in repr(spectrum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [8, 9])
 def test_the_autocatalytic_first_quadrant(m):
     spectrum = je.eigenvalues(je.models.autocatalysis(m=m), Rectangle(0, 0.5 + 0.5j))

@@ -49,6 +49,7 @@ KNOWN = {  # the matrix, interval, rows and anchor; a box; its eigenvalues; and 
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", KNOWN)
 def test_random_units(name, seed):

@@ -77,6 +77,7 @@ RESULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_result_is_plain_data(string, name):
     result = RESULTS[name](string)
@@ -116,6 +117,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_problem_and_its_mode(name):
     make, lam = PROBLEMS[name]

@@ -74,6 +74,7 @@ def test_a_spectrum_has_its_problem_its_region_and_a_mesh_that_serves():
     assert stored("method") == je.Method(je.methods.Swapping(3.0), je.methods.RK4())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", FACTS["commands"])
 def test_the_command_keeps_its_keys(line):
     assert set(FACTS["commands"][line]) <= set(record_release.command_keys(line))
