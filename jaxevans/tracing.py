@@ -83,7 +83,7 @@ def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> A
     JAX copies a large argument of a callback on the pool whose thread the callback holds, and on one core that
     deadlocks. So the arguments go in pieces that are copied at once.
     """
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, treedef = jax.tree.flatten(arguments)
     given = [(np.shape(a), np.dtype(jnp.result_type(a))) for a in leaves]
     wanted, results = jax.tree.flatten(
         jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a)), like)
@@ -96,7 +96,7 @@ def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> A
             for own, (shape, dtype) in zip(pieces, given)
         ]
         with serial_blas(), jax.enable_x64(True):
-            found = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
+            found = jax.tree.leaves(function(*jax.tree.unflatten(treedef, arrays)))
         return [np.ascontiguousarray(a, _stored_as(w.dtype)).ravel().view(np.uint32) for a, w in zip(found, wanted)]
 
     sizes = [jax.ShapeDtypeStruct((w.size * _stored_as(w.dtype).itemsize // 4,), np.uint32) for w in wanted]
@@ -106,11 +106,11 @@ def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> A
 
 def as_real_vector(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
     """The real and imaginary parts of all the arrays in `tree` as one vector, and the function that undoes this."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, treedef = jax.tree.flatten(tree)
     vector, unravel = ravel_pytree([(a.real, a.imag) if np.iscomplexobj(a) else (a,) for a in leaves])
 
     def rebuild(vector: jax.Array) -> Any:
-        return jax.tree.unflatten(structure, [jax.lax.complex(*z) if z[1:] else z[0] for z in unravel(vector)])
+        return jax.tree.unflatten(treedef, [jax.lax.complex(*z) if z[1:] else z[0] for z in unravel(vector)])
 
     return vector.astype(float), rebuild
 

@@ -70,7 +70,7 @@ class Family:
         self.scale = abs(self.origin)  # a large change of each parameter. The drivers set better ones.
         self.attainable = 0.0  # an error that tighter meshes have failed to better
         self._x, self._system = self.origin, known_system(problem, "")
-        self.form = self._system.form
+        self.structure = self._system.structure
         self._directions: Directions | None = None
         self.side: Side | None = None  # from which a cut is approached, once one has been met
 
@@ -95,7 +95,7 @@ class Family:
             except (ConvergenceError, ProblemError) as error:
                 raise Lost(f"the problem cannot be stated beyond it ({str(error).rstrip('.')})") from error
             self._x, self._system = x.copy(), system
-            self._directions = None if self.form.prepare else self._directions
+            self._directions = None if self.structure.prepare else self._directions
         return self._system
 
     def derivatives(
@@ -124,7 +124,7 @@ class Family:
 
     def derivatives_at(self, xs: np.ndarray, lams: np.ndarray, fine: bool) -> np.ndarray:
         """(points, 1 + parameters): the same at pairs of x and λ, for scalar parameters. NaN where it fails."""
-        if not (self.form.prepare or self.mesh.d.method or self.side) and self._directions is not None:
+        if not (self.structure.prepare or self.mesh.d.method or self.side) and self._directions is not None:
             # Then each leaf that moves is one of the parameters, and one evaluation serves all the points.
             own = {i: xs @ change[1:] for i, change in self._directions.p.items()}
             return self._changes(self.mesh.d, lams, self._directions._replace(at=own), fine).T
@@ -144,7 +144,7 @@ class Family:
 
     def gap(self, x: np.ndarray, lam: complex | np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The least gap between the far-field rates that D keeps and those that it drops."""
-        return gap(far_rates(self.system(x), nodes, np.asarray(lam)), self.form.k).min(axis=0, initial=np.inf)
+        return gap(far_rates(self.system(x), nodes, np.asarray(lam)), self.structure.k).min(axis=0, initial=np.inf)
 
     def is_resonance(self, x: np.ndarray, lam: complex, error: float) -> bool:
         lam, slack = self.served(x, lam, self.mesh.spacing).mean(), error + _ON_THE_CUT * self.size(lam)

@@ -120,7 +120,7 @@ def step_excess(new: Node, bend: complex, miss: float) -> float:
 
 
 def _beside_a_cut(family: Family, x: np.ndarray, lam: complex, radius: float) -> bool:
-    if not family.form.open_sides:
+    if not family.structure.open_sides:
         return False
     gaps = family.gap(x, lam + radius * np.array([0, 1, 1j, -1, -1j]), family.mesh.d.nodes)
     return bool(gaps.max() > 1.5 * gaps.min())

@@ -31,7 +31,7 @@ def is_sound(system: System, plan: Plan, lam: AnyArray, flat_tails: bool = False
     With `flat_tails`, A must also have reached its limit at each cut-off, since no comparison will measure that.
     """
     system, lam = lax.stop_gradient((system, lam))
-    form, sound = system.form, jnp.array(True)
+    structure, sound = system.structure, jnp.array(True)
 
     def entries(x: AnyArray) -> Array:
         values = jax.vmap(system.functions[MATRIX].compact, (0, None, None))(x.ravel(), lam, system.p)
@@ -43,9 +43,9 @@ def is_sound(system: System, plan: Plan, lam: AnyArray, flat_tails: bool = False
     start, h = off_empty_steps(plan.nodes[:-1], jnp.diff(plan.nodes))
     inner = entries((start + 0.4 * h)[:: 1 if plan.is_long else 4])
     sizes = jnp.nanmax(size(inner), axis=0, initial=1e-300)
-    for side in (side for side in (LEFT, RIGHT) if form.settles and math.isinf(form.interval[side])):
-        factors = DRAWN_IN * np.exp2(np.arange(0, _OCTAVES, 1 / math.prod(scan_density(form))))
-        a = entries(outwards(form, side, abs(plan.cuts[side] - form.core[side]) * factors))
+    for side in (side for side in (LEFT, RIGHT) if structure.settles and math.isinf(structure.interval[side])):
+        factors = DRAWN_IN * np.exp2(np.arange(0, _OCTAVES, 1 / math.prod(scan_density(structure))))
+        a = entries(outwards(structure, side, abs(plan.cuts[side] - structure.core[side]) * factors))
         usable = jnp.cumsum(~jnp.isfinite(a).all(1)) == 0  # far out, formulas overflow harmlessly
         away = jnp.where(usable[:, None], size(a - a[usable.sum() - 1][None]) / sizes[None], 0).max(1, initial=0)
         # A tail only falls. The mesh's own check measures the part of it that is cut off.
@@ -66,6 +66,9 @@ def is_sound(system: System, plan: Plan, lam: AnyArray, flat_tails: bool = False
             return sound & ~(size(missed) * share > _FAINT * sizes[None]).any()
 
         sound = lax.fori_loop(0, -(-(plan.nodes < plan.cuts[RIGHT]).sum() // _BLOCK), block, sound)
-    for side in form.open_sides if form.guessed else ():
-        sound &= growing_count(system.limit(side, plan.cuts[side], jnp.asarray(form.anchor))[..., None])[0] == form.k
+    for side in structure.open_sides if structure.guessed else ():
+        sound &= (
+            growing_count(system.limit(side, plan.cuts[side], jnp.asarray(structure.anchor))[..., None])[0]
+            == structure.k
+        )
     return sound

@@ -55,7 +55,7 @@ class Discretized(abc.ABC):
 
     @abc.abstractmethod
     def moved(self, system: System) -> "Discretized":
-        """Another system of the same form on these nodes, as if they had been given."""
+        """Another system of the same structure on these nodes, as if they had been given."""
 
     def evaluate(self, lam: HostArray, rough: bool = False, shorter: bool = True) -> tuple[HostArray, HostArray]:
         """D'/D, and log |D| to within a bounded term. The rough version has `shorter` infinite ends too."""

@@ -35,17 +35,22 @@ _AROUND = np.array([0, 10, -10 + 1j, 10j, -10j])  # the λ that are served when 
 def _circle(system: System, lam: complex, unit: float) -> int:
     """For series on disks that are not known yet: few samples if A is a polynomial in λ, and else the most."""
     disk = Disk(lam, 3 * max(abs(lam), unit))
-    return circle_size(system, spread(system, 4), disk) or circle_sizes(system.form.n)[-1]
+    return circle_size(system, spread(system, 4), disk) or circle_sizes(system.structure.n)[-1]
 
 
 def given_plan(
-    form: Structure, request: Request | None, method: Method | None, nodes: AnyArray, match: Scalar | None, lam: complex
+    structure: Structure,
+    request: Request | None,
+    method: Method | None,
+    nodes: AnyArray,
+    match: Scalar | None,
+    lam: complex,
 ) -> Plan:
     """On the user's mesh. `request` holds the last known system, if there is one, and `lam` is a typical λ."""
     unit = np.float64(1) if request is None else request.tolerance.unit
     if method is not None:
-        return short_plan(form, method, nodes, match, unit)
-    stepper, sizes, circle = Gauss(free=tuple(range(form.n))), np.ones(form.n), 0
+        return short_plan(structure, method, nodes, match, unit)
+    stepper, sizes, circle = Gauss(free=tuple(range(structure.n))), np.ones(structure.n), 0
     if request is not None:
         with untraced(), np.errstate(all="ignore"):
             system = request.system
@@ -53,7 +58,7 @@ def given_plan(
             stepper = fitted_stepper(system, x, lam, float(unit), STAGES)
             sizes = component_sizes(system, x[:-1] + 0.4 * np.diff(x), np.array([lam]))
             circle = 0 if request.roots_only else _circle(system, lam, float(unit))
-    plan = make_plan(form, Method(stepper=stepper), padded(nodes), match, sizes, unit)
+    plan = make_plan(structure, Method(stepper=stepper), padded(nodes), match, sizes, unit)
     return plan.replace(most_steps=max(_ROOM_IN_A_GIVEN_MESH, 2 * len(plan.nodes)), circle=circle)
 
 
@@ -62,16 +67,16 @@ def blind_plan(request: Request, lams: HostArray | None) -> Plan:
     match = request.match
     with untraced(), np.errstate(all="ignore"):
         plan = _plan(request._replace(match=None if is_traced(match) else match), lams)
-    return plan.replace(match=matching_point(request.system.form, plan.nodes, match)) if is_traced(match) else plan
+    return plan.replace(match=matching_point(request.system.structure, plan.nodes, match)) if is_traced(match) else plan
 
 
 def _plan(request: Request, lams: HostArray | None) -> Plan:
-    form = request.system.form
+    structure = request.system.structure
     lams = None if lams is None else probes(request.system, lams)
-    wide = form.anchor + request.tolerance.size(form.anchor) * _AROUND if lams is None else lams
+    wide = structure.anchor + request.tolerance.size(structure.anchor) * _AROUND if lams is None else lams
     if request.method is None:
         with contextlib.suppress(TooStiff):
-            if request.roots_only and form.n > SMALL and lams is not None:
+            if request.roots_only and structure.n > SMALL and lams is not None:
                 return request.discretized(lams, VALUE_LEVEL).plan(lams)
             return _long_plan(request, wide, lams)
     short = request._replace(method=request.method or Method(), roots_only=False)
@@ -79,12 +84,12 @@ def _plan(request: Request, lams: HostArray | None) -> Plan:
 
 
 def _long_plan(request: Request, wide: HostArray, lams: HostArray | None) -> Plan:
-    system, form, unit = request.system, request.system.form, float(request.tolerance.unit)
+    system, structure, unit = request.system, request.system.structure, float(request.tolerance.unit)
     d = request._replace(roots_only=False).long_steps(wide, VALUE_LEVEL, _POINTS)
     # The steps are fitted to the least λ, since compiled code can divide them but cannot join them.
     plan = d.for_the_rates(np.array([unit * np.exp(0.7j)]) if lams is None else lams[[np.argmin(abs(lams))]])
     nodes, cuts = np.asarray(plan.nodes), plan.cuts
-    if request.roots_only and lams is not None and form.settles:
+    if request.roots_only and lams is not None and structure.settles:
         # Roots need shorter tails than values do. The rest of the mesh is kept for a second attempt.
         a, b, _ = cut_interval(system, lams, lams[:1], VALUE_LEVEL / 100, True)
         inside = (

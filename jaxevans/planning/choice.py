@@ -76,9 +76,9 @@ class Request(NamedTuple):
     def long_steps(self, lams: HostArray, level: float, points: int = CHECK_STAGES) -> LongSteps:
         """Long steps on a mesh where a rule of that many points resolves A, before they are divided for any λ."""
         system, chosen = self.system, probes(self.system, lams)
-        stiff = self.roots_only and system.form.n > SMALL
+        stiff = self.roots_only and system.structure.n > SMALL
         kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, points)
-        nodes = reaching(skeleton(system, chosen, level, self.roots_only, points), system.form, self.match)
+        nodes = reaching(skeleton(system, chosen, level, self.roots_only, points), system.structure, self.match)
         d = kind(system, nodes, self.match, lams, self.tolerance, level, most := self._most_steps)
         if len(lams) > NARROW and not stiff and (spans := d.stiffness(chosen[:1])).sum() > STIFFEST * most:
             raise too_many_steps(most, d.nodes[np.argmax(spans)])  # at once, and not after every smaller disk
@@ -86,7 +86,7 @@ class Request(NamedTuple):
 
     @property
     def _most_steps(self) -> int:
-        return min(self.most, _MOST_ENTRIES // self.system.form.n**2)
+        return min(self.most, _MOST_ENTRIES // self.system.structure.n**2)
 
     def _long(self, lams: HostArray, level: float) -> LongSteps:
         (d := self.long_steps(lams, level)).prepare(lams)
@@ -97,7 +97,7 @@ class Request(NamedTuple):
     def _short(self, method: Method, lams: HostArray, level: float, most: int) -> ShortSteps:
         nodes = short_mesh(self.system, method.stepper, lams, level, self.roots_only, most)
         return ShortSteps(
-            self.system, method, reaching(nodes, self.system.form, self.match), self.match, self.tolerance, level
+            self.system, method, reaching(nodes, self.system.structure, self.match), self.match, self.tolerance, level
         )
 
     def on_mesh(self, mesh: HostArray, lams: HostArray) -> Discretized:

@@ -33,7 +33,9 @@ def checked_shot(system: System, plan: Plan, lam: AnyArray, ends: tuple[End, End
     """D, or NaN where a rougher version disagrees: step by step for long steps, and in D itself for short ones."""
     if plan.is_long:
         return shoot(system, plan.replace(checked=True), lam, ends, reverse=reverse).d
-    plans = jax.tree.map(lambda *parts: jnp.stack(parts), plan, rougher(system.form, plan, system.form.settles))
+    plans = jax.tree.map(
+        lambda *parts: jnp.stack(parts), plan, rougher(system.structure, plan, system.structure.settles)
+    )
     both, sizes = lax.map(lambda plan: shoot(system, plan, lam, ends, reverse=reverse), plans)
     fine, rough = lax.stop_gradient(both.times_exp(-sizes[:1]).value())
     # Near a zero, D is compared with the size that it has round about.
@@ -55,7 +57,7 @@ def compiled_values(system: System, plan: Plan, lam: AnyArray, checked: bool, au
 
 def _search(system: System, plan: Plan, guess: AnyArray, tolerance: Tolerance, probe: Scalar) -> Roots:
     system, guess = lax.stop_gradient((system, guess))
-    versions = (system.rough, rougher(system.form, plan)), (system, plan)
+    versions = (system.rough, rougher(system.structure, plan)), (system, plan)
 
     def evaluate(lam: Array, rough: Array) -> tuple[Array, Array]:
         system, plan = jax.tree.map(lambda a, b: a if a is b else jnp.where(rough, a, b), *versions)

@@ -20,15 +20,17 @@ _RATES_PER_OCTAVE, _SAMPLES_PER_RATE = 12, 8
 _MOST_PEAKS = 4  # of the far, faint traces of a feature that are followed up
 
 
-def drawn_in(xp: Any, form: Structure, a: Any, b: Any) -> Any:
+def drawn_in(xp: Any, structure: Structure, a: Any, b: Any) -> Any:
     """The ends of the rougher mesh, for one that runs from a to b."""
-    cores = [xp.clip(x, a, b) for x in form.core]
-    return xp.stack([c + DRAWN_IN * (x - c) if math.isinf(e) else x for c, x, e in zip(cores, (a, b), form.interval)])
+    cores = [xp.clip(x, a, b) for x in structure.core]
+    return xp.stack(
+        [c + DRAWN_IN * (x - c) if math.isinf(e) else x for c, x, e in zip(cores, (a, b), structure.interval)]
+    )
 
 
-def scan_density(form: Structure) -> tuple[int, int]:
+def scan_density(structure: Structure) -> tuple[int, int]:
     """How often in an octave of distance the rates of A are found, and how many samples of A there are for each."""
-    return (_RATES_PER_OCTAVE, _SAMPLES_PER_RATE) if form.n <= SMALL else (_RATES_PER_OCTAVE // 3, 1)
+    return (_RATES_PER_OCTAVE, _SAMPLES_PER_RATE) if structure.n <= SMALL else (_RATES_PER_OCTAVE // 3, 1)
 
 
 def _last(where: np.ndarray) -> int:
@@ -37,7 +39,7 @@ def _last(where: np.ndarray) -> int:
 
 def _damping(system: System, x: np.ndarray, lam: complex, core: int) -> np.ndarray:
     """The factor by which an error made at each x has shrunk on reaching the last place that could hold a mode."""
-    g = gap(sorted_rates(system.sample(x, lam)), system.form.k)
+    g = gap(sorted_rates(system.sample(x, lam)), system.structure.k)
     if not np.isfinite(g).all():
         return np.ones(len(x))
     h, lesser = abs(np.diff(x)), np.minimum(g[1:], g[:-1])
@@ -73,12 +75,12 @@ def _far_peaks(system: System, x: np.ndarray) -> np.ndarray:
 def _cut(
     system: System, side: int, lams: np.ndarray, scanned: np.ndarray, tol: float, roots_only: bool
 ) -> tuple[float, np.ndarray]:
-    form, function = system.form, system.functions[MATRIX]
-    (coarse, fine), settled = scan_density(form), settles(system, side)
+    structure, function = system.structure, system.functions[MATRIX]
+    (coarse, fine), settled = scan_density(structure), settles(system, side)
     distances = np.exp2(np.arange(*OCTAVES, 1 / (coarse * fine)))
-    x = outwards(form, side, form.length * distances)
+    x = outwards(structure, side, structure.length * distances)
     peaks = _far_peaks(system, x[distances > 16]) if settled else x[:0]
-    x[np.searchsorted(distances, abs(peaks - form.core[side]) / form.length)] = peaks
+    x[np.searchsorted(distances, abs(peaks - structure.core[side]) / structure.length)] = peaks
     a = system.sample_entries(x[:, None], scanned)
     # Far out, formulas overflow harmlessly.
     finite = np.isfinite(a.sum(axis=(1, 2)))
@@ -86,7 +88,7 @@ def _cut(
     if usable <= 4 * fine:
         raise not_finite(x[usable], lams[0])
     broke_at = x[usable] if usable < len(x) and not finite[usable] else None
-    least = np.concatenate([least_sizes(system, one) for one in a[:usable].swapaxes(0, 1)]) if form.settles else 0
+    least = np.concatenate([least_sizes(system, one) for one in a[:usable].swapaxes(0, 1)]) if structure.settles else 0
     x, a = x[:usable], np.ascontiguousarray(a[:usable].reshape(usable, -1).T)
     limit, last = system.sample_end(side, x[-1], scanned), function.expanded(a[:, -1].reshape(len(scanned), -1))
     sizes = np.maximum(abs(a).max(axis=1), least + 1e-300)[:, None]
@@ -105,7 +107,7 @@ def _cut(
             error[tail] *= np.max([_damping(system, x[tail], lam, core - tail.start) for lam in lams], axis=0)
     enough = error < max(tol, 1e-14)
     if enough.any():
-        cut = outwards(form, side, abs(x[np.argmax(enough)] - form.core[side]) / DRAWN_IN)
+        cut = outwards(structure, side, abs(x[np.argmax(enough)] - structure.core[side]) / DRAWN_IN)
     elif settled:  # A is noisy at the level asked for
         cut = x[np.argmax(error <= 2 * error[-3])]
     elif broke_at is not None:
@@ -116,7 +118,7 @@ def _cut(
             "quickly, and solutions do not clearly decay. Keep further from the essential spectrum, or state a finite "
             "interval."
         )
-    return cut, peaks[abs(peaks - form.core[side]) < abs(cut - form.core[side])]
+    return cut, peaks[abs(peaks - structure.core[side]) < abs(cut - structure.core[side])]
 
 
 def cut_interval(
@@ -127,7 +129,7 @@ def cut_interval(
     A is scanned densely at the λ in `scanned`. D's zeros settle sooner than its values do, because errors in the far
     field are damped on their way in.
     """
-    interval = system.form.interval
+    interval = system.structure.interval
     (a, before), (b, after) = (
         _cut(system, s, lams, scanned, tol, roots_only) if math.isinf(interval[s]) else (interval[s], np.zeros(0))
         for s in (LEFT, RIGHT)

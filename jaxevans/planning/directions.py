@@ -37,5 +37,5 @@ ALONG_LAMBDA = Directions(np.ones(1, complex), {})
 def with_leaves(system: System, new: Mapping[int, PyTree]) -> System:
     if not new:
         return system
-    leaves, structure = jax.tree.flatten(system)
-    return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+    leaves, treedef = jax.tree.flatten(system)
+    return jax.tree.unflatten(treedef, [new.get(i, leaf) for i, leaf in enumerate(leaves)])

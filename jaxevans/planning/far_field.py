@@ -83,13 +83,13 @@ def far_points(system: System) -> np.ndarray:
 
 def settles(system: System, side: int) -> bool:
     """Whether A reaches a limit quickly at this end."""
-    return system.form.settles or _far(system)[side][1]
+    return system.structure.settles or _far(system)[side][1]
 
 
 def far_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
     """The rates at each Decay end of a mesh by falling real part, as (ends, *lam.shape, n)."""
-    rates = [sorted_rates(system.sample_end(side, nodes[-side], lam)) for side in system.form.open_sides]
-    return np.reshape(rates, (len(rates), *np.shape(lam), system.form.n))
+    rates = [sorted_rates(system.sample_end(side, nodes[-side], lam)) for side in system.structure.open_sides]
+    return np.reshape(rates, (len(rates), *np.shape(lam), system.structure.n))
 
 
 def _growth_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
@@ -98,14 +98,14 @@ def _growth_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
     Such a mode varies more slowly than any exponential, as a Laguerre or Hermite polynomial does. Whether it grows or
     decays says nothing of λ, and it is square-integrable with the equation's own weight.
     """
-    form, rates = system.form, far_rates(system, nodes, lam)
-    for own, side in zip(rates, form.open_sides if 0 < form.k < form.n else ()):
+    structure, rates = system.structure, far_rates(system, nodes, lam)
+    for own, side in zip(rates, structure.open_sides if 0 < structure.k < structure.n else ()):
         if not settles(system, side):
-            x, core = far_points(system)[side], form.core[side]
+            x, core = far_points(system)[side], structure.core[side]
             nearer, far = (sorted_rates(system.sample_end(side, at, lam)) for at in ((x + core) / 2, x))
-            apart = gap(far, form.k)[..., None]
+            apart = gap(far, structure.k)[..., None]
             fading = (abs(far) <= 0.75 * abs(nearer)) & (abs(far) < 1e-3 * apart)
-            own[...] = np.where(fading, np.where(np.arange(form.n) < form.k, apart, -apart), own)
+            own[...] = np.where(fading, np.where(np.arange(structure.n) < structure.k, apart, -apart), own)
     return rates
 
 
@@ -118,22 +118,22 @@ def growing_modes(system: System, nodes: Any, lam: np.ndarray, slack: float = _N
 
 def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: Any) -> np.ndarray:
     """Whether D at λ is built from a mode that grows at infinity, and would be anywhere within `slack` of λ."""
-    form = system.form
+    structure = system.structure
     nearby = lam + slack * np.array([1, 1j, -1, -1j])[:, None]
     beyond = np.zeros(nearby.shape, bool)
-    for side, rates in zip(form.open_sides, _growth_rates(system, nodes, nearby).real if lam.size else ()):
-        beyond |= (rates[..., form.k :] > 0).any(-1) if side else (rates[..., : form.k] < 0).any(-1)
-    for side in form.outgoing_sides if lam.size else ():
+    for side, rates in zip(structure.open_sides, _growth_rates(system, nodes, nearby).real if lam.size else ()):
+        beyond |= (rates[..., structure.k :] > 0).any(-1) if side else (rates[..., : structure.k] < 0).any(-1)
+    for side in structure.outgoing_sides if lam.size else ():
         beyond |= grows_outwards(system, side, nearby)
     return np.asarray(beyond.all(axis=0))
 
 
 def require_outgoing_waves(system: System, lam: np.ndarray) -> None:
     """Refuses a path in λ if an `Outgoing` end cannot follow its waves along a part of it."""
-    for side in system.form.outgoing_sides:
+    for side in system.structure.outgoing_sides:
         lost = ~np.isfinite(system.sample_end(side, 0.0, lam)).all(axis=(1, 2))
         if (lost[1:] & lost[:-1]).any():  # a single point may be a branch point
-            nearest = lam[lost][np.argmin(abs(lam[lost] - system.form.anchor))]
+            nearest = lam[lost][np.argmin(abs(lam[lost] - system.structure.anchor))]
             raise ConvergenceError(
                 f"At λ = {format_complex(nearest, 1e-2 * abs(nearest))} and beyond, the waves at the {SIDES[side]} end "
                 "vary or grow too fast to be followed: rounding would swamp them. Keep nearer to the essential "

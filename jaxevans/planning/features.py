@@ -57,10 +57,10 @@ def _rules(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _scan_nodes(system: System, a: float, b: float, landmarks: np.ndarray) -> np.ndarray:
     """A dense partition that holds the landmarks, and crowds towards the core of a long cut interval."""
-    form = system.form
+    structure = system.structure
     cells = int(np.clip(2**19 // max(len(system.functions[MATRIX].slots), 1), 32, _SCAN_CELLS))
-    centre = sum(form.core) / 2
-    unit = (b - a) * (1.0 if math.isfinite(form.interval[1] - form.interval[0]) else 0.02)
+    centre = sum(structure.core) / 2
+    unit = (b - a) * (1.0 if math.isfinite(structure.interval[1] - structure.interval[0]) else 0.02)
     low, high = np.arcsinh((np.array([a, b]) - centre) / unit)
     nodes = centre + unit * np.sinh(np.linspace(low, high, cells + 1))
     return np.unique(np.r_[a, nodes[1:-1], b, landmarks])

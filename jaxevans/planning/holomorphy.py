@@ -52,16 +52,18 @@ class SystemCoefficients(Coefficients):
     """
 
     def __init__(self, system: System, typical: np.ndarray, far_fields: bool = True) -> None:
-        form, self._system = system.form, system
+        structure, self._system = system.structure, system
         x = spread(system, int(np.clip(_MOST_ENTRIES // max(len(system.functions[MATRIX].slots), 1), 2, _MOST_POINTS)))
-        walls = [end + side * 1e-9 * form.length for end, side in zip(form.interval, (1, -1)) if math.isfinite(end)]
+        walls = [
+            end + side * 1e-9 * structure.length for end, side in zip(structure.interval, (1, -1)) if math.isfinite(end)
+        ]
         self._x, self._names = np.sort(np.r_[x, walls]), [name for name in system.functions if name != MATRIX]
         self.chained, self.with_poles = len(self._x), len(self._x) + 1
         sizes = _sizes(lambda lam: system.sample_entries(self._x, lam[..., None]), typical)
         # Far out, an entry may have decayed to nothing, and is then judged by its size further in.
         self._weights = _phases(sizes + 1e-6 * np.nanmedian(np.where(np.isfinite(sizes), sizes, 0), axis=0))
         self._end_weights = _phases(_sizes(self._end_entries, typical))
-        self._sides = form.open_sides if far_fields and 0 < form.k < form.n else []
+        self._sides = structure.open_sides if far_fields and 0 < structure.k < structure.n else []
         if self._sides:
             sizes = component_sizes(system, far_points(system)[self._sides], typical)
             self._ratios, self._far_weights = sizes / sizes[:, None], np.ones(1)
@@ -72,14 +74,17 @@ class SystemCoefficients(Coefficients):
         return np.concatenate([np.zeros((*lam.shape, 0)), *parts], axis=-1)
 
     def _far(self, lam: np.ndarray) -> np.ndarray:
-        system, k, columns, last = self._system, self._system.form.k, [], None
+        system, k, columns, last = self._system, self._system.structure.k, [], None
         for side in self._sides:
             a = system.sample_end(side, far_points(system)[side], lam) * self._ratios
             if last is None or not np.array_equal(a, last):
                 last, modes = a, split(a, k)
                 projector = modes.basis[:, :, :k] @ modes.dual[:, :k]
                 rate = modes.rates[:, :k].sum(axis=1) - modes.rates[:, k:].sum(axis=1)
-                both = [np.tensordot(projector, gauge(system.form.n, system.form.n)[..., 0], 2) + 0 * rate, rate]
+                both = [
+                    np.tensordot(projector, gauge(system.structure.n, system.structure.n)[..., 0], 2) + 0 * rate,
+                    rate,
+                ]
             columns += both
         return np.reshape(columns, (-1, len(lam))).T * (self._far_weights if self._sides else 1)
 
@@ -109,7 +114,7 @@ def _conjugate_slopes(system: System, name: str, lam: np.ndarray, radius: float)
     slowly gives such a term too, but gives the terms of middle order as much.
     """
     points = lam[:, None] + radius * circle(8)
-    x = spread(system, 12 if system.form.n <= SMALL else 2) if name == MATRIX else np.zeros(1)
+    x = spread(system, 12 if system.structure.n <= SMALL else 2) if name == MATRIX else np.zeros(1)
     values = system.sample_entries(x, points[..., None], name).reshape(*points.shape, -1)
     terms = np.abs(taylor(values.swapaxes(1, 2))[0]).swapaxes(1, 2)
     clear = terms[:, -1] > 1e-6 * terms[:, 1] + 1e-12 * terms[:, 0] + 10 * terms[:, 3:6].max(axis=1)

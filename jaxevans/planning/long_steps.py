@@ -72,18 +72,18 @@ class LongSteps(Discretized):
         most: int,
     ) -> None:
         self.system, self.tolerance, self.level, self._most = system, tolerance, level, most
-        form, match = system.form, matching_point(system.form, nodes, match)
+        structure, match = system.structure, matching_point(system.structure, nodes, match)
         # A step's series is for one direction of travel, so every place where the sweep stops is a node.
-        self.nodes = nodes = np.union1d(nodes, [match, *(face.at for face in form.interfaces)])
-        lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([form.anchor])
+        self.nodes = nodes = np.union1d(nodes, [match, *(face.at for face in structure.interfaces)])
+        lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([structure.anchor])
         self._middles = nodes[:-1] + 0.4 * np.diff(nodes)
         sizes = component_sizes(system, self._middles, lams[:: 1 + len(lams) // 4])
         stepper = fitted_stepper(system, nodes, lams[0], float(tolerance.unit), self._stages)
-        self._plan = make_plan(form, Method(stepper=stepper), nodes, match, sizes, tolerance.unit)
+        self._plan = make_plan(structure, Method(stepper=stepper), nodes, match, sizes, tolerance.unit)
         self._patches: list[Patch] = []
         careful = level is not None and level < _CAREFUL
         self._widest, self._size = (2, tolerance.rounding_scale) if careful else (WIDEST_DISK, tolerance.size)
-        self._drawn_in = drawn_in(np, form, nodes[0], nodes[-1])
+        self._drawn_in = drawn_in(np, structure, nodes[0], nodes[-1])
 
     def prepare(self, lams: HostArray) -> None:
         """Covers these λ, or raises the reason why it cannot. Any others may later take a few times their steps."""
@@ -134,7 +134,7 @@ class LongSteps(Discretized):
     def _patch(self, disk: Disk) -> Patch | None:
         least = circle_size(self.system, self._middles[:: 1 + len(self._middles) // 8], disk)
         # Those few samples may have missed the place where A needs more.
-        for circle in (size for size in circle_sizes(self.system.form.n) if 0 < least <= size):
+        for circle in (size for size in circle_sizes(self.system.structure.n) if 0 < least <= size):
             try:
                 self._terms(patch := self._expanded(disk, circle), False)
             except Divergent as error:
@@ -198,7 +198,7 @@ class LongSteps(Discretized):
         return plan
 
     def _direct_lanes(self, count: int) -> int:
-        return 1 if count < 3 or self.system.form.n > SMALL else _NARROW if count <= 2 * _NARROW else _GROUP
+        return 1 if count < 3 or self.system.structure.n > SMALL else _NARROW if count <= 2 * _NARROW else _GROUP
 
     def _version(self, plan: Plan, rough: bool, shorter: bool) -> Plan:
         plan = plan.replace(lower=np.bool_(rough))
@@ -215,7 +215,7 @@ class LongSteps(Discretized):
         def evans(system: System, lam: HostArray) -> Scaled:
             return shoot(system, plan, lam, end_subspaces(system, plan, lam, anchored=directions is None), series).d
 
-        lanes = self._direct_lanes(len(lam)) if series is None else _series_lanes(system.form.n, len(lam))
+        lanes = self._direct_lanes(len(lam)) if series is None else _series_lanes(system.structure.n, len(lam))
         return in_batches(evans, system, lam, directions, lanes)
 
     def _solved(

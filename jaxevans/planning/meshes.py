@@ -22,15 +22,15 @@ _GAP_SAMPLES = 2**11  # entries of far-field matrices, among which the slowest t
 def probes(system: System, lams: np.ndarray, tails: bool = True) -> np.ndarray:
     """The greatest λ, the least, the one with the slowest `tails`, and then each time the furthest from those taken."""
     lams = np.asarray(lams, complex).ravel()
-    lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([system.form.anchor])
-    form, chosen = system.form, [lams[np.argmax(abs(lams))], lams[np.argmin(abs(lams))]]
-    if tails and len(lams) > 1 and form.open_sides:
-        some = lams[:: 1 + len(lams) * form.n // _GAP_SAMPLES]
-        gaps = np.nan_to_num(gap(far_rates(system, far_points(system), some), form.k), nan=np.inf)
+    lams = lams[np.isfinite(lams)] if np.isfinite(lams).any() else np.array([system.structure.anchor])
+    structure, chosen = system.structure, [lams[np.argmax(abs(lams))], lams[np.argmin(abs(lams))]]
+    if tails and len(lams) > 1 and structure.open_sides:
+        some = lams[:: 1 + len(lams) * structure.n // _GAP_SAMPLES]
+        gaps = np.nan_to_num(gap(far_rates(system, far_points(system), some), structure.k), nan=np.inf)
         chosen += list(some[np.argmin(gaps, axis=1)])
     chosen = list(dict.fromkeys(chosen))
     distance = abs(lams[:, None] - chosen).min(axis=1)
-    while len(chosen) < (_PROBES if form.n <= SMALL else 2) and distance.max() > 0:
+    while len(chosen) < (_PROBES if structure.n <= SMALL else 2) and distance.max() > 0:
         chosen.append(lams[np.argmax(distance)])
         distance = np.minimum(distance, abs(lams - chosen[-1]))
     return np.array(chosen)
@@ -38,11 +38,11 @@ def probes(system: System, lams: np.ndarray, tails: bool = True) -> np.ndarray:
 
 def skeleton(system: System, chosen: np.ndarray, level: float, roots_only: bool, points: int) -> np.ndarray:
     """Nodes from cut-off to cut-off, on which a rule of that many points resolves A at the `probes` chosen."""
-    form = system.form
+    structure = system.structure
     # Beside a large λ, a feature of A can look negligible that matters to a small one.
     extremes = chosen[: 2 if abs(chosen[0]) > 10 * abs(chosen[:2][-1]) else 1]
     a, b, peaks = cut_interval(system, chosen, extremes, level / (10 if roots_only else 3e3), roots_only)
-    landmarks = np.r_[peaks, drawn_in(np, form, a, b), [face.at for face in form.interfaces]]
+    landmarks = np.r_[peaks, drawn_in(np, structure, a, b), [face.at for face in structure.interfaces]]
     return resolving(system, a, b, landmarks, extremes * (1 + 1e-7j), level, points)
 
 
@@ -60,7 +60,7 @@ def _propagators(stepper: Stepper, samples: Array, h: Array) -> Array:
 
 def _flows(system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, lam: complex) -> np.ndarray:
     """The (steps, n, n) flow over each step. Compiled once for all problems of the same order."""
-    lanes = int(np.clip(2**12 // system.form.n**2, 1, 256))
+    lanes = int(np.clip(2**12 // system.structure.n**2, 1, 256))
     order = np.resize(np.arange(len(h)), (-(-len(h) // lanes), lanes))
     samples = np.moveaxis(_finite_samples(system, inside(start, h, np.array(stepper.nodes)), lam), 0, -1)
     flows = np.concatenate([_propagators(stepper, samples[..., chunk], h[chunk]) for chunk in order], axis=2)
@@ -71,11 +71,11 @@ def _parts(
     system: System, stepper: Stepper, start: np.ndarray, h: np.ndarray, lam: complex, sizes: np.ndarray, tol: float
 ) -> np.ndarray:
     """Into how many parts each step should be divided, as a real number. `sizes` are those of Y's components."""
-    form = system.form
+    structure = system.structure
     a = _finite_samples(system, start + 0.4 * h, lam)
     rates = sorted_rates(a).real
     # Within one step a frame's weakest column loses exp(spread) to rounding, and its strongest must not overflow.
-    spread = np.max([np.ptp(group, axis=1) for group in np.split(rates, [form.k], axis=1) if group.size], axis=0)
+    spread = np.max([np.ptp(group, axis=1) for group in np.split(rates, [structure.k], axis=1) if group.size], axis=0)
     stiffness = h * np.maximum(spread / 8, abs(rates).max(axis=1) / 60)
     flows = _flows(system, stepper, np.r_[start, start, start + h / 2], np.r_[h, h / 2, h / 2], lam)
     whole, first, second = np.split(flows * sizes / sizes[:, None], 3)

@@ -18,7 +18,7 @@ _MOST_ENTRIES = 2**16  # of A that are sampled
 
 def fitted_stepper(system: System, nodes: HostArray, lam: complex, unit: float, stages: int) -> Gauss:
     """Collocation that solves only for the rows which vary on this mesh. Each step checks that the others do not."""
-    function, n = system.functions[MATRIX], system.form.n
+    function, n = system.functions[MATRIX], system.structure.n
     x = (nodes[:-1, None] + np.diff(nodes)[:, None] * gauss(3).points).ravel()
     x = x[:: 1 + len(x) * len(function.slots) // _MOST_ENTRIES]
     lams = lam + max(abs(lam), unit) * np.array([[0.013 + 0.021j], [-0.37 + 0.23j]])
@@ -49,7 +49,7 @@ def circle_sizes(n: int) -> tuple[int, ...]:
 
 def circle_size(system: System, x: HostArray, disk: Disk) -> int:
     """The fewest samples round the disk that give A at these x as a series, or 0 if none do."""
-    for count in circle_sizes(system.form.n):
+    for count in circle_sizes(system.structure.n):
         values = np.moveaxis(system.sample_entries(x, disk.samples(count)[:, None]), 0, -1)
         if (abs(taylor(values)[1]) <= SERIES_FIT * abs(values).max(axis=-1)).all():
             return count

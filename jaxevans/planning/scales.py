@@ -17,10 +17,10 @@ _WALL_WEIGHT = 0.01  # This is small, so that a wall's rows settle only the size
 
 def spread(system: System, count: int) -> np.ndarray:
     """Increasing x that sample the core evenly and each tail geometrically, from 1/100 to 30 times the length."""
-    form = system.form
-    (a, b), (low, high) = form.interval, form.core
+    structure = system.structure
+    (a, b), (low, high) = structure.interval, structure.core
     t = (np.arange(count) + 0.382) / count  # off the round numbers, where A may be 0/0
-    reach = 0.01 * form.length * np.expm1(8 * t)
+    reach = 0.01 * structure.length * np.expm1(8 * t)
     tails = low - reach[: count * math.isinf(a)], high + reach[: count * math.isinf(b)]
     return np.sort(np.r_[low + t[: count * (high > low)] * (high - low), *tails])
 
@@ -41,22 +41,22 @@ def lambda_unit(system: System, near: np.ndarray) -> float:
     """
     if "unit" in system.memo:
         return system.memo["unit"]
-    form, function = system.form, system.functions[MATRIX]
+    structure, function = system.structure, system.functions[MATRIX]
     x, typical = (
-        spread(system, 7 if form.n <= SMALL else 2),
+        spread(system, 7 if structure.n <= SMALL else 2),
         float(np.nanmax(abs(near), initial=0, where=np.isfinite(near))),
     )
     with np.errstate(all="ignore"):
-        for origin in (0, _GENERIC * (typical or abs(form.anchor))):
+        for origin in (0, _GENERIC * (typical or abs(structure.anchor))):
             lam = origin + np.append(0, _GENERIC * 10**_DECADES)
             values = system.sample_entries(x, lam[:, None])
             if not (usable := np.isfinite(values[0]).all(axis=1)).any():
                 continue
             values = values[:, usable]
             sizes = abs(function.expanded(np.median(abs(values[0]), axis=0)))
-            rate = abs(np.linalg.eigvals(sizes)).max() + 1 / min(np.ptp(form.interval), 4 * form.length)
+            rate = abs(np.linalg.eigvals(sizes)).max() + 1 / min(np.ptp(structure.interval), 4 * structure.length)
             # How much a change in each entry moves the fastest rate, relative to itself.
-            weights = abs(np.linalg.inv(2 * rate * np.eye(form.n) - sizes)).T.ravel()[function.slots]
+            weights = abs(np.linalg.inv(2 * rate * np.eye(structure.n) - sizes)).T.ravel()[function.slots]
             if np.isfinite(unit := _crossing(abs(values[1:] - values[0]).mean(axis=1) @ weights)):
                 # If A is singular at 0, λ is never large or small but beside its distance from there.
                 return min(unit / 4, abs(origin)) if origin else system.memo.setdefault("unit", unit / 4)
@@ -76,7 +76,7 @@ def least_sizes(system: System, samples: np.ndarray) -> np.ndarray:
     """
     from scipy.linalg.lapack import dgebal
 
-    n = system.form.n
+    n = system.structure.n
     if samples.shape[1] < n * n or n < _LEAST_DENSE:
         return np.zeros(samples.shape[1])
     sizes = dgebal(abs(samples).mean(axis=0).reshape(n, n), scale=1, permute=0)[3]
@@ -88,17 +88,17 @@ def component_sizes(system: System, x: np.ndarray, lams: np.ndarray) -> np.ndarr
     """Powers of two that balance A over these x and λ. They follow any rescaling of Y's components."""
     from scipy.linalg.lapack import dgebal
 
-    form = system.form
+    structure = system.structure
     samples = abs(system.sample_entries(x, np.reshape(lams, (-1, 1))))
     samples = np.where(np.isfinite(samples), samples, 0).mean(axis=(0, 1))
     a = abs(system.functions[MATRIX].expanded(samples))
     # Balancing cannot size components that A couples one way or not at all. So first all entries are brought as near
     # as can be, by least squares, to the fastest rate, and those of each row of a wall to each other.
-    linked = (a > 0) & ~np.eye(form.n, dtype=bool)
-    rate = abs(np.linalg.eigvals(a)).max() + 1 / form.length
+    linked = (a > 0) & ~np.eye(structure.n, dtype=bool)
+    rate = abs(np.linalg.eigvals(a)).max() + 1 / structure.length
     logs = np.log2(np.where(linked, a / rate, 1))
     weights, pull = linked * 1.0, logs.sum(axis=1) - logs.sum(axis=0)
-    for side in (side for side in (LEFT, RIGHT) if isinstance(form.ends[side], Wall)):
+    for side in (side for side in (LEFT, RIGHT) if isinstance(structure.ends[side], Wall)):
         rows = abs(system.sample_end(side, 0.0, np.ravel(lams)[0]))
         used = 1.0 * (np.isfinite(rows) & (rows > 0))
         logs = np.log2(np.where(used > 0, rows, 1))

@@ -46,16 +46,16 @@ class ShortSteps(Discretized):
         level: float | None,
     ) -> None:
         self.system, self.method, self.nodes, self.tolerance, self.level = system, method, nodes, tolerance, level
-        self._plan = short_plan(system.form, method, nodes, match, tolerance.unit, _ROOM)
+        self._plan = short_plan(system.structure, method, nodes, match, tolerance.unit, _ROOM)
 
     def _logs(
         self, system: System, lam: HostArray, directions: Directions | None, rough: bool, shorter: bool
     ) -> HostArray:
-        plan, values = rougher(system.form, self._plan, shorter) if rough else self._plan, directions is None
+        plan, values = rougher(system.structure, self._plan, shorter) if rough else self._plan, directions is None
         if values:
             lanes = min(len(in_lanes(lam)), batch_size(_MOST_LANES))
         else:
-            lanes = 1 if len(lam) == 1 else min(batch_size(8 if system.form.n <= SMALL else 2), NARROW)
+            lanes = 1 if len(lam) == 1 else min(batch_size(8 if system.structure.n <= SMALL else 2), NARROW)
         anchored = values and not plan.method.representation.has_poles
         evans = functools.partial(_evans, plan, anchored, values and self.level is not None)
         return in_batches(evans, system, lam, directions, lanes)
@@ -68,7 +68,7 @@ class ShortSteps(Discretized):
         return self.nodes
 
     def plan(self, lam: HostArray) -> Plan:
-        return short_plan(self.system.form, self._plan.method, self.nodes, self._plan.match, self._plan.unit)
+        return short_plan(self.system.structure, self._plan.method, self.nodes, self._plan.match, self._plan.unit)
 
     def moved(self, system: System) -> Discretized:
         return ShortSteps(system, self._plan.method, self.nodes, self._plan.match, self.tolerance, None)

@@ -154,11 +154,11 @@ class Functions(NamedTuple):
         cls, system: System, mode: Piecewise, adjoint: Piecewise | None = None, lam: complex | None = None
     ) -> "Functions":
         """`lam` is the eigenvalue, if these are its modes."""
-        form, stated = system.form, system.form.stated or system.form
-        endless = set(stated.open_sides) - set(form.outgoing_sides)
+        structure, stated = system.structure, system.structure.stated or system.structure
+        endless = set(stated.open_sides) - set(structure.outgoing_sides)
         a, b = ((-math.inf, math.inf)[side] if side in endless else stated.interval[side] for side in (0, 1))
-        undoing = tuple(restorers(form.matrix, system.p, lam))
-        return cls(system.position, (a, b), form.shown or form.n, mode, adjoint, undoing)
+        undoing = tuple(restorers(structure.matrix, system.p, lam))
+        return cls(system.position, (a, b), structure.shown or structure.n, mode, adjoint, undoing)
 
     @property
     def mesh(self) -> HostArray:

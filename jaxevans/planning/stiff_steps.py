@@ -72,7 +72,7 @@ class StiffSteps(LongSteps):
         least = np.clip(self.tolerance.scale(0.0), _SLOW_SHARE * unit, unit)
         self._size = lambda lam: np.maximum(abs(lam), least)
         self._expected = lams = lams[np.isfinite(lams)]
-        k, low, high = self.system.form.k, *(complex(f(lams.real), f(lams.imag)) for f in (np.min, np.max))
+        k, low, high = self.system.structure.k, *(complex(f(lams.real), f(lams.imag)) for f in (np.min, np.max))
         self._centre = (low + high) / 2
         self._radius = max(abs(lams - self._centre).max(), LEAST_RADIUS * float(self._size(self._centre)))
         parts, self._trends = [], np.zeros(2, complex)
@@ -130,7 +130,7 @@ class StiffSteps(LongSteps):
     def limited_by_the_model(self, lam: HostArray) -> bool:
         if not self.system.has_rough:
             return False
-        exact = self.moved(System(self.system.form, dataclasses.replace(self.system.p, rough={})))
+        exact = self.moved(System(self.system.structure, dataclasses.replace(self.system.p, rough={})))
         with np.errstate(all="ignore"):
             return bool((abs(1 / exact.slope(lam, True)) < self.tolerance.allowed(lam) / 4).all())
 

@@ -39,20 +39,20 @@ def off_the_spectrum(system: System, closure: tuple[Array, ...], growth: object)
     """The system with a better anchor if it needs one, before its singular ends are examined there."""
     if (p := known(with_closure(system.p, closure))) is None:
         return system
-    values = _anchored(System(system.form, p), system.form.anchor)
+    values = _anchored(System(system.structure, p), system.structure.anchor)
     try:
-        for side in system.form.open_sides:
+        for side in system.structure.open_sides:
             checks.conditions_at(values, side)
     except checks.BadAnchor:
         if (better := _better(values, growth, True)) is None:
             raise
-        return System(dataclasses.replace(system.form, anchor=better), system.p)
+        return System(dataclasses.replace(system.structure, anchor=better), system.p)
     return system
 
 
 def _anchored(system: System, anchor: complex) -> System:
-    moved = System(dataclasses.replace(system.form, anchor=anchor), system.p)
-    return System(dataclasses.replace(moved.form, length=checks.length_of(moved)), system.p)
+    moved = System(dataclasses.replace(system.structure, anchor=anchor), system.p)
+    return System(dataclasses.replace(moved.structure, length=checks.length_of(moved)), system.p)
 
 
 def _better(system: System, growth: object, any_direction: bool) -> complex | None:
@@ -61,31 +61,31 @@ def _better(system: System, growth: object, any_direction: bool) -> complex | No
     The axis along which modes grow comes first, since stability is decided there. Another is taken only if all that
     qualify have the same numbers, and so give the same eigenvalues. For `Outgoing` the anchor chooses the sheet.
     """
-    form = system.form
-    if any(isinstance(end, Outgoing) for end in (form.stated or form).ends):
+    structure = system.structure
+    if any(isinstance(end, Outgoing) for end in (structure.stated or structure).ends):
         return None
     try:
-        generic = _anchored(system, complex(checks.generic_points(form.anchor)[1]))
-        far = {side: checks.far_point(generic, side)[0] for side in form.open_sides}
+        generic = _anchored(system, complex(checks.generic_points(structure.anchor)[1]))
+        far = {side: checks.far_point(generic, side)[0] for side in structure.open_sides}
     except ProblemError:
         return None
     lams = np.multiply.outer(_DIRECTIONS, _SIZES)
     counts = np.zeros((*lams.shape, 2), int)
-    for side, end in enumerate(form.ends):
+    for side, end in enumerate(structure.ends):
         if side in far:
             counts[..., side] = checks.count_growing(system.sample_end(side, far[side], lams), side)
         elif isinstance(end, Wall):
-            counts[..., side] = len(system.sample_end(side, 0.0, form.anchor))
+            counts[..., side] = len(system.sample_end(side, 0.0, structure.anchor))
         else:  # a singular end gives what the other leaves
             counts[..., side] = -1
-    for side in (side for side, end in enumerate(form.ends) if side not in far and not isinstance(end, Wall)):
-        counts[..., side] = form.n - counts[..., 1 - side]
+    for side in (side for side, end in enumerate(structure.ends) if side not in far and not isinstance(end, Wall)):
+        counts[..., side] = structure.n - counts[..., 1 - side]
     # Far out, a mode may be neutral to within rounding, so only a different count that is clear rules a λ out.
     clear = counts.min(axis=-1) >= 0
     found = {}
     for direction, own, numbers, usable in zip(_DIRECTIONS, lams, counts, clear):
         last = numbers[usable][-1] if usable.any() else np.zeros(2)
-        if last.sum() == form.n:
+        if last.sum() == structure.n:
             changes = np.flatnonzero(usable & (numbers != last).any(axis=1)).max(initial=-1)
             first = np.flatnonzero(usable & (np.arange(len(own)) > changes))[0]
             found[direction] = complex(own[first]), last[RIGHT]

@@ -185,8 +185,8 @@ class _Prepare(Extension):
 
 def _spikes(system: System, lam: complex) -> list[float]:
     """Where an entry of A stands far above its neighbours, on a finite interval."""
-    (a, b), found = system.form.interval, list[float]()
-    if math.isinf(b - a) or system.form.n > LARGEST_SPARSE:
+    (a, b), found = system.structure.interval, list[float]()
+    if math.isinf(b - a) or system.structure.n > LARGEST_SPARSE:
         return found
     x = a + (b - a) * _SCAN
     sizes = abs(system.sample_entries(x, lam))
@@ -212,28 +212,30 @@ def _is_pole(system: System, at: float, lam: complex, length: float) -> bool:
 
 def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Prepared] | None:
     """None if there is no such pole. They are sought at each plain `Interface`, and throughout a finite interval."""
-    form, values = system.form, known(with_closure(as_arrays(system.p), closure))
+    structure, values = system.structure, known(with_closure(as_arrays(system.p), closure))
     if values is None:
         return None
-    p, system, lam = as_arrays(system.p), System(form, values), complex(checks.generic_points(form.anchor)[1])
-    if not (spikes := _spikes(system, lam)) and not form.interfaces:
+    p, system, lam = as_arrays(system.p), System(structure, values), complex(checks.generic_points(structure.anchor)[1])
+    if not (spikes := _spikes(system, lam)) and not structure.interfaces:
         return None
     length = checks.length_of(system)
-    declared = [face.at for face in form.interfaces if face.transfer is None and _is_pole(system, face.at, lam, length)]
+    declared = [
+        face.at for face in structure.interfaces if face.transfer is None and _is_pole(system, face.at, lam, length)
+    ]
     places = list(declared)
     for at in spikes:
         if all(abs(at - other) > _OFFSETS[1] * length for other in places) and _is_pole(system, at, lam, length):
             places.append(at)
     if not places:
         return None
-    faces = [face for face in form.interfaces if face.at not in declared]
-    points = [*form.interval, *places, *(face.at for face in faces)]
+    faces = [face for face in structure.interfaces if face.at not in declared]
+    points = [*structure.interval, *places, *(face.at for face in faces)]
     poles = tuple(_Pole(at, min(length, *(abs(x - at) for x in points if x != at)) / 3) for at in sorted(places))
-    matrix = _Arched(form.program, closure, poles, form.matrix)
+    matrix = _Arched(structure.program, closure, poles, structure.matrix)
     try:
-        if not form.program.continue_in_x(values):
+        if not structure.program.continue_in_x(values):
             raise NotApparent(places[0])
-        prepare = _Prepare(form.prepare, matrix, form.anchor, form.program.kernels)
+        prepare = _Prepare(structure.prepare, matrix, structure.anchor, structure.program.kernels)
         p |= prepare.entries(values)
     except NotApparent as error:
         if error.at in declared:
@@ -241,5 +243,5 @@ def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Pre
         return None
     faces += [Interface(at + sign * radius) for at, radius in poles for sign in (-1, 1)]
     return Statement(
-        matrix, form.interval, form.ends, tuple(sorted(faces, key=lambda face: face.at)), Snapshot(prepare)
+        matrix, structure.interval, structure.ends, tuple(sorted(faces, key=lambda face: face.at)), Snapshot(prepare)
     ), p

@@ -118,19 +118,19 @@ def traced_program(statement: Statement, anchor: complex, p: Params) -> tuple[Pr
 
 
 def with_dimensions(system: System) -> Structure:
-    """The form with n filled in, and k if a wall fixes it (else -1). Needs shapes only."""
-    form, shapes = system.form, {name: function.template.shape for name, function in system.functions.items()}
-    shape, titles = shapes[MATRIX], _titles(form.ends, form.interfaces)
+    """The structure with n filled in, and k if a wall fixes it (else -1). Needs shapes only."""
+    structure, shapes = system.structure, {name: function.template.shape for name, function in system.functions.items()}
+    shape, titles = shapes[MATRIX], _titles(structure.ends, structure.interfaces)
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ProblemError(f"matrix(x, lam, p) must return a square (n, n) matrix, but its shape is {shape}.")
     n, k = shape[0], -1
-    form = dataclasses.replace(form, n=n)
+    structure = dataclasses.replace(structure, n=n)
 
     def require_square(name: str, constant: Any) -> None:
         if (found := shapes.get(name, shape if constant is None else np.shape(constant))) != shape:
             raise ProblemError(f"{titles[name]} must have the shape of the matrix, {shape}, but has {found}.")
 
-    for side, end in enumerate(form.ends):
+    for side, end in enumerate(structure.ends):
         if isinstance(end, Decay):
             require_square(SIDES[side], None)
             continue
@@ -143,35 +143,36 @@ def with_dimensions(system: System) -> Structure:
             continue
         mine = n - rows[0] if side == LEFT else rows[0]
         if k not in (-1, mine):
-            raise unbalanced(form, [n - k, mine])
+            raise unbalanced(structure, [n - k, mine])
         k = mine
-    for index, face in enumerate(form.interfaces):
+    for index, face in enumerate(structure.interfaces):
         require_square(transfer_name(index), face.transfer)
-    return dataclasses.replace(form, k=k)
+    return dataclasses.replace(structure, k=k)
 
 
-def unbalanced(form: Structure, counts: list[int]) -> ProblemError:
+def unbalanced(structure: Structure, counts: list[int]) -> ProblemError:
     advice = "Add or remove rows of a wall."
-    if form.open_sides:
+    if structure.open_sides:
         advice = (
-            f"A Decay end gives one for each mode that grows towards it at the anchor λ = {format_complex(form.anchor)}"
-            ". Check any wall's rows, and put `anchor` on the side of the essential spectrum that you want to search."
+            "A Decay end gives one for each mode that grows towards it at the anchor λ = "
+            f"{format_complex(structure.anchor)}. Check any wall's rows, and put `anchor` on the side of the essential "
+            "spectrum that you want to search."
         )
-    if any(isinstance(end, Regular) for end in (form.stated or form).ends):
+    if any(isinstance(end, Regular) for end in (structure.stated or structure).ends):
         advice += " A Regular end gives one for each solution that it leaves out."
     return Unbalanced(
-        f"The end conditions must add up to n = {form.n}, but the left end gives {counts[LEFT]} and the right end "
+        f"The end conditions must add up to n = {structure.n}, but the left end gives {counts[LEFT]} and the right end "
         f"{counts[RIGHT]}. {advice}"
     )
 
 
 def conditions_at(system: System, side: int) -> tuple[int, bool]:
     """How many an end gives, and whether A has settled there."""
-    form = system.form
-    if math.isfinite(form.interval[side]):
+    structure = system.structure
+    if math.isfinite(structure.interval[side]):
         _require_regular(system, side)
-    if isinstance(form.ends[side], Wall):
-        rows = system.sample_end(side, 0.0, generic_points(form.anchor))
+    if isinstance(structure.ends[side], Wall):
+        rows = system.sample_end(side, 0.0, generic_points(structure.anchor))
         _require_full_rank(rows, f"The rows of the {SIDES[side]} wall", "Each must be a different condition.")
         return rows.shape[1], True
     x, settled = far_point(system, side)
@@ -179,28 +180,28 @@ def conditions_at(system: System, side: int) -> tuple[int, bool]:
 
 
 def with_split(system: System) -> Structure:
-    """The form with k counted at the anchor, after the checks that need the parameters' values."""
-    form, counts, settles = dataclasses.replace(system.form, length=length_of(system)), [], True
-    system = System(form, system.p)
+    """The structure with k counted at the anchor, after the checks that need the parameters' values."""
+    structure, counts, settles = dataclasses.replace(system.structure, length=length_of(system)), [], True
+    system = System(structure, system.p)
     for side in (LEFT, RIGHT):
         count, settled = conditions_at(system, side)
         counts.append(count)
         settles &= settled
-    if sum(counts) != form.n:
-        raise unbalanced(form, counts)
-    for index, face in enumerate(form.interfaces):
-        transfer = system.sample_transfer(index, generic_points(form.anchor))
+    if sum(counts) != structure.n:
+        raise unbalanced(structure, counts)
+    for index, face in enumerate(structure.interfaces):
+        transfer = system.sample_transfer(index, generic_points(structure.anchor))
         _require_full_rank(transfer, f"The rows of the transfer matrix at x = {face.at:g}", "It must be invertible.")
-    return dataclasses.replace(form, k=counts[RIGHT], settles=settles)
+    return dataclasses.replace(structure, k=counts[RIGHT], settles=settles)
 
 
 def length_of(system: System) -> float:
     """The length of a finite interval, or else the distance from the core over which solutions change by a factor e."""
-    form = system.form
-    a, b = form.interval
+    structure = system.structure
+    a, b = structure.interval
     if math.isfinite(b - a):
         return b - a
-    samples = system.sample(outwards(form, RIGHT if math.isinf(b) else LEFT, _LENGTHS), form.anchor)
+    samples = system.sample(outwards(structure, RIGHT if math.isinf(b) else LEFT, _LENGTHS), structure.anchor)
     finite = np.flatnonzero(np.isfinite(samples).all(axis=(1, 2)))
 
     def beyond(index: int) -> bool:
@@ -238,11 +239,11 @@ def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
 
 
 def _require_regular(system: System, side: int) -> None:
-    if system.form.stated and isinstance(system.form.stated.ends[side], Regular):
+    if system.structure.stated and isinstance(system.structure.stated.ends[side], Regular):
         return  # the restatement has its own checks, and leaves entries that are only rounding and may seem to grow
-    x, length = system.form.interval[side], system.form.length
+    x, length = system.structure.interval[side], system.structure.length
     offsets = (-1 if side == RIGHT else 1) * END_OFFSETS * length
-    at, nearest, near, inside = abs(system.sample(x + offsets, generic_points(system.form.anchor)[1]))
+    at, nearest, near, inside = abs(system.sample(x + offsets, generic_points(system.structure.anchor)[1]))
     if np.isnan(near).any():
         _require_covered(system, x)
     # An entry may be 0/0 at the end itself, which is never sampled, as long as it stays bounded.
@@ -254,24 +255,26 @@ def _require_regular(system: System, side: int) -> None:
         )
 
 
-def outwards(form: Structure, side: int, distance: Any) -> Any:
-    return form.core[side] + (distance if side == RIGHT else -distance)
+def outwards(structure: Structure, side: int, distance: Any) -> Any:
+    return structure.core[side] + (distance if side == RIGHT else -distance)
 
 
 def far_point(system: System, side: int) -> tuple[float, bool]:
     """An x that stands for a Decay end, and whether A has settled to a limit there."""
-    form = system.form
-    if math.isfinite(form.interval[side]):
-        return form.interval[side], True
-    x = outwards(form, side, form.length * REACH[::4])
-    a = system.sample(x, form.anchor)
+    structure = system.structure
+    if math.isfinite(structure.interval[side]):
+        return structure.interval[side], True
+    x = outwards(structure, side, structure.length * REACH[::4])
+    a = system.sample(x, structure.anchor)
     usable = int(np.cumprod(np.isfinite(a).all(axis=(1, 2))).sum())  # far out, formulas overflow harmlessly
     if usable < len(x):
         _require_covered(system, x[usable])
     if usable < 4:
         raise _not_finite_at_anchor(system, x[usable])
     x, a = x[:usable], a[:usable]
-    away = (abs(a - system.sample_end(side, x[-1], form.anchor)) / np.maximum(abs(a).max(axis=0), TINY)).max((1, 2))
+    away = (abs(a - system.sample_end(side, x[-1], structure.anchor)) / np.maximum(abs(a).max(axis=0), TINY)).max(
+        (1, 2)
+    )
     nearly, fully = (np.flatnonzero(np.r_[True, away > level])[-1] for level in (_NEARLY_SETTLED, SETTLED))
     # Very far out, an algebraic tail would reach any level too, but over many octaves.
     if fully < usable - 2 and (REACH[::4][fully] <= _NEARBY or fully - nearly <= 4):
@@ -290,7 +293,9 @@ def _require_covered(system: System, x: float) -> None:
     """A table gives NaN beyond its range when traced. Called with a known x, it names itself and its range."""
     try:
         with jax.disable_jit():
-            system.form.matrix(jax.numpy.asarray(x), jax.numpy.asarray(system.form.anchor), unwrapped(system.p.entries))
+            system.structure.matrix(
+                jax.numpy.asarray(x), jax.numpy.asarray(system.structure.anchor), unwrapped(system.p.entries)
+            )
     except OutOfRange:
         raise
     except (ArithmeticError, TypeError, ValueError, IndexError):
@@ -306,7 +311,7 @@ def not_finite(x: float, lam: complex) -> ProblemError:
 
 def _not_finite_at_anchor(system: System, x: float) -> ProblemError:
     """The formula is blamed only if it fails for other λ too."""
-    anchor = system.form.anchor
+    anchor = system.structure.anchor
     if not np.isfinite(system.sample(x, generic_points(anchor)[1])).all():
         return not_finite(x, anchor)
     return BadAnchor(
@@ -329,7 +334,7 @@ def _with_fading_modes(system: System, side: int, x: float) -> int | None:
     The former belong to powers of x, as in Laguerre's and Hermite's equations, so their signs say nothing. The smaller
     solutions are kept, which are those that are square-integrable with the equation's own weight.
     """
-    a = system.sample_end(side, [(x + system.form.core[side]) / 2, x], system.form.anchor)
+    a = system.sample_end(side, [(x + system.structure.core[side]) / 2, x], system.structure.anchor)
     nearer, far = np.linalg.eigvals(np.nan_to_num(a))
     nearer, far = np.sort(abs(nearer)), far[np.argsort(abs(far))] * (1 if side == RIGHT else -1)
     fading = abs(far) <= np.maximum(np.minimum(_FADING * nearer, _SLOWER * abs(far[-1])), _ROUNDING * abs(far[-1]))
@@ -344,7 +349,7 @@ def _with_fading_modes(system: System, side: int, x: float) -> int | None:
 
 
 def _growing_modes(system: System, side: int, x: float, settled: bool) -> int:
-    anchor = system.form.anchor
+    anchor = system.structure.anchor
     a = system.sample_end(side, x, anchor)
     if not np.isfinite(a).all():
         raise _not_finite_at_anchor(system, x)

@@ -34,7 +34,7 @@ def unwrapped(tree: Any) -> Any:
 
 def _arrays(name: str, value: Any) -> Any:
     """`value` with an array for each leaf and each rectangular list, in the dtypes given."""
-    children, structure = jax.tree.flatten(value, is_leaf=lambda part: part is not value)
+    children, treedef = jax.tree.flatten(value, is_leaf=lambda part: part is not value)
     leaf = len(children) == 1 and children[0] is value
     if leaf or value is None or type(value) in (list, tuple):
         try:
@@ -49,7 +49,7 @@ def _arrays(name: str, value: Any) -> Any:
                 raise ProblemError(
                     f"The parameter {name!r} must be a number, an array of numbers, or a pytree of them, not {value!r}."
                 ) from error
-    return jax.tree.unflatten(structure, [None if child is None else _arrays(name, child) for child in children])
+    return jax.tree.unflatten(treedef, [None if child is None else _arrays(name, child) for child in children])
 
 
 def _converted(name: str, array: Any, like: Any = 0.0) -> Any:
@@ -75,18 +75,18 @@ def _converted(name: str, array: Any, like: Any = 0.0) -> Any:
 
 def as_parameter(name: str, value: Any, like: Any = None) -> Any:
     """Floats for all real numbers, so that 140 and 140.5 share compiled code, except where `like` has integers."""
-    leaves, structure = jax.tree.flatten(_arrays(name, value))
-    old, old_structure = jax.tree.flatten(like, is_leaf=_is_fixed)
-    models = old if len({structure, old_structure}) == 1 else [0.0] * len(leaves)
-    return jax.tree.unflatten(structure, [_converted(name, leaf, model) for leaf, model in zip(leaves, models)])
+    leaves, treedef = jax.tree.flatten(_arrays(name, value))
+    old, old_treedef = jax.tree.flatten(like, is_leaf=_is_fixed)
+    models = old if len({treedef, old_treedef}) == 1 else [0.0] * len(leaves)
+    return jax.tree.unflatten(treedef, [_converted(name, leaf, model) for leaf, model in zip(leaves, models)])
 
 
 def with_fewest_integers(given: Mapping[str, Any], attempt: Callable[[Params], T]) -> T:
     """`attempt(params)`, with an integer left as one only if the attempt fails without that."""
-    leaves, structure = jax.tree.flatten({name: _arrays(name, value) for name, value in given.items()})
+    leaves, treedef = jax.tree.flatten({name: _arrays(name, value) for name, value in given.items()})
 
     def stated(kinds: list[Any]) -> T:
-        like = jax.tree.unflatten(structure, kinds)
+        like = jax.tree.unflatten(treedef, kinds)
         return attempt({name: as_parameter(name, value, like[name]) for name, value in given.items()})
 
     real, whole, fixed = 0.0, np.int64(0), Fixed(0)

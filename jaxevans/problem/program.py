@@ -146,8 +146,8 @@ def _shapes(p: Params) -> Params:
 
 
 def _signature(p: Params) -> Hashable:
-    leaves, structure = jax.tree.flatten(Prepared.of(p).entries)
-    return structure, *((np.shape(a), np.dtype(getattr(a, "dtype", type(a)))) for a in leaves)
+    leaves, treedef = jax.tree.flatten(Prepared.of(p).entries)
+    return treedef, *((np.shape(a), np.dtype(getattr(a, "dtype", type(a)))) for a in leaves)
 
 
 class Kernels:

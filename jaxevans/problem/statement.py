@@ -31,7 +31,7 @@ Energy = Callable[..., Any]
 
 @dataclasses.dataclass(frozen=True)
 class _Static:
-    form: Structure
+    structure: Structure
     # The last known values. They guide the choice of a mesh while the parameters are traced, and decide nothing else.
     last_known: System | None = dataclasses.field(compare=False)
     closure: tuple[Any, ...] = dataclasses.field(compare=False)  # the traced values that the functions close over
@@ -108,17 +108,17 @@ class Problem(Printable):
             with eagerly():
                 arched = apparent.restated(system, closure)
             if arched is not None:
-                system, closure = _traced(arched[0], system.form.anchor, arched[1], system.form)
+                system, closure = _traced(arched[0], system.structure.anchor, arched[1], system.structure)
             for kind, restated in ((Outgoing, outgoing.restated), (Regular, singular.restated)):
                 if any(isinstance(end, kind) for end in ends):
                     with eagerly():
                         if anchor is DEFAULT_ANCHOR and kind is Regular:
                             system = anchors.off_the_spectrum(system, closure, growth)
-                        form, (statement, p) = system.form, restated(system, closure)
-                    system, closure = _traced(statement, form.anchor, p, form.stated or form)
-            form = system.form
+                        structure, (statement, p) = system.structure, restated(system, closure)
+                    system, closure = _traced(statement, structure.anchor, p, structure.stated or structure)
+            structure = system.structure
             return (
-                _Static(form, None, closure, form.program.kernels, growth, energy, anchor is DEFAULT_ANCHOR),
+                _Static(structure, None, closure, structure.program.kernels, growth, energy, anchor is DEFAULT_ANCHOR),
                 values,
                 system,
             )
@@ -138,20 +138,24 @@ class Problem(Printable):
         static, closure = self._static, self._static.closure
         with eagerly():
             exact = known((self._params, closure, p)) is not None
-            system = System(static.form, standing_in(with_closure(p, closure)))
+            system = System(static.structure, standing_in(with_closure(p, closure)))
             try:
                 last_known = System(anchors.with_split(system, static.growth, static.free_anchor and exact), system.p)
             except ProblemError:
                 if exact:
                     raise
                 last_known = None
-        if last_known is None and static.form.k < 0:
+        if last_known is None and static.structure.k < 0:
             raise ProblemError(
                 "The number of decaying modes cannot be found from traced values. State the problem outside the "
                 "transformation, with all that varies in `params`, and call problem.with_params(...) inside it."
             )
-        form = static.form if last_known is None else dataclasses.replace(last_known.form, guessed=not exact)
-        static = dataclasses.replace(static, form=form, last_known=last_known and System(form, last_known.p))
+        structure = (
+            static.structure if last_known is None else dataclasses.replace(last_known.structure, guessed=not exact)
+        )
+        static = dataclasses.replace(
+            static, structure=structure, last_known=last_known and System(structure, last_known.p)
+        )
         self._set(static, self._params, None if is_traced((self._params, closure, p)) else static.last_known)
 
     @property
@@ -162,7 +166,7 @@ class Problem(Printable):
     @property
     def interval(self) -> tuple[float, float]:
         """`(a, b)`."""
-        return (self._form.stated or self._form).interval
+        return (self._structure.stated or self._structure).interval
 
     @property
     def growth(self) -> GrowthRule | None:
@@ -184,10 +188,10 @@ class Problem(Printable):
         changed = self._replacing({name: as_parameter(name, new, self._params[name]) for name, new in changes.items()})
         if not is_traced(changed._params):
             with eagerly():
-                p = _prepared(self._form.prepare, changed._params)
+                p = _prepared(self._structure.prepare, changed._params)
             if len({jax.tree.structure(q._params) for q in (self, changed)}) > 1:  # a count may set the order
-                form = checks.with_dimensions(System(self._form, p))
-                changed._set(dataclasses.replace(self._static, form=form), changed._params)
+                structure = checks.with_dimensions(System(self._structure, p))
+                changed._set(dataclasses.replace(self._static, structure=structure), changed._params)
             changed._check(p)
         return changed
 
@@ -199,10 +203,12 @@ class Problem(Printable):
 
     def _showing(self, components: int) -> "Problem":
         """The same problem, with eigenfunctions that report only the leading components of Y."""
-        form, last_known = dataclasses.replace(self._form, shown=components), self._static.last_known
+        structure, last_known = dataclasses.replace(self._structure, shown=components), self._static.last_known
         new = object.__new__(Problem)
         new._set(
-            dataclasses.replace(self._static, form=form, last_known=last_known and System(form, last_known.p)),
+            dataclasses.replace(
+                self._static, structure=structure, last_known=last_known and System(structure, last_known.p)
+            ),
             self._params,
         )
         return new
@@ -215,15 +221,15 @@ class Problem(Printable):
                 raise ProblemError(f"Unknown parameter {name!r}: this problem has {list(self._params)}.{hint}")
 
     @property
-    def _form(self) -> Structure:
-        return self._static.form
+    def _structure(self) -> Structure:
+        return self._static.structure
 
     @property
     def _system(self) -> System:
         """What the solvers read. Traced if the parameters are."""
         if self._cached is not None:
             return self._cached
-        system = _system(self._form, self._params, self._static.closure)
+        system = _system(self._structure, self._params, self._static.closure)
         if not is_traced(system):
             vars(self)["_cached"] = system
         return system
@@ -238,9 +244,9 @@ class Problem(Printable):
         return new
 
     def _table(self) -> Table:
-        form = self._form.stated or self._form
-        ends = " and ".join(type(end).__name__ for end in form.ends)
-        title = f"Problem of order {form.n} on [{form.interval[0]:g}, {form.interval[1]:g}], with {ends}"
+        structure = self._structure.stated or self._structure
+        ends = " and ".join(type(end).__name__ for end in structure.ends)
+        title = f"Problem of order {structure.n} on [{structure.interval[0]:g}, {structure.interval[1]:g}], with {ends}"
         return Table(title, ["parameter", "value"], [[name, brief(value)] for name, value in self._params.items()])
 
 
@@ -249,8 +255,8 @@ def _traced(
 ) -> tuple[System, tuple[Array, ...]]:
     """The system with its functions traced, and the traced values that they close over."""
     program, closure = checks.traced_program(statement, anchor, p)
-    form = Structure(*statement[:3], anchor, statement.interfaces, statement.prepare, program, stated=stated)
-    return System(checks.with_dimensions(System(form, p)), p), closure
+    structure = Structure(*statement[:3], anchor, statement.interfaces, statement.prepare, program, stated=stated)
+    return System(checks.with_dimensions(System(structure, p)), p), closure
 
 
 def _traced_with_coefficients(
@@ -323,18 +329,18 @@ def with_rules(problem: Problem, *, growth: GrowthRule | None = None, energy: En
 
 def prepare_of(problem: Problem) -> Callable[..., Mapping[str, Any]] | None:
     """The `prepare` that the problem was stated with."""
-    return own_prepare(problem._form.prepare)
+    return own_prepare(problem._structure.prepare)
 
 
 def with_prepare(problem: Problem, prepare: Callable[..., Mapping[str, Any]], params: Mapping[str, Any]) -> Problem:
     """The same problem and compiled code at these parameters, with a `prepare` that gives entries of the same kind."""
 
-    def replaced(form: Structure) -> Structure:
-        stated = form.stated and replaced(form.stated)
-        return dataclasses.replace(form, prepare=with_own_prepare(form.prepare, prepare), stated=stated)
+    def replaced(structure: Structure) -> Structure:
+        stated = structure.stated and replaced(structure.stated)
+        return dataclasses.replace(structure, prepare=with_own_prepare(structure.prepare, prepare), stated=stated)
 
     new = object.__new__(Problem)
-    new._set(dataclasses.replace(problem._static, form=replaced(problem._form)), problem._params)
+    new._set(dataclasses.replace(problem._static, structure=replaced(problem._structure)), problem._params)
     return new.with_params(**params)
 
 
@@ -347,7 +353,7 @@ def _require_rules(growth: object, energy: object) -> None:
 
 def showing_half(problem: Problem) -> Problem:
     """The same problem, with eigenfunctions that report only the first half of Y."""
-    return problem._showing(problem._form.n // 2)
+    return problem._showing(problem._structure.n // 2)
 
 
 def system_at(problem: Problem, changes: Mapping[str, Any]) -> System:
@@ -362,8 +368,8 @@ def with_leaves(problem: Problem, params: Params, shown: int | None) -> Problem:
     return (problem if shown is None else problem._showing(shown))._replacing(params)
 
 
-def prepared_system(form: Structure, params: Params) -> System:
-    return _system(form, params, ())
+def prepared_system(structure: Structure, params: Params) -> System:
+    return _system(structure, params, ())
 
 
 def require_names(problem: Problem, names: Iterable[str]) -> None:
@@ -387,8 +393,8 @@ def _prepared(prepare: Snapshot | None, params: Params) -> Prepared:
     return Prepared(dict(params)) | (prepare(unwrapped(params)) if prepare else {})
 
 
-def _system(form: Structure, params: Params, closure: tuple[Any, ...]) -> System:
-    return System(form, with_closure(_prepared(form.prepare, params), closure))
+def _system(structure: Structure, params: Params, closure: tuple[Any, ...]) -> System:
+    return System(structure, with_closure(_prepared(structure.prepare, params), closure))
 
 
 def as_interval(interval: Any) -> tuple[float, float]:

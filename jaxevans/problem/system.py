@@ -1,4 +1,4 @@
-"""A problem as the solvers see it: a hashable form, and the values that its functions read."""
+"""A problem as the solvers see it: a hashable structure, and the values that its functions read."""
 
 import dataclasses
 import functools
@@ -51,11 +51,11 @@ class Stretches(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """All that is static. The copies of a problem that have equal forms share compiled code."""
+    """All that is static. The copies of a problem that have equal structures share compiled code."""
 
     matrix: Callable[..., Any] = dataclasses.field(compare=False)
     interval: tuple[float, float]
-    ends: tuple[Decay | Wall, Decay | Wall]  # Regular too, but only in a form that is `stated`
+    ends: tuple[Decay | Wall, Decay | Wall]  # Regular too, but only in a structure that is `stated`
     anchor: complex
     interfaces: tuple[Interface, ...]
     prepare: Snapshot | None
@@ -95,12 +95,12 @@ class Structure:
         return (min(points), max(points)) if points else (0.0, 0.0)
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["p"], meta_fields=["form"])
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["p"], meta_fields=["structure"])
 @dataclasses.dataclass(frozen=True)
 class System:
     """`p` holds the parameters and what `prepare` made of them. The traced methods take scalars."""
 
-    form: Structure
+    structure: Structure
     p: Prepared
 
     def __post_init__(self) -> None:
@@ -110,7 +110,7 @@ class System:
     @functools.cached_property
     def functions(self) -> dict[str, Traced]:
         """Those that the user gave as functions, by name."""
-        return self.form.program.functions(self.p)
+        return self.structure.program.functions(self.p)
 
     @functools.cached_property
     def memo(self) -> dict[Any, Any]:
@@ -120,7 +120,7 @@ class System:
     @property
     def rough(self) -> "System":
         """The version that errors are measured against."""
-        return System(self.form, self.p | self.p.rough) if self.has_rough else self
+        return System(self.structure, self.p | self.p.rough) if self.has_rough else self
 
     @property
     def has_rough(self) -> bool:
@@ -137,7 +137,7 @@ class System:
 
     def entries(self, x: Array, lam: Array) -> Entries:
         """A as nested lists with None for each literal zero, if it is small and was given as lists."""
-        function, n = self.functions[MATRIX], self.form.n
+        function, n = self.functions[MATRIX], self.structure.n
         if len(function.slots) == n * n or n > LARGEST_SPARSE:
             return self.matrix(x, lam)
         varying = dict(zip(function.slots, function.entries(x, lam, self.p)))
@@ -147,16 +147,16 @@ class System:
 
     def end_name(self, side: int) -> str:
         """The function that gives an end's matrix, unless that is constant."""
-        own = SIDES[side] in self.functions or isinstance(self.form.ends[side], Wall)
+        own = SIDES[side] in self.functions or isinstance(self.structure.ends[side], Wall)
         return SIDES[side] if own else MATRIX
 
     def constant(self, name: str) -> np.ndarray:
         """A wall's rows or a transfer matrix that was given as numbers."""
-        n = self.form.n
+        n = self.structure.n
         if name in SIDES:
-            rows = cast(Wall, self.form.ends[SIDES.index(name)]).rows
+            rows = cast(Wall, self.structure.ends[SIDES.index(name)]).rows
             return np.array(rows, complex) if rows else np.zeros((0, n), complex)
-        transfer = self.form.interfaces[int(name.split()[1])].transfer
+        transfer = self.structure.interfaces[int(name.split()[1])].transfer
         return np.eye(n, dtype=complex) if transfer is None else np.array(transfer, complex)
 
     def _traced(self, name: str, x: Any, lam: Array) -> Array:
@@ -168,7 +168,7 @@ class System:
 
     def rows(self, side: int, lam: Array) -> Array:
         rows = self._traced(SIDES[side], 0.0, lam)
-        return jnp.atleast_2d(rows) if rows.size else jnp.zeros((0, self.form.n), complex)
+        return jnp.atleast_2d(rows) if rows.size else jnp.zeros((0, self.structure.n), complex)
 
     def transfer(self, index: int, lam: Array) -> Array:
         return self._traced(transfer_name(index), 0.0, lam)
@@ -176,7 +176,7 @@ class System:
     @property
     def position(self) -> Stretches | None:
         """Where the user's x lies on the interval. A matrix may stretch x, so that a parameter can move an end."""
-        stretch = getattr((self.form.stated or self.form).matrix, "position", None)
+        stretch = getattr((self.structure.stated or self.structure).matrix, "position", None)
         return stretch and stretch(self.p)
 
     def sample(self, x: Any, lam: Any) -> np.ndarray:
@@ -185,18 +185,18 @@ class System:
 
     def sample_entries(self, x: Any, lam: Any, name: str = MATRIX) -> np.ndarray:
         """Just the entries that are not literal numbers, along one last axis."""
-        form, count = self.form, len(self.functions[name].slots)
+        structure, count = self.structure, len(self.functions[name].slots)
         # One size, so one compilation. An end is sampled at far fewer points than A.
         lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 64)))
         shape, xs, lams = paired(x, lam, lanes)
 
         def sampled(p: Prepared, x: Array, lam: Array) -> Array:
-            function = System(form, p).functions[name]
+            function = System(structure, p).functions[name]
             if function.has_long_sums:  # one by one, an entry that does not depend on λ is the same at every λ
                 return jax.lax.map(lambda pair: function.compact(pair[0], pair[1], p), (x, lam))
             return jax.vmap(function.compact, (0, 0, None))(x, lam, p)
 
-        compiled = form.program.kernels.get(name, sampled)
+        compiled = structure.program.kernels.get(name, sampled)
         parts = [compiled(self.p, *pair) for pair in zip(xs, lams)]
         values = np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])
         return values[: math.prod(shape)].reshape(*shape, count)
@@ -214,7 +214,7 @@ class System:
             return np.tile(self.constant(name), (*shape, 1, 1))
         function = self.functions[name]
         values = function.expanded(self.sample_entries(x, lam, name))
-        return values.reshape(*shape, function.template.size // self.form.n, self.form.n)
+        return values.reshape(*shape, function.template.size // self.structure.n, self.structure.n)
 
 
 def in_rows(a: np.ndarray, width: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -244,10 +244,10 @@ def kernel(*static: str) -> Callable[[Function], Function]:
             bound = signature.bind(system, *args, **kwargs)
             bound.apply_defaults()
             arguments = dict(list(bound.arguments.items())[1:])
-            fixed, form = {name: arguments.pop(name) for name in static}, system.form
-            compiled = form.program.kernels.get(
-                (function, dataclasses.replace(form, prepare=None), *fixed.values()),
-                lambda p, arguments: function(System(form, p), **arguments, **fixed),
+            fixed, structure = {name: arguments.pop(name) for name in static}, system.structure
+            compiled = structure.program.kernels.get(
+                (function, dataclasses.replace(structure, prepare=None), *fixed.values()),
+                lambda p, arguments: function(System(structure, p), **arguments, **fixed),
             )
             return compiled(system.p, arguments)
 

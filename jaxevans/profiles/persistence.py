@@ -50,13 +50,13 @@ def no_misfits(p: Params) -> HostArray:
 def misfits(solution: Solution) -> HostArray:
     """(directions, directions): a column for each direction, whose products are those of the misfits per unit."""
     p, now = solution.bvp.p, Iterate(solution)
-    (leaves, structure), linearized = jax.tree.flatten(p), now.linearized(keep_centre=True)
+    (leaves, treedef), linearized = jax.tree.flatten(p), now.linearized(keep_centre=True)
     columns, height = [], len(linearized.solve(now.defect)[1])
     for index, direction in _moves(p):
         h = _NUDGE * (abs(np.asarray(leaves[index])[direction != 0]).max() or 1.0)
 
         def moved(sign: float, index: int = index, change: HostArray = h * direction) -> Params:
-            return jax.tree.unflatten(structure, [a + sign * change if i == index else a for i, a in enumerate(leaves)])
+            return jax.tree.unflatten(treedef, [a + sign * change if i == index else a for i, a in enumerate(leaves)])
 
         if (push := now.difference(moved)) is None:  # an end state is gone on both sides
             columns.append(np.eye(1, height + 1, height)[0] / h)
@@ -126,7 +126,7 @@ def guarded(equations: Equations, p: Params, table: HostArray | None, hidden: Ca
     same = jax.custom_jvp(lambda p: p)
 
     def rule(primals: tuple[Params], tangents: tuple[Params]) -> tuple[PyTree, Params]:
-        (p,), (leaves, structure) = primals, jax.tree.flatten(tangents[0])
+        (p,), (leaves, treedef) = primals, jax.tree.flatten(tangents[0])
         changes = [None if isinstance(leaf, SymbolicZero) else leaf for leaf in leaves]
         owners = np.array([index for index, _ in _moves(p)], int)
         varied = np.array([changes[index] is not None for index in owners], bool)
@@ -139,7 +139,7 @@ def guarded(equations: Equations, p: Params, table: HostArray | None, hidden: Ca
                 parts = refused[own].reshape(1 + jnp.iscomplexobj(change), -1).any(axis=0)
                 mask = parts.reshape(change.shape if parts.size == change.size else ())
                 leaves[index] = change * jnp.where(mask, np.nan, 1.0)
-        return same(p), jax.tree.unflatten(structure, leaves)
+        return same(p), jax.tree.unflatten(treedef, leaves)
 
     same.defjvp(rule, symbolic_zeros=True)
     return same(p)  # type: ignore[return-value]

@@ -45,8 +45,10 @@ def end_subspaces(system: System, plan: Plan, lam: AnyArray, anchored: bool = Fa
     orthonormal ones at the anchor. Otherwise a basis follows that transport only to first order, at each λ by itself.
     D is then off by a constant that varies from point to point, but D'/D and the zeros of D are right.
     """
-    form = system.form
-    kinds = _Kinds(form.k, tuple(isinstance(end, Wall) for end in form.ends), anchored and bool(form.open_sides))
+    structure = system.structure
+    kinds = _Kinds(
+        structure.k, tuple(isinstance(end, Wall) for end in structure.ends), anchored and bool(structure.open_sides)
+    )
     matrices = [None, None] if all(plan.walls) else end_matrices(system, plan.sizes, plan.cuts, lam, kinds.anchored)
     return _subspaces(kinds, matrices, plan.walls, plan.sizes, lam)
 

@@ -63,29 +63,29 @@ class Factors(NamedTuple):
 
 def end_matrices(system: System, cuts: AnyArray, lam: Scalar) -> tuple[Array, Array, Array]:
     """A wall's rows or a far-field matrix for each end, and the (interfaces, n, n) transfer matrices."""
-    form, lam = system.form, jnp.asarray(lam)
+    structure, lam = system.structure, jnp.asarray(lam)
     left, right = (
-        system.limit(side, jnp.asarray(cuts)[side], lam) if side in form.open_sides else system.rows(side, lam)
+        system.limit(side, jnp.asarray(cuts)[side], lam) if side in structure.open_sides else system.rows(side, lam)
         for side in (LEFT, RIGHT)
     )
-    transfers = jnp.array([system.transfer(i, lam) for i in range(len(form.interfaces))], complex)
-    return left, right, transfers.reshape(-1, form.n, form.n)
+    transfers = jnp.array([system.transfer(i, lam) for i in range(len(structure.interfaces))], complex)
+    return left, right, transfers.reshape(-1, structure.n, structure.n)
 
 
 def user_variables(system: System, t: Array) -> tuple[Array, Array, Array]:
     """The user's x at the point t of the interval, dx/dt, and the logarithms of the (n,) ratios of their Y to ours."""
-    matrix, one = system.form.matrix, jnp.ones(())
+    matrix, one = system.structure.matrix, jnp.ones(())
     x, speed, factors = matrix.variables(t, system.p) if hasattr(matrix, "variables") else (t, one, one)
     if (position := system.position) is not None:
         piece = jnp.searchsorted(position.breaks, x, side="right")
         offset, slope = jnp.asarray(position.offset)[piece], jnp.asarray(position.slope)[piece]
         x, speed = offset + slope * x, slope * speed
-    return x, speed, jnp.broadcast_to(jnp.log(factors), (system.form.n,))
+    return x, speed, jnp.broadcast_to(jnp.log(factors), (system.structure.n,))
 
 
-def balanced_end(form: Structure, side: int, matrix: AnyArray, sizes: AnyArray) -> AnyArray:
+def balanced_end(structure: Structure, side: int, matrix: AnyArray, sizes: AnyArray) -> AnyArray:
     """One of the `end_matrices`, for components of Y that are measured in these sizes."""
-    return matrix * (sizes[None] / sizes[:, None] if side in form.open_sides else sizes[None])
+    return matrix * (sizes[None] / sizes[:, None] if side in structure.open_sides else sizes[None])
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -100,10 +100,10 @@ def decay_rows(a: AnyArray, k: int, side: int) -> Array:
     return factor_projector(unwanted, count)[1][..., 0] @ unwanted[..., 0]
 
 
-def on_steps(form: Structure, starts: AnyArray, transfers: AnyArray) -> Array:
+def on_steps(structure: Structure, starts: AnyArray, transfers: AnyArray) -> Array:
     """(steps, n, n): each interface's transfer matrix at the step that starts there, and the identity elsewhere."""
-    identity = jnp.eye(form.n, dtype=complex)
-    here = jnp.asarray(starts)[:, None] == jnp.array([face.at for face in form.interfaces], float)[None]
+    identity = jnp.eye(structure.n, dtype=complex)
+    here = jnp.asarray(starts)[:, None] == jnp.array([face.at for face in structure.interfaces], float)[None]
     return identity[None] + jnp.einsum("ef,fij->eij", here.astype(complex), transfers - identity[None])
 
 

@@ -29,9 +29,13 @@ _FEW = 64  # values of λ, for which paths cost more than hops
 _PATH_POINTS, _HOP_POINTS = 9, 5  # on a piece. In a wide batch most pieces are short hops, which need few.
 
 
-def needs_a_path(form: Structure) -> bool:
+def needs_a_path(structure: Structure) -> bool:
     """Not without two groups of rates, nor for a pulse, whose two ends' factors cancel."""
-    return bool(form.open_sides) and distinct_sides(form) == form.open_sides and 0 < form.k < form.n
+    return (
+        bool(structure.open_sides)
+        and distinct_sides(structure) == structure.open_sides
+        and 0 < structure.k < structure.n
+    )
 
 
 def _widths(lanes: int, n: int) -> Widths:
@@ -44,15 +48,15 @@ def _over_pieces(k: int, side: int, count: int, a: Array) -> tuple[Array, Array,
     return over_pieces(decaying(a, k, side), k if side == LEFT else len(a) - k, count)
 
 
-def _changes(xp: ModuleType, form: Structure, far_field: Callable[[AnyArray], Array], lam: AnyArray) -> AnyArray:
+def _changes(xp: ModuleType, structure: Structure, far_field: Callable[[AnyArray], Array], lam: AnyArray) -> AnyArray:
     """That of log det(G Y) from the anchor, in one far field, for the first open side's group of rates."""
-    widths = _widths(len(lam), form.n)
+    widths = _widths(len(lam), structure.n)
 
     def over(a: AnyArray, b: AnyArray) -> tuple[Array, Array, Array]:
         count = _PATH_POINTS if len(a) == widths[0] else _HOP_POINTS
-        return _over_pieces(form.k, form.open_sides[0], count, far_field(piece_points(a, b, count)))
+        return _over_pieces(structure.k, structure.open_sides[0], count, far_field(piece_points(a, b, count)))
 
-    return transport(xp, over, form.anchor, lam, widths)
+    return transport(xp, over, structure.anchor, lam, widths)
 
 
 @stage(1)
@@ -60,17 +64,19 @@ def _rate(k: int, a: Array) -> Array:
     return trace_of_product(a, decaying(a, k, LEFT))
 
 
-def _changes_on_a_tour(form: Structure, far_field: Callable[[AnyArray], Array], lam: HostArray) -> AnyArray:
+def _changes_on_a_tour(structure: Structure, far_field: Callable[[AnyArray], Array], lam: HostArray) -> AnyArray:
     """`_changes` of known λ, in an order that needs few paths from the anchor.
 
     A hop from one λ to the next is cheap unless a cut lies between them. The sum of a group's rates jumps at a cut,
     so points that are near in that sum too are on the same side.
     """
     if len(lam) <= _FEW or is_curve(lam):
-        return _changes(np, form, far_field, lam)
-    rates = [_rate(form.k, far_field(row)) for row in in_rows(lam, _widths(len(lam), form.n)[1] * _HOP_POINTS)]
+        return _changes(np, structure, far_field, lam)
+    rates = [
+        _rate(structure.k, far_field(row)) for row in in_rows(lam, _widths(len(lam), structure.n)[1] * _HOP_POINTS)
+    ]
     order = tour(np.c_[lam, np.concatenate(rates)[: len(lam)]])
-    return _changes(np, form, far_field, lam[order])[np.argsort(order)]
+    return _changes(np, structure, far_field, lam[order])[np.argsort(order)]
 
 
 _far_field = kernel("side")(far_field)
@@ -78,12 +84,12 @@ _far_field = kernel("side")(far_field)
 
 def normalization(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
     """The logarithm of the factor at (lanes,) λ."""
-    form = system.form
-    if not needs_a_path(form):
+    structure = system.structure
+    if not needs_a_path(structure):
         return np.zeros(len(lam), complex)
     if plan.xp is np:
-        fields = (functools.partial(_far_field, system, side, plan.sizes, plan.cuts) for side in form.open_sides)
-        changes = np.array([_changes_on_a_tour(form, field, np.asarray(lam)) for field in fields])
+        fields = (functools.partial(_far_field, system, side, plan.sizes, plan.cuts) for side in structure.open_sides)
+        changes = np.array([_changes_on_a_tour(structure, field, np.asarray(lam)) for field in fields])
     else:
         changes = _differentiable_changes(system, plan, lam)
     return changes[0] - changes[1:].sum(0)  # the second side takes the complementary group
@@ -91,11 +97,13 @@ def normalization(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
 
 def _differentiable_changes(system: System, plan: Plan, lam: AnyArray) -> Any:
     """`_changes` in each far field, as (far fields, lanes), with derivatives of every order in both modes."""
-    form = system.form
-    side = form.open_sides[0]
+    structure = system.structure
+    side = structure.open_sides[0]
 
     def limits(lam: Array) -> Array:
-        return jnp.stack([far_field(system, own, plan.sizes, plan.cuts, lam[None])[..., 0] for own in form.open_sides])
+        return jnp.stack(
+            [far_field(system, own, plan.sizes, plan.cuts, lam[None])[..., 0] for own in structure.open_sides]
+        )
 
     # Derivatives are taken in just the values that the limits read, not in a whole tabulated profile.
     converted, read = jax.closure_convert(limits, np.complex128(0))
@@ -106,16 +114,16 @@ def _differentiable_changes(system: System, plan: Plan, lam: AnyArray) -> Any:
 
     def along_path(lam: Array, theta: Array) -> Array:
         def one(index: Array) -> AnyArray:
-            return _changes(jnp, form, lambda lam: far_fields(theta, lam)[index], lam)
+            return _changes(jnp, structure, lambda lam: far_fields(theta, lam)[index], lam)
 
-        return lax.map(one, jnp.arange(len(form.open_sides)))
+        return lax.map(one, jnp.arange(len(structure.open_sides)))
 
     def slope(lam: Array, theta: Array) -> Array:
         def projectors(lam: Array) -> Array:
-            return decaying(jnp.concatenate(list(far_fields(theta, lam)), axis=2), form.k, side)
+            return decaying(jnp.concatenate(list(far_fields(theta, lam)), axis=2), structure.k, side)
 
         p, dp = jax.jvp(projectors, (lam,), (jnp.ones_like(lam),))
-        z = spanning(p, form.width(side))
+        z = spanning(p, structure.width(side))
         return trace_of_product(inverse(gauged(z))[0], gauged(matmul(dp, z))).reshape(-1, len(lam))
 
     return _reversible(along_path, slope)(lam, theta)

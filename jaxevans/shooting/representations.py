@@ -30,7 +30,7 @@ class Representation(abc.ABC):
 
     has_poles: ClassVar[bool] = False  # whether the scale is dropped, which gives D poles
 
-    def start(self, frame: Frame, form: Structure, side: int) -> Frame:
+    def start(self, frame: Frame, structure: Structure, side: int) -> Frame:
         return self.settle(frame, frame.y)
 
     @abc.abstractmethod
@@ -94,7 +94,7 @@ class Swapping(Representation):
         if not self.threshold >= 1:
             raise ProblemError(f"The swap threshold must be at least 1, the size of a pivot; got {self.threshold}.")
 
-    def start(self, frame: Frame, form: Structure, side: int) -> Frame:
+    def start(self, frame: Frame, structure: Structure, side: int) -> Frame:
         return _recharted(frame, frame.y)
 
     def settle(self, frame: Frame, moved: Array) -> Frame:
@@ -126,20 +126,24 @@ class FixedChart(Projected):
             if (rows := getattr(self, name)) is not None:
                 object.__setattr__(self, name, tuple(map(int, rows)))
 
-    def _rows(self, form: Structure, side: int) -> Sequence[int]:
-        rows, width, end = (self.left, self.right)[side], form.width(side), form.ends[side]
+    def _rows(self, structure: Structure, side: int) -> Sequence[int]:
+        rows, width, end = (self.left, self.right)[side], structure.width(side), structure.ends[side]
         if rows is not None:
-            if not len(rows) == len(set(rows) & set(range(form.n))) == width:
-                raise ProblemError(f"The {SIDES[side]} chart must be {width} distinct rows from 0 to {form.n - 1}.")
+            if not len(rows) == len(set(rows) & set(range(structure.n))) == width:
+                raise ProblemError(
+                    f"The {SIDES[side]} chart must be {width} distinct rows from 0 to {structure.n - 1}."
+                )
             return rows
         if isinstance(end, Wall) and not callable(end.rows) and end.rows:
             from scipy.linalg import qr
 
             return qr(np.array(end.rows), pivoting=True)[2][len(end.rows) :]
-        return range(width) if side == LEFT or form.open_sides == [RIGHT] else range(form.k, form.n)
+        return range(width) if side == LEFT or structure.open_sides == [RIGHT] else range(structure.k, structure.n)
 
-    def start(self, frame: Frame, form: Structure, side: int) -> Frame:
-        chart = jnp.broadcast_to(np.isin(np.arange(form.n), self._rows(form, side))[:, None], frame.chart.shape)
+    def start(self, frame: Frame, structure: Structure, side: int) -> Frame:
+        chart = jnp.broadcast_to(
+            np.isin(np.arange(structure.n), self._rows(structure, side))[:, None], frame.chart.shape
+        )
         return self.settle(frame._replace(chart=chart), frame.y)
 
     def settle(self, frame: Frame, moved: Array) -> Frame:
@@ -202,7 +206,7 @@ def _minors(y: Array) -> Array:
 class Plucker(Representation):
     """The compound-matrix method: all k-by-k minors of the frame, as one vector. A check for small n."""
 
-    def start(self, frame: Frame, form: Structure, side: int) -> Frame:
+    def start(self, frame: Frame, structure: Structure, side: int) -> Frame:
         return self.settle(frame, _minors(frame.y))
 
     def settle(self, frame: Frame, moved: Array) -> Frame:

@@ -26,9 +26,11 @@ def matrices_at(system: System, sizes: AnyArray, x: AnyArray, lam: AnyArray) -> 
 matrices = kernel()(differentiating(matrices_at))
 
 
-def distinct_sides(form: Structure) -> list[int]:
+def distinct_sides(structure: Structure) -> list[int]:
     """The open sides that have far fields of their own. A pulse has only one."""
-    return form.open_sides[:1] if form.ends[LEFT] == form.ends[RIGHT] != Decay() else form.open_sides
+    return (
+        structure.open_sides[:1] if structure.ends[LEFT] == structure.ends[RIGHT] != Decay() else structure.open_sides
+    )
 
 
 def far_field(system: System, side: int, sizes: AnyArray, cuts: AnyArray, lam: AnyArray) -> Array:
@@ -44,14 +46,14 @@ def end_matrices(system: System, sizes: AnyArray, cuts: AnyArray, lam: AnyArray,
 
     It is None for a constant wall, and for the right side of a pulse, which is the same as its left.
     """
-    form, found = system.form, list[Array | None]()
-    for side, end in enumerate(form.ends):
+    structure, found = system.structure, list[Array | None]()
+    for side, end in enumerate(structure.ends):
         if isinstance(end, Wall):
             rows = jax.vmap(functools.partial(system.rows, side), out_axes=2)
             found.append(rows(jnp.asarray(lam)) * sizes[None, :, None] if callable(end.rows) else None)
         else:
-            points = jnp.append(lam, form.anchor) if anchored else lam
-            found.append(far_field(system, side, sizes, cuts, points) if side in distinct_sides(form) else None)
+            points = jnp.append(lam, structure.anchor) if anchored else lam
+            found.append(far_field(system, side, sizes, cuts, points) if side in distinct_sides(structure) else None)
     return found
 
 
@@ -59,7 +61,7 @@ def end_matrices(system: System, sizes: AnyArray, cuts: AnyArray, lam: AnyArray,
 @differentiating
 def transfers(system: System, sizes: AnyArray, lam: AnyArray) -> Array:
     """The (interfaces, n, n, lanes) maps across the interfaces."""
-    faces, lam = range(len(system.form.interfaces)), jnp.asarray(lam)
+    faces, lam = range(len(system.structure.interfaces)), jnp.asarray(lam)
     return _balanced(
         jnp.stack([jax.vmap(functools.partial(system.transfer, i), out_axes=2)(lam) for i in faces]), sizes
     )

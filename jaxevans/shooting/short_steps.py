@@ -40,7 +40,7 @@ class Block:
     def __init__(self, system: System, plan: Plan, width: int, lam: Array, rate: Array) -> None:
         self.system, self.width, self.lam, self.rate = system, width, lam, rate
         self.representation, self.stepper, self.sizes = plan.method.representation, plan.method.stepper, plan.sizes
-        self.wide, self.large = len(lam) > NARROW, system.form.n > SMALL
+        self.wide, self.large = len(lam) > NARROW, system.structure.n > SMALL
         self.disk = Disk.around(lam, plan.unit) if self.wide and isinstance(self.representation, Pivoted) else None
 
     def advance(self, record: bool, frame: Frame, nodes: Array) -> tuple[Frame, Frame | None]:
@@ -92,7 +92,7 @@ class Block:
         stepper, lam = self.stepper, self.lam
         # A Runge-Kutta step can act on the frame itself, which is less work than a propagator but has fewer lanes.
         acts = isinstance(stepper, RungeKutta) and not isinstance(self.representation, Plucker)
-        if not (self.wide or self.large or (acts and self.system.form.n > 6)):
+        if not (self.wide or self.large or (acts and self.system.structure.n > 6)):
             return self._propagators(steps, lam), matmul, jnp.asarray
         if not acts:
 

@@ -46,13 +46,13 @@ def differentiating(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs), is_leaf=_is_dual)
+        leaves, treedef = jax.tree.flatten((args, kwargs), is_leaf=_is_dual)
         duals = {i: leaf for i, leaf in enumerate(leaves) if _is_dual(leaf)}
         if not duals:
             return function(*args, **kwargs)
 
         def floats(values: dict[int, Array]) -> tuple[PyTree, PyTree]:
-            args, kwargs = jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args, kwargs = jax.tree.unflatten(treedef, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
             result = function(*args, **kwargs)
             return jax.tree.map(lambda a: a if jnp.issubdtype(a.dtype, jnp.inexact) else None, result), result
 

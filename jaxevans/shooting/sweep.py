@@ -51,9 +51,9 @@ def _crossed(
 
 def first_frame(system: System, plan: Plan, side: int, end: End) -> Frame:
     frame = Frame(end.basis, end.scale, np.zeros(values_of(end.basis).shape[::2], bool))  # type: ignore[arg-type]
-    if plan.is_long or not system.form.width(side):  # the basis is in a chart already
+    if plan.is_long or not system.structure.width(side):  # the basis is in a chart already
         return frame
-    return differentiating(lambda frame: plan.method.representation.start(frame, system.form, side))(frame)
+    return differentiating(lambda frame: plan.method.representation.start(frame, system.structure, side))(frame)
 
 
 def leg(
@@ -68,7 +68,7 @@ def leg(
     reverse: bool = False,
 ) -> Frame:
     """A frame of `width` columns, carried from a side's cut-off to the matching point in blocks of `size` steps."""
-    xp, faces, back = plan.xp, system.form.interfaces, side == RIGHT
+    xp, faces, back = plan.xp, system.structure.interfaces, side == RIGHT
     # The interfaces divide the way into stretches. Those beyond the matching point have no steps.
     places = np.array([face.at for face in faces])
     stops = xp.where(back, xp.maximum(places[::-1], plan.match), xp.minimum(places, plan.match))
@@ -109,7 +109,7 @@ def _joined(
 def _shot(
     system: System, plan: Plan, series: Series | None, reverse: bool, lam: AnyArray, ends: tuple[End, End]
 ) -> Shot:
-    form = system.form
+    structure = system.structure
     if plan.most_steps:
         plan = long_steps.divided_for(system, plan, lam)
 
@@ -122,13 +122,15 @@ def _shot(
         return leg(system, plan, lam, side, width, frame, advance, size, reverse)
 
     legs = [(np.int64(side), first_frame(system, plan, side, ends[side]), ends[side].rate) for side in (LEFT, RIGHT)]
-    if plan.xp is jnp and form.width(LEFT) == form.width(RIGHT):  # one copy of the loop halves the time to compile
-        both = lax.map(lambda one: carried(form.k, *one), jax.tree.map(lambda *parts: jnp.stack(parts), *legs))
+    if plan.xp is jnp and structure.width(LEFT) == structure.width(
+        RIGHT
+    ):  # one copy of the loop halves the time to compile
+        both = lax.map(lambda one: carried(structure.k, *one), jax.tree.map(lambda *parts: jnp.stack(parts), *legs))
         frames = [jax.tree.map(lambda a, side=side: a[side], both) for side in (LEFT, RIGHT)]
     else:
-        frames = [carried(form.width(side), *legs[side]) for side in (LEFT, RIGHT)]
+        frames = [carried(structure.width(side), *legs[side]) for side in (LEFT, RIGHT)]
     rates = [end.rate for end in ends]
-    return _joined(plan.method.representation, form.k, frames, rates, plan.match - plan.cuts, plan.sizes)
+    return _joined(plan.method.representation, structure.k, frames, rates, plan.match - plan.cuts, plan.sizes)
 
 
 def shoot(
@@ -146,7 +148,7 @@ def shoot(
         series: the propagators, if they are known as series on a disk that holds these λ.
         reverse: whether reverse derivatives must be possible, which costs a little time.
     """
-    n, lanes = system.form.n, len(values_of(lam))
+    n, lanes = system.structure.n, len(values_of(lam))
     most = max(min(_WIDE, 2**15 // n**2) if plan.is_long or lanes > short_steps.NARROW else _CACHED // n**2, 1)
     function = functools.partial(_shot, system, plan, series, reverse)
     return in_chunks(function, lanes if plan.xp is np else most, lam, ends or end_subspaces(system, plan, lam))

@@ -26,20 +26,20 @@ _JOINED = 0.02  # of their greatest distance nearby, at which two branches are t
 
 def is_periodic(system: System, lam: complex) -> bool:
     """Whether the right wall is Y(b) = exp(i·phase) Y(a), on Y and the copy of Y(a) that is carried with it."""
-    form, identity = system.form, np.eye(system.form.n // 2)
-    if PHASE not in system.p or np.ndim(system.p[PHASE]) or form.open_sides or form.n != 2 * form.k:
+    structure, identity = system.structure, np.eye(system.structure.n // 2)
+    if PHASE not in system.p or np.ndim(system.p[PHASE]) or structure.open_sides or structure.n != 2 * structure.k:
         return False
-    rows = system.sample_end(1, form.interval[1], lam)
-    return rows.shape == (form.k, form.n) and np.allclose(
+    rows = system.sample_end(1, structure.interval[1], lam)
+    return rows.shape == (structure.k, structure.n) and np.allclose(
         rows, np.c_[identity, -np.exp(1j * system.p[PHASE]) * identity]
     )
 
 
 def is_real(system: System, lam: complex) -> bool:
     """Whether a periodic problem's eigenvalues at opposite phases are conjugate."""
-    x, lams = np.linspace(*system.form.interval, 257)[1:-1, None], np.array([lam, np.conj(lam)])
+    x, lams = np.linspace(*system.structure.interval, 257)[1:-1, None], np.array([lam, np.conj(lam)])
     pairs = [system.sample(x, lams).swapaxes(0, 1)]
-    pairs += [system.sample_transfer(index, lams) for index in range(len(system.form.interfaces))]
+    pairs += [system.sample_transfer(index, lams) for index in range(len(system.structure.interfaces))]
     return all(np.allclose(a, b.conj(), rtol=1e-13, atol=0) for a, b in pairs)
 
 
@@ -49,8 +49,8 @@ def stride(system: System, centre: complex, least: float) -> float:
     A short period makes the bands fast, so one could cross a small window unseen. The phase of a mode is about the
     period times its rate, so this is the change of λ that moves every rate which λ moves at all by two such steps.
     """
-    a, b = system.form.interval
-    radii, half = least * 2.0 ** np.arange(48), system.form.n // 2
+    a, b = system.structure.interval
+    radii, half = least * 2.0 ** np.arange(48), system.structure.n // 2
     x = a + (b - a) * (np.arange(5) + 0.382) / 5
     with np.errstate(all="ignore"):
         rates = sorted_rates(system.sample(x, centre + GENERIC * np.r_[least / 2, radii][:, None])[..., :half, :half])

@@ -181,7 +181,7 @@ def limit_point(system: System, side: int, lam: complex) -> float | None:
     x = far_points(system)[side]
     if settles(system, side):
         return x
-    further = outwards(system.form, side, abs(x - system.form.core[side]) * 10.0 ** np.arange(0, 100, 2))
+    further = outwards(system.structure, side, abs(x - system.structure.core[side]) * 10.0 ** np.arange(0, 100, 2))
     with np.errstate(all="ignore"):
         sizes = abs(system.sample_end(side, further, lam))
     usable = int(np.cumprod(np.isfinite(sizes).all(axis=(1, 2))).sum())
@@ -190,13 +190,13 @@ def limit_point(system: System, side: int, lam: complex) -> float | None:
 
 def far_fields(system: System, lam: complex) -> dict[int, Sampler]:
     """A at infinity, by side, for each end at which it has a limit. `lam` is any typical λ."""
-    points = {side: limit_point(system, side, lam) for side in system.form.open_sides}
+    points = {side: limit_point(system, side, lam) for side in system.structure.open_sides}
     return {side: functools.partial(system.sample_end, side, x) for side, x in points.items() if x is not None}
 
 
 def essential_growth(system: System, growth: Growth, scale: float, radius: float, inside: complex) -> Essential:
     """The greatest growth on the essential spectrum. `inside` is a λ that grows, of about the problem's `radius`."""
-    form, samplers = system.form, list(far_fields(system, inside).values())
+    structure, samplers = system.structure, list(far_fields(system, inside).values())
     limits = [sample(inside * GENERIC ** np.arange(2)) for sample in samplers]
     if len(limits) == 2 and np.array_equal(limits[0], limits[1]):
         samplers.pop()
@@ -207,13 +207,13 @@ def essential_growth(system: System, growth: Growth, scale: float, radius: float
     if not worst.growth <= 0:
         return worst
     # No curve enters the unstable side, so the number of modes that decay is the same all over it.
-    rising = [form.k, form.k]
-    for side in form.open_sides:
+    rising = [structure.k, structure.k]
+    for side in structure.open_sides:
         real = sorted_rates(system.sample_end(side, far_points(system)[side], inside)).real
         rising[side] = int(np.sum(real > 0))
     if rising[LEFT] != rising[RIGHT]:
         return Essential(math.inf, note="The ends' conditions do not add up where λ grows, so all such λ are spectrum.")
-    if rising[LEFT] != form.k:
+    if rising[LEFT] != structure.k:
         raise ProblemError(
             f"The essential spectrum parts the anchor from the unstable side, where other modes decay. "
             f"State the problem with an anchor there, such as {format_complex(inside)}."

@@ -86,7 +86,7 @@ def searched(
 
     with np.errstate(all="ignore"):
         critical = _has_critical_layers(survey, growth, radius)
-    if not critical and (essential != 0 or all(settles(system, side) for side in system.form.open_sides)):
+    if not critical and (essential != 0 or all(settles(system, side) for side in system.structure.open_sides)):
         return completed(search(0))
     reached, found = _CLEARANCES[0], by_sign(system, search(_CLEARANCES[0]), growth)
     with contextlib.suppress(ConvergenceError, ProblemError):

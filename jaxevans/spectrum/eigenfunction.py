@@ -102,7 +102,7 @@ def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:
     """The eigenvalue that `guess` stands for, its algebraic multiplicity, and a mesh that is accurate in the tails."""
     tolerance = tolerance_for(system, DEFAULT_TOL, guess)
     # At a large order, far tails and a search that resolves every mode would take minutes.
-    request = Request(system, None, tolerance, roots_only=system.form.n > SMALL)
+    request = Request(system, None, tolerance, roots_only=system.structure.n > SMALL)
     d, size = request.discretized(np.array([guess])), tolerance.size(guess)
     reach = _REACH * max(size, tolerance.scale(guess))
     # The damped search copes with the exponential trend of D in a stiff problem, which leads plain steps astray.
@@ -132,20 +132,20 @@ _end_matrices = kernel()(forced.end_matrices)
 
 
 def _ends(system: System, nodes: HostArray, sizes: HostArray, lam: Scalar) -> _Ends:
-    form, (*matrices, transfers) = system.form, _end_matrices(system, nodes[[0, -1]], lam)
+    structure, (*matrices, transfers) = system.structure, _end_matrices(system, nodes[[0, -1]], lam)
     left, right = (
-        forced.decay_rows(matrix, form.k, side) if side in form.open_sides else matrix
+        forced.decay_rows(matrix, structure.k, side) if side in structure.open_sides else matrix
         for side in (LEFT, RIGHT)
-        for matrix in [forced.balanced_end(form, side, matrices[side], sizes)]
+        for matrix in [forced.balanced_end(structure, side, matrices[side], sizes)]
     )
     return _Ends(left, right, transfers * (sizes / sizes[:, None])[None])
 
 
 def _far_fields(system: System, nodes: HostArray, sizes: HostArray, lam: Scalar) -> dict[int, AnyArray]:
     """A, in balanced units, beyond each end past which solutions go on."""
-    form, ratios = system.form, sizes / sizes[:, None]
-    far = {side: _end_matrices(system, nodes[[0, -1]], lam)[side] for side in form.open_sides}
-    far |= {side: system.matrix(nodes[-side], jnp.asarray(lam)) for side in form.outgoing_sides}
+    structure, ratios = system.structure, sizes / sizes[:, None]
+    far = {side: _end_matrices(system, nodes[[0, -1]], lam)[side] for side in structure.open_sides}
+    far |= {side: system.matrix(nodes[-side], jnp.asarray(lam)) for side in structure.outgoing_sides}
     return {side: (a if is_traced(a) else np.asarray(a)) * ratios for side, a in far.items()}
 
 
@@ -179,7 +179,7 @@ def _pairing(
     (ya, yb), (za, zb) = (f.limits[..., 0] for f in (y, z))
     total -= np.linalg.lstsq(ends.left.T, za[0])[0] @ changes.left @ ya[0]
     total += np.linalg.lstsq(ends.right.T, zb[-1])[0] @ changes.right @ yb[-1]
-    for face, change in zip(system.form.interfaces, changes.transfers):
+    for face, change in zip(system.structure.interfaces, changes.transfers):
         step = np.searchsorted(start, face.at)
         total += za[step] @ change @ yb[step - 1]
     return complex(total)
@@ -203,14 +203,14 @@ def _shared(
 def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Eigenfunction, Peak, HostArray]:
     """The mode, the peak that sets the scale of its last column, and the sizes of its components."""
     # Between its nodes a step has only half its order.
-    form, nodes = system.form, divided(mesh, 2)
+    structure, nodes = system.structure, divided(mesh, 2)
     sizes = component_sizes(system, nodes[:-1] + 0.4 * np.diff(nodes), np.array([lam]))
     both = jax.jvp(functools.partial(_ends, system, nodes, sizes), (np.complex128(lam),), (np.complex128(1),))
     ends, changes = jax.tree.map(np.asarray, both)
-    if form.open_sides and not all(np.isfinite(part).all() for part in ends):
+    if structure.open_sides and not all(np.isfinite(part).all() for part in ends):
         raise ConvergenceError(f"λ = {format_complex(lam)} is on a cut of D, where no mode decays.")
     a = system.sample(nodes[:-1, None] + np.diff(nodes)[:, None] * gauss(STAGES).points, lam) * sizes / sizes[:, None]
-    faces, far = [face.at for face in form.interfaces], _far_fields(system, nodes, sizes, lam)
+    faces, far = [face.at for face in structure.interfaces], _far_fields(system, nodes, sizes, lam)
     y, angle = _shared(nodes, a, faces, ends, far, most)
     if not angle < _WORST_ANGLE:
         raise ConvergenceError(
@@ -221,7 +221,7 @@ def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Ei
     functions, points, peaks = Functions.of(system, y.in_units(sizes), lam=lam), divided(mesh, STAGES, np.inf), []
     for column, heights in enumerate(np.abs(y(points)[:, : functions.shown]).max(axis=0).T):
         # On a strip the components are parts of one field, which is to be of size 1.
-        first = np.argmax(heights > (0.1 if hasattr(form.matrix, "across") else 1e-6) * heights.max())
+        first = np.argmax(heights > (0.1 if hasattr(structure.matrix, "across") else 1e-6) * heights.max())
         peaks.append(find_peak(functions, int(first), column, points, faces))
     y, adjoint = y.times(1 / np.array([peak_value(functions, peak) for peak in peaks])), None
     if most == 1:
@@ -229,7 +229,7 @@ def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Ei
         z = _shared(nodes, -a.swapaxes(2, 3), faces, duals, {side: -m.T for side, m in far.items()}, 1)[0]
         adjoint = z.times(-1 / _pairing(system, lam, sizes, ends, changes, y, z)).in_units(1 / sizes)
     functions = functions._replace(mode=y.in_units(sizes), adjoint=adjoint)
-    across = form.matrix.across(system.p) if hasattr(form.matrix, "across") else None
+    across = structure.matrix.across(system.p) if hasattr(structure.matrix, "across") else None
     return Eigenfunction(lam, len(peaks), angle, mesh, functions, across), peaks[-1], sizes
 
 
@@ -242,7 +242,7 @@ def _driven(system: System, nodes: Array, sizes: Array, lam: Array, ends: _Ends,
     x = jnp.where(h[:, None] > 0, x, x[0, STAGES // 2])
     a = jnp.vectorize(lambda x: system.matrix(x, lam), signature="()->(n,n)")(x[:, 1:-1])
     a = a * (sizes[None] / sizes[:, None])[None, None] - source * probe[None, None, None]
-    transfers = forced.on_steps(system.form, nodes[:-1], ends.transfers)
+    transfers = forced.on_steps(system.structure, nodes[:-1], ends.transfers)
     equations = forced.Equations(rule, h, a, transfers, ends.left, ends.right)
     y = forced.solved(equations, source)
     values = jnp.concatenate([(transfers @ y.nodes[:-1])[:, None], y.stages, y.nodes[1:, None]], axis=1)
@@ -272,7 +272,7 @@ def _with_derivatives(mode: Eigenfunction, peak: Peak, sizes: HostArray, system:
     traced = Piecewise.through(nodes, _FRACTIONS, values, _tails(_far_fields(system, nodes, sizes, lam), ends))
     functions = functions._replace(position=system.position, mode=traced.in_units(sizes), adjoint=None)
     functions = functions._replace(mode=functions.mode.times(1 / peak_value(functions, peak)))
-    across = None if mode._across is None else system.form.matrix.across(system.p)  # type: ignore[attr-defined]
+    across = None if mode._across is None else system.structure.matrix.across(system.p)  # type: ignore[attr-defined]
     return dataclasses.replace(mode, eigenvalue=lam, _solution=functions, _across=across)  # type: ignore[arg-type]
 
 

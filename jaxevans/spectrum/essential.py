@@ -87,8 +87,8 @@ def essential_spectrum(
         >>> je.essential_spectrum(je.models.autocatalysis()).curves
     """
     system = known_system(problem, "essential_spectrum")
-    form = system.form
-    centre, radius = form.anchor, 2 * max(lambda_unit(system, np.array([form.anchor])), abs(form.anchor))
+    structure = system.structure
+    centre, radius = structure.anchor, 2 * max(lambda_unit(system, np.array([structure.anchor])), abs(structure.anchor))
     if region is not None:
         require_region(region)
         centre = complex(region.boundary()[:-1].mean())

@@ -47,16 +47,19 @@ def _crossed_ends(system: System, lam: complex) -> tuple[int, ...]:
 
     The sum of the kept rates is holomorphic on either side of such a cut, and jumps across it.
     """
-    form = system.form
+    structure = system.structure
 
     def kept_rates(side: int, lam: np.ndarray) -> np.ndarray:
         rates = sorted_rates(system.sample_end(side, far_points(system)[side], lam))
-        return rates[:, : form.k].sum(axis=1, keepdims=True) - rates[:, form.k :].sum(axis=1, keepdims=True)
+        return rates[:, : structure.k].sum(axis=1, keepdims=True) - rates[:, structure.k :].sum(axis=1, keepdims=True)
 
-    nodes, precision = np.linspace(form.anchor, lam, 2 + 3 * (form.n <= SMALL)), 1e-6 * abs(lam - form.anchor)
+    nodes, precision = (
+        np.linspace(structure.anchor, lam, 2 + 3 * (structure.n <= SMALL)),
+        1e-6 * abs(lam - structure.anchor),
+    )
     return tuple(
         side
-        for side in (form.open_sides if 0 < form.k < form.n and precision else ())
+        for side in (structure.open_sides if 0 < structure.k < structure.n and precision else ())
         if np.isfinite(jumps(functools.partial(kept_rates, side), nodes[:-1], nodes[1:], precision)).any()
     )
 
@@ -92,18 +95,18 @@ class RegionSearch:
     def _count(self) -> None:
         if self._counted:
             return
-        system, form, boundary = self.system, self.system.form, self.region.boundary(_BOUNDARY_POINTS)
+        system, structure, boundary = self.system, self.system.structure, self.region.boundary(_BOUNDARY_POINTS)
         require_outgoing_waves(system, boundary)
         self._count_on(system)
-        if not form.open_sides:
+        if not structure.open_sides:
             return
         t = (np.arange(_LATTICE) + 0.43) / _LATTICE
         lam = np.append(boundary, self.region.chart(t + 1j * t[:, None])[0])
-        counts = growing_modes(system, far_points(system), lam[:: 1 + form.n // SMALL])
-        self._essential = bool((counts != form.k).any()) or self._sheets[0].meets_a_cut()
+        counts = growing_modes(system, far_points(system), lam[:: 1 + structure.n // SMALL])
+        self._essential = bool((counts != structure.k).any()) or self._sheets[0].meets_a_cut()
         if len(counts) == 2:
-            for k in set(counts[0][counts[0] == counts[1]].tolist()) - {-1, 0, form.k, form.n}:
-                self._count_on(System(dataclasses.replace(form, k=k), system.p))
+            for k in set(counts[0][counts[0] == counts[1]].tolist()) - {-1, 0, structure.k, structure.n}:
+                self._count_on(System(dataclasses.replace(structure, k=k), system.p))
 
     def plain_count(self) -> int | None:
         """The number of eigenvalues, unless they must be located to tell which of them count."""

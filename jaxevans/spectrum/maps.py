@@ -140,8 +140,8 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
     return logs, evaluations + len(points)
 
 
-def _logs(form: Structure, checked: bool, shared: tuple[Any, Plan], lam: Array) -> Array:
-    return compiled_values(System(form, shared[0]), shared[1], lam, checked, False).logarithm()
+def _logs(structure: Structure, checked: bool, shared: tuple[Any, Plan], lam: Array) -> Array:
+    return compiled_values(System(structure, shared[0]), shared[1], lam, checked, False).logarithm()
 
 
 def _shooter(
@@ -151,8 +151,8 @@ def _shooter(
     system = seen.system
     if len(chosen_devices()) > 1:  # each device runs the whole of D as one compiled program
         plan = plan_for_tracing(seen, method, tolerance_for(system, DEFAULT_TOL, probes), False, nodes, probes, match)
-        function = functools.partial(_logs, system.form, nodes is None)
-        lanes = batch_size(256 if system.form.n <= SMALL else 8)
+        function = functools.partial(_logs, system.structure, nodes is None)
+        lanes = batch_size(256 if system.structure.n <= SMALL else 8)
         return lambda lam, bar: over_devices(
             system, (_logs, nodes is None), function, (system.p, plan), lam, lanes, bar
         )
@@ -162,7 +162,7 @@ def _shooter(
         d.bar = bar
         # Short steps are compiled for each size of batch, so they get one size.
         parts = (
-            in_rows(lam, batch_size(256 if system.form.n <= SMALL else 8))
+            in_rows(lam, batch_size(256 if system.structure.n <= SMALL else 8))
             if d.method
             else np.array_split(lam, -(-len(lam) // _SLICE))
         )

@@ -159,14 +159,14 @@ def refine(
     """
     seen = systems_of(problem)
     method, guess, tol = method_for(method, steps), as_lambda(guess, "guess"), checked_tol(tol)
-    form, nodes, start = seen.system.form, given_nodes(seen.constant, steps, mesh), known(guess)
+    structure, nodes, start = seen.system.structure, given_nodes(seen.constant, steps, mesh), known(guess)
     own_mesh, varies, resonance = nodes is None, is_traced(seen.system), None
     if not guess.size or (own_mesh and start is not None and not np.isfinite(start).all()):
         raise ProblemError("`guess` must hold at least one number, and no NaN or infinity.")
     with eagerly():
         start = None if start is None else np.asarray(start).ravel()
     with untraced():
-        tolerance = tolerance_for(seen.last_known, tol, form.anchor if start is None else start)
+        tolerance = tolerance_for(seen.last_known, tol, structure.anchor if start is None else start)
     request = Request(seen.values or seen.constant, method, tolerance, match=match)
 
     if seen.values is None or start is None or is_traced((tol, match, nodes)):
@@ -192,7 +192,7 @@ def refine(
             general = functools.partial(
                 with_derivatives, plan=plan, d=d, root=roots.value, simple=roots.multiplicity == 1
             )
-            if form.n > SMALL and form.prepare and d.method is None:
+            if structure.n > SMALL and structure.prepare and d.method is None:
                 value = through_parameters(problem, seen.system, d, roots.value, general)
             else:
                 value = general(seen.system)

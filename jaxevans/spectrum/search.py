@@ -113,7 +113,7 @@ def _other_sheet_note(sides: tuple[int, ...], anchor: complex) -> str:
 
 def _assembled(search: RegionSearch, found: Findings, problem: Problem) -> Spectrum:
     """The findings that lie in the region, in order, with the notes that they call for."""
-    region, tolerance, form = search.region, search.tolerance, search.system.form
+    region, tolerance, structure = search.region, search.tolerance, search.system.structure
     values, errors = centres(found.clusters), np.array([c.radius for c in found.clusters], float)
     counts, resonances = np.array([c.multiplicity for c in found.clusters], int), np.array(found.resonances, bool)
     # Rounding the real parts keeps a conjugate pair in one order.
@@ -127,7 +127,7 @@ def _assembled(search: RegionSearch, found: Findings, problem: Problem) -> Spect
     gaps = {gap: boxes for gap in Gap if (boxes := [box for box, own in found.gaps if own is gap])}
     notes = [_gap_note(gap, boxes) for gap, boxes in gaps.items()]
     notes += [_exclusion_note(margins, margin)] if margins else []
-    notes += [_other_sheet_note(found.crossed, form.anchor)] if found.crossed and not found.essential else []
+    notes += [_other_sheet_note(found.crossed, structure.anchor)] if found.crossed and not found.essential else []
     remarks = {
         "The region meets the essential spectrum, which je.essential_spectrum gives.": found.essential,
         "A root within its error of the boundary is included, as if that were moved outwards.": on_boundary.any(),
@@ -144,7 +144,9 @@ def _assembled(search: RegionSearch, found: Findings, problem: Problem) -> Spect
         region=region,
         problem=problem,
         excluded=margins + unresolved,
-        scanned=0.0 if math.isfinite(form.interval[1] - form.interval[0]) else form.length * 2.0 ** OCTAVES[1],
+        scanned=0.0
+        if math.isfinite(structure.interval[1] - structure.interval[0])
+        else structure.length * 2.0 ** OCTAVES[1],
         unresolved=unresolved,
     )
 

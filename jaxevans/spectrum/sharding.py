@@ -34,8 +34,8 @@ def over_devices(
         return jax.lax.with_sharding_constraint(local(shared, items), NamedSharding(mesh, whole))
 
     several = len(devices) > 1
-    compiled = system.form.program.kernels.get(
-        (key, system.form, *devices), spread if several else lambda *a: function(*a)
+    compiled = system.structure.program.kernels.get(
+        (key, system.structure, *devices), spread if several else lambda *a: function(*a)
     )
     shared, results = placed(shared, whole) if several else shared, []
     for start in range(0, count, lanes * len(devices)):

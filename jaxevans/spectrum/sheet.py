@@ -266,7 +266,7 @@ class Sheet:
         if not holes:
             return False
         lam = self._partition.region.chart(np.array(holes))[0]
-        return bool((growing_modes(self.system, far_points(self.system), lam, 1e-4) != self.system.form.k).any())
+        return bool((growing_modes(self.system, far_points(self.system), lam, 1e-4) != self.system.structure.k).any())
 
     def excluded(self) -> list[tuple[Rectangle, float]]:
         """A box round each part of the region that was left out, and that part's width."""
@@ -276,7 +276,7 @@ class Sheet:
             wanted = self.region.outside(lam) <= abs(lam - lam[0]).max() / 8 if region is not self.region else True
             if self.true_only:
                 counts = growing_modes(self.system, far_points(self.system), lam)
-                wanted = wanted & (counts == self.system.form.k).all(axis=0)
+                wanted = wanted & (counts == self.system.structure.k).all(axis=0)
             low, high = bounding(lam)
             if np.any(wanted) and low.real < high.real and low.imag < high.imag:
                 size = hole.high - hole.low

@@ -218,7 +218,7 @@ def stability(
     try:
         with eagerly(), held_warnings():
             verdict = verdict_on(problem, rule, tol, progress, True)
-            if 0 < verdict.essential < math.inf and system.form.open_sides:
+            if 0 < verdict.essential < math.inf and system.structure.open_sides:
                 kind, weights, note = instability(system, rule)
                 notes = tuple(filter(None, (*verdict.notes, note)))
                 verdict = dataclasses.replace(verdict, instability=kind, weights=weights, notes=notes)

@@ -62,11 +62,11 @@ class Sweep(Eigenvalue):
 _SWITCH = "Neighbouring points are on different modes, where `.switches` is set. To follow one mode, use je.track."
 
 
-def _on_devices(form: Structure, own_mesh: bool, shared: tuple[Any, Plan, Tolerance], items: Any) -> Roots:
+def _on_devices(structure: Structure, own_mesh: bool, shared: tuple[Any, Plan, Tolerance], items: Any) -> Roots:
     params, plan, tolerance = shared
 
     def one(guess: Array, changes: dict[str, Array]) -> Roots:
-        system = prepared_system(form, params | changes)
+        system = prepared_system(structure, params | changes)
         return jax.tree.map(lambda a: a[0], audited_search(system, plan, guess[None], tolerance, True, own_mesh)[0])
 
     return jax.vmap(one)(*items)
@@ -74,10 +74,10 @@ def _on_devices(form: Structure, own_mesh: bool, shared: tuple[Any, Plan, Tolera
 
 def _compiled(problem: Problem, request: Request, plan: Plan, own_mesh: bool, items: Any, bar: Any) -> Roots:
     system = request.system
-    function = functools.partial(_on_devices, system.form, own_mesh)
+    function = functools.partial(_on_devices, system.structure, own_mesh)
     shared = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, dict))[0], plan, request.tolerance
     # Short steps branch on their own data, and under `vmap` would run every branch.
-    lanes = batch_size(_LANES if plan.is_long and system.form.n <= SMALL else 1)
+    lanes = batch_size(_LANES if plan.is_long and system.structure.n <= SMALL else 1)
     return over_devices(system, (sweep, own_mesh), function, shared, items, lanes, bar)
 
 

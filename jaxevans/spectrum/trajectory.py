@@ -63,7 +63,7 @@ def _recorded(system: System, plan: Plan, lam: Array, width: int, rate: Any, fra
 
 
 def _path(system: System, plan: Plan, side: int, lam: Any) -> Path:
-    end, width, method = end_subspaces(system, plan, lam)[side], system.form.width(side), plan.method
+    end, width, method = end_subspaces(system, plan, lam)[side], system.structure.width(side), plan.method
     first = first_frame(system, plan, side, end)
     parts: list[tuple[Any, ...]] = [(plan.cuts[side][None], np.asarray(first.y)[None], np.asarray(first.chart)[None])]
 
@@ -110,5 +110,5 @@ def trajectory(
         else:
             plan = request.on_mesh(nodes, value.ravel()).plan(value.ravel())
         if plan.is_long:  # frames are shown in the user's units
-            plan = short_plan(system.form, Method(stepper=Gauss()), np.unique(plan.nodes), match, plan.unit)
+            plan = short_plan(system.structure, Method(stepper=Gauss()), np.unique(plan.nodes), match, plan.unit)
         return Trajectory(value.item(), *(_path(system, plan, side, value.ravel()) for side in (LEFT, RIGHT)))

@@ -66,12 +66,12 @@ def plan_for_tracing(
     match: Scalar | None,
 ) -> Plan:
     """On the nodes, or on a mesh for the last known parameters that its user must check. `lam` is None if traced."""
-    form = seen.system.form
+    structure = seen.system.structure
     tolerance = tolerance._replace(tol=DEFAULT_TOL)
     request = None if seen.last_known is None else Request(seen.last_known, method, tolerance, roots_only, match)
     if nodes is not None:
-        typical = form.anchor if lam is None or not np.isfinite(lam[0]) else complex(lam[0])
-        return given_plan(form, request, method, nodes, match, typical)
+        typical = structure.anchor if lam is None or not np.isfinite(lam[0]) else complex(lam[0])
+        return given_plan(structure, request, method, nodes, match, typical)
     if request is None:
         raise ProblemError(
             "A mesh cannot be chosen from traced values. Pass `steps` or `mesh`, or state the problem outside the "
@@ -116,13 +116,13 @@ def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, ma
         with untraced(), np.errstate(all="ignore"):
             plan = for_values(seen.values, method, nodes, values, match).plan(values)
         return _finished(compiled_values(system, plan, in_lanes(lam), False, False), lam.shape, log)
-    if nodes is None and not system.form.settles and (values is None or seen.values is None):
+    if nodes is None and not system.structure.settles and (values is None or seen.values is None):
         raise ProblemError(
             "Where to cut this problem depends on λ and the parameters, which are traced here. "
             "Pass mesh=je.choose_mesh(problem, lam), chosen outside jit and vmap."
         )
     with untraced():
-        tolerance = tolerance_for(seen.last_known, DEFAULT_TOL, system.form.anchor if values is None else values)
+        tolerance = tolerance_for(seen.last_known, DEFAULT_TOL, system.structure.anchor if values is None else values)
     plan = plan_for_tracing(seen, method, tolerance, False, nodes, values, match)
     d = compiled_values(system, plan, in_lanes(lam), nodes is None, nodes is None and seen.values is None)
     return _finished(d, lam.shape, log)

@@ -55,15 +55,15 @@ def strictly() -> Iterator[None]:
 def _stated_system(problem: Problem) -> System | None:
     """At the last parameters that were checked, and in the user's own variables."""
     (params,), static = problem.tree_flatten()
-    if static.last_known is None or static.form.stated is None:
+    if static.last_known is None or static.structure.stated is None:
         return static.last_known
-    return prepared_system(static.form.stated, {name: static.last_known.p[name] for name in params})
+    return prepared_system(static.structure.stated, {name: static.last_known.p[name] for name in params})
 
 
-def _places(form: Structure, length: float) -> np.ndarray:
-    (a, b), infinite = form.core, [side for side in (LEFT, RIGHT) if math.isinf(form.interval[side])]
+def _places(structure: Structure, length: float) -> np.ndarray:
+    (a, b), infinite = structure.core, [side for side in (LEFT, RIGHT) if math.isinf(structure.interval[side])]
     inner = a + (b - a) * (np.arange(_POINTS * (a < b)) + 0.382) / _POINTS  # off the points of any symmetry
-    return np.concatenate([inner, *(outwards(form, side, length * _DISTANCES) for side in infinite)])
+    return np.concatenate([inner, *(outwards(structure, side, length * _DISTANCES) for side in infinite)])
 
 
 def _values(system: System, name: str, x: np.ndarray, lam: complex) -> np.ndarray:
@@ -72,9 +72,9 @@ def _values(system: System, name: str, x: np.ndarray, lam: complex) -> np.ndarra
 
 def _samples(system: System, length: float) -> dict[str, tuple[Any, ...]]:
     """For each function: x, λ, the flat places of some entries, and their values."""
-    form, samples = system.form, {}
-    x, lam = _places(form, length), complex(generic_points(form.anchor)[1])
-    x = x[:: 1 + len(x) * form.n**2 // _MOST_SAMPLES]
+    structure, samples = system.structure, {}
+    x, lam = _places(structure, length), complex(generic_points(structure.anchor)[1])
+    x = x[:: 1 + len(x) * structure.n**2 // _MOST_SAMPLES]
     for name in system.functions:
         values = _values(system, name, at := x if name == MATRIX else x[:1], lam)
         entries = np.flatnonzero(values.any(axis=0))
@@ -110,25 +110,30 @@ def _portable(function: object) -> object:
 
 def statement(problem: Problem) -> dict[str, Any]:
     (leaves,), static = problem.tree_flatten()
-    form = static.form.stated or static.form
+    structure = static.structure.stated or static.structure
     with jax.enable_x64(True), eagerly():
         system = _stated_system(problem)
-        samples = {} if system is None else _samples(system, static.form.length)
+        samples = {} if system is None else _samples(system, static.structure.length)
     # The leaves may be any numbers, such as a gradient, so it is built at the last that were checked.
     params = leaves if system is None else {name: system.p[name] for name in leaves}
     arguments = {
-        "matrix": form.matrix,
-        "interval": form.interval,
-        "left": form.ends[LEFT],
-        "right": form.ends[RIGHT],
+        "matrix": structure.matrix,
+        "interval": structure.interval,
+        "left": structure.ends[LEFT],
+        "right": structure.ends[RIGHT],
         "params": unwrapped(jax.device_get(params)),
-        "anchor": static.form.anchor,
-        "interfaces": form.interfaces,
+        "anchor": static.structure.anchor,
+        "interfaces": structure.interfaces,
         "prepare": prepare_of(problem),
         "growth": _portable(problem.growth),
         "energy": problem.energy,
     }
-    return {"arguments": arguments, "leaves": jax.device_get(leaves), "shown": static.form.shown, "samples": samples}
+    return {
+        "arguments": arguments,
+        "leaves": jax.device_get(leaves),
+        "shown": static.structure.shown,
+        "samples": samples,
+    }
 
 
 def restated(record: dict[str, Any]) -> Problem:

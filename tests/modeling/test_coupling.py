@@ -66,10 +66,13 @@ def test_rows_may_depend_on_lambda_and_parameters():
     np.testing.assert_array_equal(problem._system.sample_end(1, 0.0, 1j), [[0, 0, 1, 0], [2, 1, 0, 3j]])
 
 
-def test_other_parameters_give_an_equal_form():
+def test_other_parameters_give_an_equal_structure():
     cell = je.periodic(mathieu, (0, 1), {"q": 1}, phase=1, interfaces=[je.Interface(0.5, np.eye(2) * 2)])
     tied = je.coupled(mathieu, (0, 1), np.eye(2), [[0, 1], [1, 0]], {"q": 1})
-    assert {cell._form, tied._form} == {cell.with_params(q=2.5, phase=2.5)._form, tied.with_params(q=2.5)._form}
+    assert {cell._structure, tied._structure} == {
+        cell.with_params(q=2.5, phase=2.5)._structure,
+        tied.with_params(q=2.5)._structure,
+    }
 
 
 def test_literal_zeros_are_kept():

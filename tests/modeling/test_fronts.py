@@ -200,8 +200,8 @@ def test_cubic_autocatalysis_turns_unstable_to_long_transverse_waves():
     assert curvature(2.2995) < 0 < curvature(2.3005)  # the published threshold is δ = 2.300
 
 
-def test_models_share_their_form():
-    assert autocatalysis(0.2, 8)._form == autocatalysis()._form
+def test_models_share_their_structure():
+    assert autocatalysis(0.2, 8)._structure == autocatalysis()._structure
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def rows(problem, side):
 
 
 def breaks(problem):
-    return [face.at for face in problem._form.interfaces]
+    return [face.at for face in problem._structure.interfaces]
 
 
 def close(found, expected):
@@ -55,7 +55,7 @@ def test_mixed_orders_keep_their_literal_zeros():
     expected = np.eye(5, k=1, dtype=complex)
     expected[1], expected[4] = [0, -1 / 2.5, LAM**2 / 2.5, 0, 0], [1.5j, 0, 0, 0, 0]
     close(matrix(problem, 0.5), expected)
-    entries = problem._form.matrix(0.5, LAM, problem.params)
+    entries = problem._structure.matrix(0.5, LAM, problem.params)
     assert [[type(entry) is int for entry in row] for row in entries] == (expected == 0).tolist()
 
 
@@ -64,7 +64,7 @@ def test_symbols_are_matched_by_name():
     first = state(d(u, 2) + (lam + a * x) * u, [U(-1), U(1) * lam + d(u).subs(x, 1)], {"a": 2})
     conditions = {U(-1): 0, U(y).diff(y).subs(y, 1.0): -c * U(1.0)}
     second = je.from_sympy([U(y).diff(y, 2) + (c + k * y) * U(y)], [U], (y, -1.0, 1), "lambda", conditions, {k: 3})
-    assert (first._form.matrix, first._form.ends) == (second._form.matrix, second._form.ends)
+    assert (first._structure.matrix, first._structure.ends) == (second._structure.matrix, second._structure.ends)
     assert second.params == {"a": 3}
 
 
@@ -102,7 +102,7 @@ def test_conditions_of_high_order_at_awkward_ends():
 def test_decay_may_be_restated():
     conditions = [d(u).subs(x, 0), Eq(U(oo), 0), sp.Limit(d(u), x, oo)]
     problem = state(d(u, 2) - lam * u, conditions, ends=(0, np.inf))
-    assert problem._form.ends == (je.Wall([[0, 1]]), je.Decay())
+    assert problem._structure.ends == (je.Wall([[0, 1]]), je.Decay())
 
 
 def test_functions_agree_with_sympy():
@@ -120,7 +120,7 @@ def test_far_tails_and_their_derivatives_stay_finite():
     problem = state(d(u, 2) - (lam + terms) * u, [], {a: 2}, ends=(-oo, oo))
     for at in (-5000, -15, 0, 11, 400):
         close(matrix(problem, at)[1, 0] - LAM, terms.subs({x: at, a: 2}).evalf(30))
-    slope = jax.jit(jax.grad(lambda k: problem._form.matrix(400.0, 1.0, {"a": k})[1][0].real))(2.0)
+    slope = jax.jit(jax.grad(lambda k: problem._structure.matrix(400.0, 1.0, {"a": k})[1][0].real))(2.0)
     close(slope, 400 / (1 + 400**2))
 
 
@@ -152,7 +152,7 @@ def test_a_removable_singularity_gets_a_mesh_point():
 def test_break_points_become_interfaces(coefficient, expected):
     problem = state(d(u, 2) - (lam + coefficient) * u)
     close(breaks(problem), expected)
-    assert all(face.transfer is None for face in problem._form.interfaces)
+    assert all(face.transfer is None for face in problem._structure.interfaces)
     real = sp.Symbol("x", real=True)
     points = [-0.9, -0.3, 0.05, 0.2500005, 0.7, 0.9]
     close(matrix(problem, points)[:, 1, 0] - LAM, [coefficient.subs(x, real).doit().subs(real, at) for at in points])
@@ -161,7 +161,7 @@ def test_break_points_become_interfaces(coefficient, expected):
 def test_unused_branches_do_not_spoil_derivatives():
     terms = Piecewise((1 / sp.sqrt(a * x + a), x > 0), (a**2, True)) + Piecewise((1 / (a - 2), a > 2), (0, True))
     problem = state(d(u, 2) - (lam + terms) * u, params={a: 2})
-    slope = jax.grad(lambda k: problem._form.matrix(-1.0, 1.0, {"a": k})[1][0].real)
+    slope = jax.grad(lambda k: problem._structure.matrix(-1.0, 1.0, {"a": k})[1][0].real)
     close(jax.jit(jax.value_and_grad(slope))(2.0), [4, 2])
 
 
@@ -198,7 +198,7 @@ def test_transfer_matrices(equation, expected):
 
 def test_a_declared_interface_replaces_the_automatic_one():
     face = je.Interface(0, [[1, 0], [0, 7]])
-    assert state(STEP * d(u, 2) + lam * u, interfaces=[face])._form.interfaces == (face,)
+    assert state(STEP * d(u, 2) + lam * u, interfaces=[face])._structure.interfaces == (face,)
 
 
 def test_a_bare_interface_confirms_the_equation_as_it_stands():

@@ -24,9 +24,9 @@ def product(flows):
 
 def plan_for(system, sizes, stages=STAGES):
     """One whose steps all run to the right."""
-    nodes = np.array(system.form.interval)
+    nodes = np.array(system.structure.interval)
     method = je.Method(stepper=fitted_stepper(system, nodes, 1j, 1.0, stages))
-    return make_plan(system.form, method, nodes, nodes[-1], sizes, 1.0).replace(circle=32)
+    return make_plan(system.structure, method, nodes, nodes[-1], sizes, 1.0).replace(circle=32)
 
 
 @pytest.mark.parametrize("stages", [2, 3, 4])

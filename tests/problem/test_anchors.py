@@ -25,8 +25,8 @@ def test_it_moves_to_the_right_of_an_unstable_far_field():
     def matrix(x, lam, p):  # at λ = 1 the two ends have different numbers of growing modes
         return [[0, 1], [lam - 3 * (1 + jnp.tanh(x)), -5]]
 
-    form = je.Problem(matrix, LINE, DECAY, DECAY)._form
-    assert form.anchor.real > 6 and form.k == 1
+    structure = je.Problem(matrix, LINE, DECAY, DECAY)._structure
+    assert structure.anchor.real > 6 and structure.k == 1
 
 
 @pytest.mark.slow

@@ -201,5 +201,5 @@ def test_another_prepare_shares_the_compiled_code():
     drum = je.Problem(_drum, (0, 1), je.Regular(), DIRICHLET, {"a": 1}, prepare=lambda p: {"shift": p["a"]})
     other = with_prepare(drum, doubled := lambda p: {"shift": 2 * p["a"]}, {"a": 2})
     assert je.refine(other, 9.7).value == pytest.approx(4 + 2.404825557695773**2, abs=1e-9)
-    assert prepare_of(other) is doubled and other._form.program is drum._form.program
+    assert prepare_of(other) is doubled and other._structure.program is drum._structure.program
     assert jax.tree.structure(other) != jax.tree.structure(drum)

@@ -64,7 +64,7 @@ def test_an_energy_from_expressions():
     (x, lam, a), u, v = sp.symbols("x lambda a"), sp.Function("u"), sp.Function("v")
     equations = [u(x).diff(x, 2) - lam * u(x) + v(x), v(x) - (a + (2 - a) * sp.Heaviside(x - a)) * u(x)]
     problem = je.from_sympy(equations, [u, v], (x, 0, 1), lam, [u(0), u(1)], {a: 0.5}, energy=[x * u(x).diff(x), v(x)])
-    matrix = pickle.loads(pickle.dumps(problem))._form.matrix
+    matrix = pickle.loads(pickle.dumps(problem))._structure.matrix
     np.testing.assert_allclose(problem.energy(0.6, {"a": 0.7}), [[0, 0.6], [0.7, 0]])
     np.testing.assert_allclose(problem.energy(0.8, {"a": 0.7}), [[0, 0.8], [2, 0]])
     np.testing.assert_allclose(matrix.energy(None)(0.6, {"a": 0.7}), [[1, 0]])

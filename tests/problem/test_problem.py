@@ -34,7 +34,7 @@ def test_new_parameters_recount_the_decaying_modes():
         return [[p["sign"] * lam]]
 
     problem = je.Problem(matrix, LINE, je.Decay(), je.Decay(), {"sign": 1})
-    assert (problem._form.k, problem.with_params(sign=-1)._form.k) == (1, 0)
+    assert (problem._structure.k, problem.with_params(sign=-1)._structure.k) == (1, 0)
 
 
 @pytest.mark.parametrize(

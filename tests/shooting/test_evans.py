@@ -39,9 +39,9 @@ def test_the_well_has_the_exact_function_in_katos_normalization():
 @pytest.mark.slow
 def test_a_pulse_needs_no_path_and_so_reaches_beyond_the_cuts():
     def limit(lam, p):  # not the same function as the other end's, so both ends are transported
-        return WAVE._form.ends[0].limit(lam, p)
+        return WAVE._structure.ends[0].limit(lam, p)
 
-    front = je.Problem(WAVE._form.matrix, (-8, 8), WAVE._form.ends[0], je.Decay(limit), WAVE.params)
+    front = je.Problem(WAVE._structure.matrix, (-8, 8), WAVE._structure.ends[0], je.Decay(limit), WAVE.params)
     lam = np.append(0.6 + 0.5 * CIRCLE[1:], -0.3)
     pulse, transported = (je.evans(problem, lam, steps=64) for problem in (WAVE, front))
     np.testing.assert_allclose(pulse[:-1], transported[:-1], rtol=1e-11)

@@ -91,7 +91,7 @@ def _fitted(z: HostArray, values: HostArray) -> tuple[HostArray, HostArray]:
 def essential(problem: Problem, growth: Growth) -> Essential:
     """The greatest growth on the essential spectrum. For a wave train, that over all phases."""
     system = known_system(problem, "branch")
-    if is_periodic(system, system.form.anchor):
+    if is_periodic(system, system.structure.anchor):
         return Essential(verdict_on(problem, growth, DEFAULT_TOL, False, True).essential)
     return Survey.of(system, growth).essential
 
@@ -102,7 +102,7 @@ def census(problem: Problem, growth: Growth, damped: bool = True) -> Census:
     try:
         verdict = verdict_on(problem, growth, DEFAULT_TOL, False, False)
         system = known_system(problem, "branch")
-        edge = essential(problem, growth).growth if is_periodic(system, system.form.anchor) else verdict.essential
+        edge = essential(problem, growth).growth if is_periodic(system, system.structure.anchor) else verdict.essential
     except (ConvergenceError, ProblemError):
         return Census(nothing, nothing, nothing, 0, math.nan, False, False, 0.0, growth)
     unstable, neutral = (np.repeat(s.values, s.multiplicities) for s in (verdict.unstable, verdict.neutral))

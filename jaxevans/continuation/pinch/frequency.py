@@ -61,9 +61,9 @@ class Frequency:
     def __init__(self, problem: Problem, names: Sequence[str], phase_speed: bool, tol: float) -> None:
         self.problem, self.names, self.phase_speed, self.tol = problem, tuple(names), phase_speed, tol
         self.origin = np.array([np.nan, *(problem.params[name] for name in names)], complex)
-        self._form = self.system(self.origin).form
+        self._structure = self.system(self.origin).structure
         # A wavenumber of 0 has no size of its own, but is mostly an inverse length.
-        fallback = np.r_[np.nan, 1 / self._form.length, np.ones(len(names) - 1)]
+        fallback = np.r_[np.nan, 1 / self._structure.length, np.ones(len(names) - 1)]
         self.scale = np.where(abs(self.origin) > 0, abs(self.origin), fallback)
         self._directions = self._along(self.origin)
 
@@ -151,7 +151,7 @@ class Frequency:
     def gap(self, z: HostArray) -> float:
         """Between the far-field rates that D keeps and those that it drops. D has a cut where that closes."""
         rates = far_rates(self.system(z), self.d.nodes, np.array(self.eigenvalue(z)))
-        return float(gap(rates, self._form.k).min(initial=np.inf))
+        return float(gap(rates, self._structure.k).min(initial=np.inf))
 
 
 def as_real(z: HostArray) -> HostArray:

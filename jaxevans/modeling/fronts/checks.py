@@ -23,11 +23,11 @@ def moving(tree: PyTree, like: PyTree = None) -> list[PyTree]:
 
 def traceable(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> Callable[..., PyTree]:
     """`function` of the `moving` leaves of its arguments."""
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, treedef = jax.tree.flatten(arguments)
 
     def of_leaves(*values: PyTree) -> PyTree:
         rest = iter(values)
-        return function(*jax.tree.unflatten(structure, [a if type(a) is int else next(rest) for a in leaves]))
+        return function(*jax.tree.unflatten(treedef, [a if type(a) is int else next(rest) for a in leaves]))
 
     return of_leaves
 

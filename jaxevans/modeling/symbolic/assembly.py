@@ -87,7 +87,7 @@ def assemble(
     except NotApparent as error:
         raise inner.get(error.at) or error from None
     # Where a singularity is apparent, the path no longer passes through it.
-    for face in system_of(problem).form.interfaces if any(inner.values()) else ():
+    for face in system_of(problem).structure.interfaces if any(inner.values()) else ():
         if (remaining := inner.get(face.at)) is not None:
             raise remaining
     return problem

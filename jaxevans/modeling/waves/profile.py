@@ -97,7 +97,7 @@ def wave_profile(problem: Problem) -> WaveProfile:
         >>> wave.speed, wave(jnp.linspace(-20, 20, 101)).shape      # 0.29283, (101, 2)
     """
     system = system_of(problem)
-    matrix = (system.form.stated or system.form).matrix
+    matrix = (system.structure.stated or system.structure).matrix
     # Coupled ends wrap the matrix.
     if (profile := getattr(getattr(matrix, "matrix", matrix), "profile", None)) is None:
         raise ProblemError(

@@ -46,19 +46,19 @@ class OutgoingRows:
 
 def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
     """Whether a solution that an `Outgoing` end keeps grows towards it, or at a finite end, outgrows one left out."""
-    rows: Any = system.form.ends[side].rows  # type: ignore[union-attr]
+    rows: Any = system.structure.ends[side].rows  # type: ignore[union-attr]
     end = dataclasses.replace(rows.end, closure=())
     if isinstance(end, CutEnd) or end.k in (0, len(end.order)):
         # A is at its limit at the wall, so the kernel of the rows is an invariant subspace of A there.
         annihilator = np.nan_to_num(system.sample_end(side, 0.0, lam))
         basis = np.linalg.svd(annihilator)[2][..., annihilator.shape[-2] :, :].conj().swapaxes(-1, -2)
-        a = end.sign * np.nan_to_num(system.sample(system.form.interval[side], lam))
+        a = end.sign * np.nan_to_num(system.sample(system.structure.interval[side], lam))
         return np.linalg.eigvals(basis.conj().swapaxes(-1, -2) @ a @ basis).real.max(axis=-1, initial=0) > 0
 
     def blocks(p: Prepared, lam: Array) -> tuple[Array, Array]:
         return jax.vmap(lambda lam: riccati.blocks(end.limit(lam, p), end.graph(lam, p)))(lam)
 
-    compiled, p = system.form.program.kernels.get((grows_outwards, side), blocks), Prepared(system.p.entries)
+    compiled, p = system.structure.program.kernels.get((grows_outwards, side), blocks), Prepared(system.p.entries)
     parts = [compiled(with_closure(p, rows.closure), row) for row in in_rows(np.asarray(lam, complex), _LANES)]
     kept, others = (np.linalg.eigvals(np.nan_to_num(np.concatenate(part))).real for part in zip(*parts))
     finite = isinstance(end, AnalyticEnd) and end.kind is Kind.FINITE
@@ -128,18 +128,18 @@ class _Prepare(Extension):
 
 def _nudged(p: Prepared) -> Prepared:
     """Each real or complex number changed a little, and by a different amount."""
-    leaves, structure = jax.tree.flatten(p)
+    leaves, treedef = jax.tree.flatten(p)
     changes = _NUDGE * np.random.default_rng(0).uniform(0.5, 1, len(leaves))
     moved = [
         leaf + change * (np.abs(leaf).max(initial=0) or 1) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
         for leaf, change in zip(map(np.asarray, leaves), changes)
     ]
-    return jax.tree.unflatten(structure, moved)
+    return jax.tree.unflatten(treedef, moved)
 
 
 def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
     """The end, if A can be continued to complex x and has a series there."""
-    program = system.form.program
+    program = system.structure.program
     if not program.continue_in_x(system.p):
         raise NotAnalytic("it cannot be evaluated at a complex x")
     end = end.examined(program.kernels, system.p, k)
@@ -151,13 +151,13 @@ def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
 
 def _infinite_end(system: System, common: dict[str, Any], middle: float) -> OutgoingEnd:
     """By a series where there is one, and otherwise by a cut. `middle` is the centre for a series in 1/x."""
-    form, side = system.form, common["side"]
-    k = form.n - checks.conditions_at(system, side)[0]
-    limit = (1 if side == RIGHT else -1) * system.sample_end(side, checks.far_point(system, side)[0], form.anchor)
+    structure, side = system.structure, common["side"]
+    k = structure.n - checks.conditions_at(system, side)[0]
+    limit = (1 if side == RIGHT else -1) * system.sample_end(side, checks.far_point(system, side)[0], structure.anchor)
     common = common | {"order": graph_order(limit), "k": k}
     tail, power = CutEnd(**common), AnalyticEnd(**common, kind=Kind.POWER, origin=middle)
     try:
-        cut = tail.cut(form.program.kernels, system.p)
+        cut = tail.cut(structure.program.kernels, system.p)
     except SlowTail:
         with contextlib.suppress(NotAnalytic):
             return _analytic(system, power, k)
@@ -165,17 +165,17 @@ def _infinite_end(system: System, common: dict[str, Any], middle: float) -> Outg
     with contextlib.suppress(ProblemError):
         if cut.exponential:
             return _analytic(system, AnalyticEnd(**common, kind=Kind.EXPONENTIAL, origin=0.0, tail=tail), k)
-        if cut.tail > _LONG_TAIL * form.length:
+        if cut.tail > _LONG_TAIL * structure.length:
             return _analytic(system, power, k)
     return tail
 
 
 def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
     """It keeps as many solutions as the other end leaves room for."""
-    form, side = system.form, common["side"]
-    other = form.ends[1 - side]
-    counted = not isinstance(other, Regular | Outgoing) or math.isinf(form.interval[1 - side])
-    end = AnalyticEnd(**common, order=(), k=0, kind=Kind.FINITE, origin=form.interval[side])
+    structure, side = system.structure, common["side"]
+    other = structure.ends[1 - side]
+    counted = not isinstance(other, Regular | Outgoing) or math.isinf(structure.interval[1 - side])
+    end = AnalyticEnd(**common, order=(), k=0, kind=Kind.FINITE, origin=structure.interval[side])
     try:
         return _analytic(system, end, checks.conditions_at(system, 1 - side)[0] if counted else None)
     except NotAnalytic as reason:
@@ -189,37 +189,40 @@ def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
 
 def _cores(system: System) -> tuple[list[float], list[float]]:
     """For each end, the point beyond which the interval is stretched, and the centre for a series in 1/x."""
-    form = system.form
-    if not form.interfaces and all(map(math.isinf, form.interval)):
-        x = form.length * np.r_[-DISTANCES[::-1], DISTANCES]
-        middle = [centre(x, system.sample(x, checks.generic_points(form.anchor)[1]), form.length)] * 2
+    structure = system.structure
+    if not structure.interfaces and all(map(math.isinf, structure.interval)):
+        x = structure.length * np.r_[-DISTANCES[::-1], DISTANCES]
+        middle = [centre(x, system.sample(x, checks.generic_points(structure.anchor)[1]), structure.length)] * 2
         return middle, middle
-    cores, points = list(form.core), [*form.interval, *(face.at for face in form.interfaces)]
+    cores, points = list(structure.core), [*structure.interval, *(face.at for face in structure.interfaces)]
     for side, sign in ((LEFT, 1), (RIGHT, -1)):
-        if isinstance(form.ends[side], Outgoing) and math.isfinite(end := form.interval[side]):
+        if isinstance(structure.ends[side], Outgoing) and math.isfinite(end := structure.interval[side]):
             room = min(abs(x - end) for x in points if x != end)
-            cores[side] = end + sign * (room / 2 if math.isfinite(room) else form.length)
+            cores[side] = end + sign * (room / 2 if math.isfinite(room) else structure.length)
             if math.isinf(room):
                 cores[1 - side] = cores[side]
     # Two finite ends share the middle of the interval, which must not differ by rounding.
-    return cores if cores[LEFT] < cores[RIGHT] - 1e-9 * form.length else [cores[LEFT]] * 2, list(form.core)
+    return cores if cores[LEFT] < cores[RIGHT] - 1e-9 * structure.length else [cores[LEFT]] * 2, list(structure.core)
 
 
 def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Prepared]:
     """`system` is as the user stated it."""
-    form, p = system.form, as_arrays(system.p)
-    system = System(form, standing_in(with_closure(p, closure)))
-    system = System(dataclasses.replace(form, length=checks.length_of(system)), system.p)
-    (cores, middles), ends, interval, walls = _cores(system), [], list(form.interval), list(form.ends)
-    for side in (side for side in (LEFT, RIGHT) if isinstance(form.ends[side], Outgoing)):
-        common = {"program": form.program, "closure": closure, "side": side, "anchor": form.anchor}
-        common |= {"core": cores[side], "length": system.form.length}
-        finite = math.isfinite(form.interval[side])
+    structure, p = system.structure, as_arrays(system.p)
+    system = System(structure, standing_in(with_closure(p, closure)))
+    system = System(dataclasses.replace(structure, length=checks.length_of(system)), system.p)
+    (cores, middles), ends, interval, walls = _cores(system), [], list(structure.interval), list(structure.ends)
+    for side in (side for side in (LEFT, RIGHT) if isinstance(structure.ends[side], Outgoing)):
+        common = {"program": structure.program, "closure": closure, "side": side, "anchor": structure.anchor}
+        common |= {"core": cores[side], "length": system.structure.length}
+        finite = math.isfinite(structure.interval[side])
         end = _finite_end(system, common) if finite else _infinite_end(system, common, middles[side])
-        p |= end.entries(form.program.kernels, system.p)
+        p |= end.entries(structure.program.kernels, system.p)
         ends.append(end := dataclasses.replace(end, span=float(p[end.keys[0]]["distance"])))
         interval[side], walls[side] = end.core + end.sign * end.span, Wall(OutgoingRows(end, system.p.closure))
-    kinks = {end.core for end in ends} - {*form.interval, *(face.at for face in form.interfaces)}
-    faces = tuple(sorted([*form.interfaces, *map(Interface, kinks)], key=lambda face: face.at))
-    prepare, matrix = _Prepare(form.prepare, tuple(ends), form.program.kernels), _Truncated(tuple(ends), form.matrix)
+    kinks = {end.core for end in ends} - {*structure.interval, *(face.at for face in structure.interfaces)}
+    faces = tuple(sorted([*structure.interfaces, *map(Interface, kinks)], key=lambda face: face.at))
+    prepare, matrix = (
+        _Prepare(structure.prepare, tuple(ends), structure.program.kernels),
+        _Truncated(tuple(ends), structure.matrix),
+    )
     return Statement(matrix, (interval[LEFT], interval[RIGHT]), tuple(walls), faces, Snapshot(prepare)), p

@@ -199,18 +199,20 @@ class _Prepare(Extension):
 
 def _stretch(system: System, side: int) -> Stretch:
     """As far as solutions vary no faster than the singularity makes them, and clear of other ends and interfaces."""
-    form, end = system.form, system.form.interval[side]
-    others = [x for x in (*form.interval, *(face.at for face in form.interfaces)) if x != end]
+    structure, end = system.structure, system.structure.interval[side]
+    others = [x for x in (*structure.interval, *(face.at for face in structure.interfaces)) if x != end]
     room = min(abs(x - end) for x in others) / 2
     lengths = _OCTAVES[(min(_RESOLVED * abs(end), room / 4) < _OCTAVES) & (room > _OCTAVES)]
-    samples = system.sample(end + (1 if side == LEFT else -1) * lengths, form.anchor)
+    samples = system.sample(end + (1 if side == LEFT else -1) * lengths, structure.anchor)
     last = checks.last_calm(samples, lengths)
-    return Stretch(side, end, float(lengths[last] if last < len(lengths) - 1 or math.isfinite(room) else form.length))
+    return Stretch(
+        side, end, float(lengths[last] if last < len(lengths) - 1 or math.isfinite(room) else structure.length)
+    )
 
 
 def _widths(system: System, ends: list[_End], analyses: list[tuple[Singularity, Conditions]]) -> list[int]:
     """How many solutions each singular end keeps, so that the conditions add up."""
-    n, (natural, possible) = system.form.n, zip(*(counts(*analysis) for analysis in analyses))
+    n, (natural, possible) = system.structure.n, zip(*(counts(*analysis) for analysis in analyses))
     if len(ends) == 2:
         options = [[k, n - k] for k in possible[LEFT] if n - k in possible[RIGHT]]
         given = [n - count for count in natural]
@@ -220,7 +222,7 @@ def _widths(system: System, ends: list[_End], analyses: list[tuple[Singularity, 
         options = [[other]] if other in possible[0] else []
         given = [n - min(possible[0], key=lambda k: abs(k - other), default=0), other][:: 1 if side == LEFT else -1]
     if not options:
-        raise checks.unbalanced(system.form, given)
+        raise checks.unbalanced(system.structure, given)
     return min(options, key=lambda ks: (np.abs(np.subtract(ks, natural)).sum(), abs(2 * ks[0] - n)))
 
 
@@ -242,12 +244,16 @@ def _warn_of_a_bounded_rival(end: _End, singularity: Singularity, rows: Conditio
 
 def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepared]:
     """`system` is as the user stated it."""
-    form, p = system.form, as_arrays(system.p)
-    system = System(form, standing_in(with_closure(p, closure)))
-    system = System(dataclasses.replace(form, length=checks.length_of(system)), system.p)
-    ends = [_End(_stretch(system, i), end.rows, form.n) for i, end in enumerate(form.ends) if isinstance(end, Regular)]
-    stated = Stated(form.program, tuple(end.stretch for end in ends), closure)
-    prepare = _Prepare(form.prepare, stated, tuple(ends), form.anchor, form.program.kernels)
+    structure, p = system.structure, as_arrays(system.p)
+    system = System(structure, standing_in(with_closure(p, closure)))
+    system = System(dataclasses.replace(structure, length=checks.length_of(system)), system.p)
+    ends = [
+        _End(_stretch(system, i), end.rows, structure.n)
+        for i, end in enumerate(structure.ends)
+        if isinstance(end, Regular)
+    ]
+    stated = Stated(structure.program, tuple(end.stretch for end in ends), closure)
+    prepare = _Prepare(structure.prepare, stated, tuple(ends), structure.anchor, structure.program.kernels)
 
     followed = None not in stated.marks(MATRIX, stated.own(system.p), prepare.generic)
     ends = [dataclasses.replace(end, followed=followed) for end in ends]
@@ -266,11 +272,13 @@ def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepa
     starts = at_each(lambda end, analysis, k: start_of(analysis[0], analysis[1], k), analyses, widths)
     at_each(lambda end, analysis: _warn_of_a_bounded_rival(end, *analysis), analyses)
     ends = [dataclasses.replace(end, k=k, moves=bool(start.moves)) for end, k, start in zip(ends, widths, starts)]
-    prepare, conditions = dataclasses.replace(prepare, ends=tuple(ends)), list(form.ends)
+    prepare, conditions = dataclasses.replace(prepare, ends=tuple(ends)), list(structure.ends)
     for end in ends:
         conditions[end.stretch.side] = Decay() if end.moves else Wall(_Rows(stated, end))
-    faces = sorted([*form.interfaces, *(Interface(end.stretch.junction) for end in ends)], key=lambda face: face.at)
+    faces = sorted(
+        [*structure.interfaces, *(Interface(end.stretch.junction) for end in ends)], key=lambda face: face.at
+    )
     p = p | prepare.entries(system.p)
     return Statement(
-        Stretched(stated, form.matrix), form.interval, tuple(conditions), tuple(faces), Snapshot(prepare)
+        Stretched(stated, structure.matrix), structure.interval, tuple(conditions), tuple(faces), Snapshot(prepare)
     ), p

@@ -94,7 +94,7 @@ class FarField:
 
 def outwards_from_anchor(system: System, growth: Growth) -> complex:
     """A large step of λ from the anchor away from the essential spectrum: towards more growth, if the anchor grows."""
-    anchor = system.form.anchor
+    anchor = system.structure.anchor
     value, slope = (a.item() for a in growth.linearized(anchor))
     direction = slope.conjugate() if value > 0 or not anchor else anchor
     return max(lambda_unit(system, np.array([anchor])), abs(anchor)) * direction / (abs(direction) or 1)
@@ -105,25 +105,25 @@ def ends_of(system: System, growth: Growth, size: float | None = None) -> dict[i
 
     An anchor may lie in a pocket of a growing essential spectrum, so an index that no wall fixes is counted far out.
     """
-    form, step = system.form, outwards_from_anchor(system, growth)
-    samplers, index = far_fields(system, form.anchor), form.k
+    structure, step = system.structure, outwards_from_anchor(system, growth)
+    samplers, index = far_fields(system, structure.anchor), structure.k
     if len(samplers) == 2:
         with np.errstate(all="ignore"):
             rates = np.array(
-                [sorted_rates(sample(np.array(form.anchor + _FAR * step))) for sample in samplers.values()]
+                [sorted_rates(sample(np.array(structure.anchor + _FAR * step))) for sample in samplers.values()]
             )
         left, right = (rates.real > 0).sum(axis=1)
         if left == right and (abs(rates.real) > 1e3 * EPS * abs(rates).max()).all():
             index = int(left)
     ends = {side: FarField(sample, index, growth, size or 2 * abs(step)) for side, sample in samplers.items()}
-    probes = form.anchor + step * GENERIC ** np.arange(2)
+    probes = structure.anchor + step * GENERIC ** np.arange(2)
     if len(ends) == 2 and np.array_equal(samplers[0](probes), samplers[1](probes)):
         ends[1] = ends[0]
     return ends
 
 
 def require_open_end(system: System, caller: str) -> None:
-    if not (system.form.stated or system.form).open_sides:
+    if not (system.structure.stated or system.structure).open_sides:
         raise ProblemError(
             f"`{caller}` needs an infinite end, and this problem has none. For the limit of long intervals, state it "
             "on the line with je.Decay() at both ends. For the wavenumber of a parallel flow, see je.pinch_point."

@@ -97,7 +97,7 @@ def absolute_spectrum(problem: Problem, region: Region, *, growth: GrowthRule | 
     system = known_system(problem, "absolute_spectrum")
     require_region(region)
     require_open_end(system, "absolute_spectrum")
-    if system.form.outgoing_sides:
+    if system.structure.outgoing_sides:
         raise ProblemError("`absolute_spectrum` needs Decay ends. State the problem with those in place of Outgoing.")
     rule = Growth(growth_rule(problem, growth), problem.params)
     with eagerly(), np.errstate(all="ignore"):

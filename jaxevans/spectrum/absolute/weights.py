@@ -26,20 +26,20 @@ class _Original:
     """The functions of a problem as they were when it was built, whatever has since become of what they read."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, form = problem, problem._form
-        self.form: Structure = form.stated or form
+        self.problem, structure = problem, problem._structure
+        self.structure: Structure = structure.stated or structure
 
     def system(self, p: Params) -> System:
-        return System(self.form, as_stated(dict(p), (), self.problem._static.closure))
+        return System(self.structure, as_stated(dict(p), (), self.problem._static.closure))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Original, (self.problem,)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Original) and self.form == other.form
+        return isinstance(other, _Original) and self.structure == other.structure
 
     def __hash__(self) -> int:
-        return hash(self.form)
+        return hash(self.structure)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ class _WeightedMatrix:
         """A builder's matrix may offer more, such as its wave. The weight changes none of that."""
         if name.startswith("_") or name == "original":
             raise AttributeError(name)
-        return getattr(self.original.form.matrix, name)
+        return getattr(self.original.structure.matrix, name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _rate(given: object, name: str) -> float:
 
 def _anchor(system: System, growth: Growth, rates: list[float]) -> complex:
     """The nearest λ on the way out from the anchor, beyond which the weighted far fields keep their split."""
-    lams = system.form.anchor + outwards_from_anchor(system, growth) * _STEPS
+    lams = system.structure.anchor + outwards_from_anchor(system, growth) * _STEPS
     clear = np.ones(len(lams), bool)
     for side, end in ends_of(system, growth).items():
         low, high = end.weights_at(lams)
@@ -129,11 +129,17 @@ def weighted(problem: Problem, left: float, right: float | None = None) -> Probl
     if seen.last_known is None:
         raise ProblemError("`weighted` needs a problem that was stated outside jit and vmap.")
     original, values = _Original(problem), {name: jax.device_get(seen.last_known.p[name]) for name in problem.params}
-    form = original.form
-    rates = rates if len(form.open_sides) == 2 else [rates[form.open_sides[0]]] * 2
-    (a, b), faces = form.interval, list(form.interfaces)
+    structure = original.structure
+    rates = rates if len(structure.open_sides) == 2 else [rates[structure.open_sides[0]]] * 2
+    (a, b), faces = structure.interval, list(structure.interfaces)
     joint = (
-        0.0 if a < 0 < b else (a + b) / 2 if math.isfinite(b - a) else a + form.length if a >= 0 else b - form.length
+        0.0
+        if a < 0 < b
+        else (a + b) / 2
+        if math.isfinite(b - a)
+        else a + structure.length
+        if a >= 0
+        else b - structure.length
     )
     faces = [
         Interface(face.at, _Function(original, transfer_name(i))) if callable(face.transfer) else face
@@ -152,14 +158,14 @@ def weighted(problem: Problem, left: float, right: float | None = None) -> Probl
         anchor = _anchor(seen.last_known, Growth(growth_rule(problem, None), values), rates)
     new = Problem(
         _WeightedMatrix(original, (rates[0], rates[1]), joint),
-        form.interval,
-        restated(0, form.ends[0]),
-        restated(1, form.ends[1]),
+        structure.interval,
+        restated(0, structure.ends[0]),
+        restated(1, structure.ends[1]),
         values,
         anchor,
         faces,
-        prepare=form.prepare,
+        prepare=structure.prepare,
         growth=problem.growth,
         energy=problem.energy,
     )
-    return with_leaves(new, problem._params if is_traced(problem) else {}, problem._form.shown)
+    return with_leaves(new, problem._params if is_traced(problem) else {}, problem._structure.shown)

@@ -41,12 +41,12 @@ _FURTHEST = 16  # powers of 4 above the scale, for a search that no work limits
 
 def coarse_points(system: System) -> np.ndarray:
     """Points that span the interval, by half octaves towards an infinite end."""
-    form = system.form
-    points = [np.linspace(*form.core, 17)]
+    structure = system.structure
+    points = [np.linspace(*structure.core, 17)]
     for side in (LEFT, RIGHT):
-        if math.isinf(form.interval[side]):
-            distance = abs(far_points(system)[side] - form.core[side])
-            points.append(outwards(form, side, distance * 2.0 ** np.arange(-30, 0.1, 0.5)))
+        if math.isinf(structure.interval[side]):
+            distance = abs(far_points(system)[side] - structure.core[side])
+            points.append(outwards(structure, side, distance * 2.0 ** np.arange(-30, 0.1, 0.5)))
     return np.unique(np.concatenate(points))
 
 
@@ -56,26 +56,26 @@ def least_scale(system: System) -> float:
     probes = x[0] + (x[-1] - x[0]) * np.array([0.03, 0.5, 0.97])
     rates = sorted_rates(system.sample(probes, GENERIC * SCALES[:, None]))
     moved = abs(rates[1:, :, :, None] - rates[:-1, :, None, :]).min(axis=-1).max(axis=(1, 2))
-    felt = np.nan_to_num(moved) * max(x[-1] - x[0], system.form.length)
+    felt = np.nan_to_num(moved) * max(x[-1] - x[0], system.structure.length)
     # Where A is singular at λ = 0 it is felt most there, and says nothing of the scale.
     rising = np.flatnonzero((felt[1:] >= min(felt.max(), 1)) & (felt[1:] > felt[:-1]))
-    return float(SCALES[rising[0] + 1]) if len(rising) else abs(system.form.anchor) or 1.0
+    return float(SCALES[rising[0] + 1]) if len(rising) else abs(system.structure.anchor) or 1.0
 
 
 def layered(system: System) -> tuple["Layers", float]:
     """The problem's layers, and its `least_scale`."""
-    scale, anchor = least_scale(system), system.form.anchor
+    scale, anchor = least_scale(system), system.structure.anchor
     # An anchor that was left at 1 may be far beyond the problem's own λ, beside which every feature looks faint.
-    lam = anchor if abs(anchor) < 1e6 * scale or not system.form.settles else 1e2 * scale * anchor / abs(anchor)
+    lam = anchor if abs(anchor) < 1e6 * scale or not system.structure.settles else 1e2 * scale * anchor / abs(anchor)
     with np.errstate(all="ignore"):
         mesh = skeleton(system, np.array([lam], complex), DEFAULT_TOL, False, CHECK_STAGES)
         return Layers.of(system, mesh, scale), scale
 
 
-def _is_singular(form: Structure, side: int) -> bool:
+def _is_singular(structure: Structure, side: int) -> bool:
     """Whether a wall, and the stretch from it to the first interface, stand for a `Regular` end with no rows."""
-    stated = form.stated.ends[side] if form.stated else None
-    return isinstance(stated, Regular) and not stated.rows and isinstance(form.ends[side], Wall)
+    stated = structure.stated.ends[side] if structure.stated else None
+    return isinstance(stated, Regular) and not stated.rows and isinstance(structure.ends[side], Wall)
 
 
 def _variation(system: System, x: np.ndarray, meshed: np.ndarray, scale: float) -> np.ndarray:
@@ -92,7 +92,7 @@ def _variation(system: System, x: np.ndarray, meshed: np.ndarray, scale: float) 
         size, extent = abs(a[meshed]).max(axis=0), np.hypot(*(np.ptp(b[meshed], axis=0) for b in (a.real, a.imag)))
         balanced, (units, _) = matrix_balance(abs(a).min(axis=0), False, separate=True)
         level, ratios = _NEGLIGIBLE * balanced.max(), units[:, None] / units
-        if system.form.n > SMALL_ORDER:  # thousands of faint couplings would each ask for layers of their own
+        if system.structure.n > SMALL_ORDER:  # thousands of faint couplings would each ask for layers of their own
             level = max(level, min((extent / ratios).max(), balanced.max()) / 10)
         negligible = level * ratios + TINY
         # An entry that holds λ everywhere matters down to the size of λ. Others may pass through 0 unremarked.
@@ -104,7 +104,7 @@ def _variation(system: System, x: np.ndarray, meshed: np.ndarray, scale: float) 
         steps = change / np.maximum(np.maximum(extent, negligible)[varies], beyond / _OF_RANGE) / _OF_RANGE
         steps += change / ((a[1:] + a[:-1]) / 2 + floor[varies]) / _OF_LOGARITHM
         wanted = np.maximum(wanted, steps.max(axis=1, initial=0))
-    return wanted if system.form.n <= SMALL_ORDER else wanted / 2
+    return wanted if system.structure.n <= SMALL_ORDER else wanted / 2
 
 
 def _undamped(differences: np.ndarray) -> np.ndarray:
@@ -136,23 +136,23 @@ class Layers:
     @classmethod
     def of(cls, system: System, mesh: np.ndarray, scale: float) -> "Layers":
         """Layers that follow every feature which the mesh resolves, down to the size that λ has at `scale`."""
-        form, places = system.form, [face.at for face in system.form.interfaces]
-        parts = max(CHECK_STAGES, (1024 if form.n <= SMALL_ORDER else 128) // len(mesh))
+        structure, places = system.structure, [face.at for face in system.structure.interfaces]
+        parts = max(CHECK_STAGES, (1024 if structure.n <= SMALL_ORDER else 128) // len(mesh))
         edges = np.interp(np.arange(parts * (len(mesh) - 1) + 1) / parts, np.arange(len(mesh)), mesh)
         far = coarse_points(system)
         edges = np.unique(np.r_[edges, places, far[(far < mesh[0]) | (far > mesh[-1])]])
         x = (edges[1:] + edges[:-1]) / 2
         wanted = np.append(0, np.cumsum(_variation(system, x, (mesh[0] < x) & (x < mesh[-1]), scale)))
-        left, right = (_is_singular(form, side) for side in (LEFT, RIGHT))
+        left, right = (_is_singular(structure, side) for side in (LEFT, RIGHT))
         for side in np.flatnonzero([left, right]):  # the larger λ is, the deeper in the stretch it is felt
-            wanted += np.interp(x, sorted([form.interval[side], places[-side]]), [0, _STRETCH_LAYERS])
+            wanted += np.interp(x, sorted([structure.interval[side], places[-side]]), [0, _STRETCH_LAYERS])
         labels = np.floor(wanted)
         starts = np.union1d(np.flatnonzero(np.diff(labels, prepend=-1)), np.searchsorted(edges, places)).astype(int)
         bounds = np.append(edges[starts], edges[-1])
         points = np.r_[x[0], (bounds[1:] + bounds[:-1]) / 2, x[-1]]
-        points[[-side for side in form.open_sides]] = edges[[-side for side in form.open_sides]]
-        a, half = system.sample(points, GENERIC * scale), form.n // 2
-        copies = not (form.open_sides or form.n % 2 or a[:, half:].any() or a[:, :, half:].any())
+        points[[-side for side in structure.open_sides]] = edges[[-side for side in structure.open_sides]]
+        a, half = system.sample(points, GENERIC * scale), structure.n // 2
+        copies = not (structure.open_sides or structure.n % 2 or a[:, half:].any() or a[:, :, half:].any())
         faces = np.searchsorted(bounds, places).tolist()
         stretches = faces[0] + 1 if left else 0, len(points) - 1 - faces[-1] if right else 0
         return cls(system, points, np.r_[0, np.diff(bounds), 0], tuple(faces), stretches, (mesh[0], mesh[-1]), copies)
@@ -160,14 +160,14 @@ class Layers:
     def matrices(self, lams: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """A in the chosen layers, as (λ, layers, n, n)."""
         a = self.system.sample(self.points[chosen], lams[:, None])
-        for side in self.system.form.open_sides:
+        for side in self.system.structure.open_sides:
             if (end := chosen == side * (len(self.points) - 1)).any():
                 a[:, end] = self.system.sample_end(side, self.points[-side], lams)[:, None]
         return a
 
     def to_split(self, lams: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The matrices whose rates make the groups. A copy is split as Y is where it was taken, and travels back."""
-        a, half = self.matrices(lams, chosen), self.system.form.n // 2
+        a, half = self.matrices(lams, chosen), self.system.structure.n // 2
         if self.copies:
             a[..., half:, half:] = -self.matrices(lams, np.array([0]))[..., :half, :half]
         return a
@@ -176,7 +176,7 @@ class Layers:
         """`inwards` holds, for each λ, the direction in which the growth rises."""
         chosen = np.arange(len(self.points)) if chosen is None else chosen
         a, inside = np.split(self.to_split(np.r_[lams, lams + INWARDS * abs(lams) * inwards], chosen), 2)
-        return split_modes(a, inside, self.matrices(lams, chosen) if self.copies else a, self.system.form.k, seed)
+        return split_modes(a, inside, self.matrices(lams, chosen) if self.copies else a, self.system.structure.k, seed)
 
     def reach(self, scale: float, phase: float, all_modes: bool = False) -> float:
         """The |λ| that adds this much to the integral of the fastest rate over the mesh, or far beyond `scale` if none.
@@ -202,7 +202,7 @@ class Layers:
         return bool(changed.max() > 1.2 * alone.max())
 
     def _wall(self, side: int, lams: np.ndarray) -> np.ndarray | None:
-        real = isinstance(self.system.form.ends[side], Wall) and not self.stretches[side]
+        real = isinstance(self.system.structure.ends[side], Wall) and not self.stretches[side]
         return self.system.sample_end(side, 0.0, lams) if real else None
 
     def _in_stretch(self) -> np.ndarray:
@@ -232,7 +232,7 @@ class Layers:
 
     def _round_trip(self, lams: np.ndarray, modes: Modes, felt: np.ndarray, wavy: np.ndarray) -> np.ndarray:
         """The gain of a wave between a singular end, which reflects all of it, and the other end, if that is closed."""
-        if self.system.form.open_sides or not wavy.any():
+        if self.system.structure.open_sides or not wavy.any():
             return np.zeros(len(lams))
         damping = (felt * self.lengths * modes.differences.real.min(axis=(2, 3), initial=np.inf)).sum(axis=1)
         gain = np.where(wavy.any(axis=1), np.exp(-damping), 0)
@@ -244,7 +244,7 @@ class Layers:
 
     def cross(self, lams: np.ndarray, modes: Modes) -> Passage:
         """Carries Φ from left to right."""
-        k, n = self.system.form.k, self.system.form.n
+        k, n = self.system.structure.k, self.system.structure.n
         basis, dual = np.concatenate(modes.bases, axis=-1), np.concatenate(modes.duals, axis=-2)
         smooth = np.ones(len(self.points) - 1, bool)
         for index, layer in enumerate(self.faces):
@@ -301,7 +301,7 @@ class Layers:
 
         Returns the change of their arguments, as (joints, steps), and the most that any one mode adds to each step.
         """
-        n, last = self.system.form.n, len(self.points) - 1
+        n, last = self.system.structure.n, len(self.points) - 1
         joints = [
             [(rows, side * last, RISING if side == RIGHT else FALLING)]
             for side in (LEFT, RIGHT)

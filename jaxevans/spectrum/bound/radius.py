@@ -88,7 +88,7 @@ class _Ladder:
 
     def top(self) -> int:
         """The last rung at which rounding leaves the modes alone."""
-        layers, form = self.layers, self.layers.system.form
+        layers, structure = self.layers, self.layers.system.structure
         probes = np.linspace(layers.stretches[0], len(layers.points) - 1 - layers.stretches[1], 3).astype(int)
         rungs = range(0, len(self.radii), 4)
 
@@ -97,13 +97,13 @@ class _Ladder:
 
         def out_of_range(rung: int) -> bool:
             found = rates(rung)
-            gaps = abs(found[:, : form.k, None] - found[:, None, form.k :]).min(axis=(1, 2), initial=np.inf)
+            gaps = abs(found[:, : structure.k, None] - found[:, None, structure.k :]).min(axis=(1, 2), initial=np.inf)
             return not (abs(found).max(axis=1) <= np.minimum(limit, _RATE_SPREAD * gaps)).all()
 
         def noisy(rung: int) -> bool:
             lams = self.arc(rung)
             given = [layers.system.sample_end(side, layers.points[-side], lams) for side in (0, 1)]
-            given += [layers.system.sample_transfer(index, lams) for index in range(len(form.interfaces))]
+            given += [layers.system.sample_transfer(index, lams) for index in range(len(structure.interfaces))]
             if not all(np.isfinite(abs(a) ** 2).all() for a in given):
                 return True
             # The modes are found with two different jitters. Where the results differ, rounding has taken over.
@@ -147,7 +147,7 @@ class _Ladder:
 
     def steady_from(self, top: int) -> int:
         """The lowest rung above which nothing happens along the rays. Strides shorten where anything changes."""
-        small = self.layers.system.form.n <= SMALL_ORDER
+        small = self.layers.system.structure.n <= SMALL_ORDER
         rung, longest = top, 4 if small else 8
         stride = longest
         while rung and stride:
@@ -201,7 +201,7 @@ class _Ladder:
     def beyond_poles(self, bottom: int, top: int) -> int:
         """The lowest rung, from `bottom` up, above which all is holomorphic. A pole could hide a zero beside it."""
         layers, system, span = self.layers, self.layers.system, 6
-        chosen = np.arange(0, len(layers.points), 1 if system.form.n <= SMALL_ORDER else 8)
+        chosen = np.arange(0, len(layers.points), 1 if system.structure.n <= SMALL_ORDER else 8)
         mixture = np.random.default_rng(0).uniform(1, 2, len(chosen))
 
         def entries(lams: np.ndarray) -> np.ndarray:
@@ -254,4 +254,4 @@ def unstable_radius(layers: Layers, growth: Growth, scale: float, narrowing: flo
 def _traps(layers: Layers, radius: float) -> bool:
     """Whether all is quiet beyond this radius only because the layers stop short of where A would turn waves back."""
     system, lam = layers.system, GENERIC * radius
-    return any(limit_point(system, s, lam) is None and layers.is_cut_off(s, lam) for s in system.form.open_sides)
+    return any(limit_point(system, s, lam) is None and layers.is_cut_off(s, lam) for s in system.structure.open_sides)

@@ -44,7 +44,7 @@ def _inside(growth: Growth, radius: float) -> complex:
 
 
 def _affordable(layers: Layers, scale: float, radius: float) -> float:
-    if layers.system.form.open_sides:  # at an open end the mesh shortens as the rates rise
+    if layers.system.structure.open_sides:  # at an open end the mesh shortens as the rates rise
         return radius
     return min(radius, layers.reach(max(scale, radius / 4**12), MOST_PHASE))
 

@@ -141,22 +141,22 @@ def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any, run: int) -> Ga
     """
     shift, k, states = shift_for(plan, lams, tol)
 
-    def gains(form: matrix.SchurForm, lams: HostArray, bar: Any) -> tuple[HostArray, HostArray]:
+    def gains(structure: matrix.SchurForm, lams: HostArray, bar: Any) -> tuple[HostArray, HostArray]:
         def compute(lanes: HostArray, steps: int) -> tuple[HostArray, HostArray]:
             first = steps == _MAP_STEPS[0]
             function, key = functools.partial(matrix.schur_gains, steps, 2 * first), (matrix.schur_gains, steps)
             return over_devices(
-                plan.system, key, function, form, lams[lanes], batch_size(_LANES), bar if first else None
+                plan.system, key, function, structure, lams[lanes], batch_size(_LANES), bar if first else None
             )
 
-        form = jax.device_put(form)
+        structure = jax.device_put(structure)
         return escalated(compute, lambda found: found[1], len(lams), tol, _MAP_STEPS, _FEWEST_FOR_A_MATRIX // 4)
 
-    fine, residual = gains(form := matrix.SchurForm.of(states, shift), lams, bar)
+    fine, residual = gains(structure := matrix.SchurForm.of(states, shift), lams, bar)
     runs = in_rows(np.arange(len(lams)), run)
     checked = runs[np.arange(len(runs)), np.nan_to_num(fine)[runs].argmax(axis=1)]
     states = green.states(plan.rough, plan.directions, k, shift, np.complex128(shift), np.zeros(plan.steps))
-    rough, rough_residual = gains(matrix.SchurForm.of(states, shift, form.order), lams[checked], None)
+    rough, rough_residual = gains(matrix.SchurForm.of(states, shift, structure.order), lams[checked], None)
     # What the iteration leaves in doubt is counted apart, and says nothing of the mesh.
     doubt = np.minimum(residual[checked] + rough_residual, tol) / 4
     change = np.repeat(np.maximum(abs(1 - rough / fine[checked]) - doubt, doubt / 2), run)[: len(lams)]
@@ -202,10 +202,10 @@ def left_out(plan: Plan, optimum: green.Optimum) -> HostArray:
 
 def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any, grid: bool = False) -> Gains:
     """For any number of λ. The mesh is made for a few of them, and made again for the worst of those that it fails."""
-    form, pending = plan.system.form, np.arange(len(lams))
+    structure, pending = plan.system.structure, np.arange(len(lams))
     results = Gains(np.full(len(lams), np.nan), np.full(len(lams), np.inf), np.zeros(len(lams)))
     # At a bare end solutions have died out, so that its condition may be frozen at the shift.
-    shares_matrix, chosen = plan.bare_sides == form.open_sides, probes(plan.system, lams)
+    shares_matrix, chosen = plan.bare_sides == structure.open_sides, probes(plan.system, lams)
 
     def keep(lanes: HostArray, found: Gains) -> None:
         better = ~(found.excess(tol) > results.excess(tol)[lanes])

@@ -92,18 +92,18 @@ class SchurForm(NamedTuple):
         return self.triangle.eigenvalues.size
 
 
-def schur_gains(steps: int, memory: int, form: SchurForm, lams: Array) -> tuple[Array, Array]:
+def schur_gains(steps: int, memory: int, structure: SchurForm, lams: Array) -> tuple[Array, Array]:
     """The gains at (λ,) values, and their residuals. `steps` and `memory` are those of Lanczos's iteration."""
 
     def one(delta: Array) -> tuple[Array, Array]:
         def gram(v: Array) -> tuple[Array, Array]:  # The resolvent at σ + δ is (1 - (1 + δT)⁻¹) / δ.
-            image = v - form.triangle.solve(delta, v)
-            return image - form.adjoint.solve(delta.conj(), image[::-1])[::-1], image
+            image = v - structure.triangle.solve(delta, v)
+            return image - structure.adjoint.solve(delta.conj(), image[::-1])[::-1], image
 
-        found = greatest(gram, form.order, steps, memory)
+        found = greatest(gram, structure.order, steps, memory)
         return found.value / abs(delta), found.residual
 
-    return jax.vmap(one)(lams - form.shift)
+    return jax.vmap(one)(lams - structure.shift)
 
 
 @functools.cache

@@ -72,7 +72,7 @@ def energy_of(problem: Problem, system: System, given: EnergyLike, caller: str) 
     given = problem.energy if given is None else given
     if callable(given) and not hasattr(given, "free_symbols"):
         return given
-    matrix = (system.form.stated or system.form).matrix
+    matrix = (system.structure.stated or system.structure).matrix
     if (read := getattr(matrix, "energy", None)) is not None and (energy := read(given)) is not None:
         return energy
     raise ProblemError(
@@ -103,7 +103,7 @@ def _variables(system: System, t: AnyArray) -> tuple[Array, Array]:
 
 def energy_at(system: System, energy: Energy, t: HostArray) -> Array:
     """(points, m, n). It is not compiled, so that it may read anything, even a value that is being traced."""
-    (x, factors), n, shown = _variables(system, t), system.form.n, system.form.shown or system.form.n
+    (x, factors), n, shown = _variables(system, t), system.structure.n, system.structure.shown or system.structure.n
     p = unwrapped(system.p)
     try:
         c = jax.vmap(lambda x: jnp.atleast_2d(as_matrix(energy(x, p))))(x)
@@ -124,16 +124,16 @@ def _balanced(sizes: Array, a0: Array, a1: Array, c: Array) -> tuple[Array, Arra
 
 def sampled(system: System, energy: Energy, elements: Elements, sizes: HostArray) -> Samples:
     """Traced if the system is."""
-    (rule, starts, h, bounds), form = elements, system.form
+    (rule, starts, h, bounds), structure = elements, system.structure
     # A step that a version leaves out is sampled where the longest one is, lest it fall on a removable singularity.
     t = np.where(h[:, None] > 0, starts[:, None] + h[:, None] * rule.points, starts[h.argmax()] + 0.4 * h.max()).ravel()
     (a0, *ends, transfers), (a1, *slopes, _) = _linearized(system, np.clip(t, *bounds), bounds, np.complex128(0))
-    left, right = (forced.balanced_end(form, side, ends[side], sizes) for side in (LEFT, RIGHT))
+    left, right = (forced.balanced_end(structure, side, ends[side], sizes) for side in (LEFT, RIGHT))
     first, second = (
-        forced.balanced_end(form, side, slopes[side], sizes) if side in form.open_sides else None
+        forced.balanced_end(structure, side, slopes[side], sizes) if side in structure.open_sides else None
         for side in (LEFT, RIGHT)
     )
-    transfers = forced.on_steps(form, starts, transfers * (sizes / sizes[:, None])[None])
+    transfers = forced.on_steps(structure, starts, transfers * (sizes / sizes[:, None])[None])
     a0, a1, c = _balanced(sizes, a0, a1, energy_at(system, energy, t))
     return Samples(rule, h, a0, a1, c, transfers, (left, right), (first, second))
 
@@ -151,15 +151,15 @@ def known_samples(system: System, energy: Energy, elements: Elements, sizes: Hos
 
 def require_evolution(system: System, t: HostArray, size: float, caller: str) -> None:
     """Refuses a problem that is not M u_t = L u with conditions free of λ, judging A at t for λ up to this size."""
-    form, stated = system.form, system.form.stated or system.form
-    if form.outgoing_sides:
+    structure, stated = system.structure, system.structure.stated or system.structure
+    if structure.outgoing_sides:
         raise ProblemError(f"`{caller}` needs a finite energy, which outgoing waves lack. State the end as Decay().")
-    if form.leaves_real_axis:
+    if structure.leaves_real_axis:
         raise ProblemError(
             f"`{caller}` needs an energy on real x, but A is singular inside the interval. Restate the problem in "
             "variables that are regular there."
         )
-    for side in set(form.open_sides) - set(stated.open_sides):
+    for side in set(structure.open_sides) - set(stated.open_sides):
         raise ProblemError(
             f"`{caller}` cannot measure solutions whose power at the singular {SIDES[side]} end depends on λ. Send "
             "that end to infinity by a change of variable."
@@ -168,7 +168,7 @@ def require_evolution(system: System, t: HostArray, size: float, caller: str) ->
     (values, slopes), (moved, later) = (
         jax.tree.map(np.asarray, _linearized(system, t, bounds, z)) for z in (0 * lam, lam)
     )
-    is_open = [True, LEFT in form.open_sides, RIGHT in form.open_sides, False]
+    is_open = [True, LEFT in structure.open_sides, RIGHT in structure.open_sides, False]
     for value, slope, other, other_slope, may_vary in zip(values, slopes, moved, later, is_open):
         # Entries are compared with the greatest of their own kind along x, as no units are shared among them.
         axis = 0 if value.ndim == 3 else ()

@@ -78,11 +78,13 @@ class Plan:
     @property
     def bare_sides(self) -> list[int]:
         """The infinite ends at which A has no limit, and so no tail."""
-        return [side for side in (LEFT, RIGHT) if math.isinf(self.system.form.interval[side]) and not self.tails[side]]
+        return [
+            side for side in (LEFT, RIGHT) if math.isinf(self.system.structure.interval[side]) and not self.tails[side]
+        ]
 
     def _distances(self, side: int) -> HostArray:
         """Of the core's nodes, outwards from where that end is measured."""
-        return (self.nodes - self.system.form.core[side]) * (1 if side == RIGHT else -1)
+        return (self.nodes - self.system.structure.core[side]) * (1 if side == RIGHT else -1)
 
     def _outer(self, side: int) -> HostArray:
         """Which steps of the core the rough version leaves out at a bare end."""
@@ -120,7 +122,7 @@ class Plan:
     def growing(self, fields: dict[int, FarField], lams: HostArray) -> HostArray:
         """How many modes grow with x at the open ends, or -1 where λ is in the essential spectrum."""
         counts = [field.growing(lams) for field in fields.values()]
-        counts += [np.full(lams.shape, self.system.form.k)] * (2 - len(counts))
+        counts += [np.full(lams.shape, self.system.structure.k)] * (2 - len(counts))
         return np.where(counts[0] == counts[1], counts[0], -1)
 
     @property
@@ -130,7 +132,7 @@ class Plan:
 
     @property
     def is_affordable(self) -> bool:
-        return self.steps <= min(_MOST_STEPS, _MOST_ENTRIES // (STAGES * self.system.form.n) ** 2)
+        return self.steps <= min(_MOST_STEPS, _MOST_ENTRIES // (STAGES * self.system.structure.n) ** 2)
 
     def split(self, parts: HostArray | float) -> "Plan":
         """With at least this many steps, a real number, for each of the core's, and a compiled number in all."""
@@ -148,7 +150,7 @@ class Plan:
         """With a core that goes at least this much further, and at least twice as far, in steps that grow."""
         distance, sign = self._distances(side).max(), 1 if side == RIGHT else -1
         count = max(math.ceil(math.log(1 + beyond / distance, 1 / _DRAWN_IN**2)), 1)
-        new = self.system.form.core[side] + sign * distance / _DRAWN_IN ** np.arange(1, 2 * count + 1)
+        new = self.system.structure.core[side] + sign * distance / _DRAWN_IN ** np.arange(1, 2 * count + 1)
         return dataclasses.replace(self, nodes=np.union1d(self.nodes, new), landmarks=np.union1d(self.landmarks, new))
 
     def refined(self, shares: green.Shares, excess: HostArray, whole: float = 0.0) -> "Plan":
@@ -221,7 +223,7 @@ class Plan:
 
     def functions(self, *values: HostArray) -> Functions:
         """From (steps, stages, n) values of each. Beyond the core, which is to hold them, they die away."""
-        outwards = [(math.isinf(end)) * np.sign(end) for end in self.system.form.interval]
+        outwards = [(math.isinf(end)) * np.sign(end) for end in self.system.structure.interval]
         tails = -np.multiply.outer(outwards / np.diff(self.nodes)[[0, -1]], np.eye(len(self.sizes))) * STAGES
         pieces = Piecewise.through(self.nodes, forced.stages().points, np.stack(values, axis=-1)[self.core], tails)
         return Functions.of(self.system, pieces.in_units(self.sizes))
@@ -236,7 +238,7 @@ def unbounded() -> ProblemError:
 
 def _limit(system: System, side: int, lam: complex, cut: float) -> tuple[float, float] | None:
     """How far out the fine and the rough version sample A, or None if it has no limit at this end."""
-    (x, settles), origin = far_point(system, side), system.form.core[side]
+    (x, settles), origin = far_point(system, side), system.structure.core[side]
     if settles:  # Much further out, formulas may overflow.
         return 2 * cut - origin, cut
     far, nearer = system.sample(origin + (x - origin) * np.array([1, 0.3]), lam)
@@ -246,25 +248,25 @@ def _limit(system: System, side: int, lam: complex, cut: float) -> tuple[float, 
 
 def first_plan(system: System, energy: Energy, lams: HostArray, tol: float, caller: str, least: int = 8) -> Plan:
     """One of at least `least` steps that resolves A at these λ. It checks that the question can be asked."""
-    form, size = system.form, float(tolerance_for(system, tol, lams).size(lams).max())
+    structure, size = system.structure, float(tolerance_for(system, tol, lams).size(lams).max())
     operator.require_evolution(system, spread(system, 16), size, caller)
     chosen = probes(system, lams)
     try:
         nodes = skeleton(system, chosen, tol / 100, False, CHECK_STAGES)
     except ConvergenceError:  # A slow tail cannot be cut for a λ in its spectrum, but forced solutions need no cut.
-        nodes = skeleton(system, np.array([form.anchor]), tol / 100, False, CHECK_STAGES)
+        nodes = skeleton(system, np.array([structure.anchor]), tol / 100, False, CHECK_STAGES)
     bounds, tails, rates = np.tile([-np.inf, np.inf], (2, 1)), [0, 0], np.zeros(0)
-    infinite = [side for side in (LEFT, RIGHT) if math.isinf(form.interval[side])]
+    infinite = [side for side in (LEFT, RIGHT) if math.isinf(structure.interval[side])]
     for side in infinite:
         # Where A is constant, the skeleton ends at once, and would take long to extend.
-        distance = max(abs(nodes[-side] - form.core[side]), form.length) * (1 if side == RIGHT else -1)
-        nodes = np.union1d(nodes, form.core[side] + distance) if abs(distance) == form.length else nodes
+        distance = max(abs(nodes[-side] - structure.core[side]), structure.length) * (1 if side == RIGHT else -1)
+        nodes = np.union1d(nodes, structure.core[side] + distance) if abs(distance) == structure.length else nodes
         if (limit := _limit(system, side, chosen[0], nodes[-side])) is None:
-            nodes = np.union1d(nodes, form.core[side] + _DRAWN_IN * distance)
+            nodes = np.union1d(nodes, structure.core[side] + _DRAWN_IN * distance)
         else:
             bounds[:, side], tails[side] = limit, 1
             rates = np.append(rates, np.linalg.eigvals(system.sample_end(side, limit[0], chosen)))
-    first = _RATIO / max(abs(rates).max(initial=0), 1 / form.length)
+    first = _RATIO / max(abs(rates).max(initial=0), 1 / structure.length)
     slowest = max(
         abs(rates.real).min(initial=np.inf, where=abs(rates.real) > operator.NEGLIGIBLE / first), 1e-6 / first
     )
@@ -276,7 +278,7 @@ def first_plan(system: System, energy: Energy, lams: HostArray, tol: float, call
     if plan.steps < least:
         plan = plan.split(least / plan.steps)
     if not plan.is_affordable:
-        raise ConvergenceError(f"`{caller}` would need {plan.steps} steps at order {form.n}. Ask for a smaller λ.")
+        raise ConvergenceError(f"`{caller}` would need {plan.steps} steps at order {structure.n}. Ask for a smaller λ.")
     for side in (side for side in infinite if tails[side]):
         # A power of x changes little within a step of the tail. An exponential changes beyond all measure.
         inner, outer = (abs(plan.fine.c[-side, stage]).max() for stage in (side - 1, -side))

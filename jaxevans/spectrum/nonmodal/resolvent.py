@@ -166,7 +166,7 @@ def _shift(plan: Plan, lams: HostArray, tol: float) -> tuple[complex | None, int
 def _commonest(plan: Plan, lams: HostArray) -> int:
     """The number of growing modes that most of these λ have. One compiled function can serve only one such number."""
     counts = plan.growing(plan.far_fields(plan.fine), lams)
-    return int(np.bincount(counts[counts >= 0]).argmax()) if (counts >= 0).any() else plan.system.form.k
+    return int(np.bincount(counts[counts >= 0]).argmax()) if (counts >= 0).any() else plan.system.structure.k
 
 
 def _differentiable(plan: Plan, system: System, lam: Array, lams: HostArray, tol: float) -> tuple[Array, Array]:
@@ -240,7 +240,7 @@ def resolvent(problem: Problem, lam: ArrayLike, *, energy: EnergyLike = None, to
         raise ProblemError("State the problem outside jit and vmap, and call problem.with_params(...) inside them.")
     with eagerly():
         values = known(lam)
-    lams = np.array([seen.last_known.form.anchor]) if values is None else np.asarray(values).ravel()
+    lams = np.array([seen.last_known.structure.anchor]) if values is None else np.asarray(values).ravel()
     if not lam.size or not np.isfinite(lams).all():
         raise ProblemError("`lam` must hold at least one number, and no NaN or infinity.")
     function = operator.energy_of(problem, seen.last_known, energy, "resolvent")
@@ -250,7 +250,7 @@ def resolvent(problem: Problem, lam: ArrayLike, *, energy: EnergyLike = None, to
         if is_known:
             return _known(plan, lam, tol)
     if seen.values is None or values is None:
-        room = 4 if values is None or plan.system.form.guessed else 2
+        room = 4 if values is None or plan.system.structure.guessed else 2
         gain, error = _blind(plan, seen.system, jnp.ravel(lam), lams, tol, room)
     else:
         gain, error = _differentiable(plan, seen.system, jnp.ravel(lam), lams, tol)
