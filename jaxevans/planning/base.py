@@ -11,6 +11,7 @@ from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.floats import TINY
 from jaxevans.linalg.lanes import Scaled
 from jaxevans.planning.directions import ALONG_LAMBDA, Directions, with_leaves
+from jaxevans.planning.grids import mesh_of
 from jaxevans.problem import System
 from jaxevans.problem.system import in_rows
 from jaxevans.roots.newton import Roots
@@ -46,8 +47,8 @@ class Discretized(abc.ABC):
         """Damped Newton iteration from each guess."""
 
     @abc.abstractmethod
-    def mesh(self, lam: HostArray) -> HostArray:
-        """A mesh that serves these λ, as users get it."""
+    def nodes_for(self, lam: HostArray) -> HostArray:
+        """The ends of steps that serve these λ."""
 
     @abc.abstractmethod
     def plan(self, lam: HostArray) -> Plan:
@@ -56,6 +57,10 @@ class Discretized(abc.ABC):
     @abc.abstractmethod
     def moved(self, system: System) -> "Discretized":
         """Another system of the same structure on these nodes, as if they had been given."""
+
+    def mesh(self, lam: HostArray) -> HostArray:
+        """A mesh that serves these λ, as users get it."""
+        return mesh_of(self._plan.replace(nodes=self.nodes_for(lam)))
 
     def evaluate(self, lam: HostArray, rough: bool = False, shorter: bool = True) -> tuple[HostArray, HostArray]:
         """D'/D, and log |D| to within a bounded term. The rough version has `shorter` infinite ends too."""

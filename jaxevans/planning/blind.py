@@ -13,7 +13,7 @@ from jaxevans.linalg.series import Disk
 from jaxevans.planning.choice import VALUE_LEVEL, Request
 from jaxevans.planning.cutoffs import cut_interval
 from jaxevans.planning.features import TooStiff
-from jaxevans.planning.grids import make_plan, matching_point, padded, short_plan
+from jaxevans.planning.grids import make_plan, matching_point, padded, short_plan, without_stages
 from jaxevans.planning.meshes import probes
 from jaxevans.planning.patterns import circle_size, circle_sizes, fitted_stepper
 from jaxevans.planning.scales import component_sizes, spread
@@ -50,6 +50,7 @@ def given_plan(
     unit = np.float64(1) if request is None else request.tolerance.unit
     if method is not None:
         return short_plan(structure, method, nodes, match, unit)
+    nodes = without_stages(nodes)
     stepper, sizes, circle = Gauss(free=tuple(range(structure.n))), np.ones(structure.n), 0
     if request is not None:
         with untraced(), np.errstate(all="ignore"):
@@ -91,7 +92,7 @@ def _long_plan(request: Request, wide: HostArray, lams: HostArray | None) -> Pla
     nodes, cuts = np.asarray(plan.nodes), plan.cuts
     if request.roots_only and lams is not None and structure.settles:
         # Roots need shorter tails than values do. The rest of the mesh is kept for a second attempt.
-        a, b, _ = cut_interval(system, lams, lams[:1], VALUE_LEVEL / 100, True)
+        a, b, _ = cut_interval(system, lams, lams[:1], VALUE_LEVEL, True)
         inside = (
             nodes[nodes <= max(min(a, plan.match), nodes[0])][-1],
             nodes[nodes >= min(max(b, plan.match), nodes[-1])][0],

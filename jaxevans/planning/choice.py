@@ -12,7 +12,7 @@ from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning import stiff_steps
 from jaxevans.planning.base import Discretized
 from jaxevans.planning.features import MOST_STEPS, TooStiff, too_many_steps
-from jaxevans.planning.grids import reaching
+from jaxevans.planning.grids import reaching, without_stages
 from jaxevans.planning.long_steps import LongSteps
 from jaxevans.planning.meshes import probes, short_mesh, skeleton
 from jaxevans.planning.scales import lambda_unit
@@ -80,6 +80,7 @@ class Request(NamedTuple):
         kind, points = (StiffSteps, stiff_steps.SKELETON_POINTS) if stiff else (LongSteps, points)
         nodes = reaching(skeleton(system, chosen, level, self.roots_only, points), system.structure, self.match)
         d = kind(system, nodes, self.match, lams, self.tolerance, level, most := self._most_steps)
+        d.for_roots = self.roots_only
         if len(lams) > NARROW and not stiff and (spans := d.stiffness(chosen[:1])).sum() > STIFFEST * most:
             raise too_many_steps(most, d.nodes[np.argmax(spans)])  # at once, and not after every smaller disk
         return d
@@ -104,7 +105,8 @@ class Request(NamedTuple):
         """D on a mesh that was given."""
         if self.method is None:
             with np.errstate(all="ignore"):
-                d = LongSteps(self.system, mesh, self.match, lams, self.tolerance, None, self._most_steps)
+                nodes = np.asarray(without_stages(mesh))
+                d = LongSteps(self.system, nodes, self.match, lams, self.tolerance, None, self._most_steps)
                 spans = d.stiffness(probes(self.system, lams, tails=False))
             if np.ceil(spans / STIFFEST_GIVEN).sum() <= self._most_steps:
                 return d

@@ -29,14 +29,3 @@ def eigvals(a: np.ndarray) -> np.ndarray:
     for index in _blocks(a):
         values[..., index] = np.linalg.eigvals(_real_if_possible(a[..., index[:, :, None], index[:, None]]))
     return values
-
-
-def eig(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.linalg.eig`, block by block. Rates that repeat in different blocks then keep their own eigenvectors."""
-    if a.shape[-1] <= SMALL or not a.size:
-        return np.linalg.eig(a)
-    values, vectors = np.empty(a.shape[:-1], complex), np.zeros(a.shape, complex)
-    for index in _blocks(a):
-        rows, columns = index[:, :, None], index[:, None]
-        values[..., index], vectors[..., rows, columns] = np.linalg.eig(a[..., rows, columns])
-    return values, vectors

@@ -1,7 +1,7 @@
 """Directions in λ and in the parameters, along which D is differentiated."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from jaxevans.arrays import AnyArray, HostArray, PyTree
 from jaxevans.problem import System
 from jaxevans.shooting.stages import Dual
+
+Tree = TypeVar("Tree")
 
 
 class Directions(NamedTuple):
@@ -34,8 +36,9 @@ class Directions(NamedTuple):
 ALONG_LAMBDA = Directions(np.ones(1, complex), {})
 
 
-def with_leaves(system: System, new: Mapping[int, PyTree]) -> System:
+def with_leaves(tree: Tree, new: Mapping[int, PyTree]) -> Tree:
+    """`tree` with these in place of its leaves of the same numbers."""
     if not new:
-        return system
-    leaves, treedef = jax.tree.flatten(system)
+        return tree
+    leaves, treedef = jax.tree.flatten(tree)
     return jax.tree.unflatten(treedef, [new.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -1,6 +1,6 @@
 """The modes of the far field on the host: their two groups, and which of them decay."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from jaxevans.problem.checks import far_point
 from jaxevans.problem.outgoing.restatement import grows_outwards
 from jaxevans.problem.outgoing.tail import COMPLEX_PATH
 
-# Eigenvectors are quick, but lose this many digits as rates within a group collide. Beyond it, Schur's form is used.
-_WORST_CONDITION = 1e3
-_NO_GAP = 1e-13  # relative to the spread of the rates, a gap that rounding could close
-_NEUTRAL = 1e-9  # the same, for the real part of a rate that neither grows nor decays
+_NO_GAP = 1e-13  # Rounding could close a gap that is this share of the greatest rate.
+_NEUTRAL = 1e-9  # A mode neither grows nor decays if the real part of its rate is below this share of the rate.
 
 
 def sorted_rates(a: np.ndarray) -> np.ndarray:
@@ -28,46 +26,6 @@ def sorted_rates(a: np.ndarray) -> np.ndarray:
 def gap(rates: np.ndarray, k: int) -> np.ndarray:
     """By how much the k greatest real parts exceed the rest."""
     return (rates[..., k - 1] - rates[..., k]).real if 0 < k < rates.shape[-1] else np.full(rates.shape[:-1], np.inf)
-
-
-class Split(NamedTuple):
-    """(m, n, n) matrices as `basis @ diag(T₁, T₂) @ dual`, where T₁ has the k rates of greatest real part."""
-
-    k: int
-    rates: np.ndarray  # (m, n). NaN where no gap separates the groups.
-    basis: np.ndarray
-    dual: np.ndarray  # the inverse of `basis`
-
-
-def split(a: np.ndarray, k: int) -> Split:
-    m, n, _ = a.shape
-    finite = np.isfinite(a).all(axis=(1, 2))
-    if k in (0, n):
-        eye = np.tile(np.eye(n, dtype=complex), (m, 1, 1))
-        return Split(k, np.diagonal(a, axis1=1, axis2=2), eye, eye)
-    rates, basis = dense.eig(np.where(finite[:, None, None], a, 0))
-    order, lanes = np.argsort(-rates.real, axis=1), np.arange(m)[:, None]
-    rates, basis = rates[lanes, order], basis[lanes, :, order].swapaxes(1, 2)
-    apart = finite & (gap(rates, k) > _NO_GAP * abs(rates).max(axis=1))
-    singular = ~apart | (np.linalg.slogdet(basis)[0] == 0)
-    dual = np.linalg.inv(np.where(singular[:, None, None], np.eye(n), basis))
-    result = Split(k, np.where(apart[:, None], rates, np.nan), basis, dual)
-    if n > 2:
-        for index in np.flatnonzero(apart & (singular | ~(abs(dual).max(axis=(1, 2)) < _WORST_CONDITION))).tolist():
-            basis[index], dual[index] = _by_schur(a[index], k)
-    return result
-
-
-def _by_schur(a: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.linalg.lapack import zgees, ztrsen, ztrsyl
-
-    t, _, rates, q, *_ = zgees(lambda _: False, a)
-    t, q, *_ = ztrsen(np.argsort(np.argsort(-rates.real)) < k, t, q, job="N")
-    x = ztrsyl(t[:k, :k], t[k:, k:], -t[:k, k:], isgn=-1)[0]
-    basis, dual = q.copy(), q.conj().T
-    basis[:, k:] += q[:, :k] @ x
-    dual[:k] -= x @ dual[k:]
-    return basis, dual
 
 
 def _far(system: System) -> list[tuple[float, bool]]:

@@ -17,6 +17,7 @@ from jaxevans.planning.cutoffs import drawn_in
 from jaxevans.problem import LEFT, RIGHT, SIDES, System, Wall
 from jaxevans.problem.checks import REACH, SETTLED, outwards
 from jaxevans.problem.system import Structure, kernel
+from jaxevans.shooting.collocation import STAGES, gauss
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import End, Plan
 from jaxevans.tracing import eagerly, is_traced, known
@@ -55,6 +56,36 @@ def padded(nodes: AnyArray, capacity: int = 32, growth: int = 2) -> AnyArray:
         capacity *= growth
     order = np.minimum(np.arange(capacity + 1), len(nodes) - 1)
     return lax.stop_gradient(nodes)[order] if is_traced(nodes) else np.asarray(nodes)[order]
+
+
+def with_stages(nodes: AnyArray) -> AnyArray:
+    """The ends of long steps, and between them the points at which collocation samples A.
+
+    Users get meshes in this form, because the ends alone would be far too few for a classical method.
+    """
+    points = nodes[:-1, None] + (nodes[1:] - nodes[:-1])[:, None] * np.append(0, gauss(STAGES).points)[None]
+    return nodes.__array_namespace__().concat([points.ravel(), nodes[-1:]])
+
+
+def without_stages(mesh: AnyArray) -> AnyArray:
+    """Undoes `with_stages`, even after rounding, and leaves any other mesh as it is.
+
+    This only saves work: a long step samples A at those nodes anyway, and has the same stated error without them.
+    """
+    if (len(mesh) - 1) % (STAGES + 1):
+        return mesh
+    ends = mesh[:: STAGES + 1]
+    apart = abs(with_stages(ends) - mesh)[:-1].reshape(-1, STAGES + 1).max(axis=1)
+    redundant = (apart <= gauss(STAGES).points[0] / 4 * (ends[1:] - ends[:-1])).all()
+    if is_traced(mesh):  # The length must stay, so the last node is repeated.
+        return jnp.where(redundant, jnp.pad(ends, (0, len(mesh) - len(ends)), "edge"), mesh)
+    return ends if redundant else mesh
+
+
+def mesh_of(plan: Plan) -> HostArray:
+    """The plan's mesh, as users get it."""
+    nodes = np.unique(plan.nodes)
+    return np.asarray(with_stages(nodes)) if plan.is_long else nodes
 
 
 def _constant_wall(structure: Structure, side: int, sizes: HostArray) -> End | None:

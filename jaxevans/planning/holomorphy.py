@@ -10,12 +10,12 @@ from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.series import circle, taylor
-from jaxevans.linalg.transport import gauge
-from jaxevans.planning.far_field import far_points, split
+from jaxevans.planning.far_field import far_points
 from jaxevans.planning.scales import component_sizes, spread
 from jaxevans.problem import SIDES, System
 from jaxevans.problem.system import MATRIX
 from jaxevans.roots.singularities import NOISE, Coefficients
+from jaxevans.shooting.ends import signatures
 
 # A is sampled at up to this many x in each part of the interval, and at fewer if it would give more entries than this.
 _MOST_POINTS, _MOST_ENTRIES = 48, 2**12
@@ -74,18 +74,12 @@ class SystemCoefficients(Coefficients):
         return np.concatenate([np.zeros((*lam.shape, 0)), *parts], axis=-1)
 
     def _far(self, lam: np.ndarray) -> np.ndarray:
-        system, k, columns, last = self._system, self._system.structure.k, [], None
+        system, columns, last = self._system, list[np.ndarray](), None
         for side in self._sides:
             a = system.sample_end(side, far_points(system)[side], lam) * self._ratios
             if last is None or not np.array_equal(a, last):
-                last, modes = a, split(a, k)
-                projector = modes.basis[:, :, :k] @ modes.dual[:, :k]
-                rate = modes.rates[:, :k].sum(axis=1) - modes.rates[:, k:].sum(axis=1)
-                both = [
-                    np.tensordot(projector, gauge(system.structure.n, system.structure.n)[..., 0], 2) + 0 * rate,
-                    rate,
-                ]
-            columns += both
+                last, both = a, signatures(system.structure.k, a)
+            columns += list(both)
         return np.reshape(columns, (-1, len(lam))).T * (self._far_weights if self._sides else 1)
 
     def values(self, lam: np.ndarray) -> np.ndarray:

@@ -59,6 +59,7 @@ class LongSteps(Discretized):
     """
 
     method = None
+    for_roots = False  # whether the rough version is likely to be asked for
     _stages = STAGES
 
     def __init__(
@@ -122,9 +123,9 @@ class LongSteps(Discretized):
             plan = self.for_the_rates(rim).replace(circle=circle)
         else:
             plan = self._plan.replace(circle=circle)
-            # The orders are compared at one point of the rim. A small disk is made for a root, whose error will need
-            # the whole series of the lower order anyway.
-            both = disk.radius < self._size(disk.centre) / 4 and not self.system.has_rough
+            # The orders are compared at one point of the rim. The errors of roots and counts will need the whole
+            # series of the lower order anyway.
+            both = self.for_roots and not self.system.has_rough
             point = Disk(disk.centre + disk.radius, np.float64(0))
             fine, lower = on_disk(self.system, plan, disk), on_disk(self.system, plan, disk if both else point)
             nodes, known = adapted(self.system, plan, rim, (fine, lower), True, self.level, self._most)
@@ -198,7 +199,7 @@ class LongSteps(Discretized):
         return plan
 
     def _direct_lanes(self, count: int) -> int:
-        return 1 if count < 3 or self.system.structure.n > SMALL else _NARROW if count <= 2 * _NARROW else _GROUP
+        return 1 if count < _NARROW or self.system.structure.n > SMALL else _NARROW if count <= 2 * _NARROW else _GROUP
 
     def _version(self, plan: Plan, rough: bool, shorter: bool) -> Plan:
         plan = plan.replace(lower=np.bool_(rough))
@@ -233,8 +234,8 @@ class LongSteps(Discretized):
         self, system: System, lam: HostArray, directions: Directions | None, rough: bool, shorter: bool
     ) -> HostArray:
         result = np.full((1 if directions is None else 1 + len(directions.lam), len(lam)), np.nan, complex)
-        # A series is in λ alone.
-        by_series = directions is None or directions is ALONG_LAMBDA
+        # A series is in λ alone. On a given mesh, it costs more than a whole search for one root does without it.
+        by_series = (directions is None or directions is ALONG_LAMBDA) and (self.level is not None or len(lam) > 1)
         groups = list(self._cover(lam)) if by_series else [(None, np.flatnonzero(np.isfinite(lam)))]
         single = np.concatenate([np.zeros(0, int), *(index for patch, index in groups if patch is None)])
         groups = [group for group in groups if group[0] is not None]
@@ -265,7 +266,7 @@ class LongSteps(Discretized):
         with np.errstate(all="ignore"):
             return search(evaluate, guess, self.tolerance, np.bool_(probe))
 
-    def mesh(self, lam: HostArray) -> HostArray:
+    def nodes_for(self, lam: HostArray) -> HostArray:
         if self.level is None:
             return self.nodes
         with np.errstate(all="ignore"):
@@ -280,7 +281,7 @@ class LongSteps(Discretized):
 
     def plan(self, lam: HostArray) -> Plan:
         lam = lam[np.isfinite(lam)]
-        return self._plan.replace(nodes=padded(self.mesh(lam) if self.level else self.for_the_rates(lam).nodes))
+        return self._plan.replace(nodes=padded(self.nodes_for(lam) if self.level else self.for_the_rates(lam).nodes))
 
     def moved(self, system: System) -> "LongSteps":
         new = copy.copy(self)

@@ -64,7 +64,7 @@ class ShortSteps(Discretized):
         roots = compiled_search(self.system, self._plan, in_lanes(guess), self.tolerance, np.bool_(probe))
         return Roots(*(np.asarray(part)[: len(guess)] for part in roots))
 
-    def mesh(self, lam: HostArray) -> HostArray:
+    def nodes_for(self, lam: HostArray) -> HostArray:
         return self.nodes
 
     def plan(self, lam: HostArray) -> Plan:

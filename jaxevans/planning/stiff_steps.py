@@ -134,7 +134,7 @@ class StiffSteps(LongSteps):
         with np.errstate(all="ignore"):
             return bool((abs(1 / exact.slope(lam, True)) < self.tolerance.allowed(lam) / 4).all())
 
-    def mesh(self, lam: HostArray) -> HostArray:
+    def nodes_for(self, lam: HostArray) -> HostArray:
         """Nodes that resolve every mode, as all other uses of a mesh expect."""
         h, ends = np.diff(self.nodes), lam[[np.argmin(abs(lam)), np.argmax(abs(lam))]]
         fastest = [rates(self.system, np.asarray(self._plan.sizes), x, ends) for x in self.nodes[:-1] + 0.4 * h]

@@ -71,6 +71,11 @@ class Structure:
     def width(self, side: int) -> int:
         return self.n - self.k if side == RIGHT else self.k
 
+    @functools.cached_property
+    def without_prepare(self) -> "Structure":
+        """What compiled code depends on, since it is handed the results of `prepare`."""
+        return dataclasses.replace(self, prepare=None)
+
     @property
     def open_sides(self) -> list[int]:
         return [side for side in (LEFT, RIGHT) if isinstance(self.ends[side], Decay)]
@@ -187,8 +192,9 @@ class System:
         """Just the entries that are not literal numbers, along one last axis."""
         structure, count = self.structure, len(self.functions[name].slots)
         # One size, so one compilation. An end is sampled at far fewer points than A.
-        lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 64)))
-        shape, xs, lams = paired(x, lam, lanes)
+        lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 256)))
+        x, lam = np.asarray(x, float), np.asarray(lam, complex)
+        shape = np.broadcast(x, lam).shape
 
         def sampled(p: Prepared, x: Array, lam: Array) -> Array:
             function = System(structure, p).functions[name]
@@ -197,7 +203,7 @@ class System:
             return jax.vmap(function.compact, (0, 0, None))(x, lam, p)
 
         compiled = structure.program.kernels.get(name, sampled)
-        parts = [compiled(self.p, *pair) for pair in zip(xs, lams)]
+        parts = [compiled(self.p, *pair) for pair in zip(in_rows(x, lanes, shape), in_rows(lam, lanes, shape))]
         values = np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])
         return values[: math.prod(shape)].reshape(*shape, count)
 
@@ -226,27 +232,18 @@ def in_rows(a: np.ndarray, width: int, shape: tuple[int, ...] | None = None) -> 
     return padded.reshape(-1, width)
 
 
-def paired(x: Any, lam: Any, width: int) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
-    """The shape that x and λ broadcast to, and each `in_rows`."""
-    x, lam = np.asarray(x, float), np.asarray(lam, complex)
-    shape = np.broadcast(x, lam).shape
-    return shape, in_rows(x, width, shape), in_rows(lam, width, shape)
-
-
 def kernel(*static: str) -> Callable[[Function], Function]:
     """`jax.jit` for a function whose first argument is a `System`. Its code is freed with the problem's own."""
 
     def decorate(function: Function) -> Function:
-        signature = inspect.signature(function)
+        names = list(inspect.signature(function).parameters)[1:]
 
         @functools.wraps(function)
         def call(system: System, *args: Any, **kwargs: Any) -> Any:
-            bound = signature.bind(system, *args, **kwargs)
-            bound.apply_defaults()
-            arguments = dict(list(bound.arguments.items())[1:])
+            arguments = dict(zip(names, args), **kwargs)
             fixed, structure = {name: arguments.pop(name) for name in static}, system.structure
             compiled = structure.program.kernels.get(
-                (function, dataclasses.replace(structure, prepare=None), *fixed.values()),
+                (function, structure.without_prepare, *fixed.values()),
                 lambda p, arguments: function(System(structure, p), **arguments, **fixed),
             )
             return compiled(system.p, arguments)

@@ -134,10 +134,10 @@ class Gauss(Stepper):
         The choice is data, so that one compilation serves a value and its check.
         """
         higher = table(self.stages, self.stages)
-        if lower is False or self.stages <= 2:
-            return higher
-        where = jnp.where if isinstance(lower, jax.Array) else np.where
-        return jax.tree.map(lambda a, b: where(lower, a, b), table(self.stages - 2, self.stages), higher)
+        other = table(self.stages - 2, self.stages) if self.stages > 2 else higher
+        if isinstance(lower, jax.Array):
+            return jax.tree.map(lambda a, b: jnp.where(lower, a, b), other, higher)
+        return other if lower else higher
 
     def propagator(self, samples: Sequence[Array] | Array, h: Array, lower: Scalar = False) -> Array:
         equations = StageEquations(self, jnp.asarray(samples), h, lower)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevans.arrays import AnyArray, Array
+from jaxevans.arrays import AnyArray, Array, HostArray
+from jaxevans.devices import batch_size
 from jaxevans.linalg.elimination import determinant, eliminate, in_chart, null_space
-from jaxevans.linalg.lanes import Scaled, identity, matmul, trace_of_product, transpose
+from jaxevans.linalg.lanes import SMALL, Scaled, identity, matmul, trace_of_product, transpose
 from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.linalg.transport import gauge, gauged
 from jaxevans.problem import LEFT, RIGHT, System, Wall
+from jaxevans.problem.system import in_rows
 from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.samples import end_matrices
 from jaxevans.shooting.stages import stage
@@ -31,6 +33,23 @@ def decaying(a: Array, k: int, side: int) -> Array:
     n, _, lanes = a.shape
     greatest = projector(a, k) if 0 < k < n else identity(n, lanes) * (k == n)
     return greatest if side == LEFT else identity(n) - greatest
+
+
+@stage(1)
+def signature(k: int, a: AnyArray) -> Array:
+    """Two numbers for each far field, as (2, lanes), that jump at its cuts and are holomorphic elsewhere.
+
+    They are a fixed mixture of the projector's entries, and the sum of one group's rates less that of the other's.
+    """
+    a = jnp.asarray(a)
+    p = decaying(a, k, LEFT)
+    return jnp.stack([(p * gauge(len(a), len(a))).sum((0, 1)), trace_of_product(a, 2 * p - identity(len(a)))])
+
+
+def signatures(k: int, a: HostArray) -> HostArray:
+    """`signature` of any number of (m, n, n) matrices, as (2, m), from calls of one size."""
+    rows = in_rows(np.arange(len(a)), batch_size(32 if a.shape[1] <= SMALL else 1))
+    return np.concatenate([signature(k, np.moveaxis(a[row], 0, 2)) for row in rows], axis=1)[:, : len(a)]
 
 
 def spanning(p: Array, width: int) -> Array:

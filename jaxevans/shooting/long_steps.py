@@ -50,12 +50,12 @@ def _gauss(plan: Plan) -> Gauss:
 def block_size(plan: Plan, by_series: bool = False) -> int:
     """How many steps are carried together."""
     n = len(plan.sizes)
-    return int(np.clip(_CACHED // (16 * n**2), 1, 32)) if by_series else steps_at_once(plan, 8)
+    return max(min(_CACHED // (8 * n**2), 64), 1) if by_series else steps_at_once(plan, 8)
 
 
 def steps_at_once(plan: Plan, most: int) -> int:
     """How many steps' equations are solved together."""
-    return int(np.clip(_CACHED // _gauss(plan).unknowns(len(plan.sizes)) ** 2, 1, most))
+    return max(min(_CACHED // _gauss(plan).unknowns(len(plan.sizes)) ** 2, most), 1)
 
 
 def _points(plan: Plan, start: AnyArray, h: AnyArray) -> AnyArray:

@@ -19,7 +19,7 @@ from jaxevans.linalg.tours import is_curve, tour
 from jaxevans.linalg.transport import Widths, gauged, over_pieces, piece_points, transport
 from jaxevans.problem import LEFT, System
 from jaxevans.problem.system import Structure, in_rows, kernel
-from jaxevans.shooting.ends import decaying, spanning
+from jaxevans.shooting.ends import decaying, signatures, spanning
 from jaxevans.shooting.plan import Plan
 from jaxevans.shooting.samples import distinct_sides, far_field
 from jaxevans.shooting.stages import stage
@@ -59,11 +59,6 @@ def _changes(xp: ModuleType, structure: Structure, far_field: Callable[[AnyArray
     return transport(xp, over, structure.anchor, lam, widths)
 
 
-@stage(1)
-def _rate(k: int, a: Array) -> Array:
-    return trace_of_product(a, decaying(a, k, LEFT))
-
-
 def _changes_on_a_tour(structure: Structure, far_field: Callable[[AnyArray], Array], lam: HostArray) -> AnyArray:
     """`_changes` of known λ, in an order that needs few paths from the anchor.
 
@@ -72,10 +67,9 @@ def _changes_on_a_tour(structure: Structure, far_field: Callable[[AnyArray], Arr
     """
     if len(lam) <= _FEW or is_curve(lam):
         return _changes(np, structure, far_field, lam)
-    rates = [
-        _rate(structure.k, far_field(row)) for row in in_rows(lam, _widths(len(lam), structure.n)[1] * _HOP_POINTS)
-    ]
-    order = tour(np.c_[lam, np.concatenate(rates)[: len(lam)]])
+    fields = [far_field(row) for row in in_rows(lam, _widths(len(lam), structure.n)[1] * _HOP_POINTS)]
+    rates = signatures(structure.k, np.moveaxis(np.concatenate(fields, axis=2), 2, 0)[: len(lam)])[1]
+    order = tour(np.c_[lam, rates])
     return _changes(np, structure, far_field, lam[order])[np.argsort(order)]
 
 

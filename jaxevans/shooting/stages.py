@@ -38,6 +38,8 @@ def _is_dual(node: Any) -> bool:
 
 def values_of(tree: PyTree) -> PyTree:
     """`tree` without the derivatives that it carries."""
+    if _is_dual(tree):
+        return tree.value
     return jax.tree.map(lambda a: a.value if _is_dual(a) else a, tree, is_leaf=_is_dual)
 
 

@@ -14,6 +14,7 @@ from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.planning.features import divided
+from jaxevans.planning.grids import with_stages
 from jaxevans.planning.scales import component_sizes
 from jaxevans.planning.solutions import Functions, Piecewise, far_matrix, joined, null_basis, stepped
 from jaxevans.problem import LEFT, RIGHT, Problem, System
@@ -117,7 +118,7 @@ def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:
     # Exactly on a multiple root Newton's step is 0/0, and `remaining` is infinite.
     distance = max(1e-8 * size, 30 * np.nan_to_num(remaining[0], posinf=0))
     multiplicity = np.nan_to_num(np.round(distance * abs(d.slope(lam + distance)[0])))
-    return complex(lam[0]), int(np.clip(multiplicity, 1, 50)), d.mesh(lam)
+    return complex(lam[0]), int(np.clip(multiplicity, 1, 50)), d.nodes_for(lam)
 
 
 class _Ends(NamedTuple):
@@ -230,7 +231,7 @@ def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Ei
         adjoint = z.times(-1 / _pairing(system, lam, sizes, ends, changes, y, z)).in_units(1 / sizes)
     functions = functions._replace(mode=y.in_units(sizes), adjoint=adjoint)
     across = structure.matrix.across(system.p) if hasattr(structure.matrix, "across") else None
-    return Eigenfunction(lam, len(peaks), angle, mesh, functions, across), peaks[-1], sizes
+    return Eigenfunction(lam, len(peaks), angle, np.asarray(with_stages(mesh)), functions, across), peaks[-1], sizes
 
 
 @kernel()

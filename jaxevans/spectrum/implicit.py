@@ -16,6 +16,7 @@ from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import system_at
 from jaxevans.problem.system import kernel
 from jaxevans.shooting.plan import Plan
+from jaxevans.shooting.stages import Dual
 from jaxevans.shooting.sweep import shoot
 from jaxevans.tracing import as_real_vector, eagerly, is_traced, known, untraced
 
@@ -24,6 +25,11 @@ from jaxevans.tracing import as_real_vector, eagerly, is_traced, known, untraced
 _MOST_FORWARD, _MOST_FORWARD_IN_A_PLAIN_CALL = 3, 16
 
 Moved = dict[int, Array]  # by the place of a leaf in the system
+
+
+def _varied(tangents: Moved) -> Moved:
+    """A value that is not varied has no derivative taken, and so cannot make one NaN."""
+    return {i: t for i, t in tangents.items() if not isinstance(t, SymbolicZero) and t.dtype != jax.float0}
 
 
 def _unit_directions(tangents: Moved) -> Directions:
@@ -47,10 +53,25 @@ def _combined(changes: AnyArray, tangents: list[Array]) -> Array:
     return jnp.concatenate(parts).astype(complex) @ (-changes[1:] / changes[:1])
 
 
-@kernel()
-def _forward(system: System, plan: Plan, lam: AnyArray) -> Array:
-    (mantissa, moved), (_, grown) = shoot(system, plan, lam, reverse=True).d
+@kernel("reverse")
+def _changes(system: System, plan: Plan, lam: Dual, reverse: bool) -> Array:
+    (mantissa, moved), (_, grown) = shoot(system, plan, lam, reverse=reverse).d  # type: ignore[arg-type]
     return moved + mantissa[None] * grown
+
+
+@jax.custom_jvp
+def _forward(system: System, plan: Plan, lam: Dual) -> Array:
+    """`_changes`. Only a higher derivative pays for the loops that can be reversed."""
+    return _changes(system, plan, lam, False)
+
+
+def _forward_rule(primals: tuple[System, Plan, Dual], tangents: tuple[System, Plan, Dual]) -> tuple[Array, Array]:
+    varied = _varied(dict(enumerate(jax.tree.leaves(tangents))))
+    moved = {i: leaf for i, leaf in enumerate(jax.tree.leaves(primals)) if i in varied}
+    return jax.jvp(lambda moved: _changes(*with_leaves(primals, moved), True), (moved,), (varied,))
+
+
+_forward.defjvp(_forward_rule, symbolic_zeros=True)
 
 
 @kernel()
@@ -73,7 +94,7 @@ def _change(system: System, plan: Plan, d: Discretized | None, root: AnyArray, t
     if count > _MOST_FORWARD:
         return _linearized(system, plan, jnp.asarray(root), tangents)
     system, lam = _unit_directions(tangents).seeded(system, root)
-    return _combined(_forward(system, plan, lam), list(tangents.values()))  # type: ignore[arg-type]
+    return _combined(_forward(system, plan, lam), list(tangents.values()))
 
 
 def with_derivatives(system: System, plan: Plan, d: Discretized | None, root: AnyArray, simple: AnyArray) -> Array:
@@ -90,9 +111,7 @@ def with_derivatives(system: System, plan: Plan, d: Discretized | None, root: An
 
     def rule(primals: tuple[Moved, Any], tangents: tuple[Moved, Any]) -> tuple[Array, Array]:
         (moved, (plan, _, factor)), lam = primals, value(*primals)
-        # A value that is not varied has no derivative taken, and so cannot make one NaN.
-        varied = {i: t for i, t in tangents[0].items() if not isinstance(t, SymbolicZero) and t.dtype != jax.float0}
-        if not varied:
+        if not (varied := _varied(tangents[0])):
             return lam, jnp.zeros_like(lam)
         change = _change(with_leaves(rest, moved), plan, d, root if not is_traced((moved, root)) else lam, varied)
         return lam, change if (sure := known(simple)) is not None and np.all(sure) else change * factor

@@ -16,7 +16,7 @@ from jaxevans.planning.base import Discretized
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.planning.compiled import audited_search, compiled_search, in_lanes
 from jaxevans.planning.far_field import is_resonance, require_outgoing_waves
-from jaxevans.planning.grids import given_nodes
+from jaxevans.planning.grids import given_nodes, mesh_of
 from jaxevans.planning.holomorphy import require_holomorphic
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import Systems, systems_of
@@ -172,7 +172,7 @@ def refine(
     if seen.values is None or start is None or is_traced((tol, match, nodes)):
         plan = plan_for_tracing(seen, method, tolerance, True, nodes, start, match)
         roots = _traced(seen, plan, guess if start is None else start, tolerance, own_mesh)
-        nodes = np.unique(plan.nodes) if own_mesh else nodes
+        nodes = mesh_of(plan) if own_mesh else nodes
         fields = [part.reshape(guess.shape) for part in roots]
     else:
         with untraced():

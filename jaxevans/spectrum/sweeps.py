@@ -15,7 +15,7 @@ from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.planning.compiled import audited_search
-from jaxevans.planning.grids import given_nodes
+from jaxevans.planning.grids import given_nodes, mesh_of
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import Systems, known_system, prepared_system, require_names, system_at
 from jaxevans.problem.system import Structure
@@ -171,7 +171,7 @@ def sweep(
         else:
             seen = Systems(system, system, system)
             plan = plan_for_tracing(seen, method, request.tolerance, True, given, guesses, None)
-            nodes = np.unique(plan.nodes) if given is None else given
+            nodes = mesh_of(plan) if given is None else given
             roots = _compiled(problem, request, plan, given is None, (guesses, values), bar)
             if given is None:
                 roots = roots._replace(converged=roots.error <= request.tolerance.allowed(roots.value))

@@ -8,12 +8,12 @@ import numpy as np
 from jaxevans.arrays import Array
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.planning.grids import given_nodes, short_plan
+from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import LEFT, RIGHT, SIDES, Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.problem.system import kernel
 from jaxevans.shooting.ends import end_subspaces
-from jaxevans.shooting.methods import Gauss, Method
+from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan, Steps
 from jaxevans.shooting.representations import Frame, Pivoted
 from jaxevans.shooting.short_steps import BLOCK, Block
@@ -104,11 +104,7 @@ def trajectory(
         raise ProblemError("`trajectory` takes one known value of λ.")
     with eagerly():
         nodes = given_nodes(system, steps, mesh)
-        request = value_request(system, method, value, match)._replace(roots_only=True)
-        if nodes is None:
-            plan = request._replace(method=method or Method()).discretized(value).plan(value.ravel())
-        else:
-            plan = request.on_mesh(nodes, value.ravel()).plan(value.ravel())
-        if plan.is_long:  # frames are shown in the user's units
-            plan = short_plan(system.structure, Method(stepper=Gauss()), np.unique(plan.nodes), match, plan.unit)
+        # Frames are shown in the user's units and at every node, as a classical method has them.
+        request = value_request(system, method or Method(), lams := value.ravel(), match)._replace(roots_only=True)
+        plan = (request.discretized(lams) if nodes is None else request.on_mesh(nodes, lams)).plan(lams)
         return Trajectory(value.item(), *(_path(system, plan, side, value.ravel()) for side in (LEFT, RIGHT)))

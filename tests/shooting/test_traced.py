@@ -103,11 +103,19 @@ def test_a_feature_that_moves_off_the_mesh_is_not_given_another_number():
 def test_a_mesh_is_only_its_nodes():
     problem = gkdv()
     result = je.refine(problem, 0.6)
-    moved = result.mesh + np.r_[0, 0.01 * np.diff(result.mesh)[1:], 0]
-    # An earlier release put 14 collocation points among the nodes of each step.
-    dense = np.append((result.mesh[:-1, None] + np.diff(result.mesh)[:, None] * np.arange(15) / 15), result.mesh[-1])
-    for mesh in (moved, dense):
+    moved = result.mesh + np.r_[0, 0.3 * np.diff(result.mesh)[1:], 0]
+    for mesh in (moved, result.mesh.round(5), result.mesh[::15], np.delete(result.mesh, 7)):
         assert abs(je.refine(problem, 0.6, mesh=mesh).value - result.value) < 1e-12
+
+
+@pytest.mark.slow
+def test_a_default_mesh_serves_a_classical_method_and_may_be_traced():
+    problem = gkdv()
+    result = je.refine(problem, 0.6)
+    assert abs(je.refine(problem, 0.6, mesh=result.mesh, method="ggem-rk").value - result.value) < 1e-5
+    traced = jax.jit(lambda mesh: je.refine(problem, 0.6, mesh=mesh).value)
+    for mesh in (result.mesh, np.linspace(*result.mesh[[0, -1]], len(result.mesh))):
+        assert abs(traced(mesh) - result.value) < 1e-11
 
 
 @pytest.mark.slow
