@@ -92,7 +92,7 @@ def _tables(stages: int, size: int, depth: int) -> tuple[HostArray, HostArray]:
 _at_each_stage = jax.vmap(matmul)
 
 
-def _is_rounding(change: Array, value: Array) -> Array:
+def is_rounding(change: Array, value: Array) -> Array:
     return square(change) <= (16 * EPS) ** 2 * square(value)
 
 
@@ -124,6 +124,11 @@ class Gauss(Stepper):
     def nodes(self) -> tuple[float, ...]:  # type: ignore[override]
         return tuple(gauss(self.stages).points)
 
+    def rows(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """The free rows of A, which are solved for, and the constant ones."""
+        free = np.arange(n) if self.free is None else np.array(self.free)
+        return free, np.delete(np.arange(n), free)
+
     def unknowns(self, n: int) -> int:
         """The order of the equations of one step."""
         return self.stages * (n if self.free is None else len(self.free))
@@ -143,18 +148,17 @@ class Gauss(Stepper):
         equations = StageEquations(self, jnp.asarray(samples), h, lower)
         return equations.propagator(equations.slopes())
 
-    def series(self, terms: Array, degree: Array, h: Array, lower: Scalar = False) -> tuple[Array, Array]:
+    def series(self, a: Array, rows: Array, degree: Array, h: Array, lower: Scalar = False) -> tuple[Array, Array]:
         """The (MOST_TERMS, n, n, lanes) Taylor coefficients in λ of the propagators.
 
-        Those of A are (terms, stages, n, n, lanes), and zero beyond `degree`. One factorization gives them all:
-        each term of the slopes solves the same equations, driven by earlier terms.
+        `a` is A at the centre, as (stages, n, n, lanes). The coefficients of its free rows are `rows`, which are
+        (terms, stages, free, n, lanes) and zero beyond `degree`. One factorization gives all the terms, because each
+        term of the slopes solves the same equations, driven by earlier ones.
         The second result is how many were computed before the rest fell below rounding, or more than all if never.
         """
-        equations = StageEquations(self, terms[0], h, lower)
-        later = terms[1:, :, equations.free]
-        gains = jnp.concatenate(list(jax.vmap(equations.gain)(later)), axis=2)
-        sources = jax.vmap(equations.source)(jnp.concatenate([terms[:1, :, equations.free], later]))
-        varies = ~_is_rounding(terms[1:, :, equations.fixed], terms[:1, :, equations.fixed]).all((0, 1, 2, 3))
+        equations = StageEquations(self, a, h, lower)
+        gains = jnp.concatenate(list(jax.vmap(equations.gain)(rows[1:])), axis=2)
+        sources = jax.vmap(equations.source)(rows)
 
         def term(index: Array, earlier: Array, largest: Array, quiet: Array) -> tuple[tuple[Array, ...], Array]:
             own = jnp.where(index <= degree, sources[jnp.minimum(index, degree)], 0)
@@ -175,8 +179,7 @@ class Gauss(Stepper):
         earlier = jnp.zeros((self.stages, gains.shape[2], *plain.shape[1:]), complex)
         start: tuple[Array, ...] = earlier, jnp.zeros(len(h)), jnp.array(0)
         (*_, quiet), (flows, going) = lax.scan(turn, start, jnp.arange(MOST_TERMS))
-        flows = jnp.concatenate([flows[:1] + plain[None], flows[1:]])
-        return jnp.where(varies[None, None, None], jnp.nan, flows), going.sum() + (quiet < degree)
+        return jnp.concatenate([flows[:1] + plain[None], flows[1:]]), going.sum() + (quiet < degree)
 
 
 class StageEquations:
@@ -187,13 +190,12 @@ class StageEquations:
 
     def __init__(self, stepper: Gauss, a: Array, h: Array, lower: Scalar = False) -> None:
         stages, n, _, lanes = a.shape
-        self.free = np.arange(n) if stepper.free is None else np.array(stepper.free)
-        self.fixed = np.delete(np.arange(n), self.free)
+        self.free, self.fixed = stepper.rows(n)
         is_fixed = np.isin(np.arange(n), self.fixed)[:, None, None]
         c, powers = stored(scaled(jnp.where(is_fixed, a[0], 0), h)), [identity(n, lanes)]
         for power in range(stepper.depth):
             powers.append(matmul(powers[-1], c) if power else c)
-        constant = _is_rounding(a[:, self.fixed] - a[:1, self.fixed], a[:1, self.fixed]).all((0, 1, 2))
+        constant = is_rounding(a[:, self.fixed] - a[:1, self.fixed], a[:1, self.fixed]).all((0, 1, 2))
         constant &= (powers.pop() == 0).all((0, 1))
 
         taylor, self._integrals = stepper.either(lower, functools.partial(_tables, depth=stepper.depth))

@@ -15,7 +15,7 @@ from jaxevans.linalg.floats import EPS
 from jaxevans.linalg.lanes import matmul, square
 from jaxevans.linalg.series import Disk, powers, summed, taylor
 from jaxevans.problem import System
-from jaxevans.shooting.collocation import MOST_TERMS, Gauss, fastest_rate, gauss
+from jaxevans.shooting.collocation import MOST_TERMS, Gauss, fastest_rate, gauss, is_rounding
 from jaxevans.shooting.plan import Plan, Steps
 from jaxevans.shooting.representations import Frame, Pivoted
 from jaxevans.shooting.samples import matrices, matrices_at
@@ -123,7 +123,8 @@ def propagators(system: System, plan: Plan, start: AnyArray, h: AnyArray, lam: A
 
 @stage(1)
 def _expanded(stepper: Gauss, a: Array, h: AnyArray, lower: Scalar) -> tuple[Array, tuple[Array, Array]]:
-    a = a.reshape(*a.shape[:3], len(h), -1)
+    a, (free, fixed) = a.reshape(*a.shape[:3], len(h), -1), stepper.rows(a.shape[1])
+    constant, a = a[:, fixed], a[:, free]
     terms, miss = taylor(a)
     sizes, misses, values = (jnp.abs(part.real) + jnp.abs(part.imag) for part in lax.stop_gradient((terms, miss, a)))
     scale = values.max((0, 4))[None]  # of each entry in each step
@@ -132,7 +133,10 @@ def _expanded(stepper: Gauss, a: Array, h: AnyArray, lower: Scalar) -> tuple[Arr
     orders = np.arange(terms.shape[-1])
     degree = jnp.where((sizes > 4 * EPS * scale[..., None]).any((0, 1, 2, 3)) & fits, orders, 1).max(initial=1)
     terms = jnp.where((orders <= degree).reshape(-1, 1, 1, 1, 1), jnp.moveaxis(terms, -1, 0), 0)
-    flows, count = stepper.series(terms, degree, jnp.asarray(h), lower)
+    centre = jnp.concatenate([terms[0], constant[..., 0]], axis=1)[:, np.argsort(np.r_[free, fixed])]
+    # A step is NaN if the rows that were taken for constant depend on λ after all.
+    holds = is_rounding(constant - constant[..., :1], constant[..., :1]).all((0, 1, 2, 4))
+    flows, count = stepper.series(centre, terms, degree, jnp.where(holds, h, jnp.nan), lower)
     return flows.transpose(3, 1, 2, 0), (count, fits)
 
 
