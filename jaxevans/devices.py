@@ -11,6 +11,8 @@ from jaxevans.tracing import eagerly, is_traced, untraced
 
 # A call to an accelerator costs about as much as this many CPU batches, and it has the threads to take them at once.
 _ACCELERATOR_BATCHES = 16
+# About this many complex numbers stay in a core's own cache, so work on the CPU is done in pieces of that size.
+CACHED_ENTRIES = 2**15
 
 
 def chosen_devices() -> list[Any]:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevans.arrays import ArrayLike, Params
 from jaxevans.continuation.arguments import parameter_names
 from jaxevans.continuation.boundary import Boundary, Index, Point, chains
 from jaxevans.devices import chosen_devices
@@ -26,7 +27,7 @@ from jaxevans.spectrum.stability import verdict_on
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-MOST_POINTS = 10**6  # which take days
+MOST_POINTS = 10**6  # A map of more points would take weeks.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -83,7 +84,7 @@ def _place(axes: Mapping[str, np.ndarray], index: Any) -> str:
     return ", ".join(f"{name} = {values[i]:.6g}" for (name, values), i in zip(axes.items(), index))
 
 
-def _axes(problem: Problem, axes: Any) -> dict[str, np.ndarray]:
+def _axes(problem: Problem, axes: object) -> dict[str, np.ndarray]:
     if not isinstance(axes, Mapping) or len(axes) not in (1, 2):
         raise ProblemError("`axes` must map one or two parameters to their values: {'c': np.linspace(0, 0.9, 10)}.")
     found = {}
@@ -135,7 +136,7 @@ def _shared(part: Any) -> list[Any]:
 
 def stability_map(
     problem: Problem,
-    axes: Mapping[str, Any],
+    axes: Mapping[str, ArrayLike],
     *,
     growth: GrowthRule | None = None,
     tol: float = DEFAULT_TOL,
@@ -166,7 +167,7 @@ def stability_map(
     points: dict[Index, Point] = {}
     failures: dict[Index, str] = {}
 
-    def judge(params: dict[str, Any]) -> Point:
+    def judge(params: Params) -> Point:
         with held_warnings():  # here, because each device has a thread of its own
             there = rule.at(params)
             return Point.of(verdict_on(problem.with_params(**params), there, tol, False, PHASE not in grid), there)
@@ -230,7 +231,7 @@ def stability_map(
     return StabilityMap(given, counts, greatest, leading, unstable, settled, counts < 0, tuple(curves), found, notes)
 
 
-def _gathered(points: Mapping[Index, Point], shape: tuple[int, ...], field: str, blank: Any) -> np.ndarray:
+def _gathered(points: Mapping[Index, Point], shape: tuple[int, ...], field: str, blank: complex) -> np.ndarray:
     array = np.full(shape, blank)
     for index, point in points.items():
         array[index] = getattr(point, field)

@@ -1,6 +1,6 @@
 """Gauss-Jordan elimination: QOGE, determinants and inverses."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevans.arrays import ArrayLike
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.lanes import SMALL, Scaled, columns, one_hot, product, row, square, transpose
 from jaxevans.tracing import require_x64
@@ -131,7 +132,9 @@ def _inverse_from_factors(matrix: Array, factors: Array) -> tuple[Array, Array]:
 
 
 @_inverse_from_factors.defjvp
-def _inverse_from_factors_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+def _inverse_from_factors_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     result, log = _inverse_from_factors(*primals)
     return (result, log), (-product(product(result, tangents[0]), result), (result.T * tangents[0]).sum())
 
@@ -169,7 +172,7 @@ def _qoge(frames: Array) -> Decomposition:
     return Decomposition(jnp.moveaxis(columns(done.reduced, done.columns), 2, 0), done.rows.T, det)
 
 
-def qoge(frame: Any) -> Decomposition:
+def qoge(frame: ArrayLike) -> Decomposition:
     """Quasi-optimal Gaussian elimination: `Y = y U`, with a full search for each pivot.
 
     Works under `jit`, `vmap` and differentiation.

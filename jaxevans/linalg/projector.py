@@ -5,21 +5,22 @@ order, and needs only inverses: `eig` and `schur` offer none of this, and may go
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevans.linalg.elimination import eliminate, inverse
+from jaxevans.linalg.floats import EPS
 from jaxevans.linalg.lanes import columns, identity, matmul, scaled, trace_of_product, transpose
 
-_MOST_ITERATIONS = 90
-_SCALED_UNTIL = 0.05  # the relative step below which scaling would only slow the convergence
-_CONVERGED = 2e-8  # a last step that leaves its square, which is rounding
-_ACCEPTED = 1e-7  # one that has stalled a little above that still serves
-_OFFSET = 1e-12 + 0.0123j  # of the shift from the mean, relative to the spread of the eigenvalues
-_ROUNDING = 1e-14  # of that mean
+_MOST_ITERATIONS = 90  # An eigenvalue within rounding of the dividing line needs about half as many.
+_SCALED_UNTIL = 0.05  # Once the relative step is below this, scaling would only slow the convergence.
+_CONVERGED = 2e-8  # A last step this short leaves an error of its square, which is rounding.
+_ACCEPTED = 1e-7  # An iteration that has stalled a little above that still serves.
+_OFFSET = 1e-12 + 0.0123j  # The shift lies this share of the spread of the eigenvalues away from their mean.
+_TIE = 45 * EPS  # Real parts that differ by less than this share of the eigenvalues are taken as equal.
 
 
 def _size(a: Array) -> Array:
@@ -73,7 +74,7 @@ def _split(a: Array, k: int) -> tuple[Array, Array]:
         mean = trace_of_product(a, group) / rank(group)
         spread = _size(matmul(a - scaled(eye, mean), group))
         # The real offset breaks ties to one side. The imaginary one keeps the shift off an eigenvalue.
-        shift = mean + (_OFFSET) * spread + _ROUNDING * abs(mean)
+        shift = mean + (_OFFSET) * spread + _TIE * abs(mean)
         p = (eye + _newton(jnp.where(s.active[None, None], a - scaled(eye, shift), eye))[0]) / 2
         count = jnp.where(s.active & (rank(s.narrow) < rank(p)) & (rank(p) < rank(s.wide)), rank(p), jnp.nan)
 
@@ -97,7 +98,9 @@ def _projector(a: Array, k: int) -> tuple[Array, Array]:
 
 
 @_projector.defjvp
-def _projector_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _projector_jvp(
+    k: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # S = 2P - I commutes with X = A - shift and squares to I. Hence N dS + dS N = dA - S dA S, where N = XS has all
     # its eigenvalues in the right half-plane.
     (a,), (da,) = primals, tangents
@@ -127,7 +130,7 @@ def projector(a: Array, k: int) -> Array:
     # A matrix of order 2 with no trace squares to a multiple of I, so its sign needs no iteration.
     half = (a[0, 0] - a[1, 1]) / 2
     rate = jnp.sqrt(half**2 + a[0, 1] * a[1, 0])
-    factor = jnp.where(rate.real > _ROUNDING * (abs(rate) + abs(a[0, 0] + a[1, 1])), 0.5, jnp.nan) / rate
+    factor = jnp.where(rate.real > _TIE * (abs(rate) + abs(a[0, 0] + a[1, 1])), 0.5, jnp.nan) / rate
     return identity(2) / 2 + scaled(jnp.array([[half, a[0, 1]], [a[1, 0], -half]]), factor)
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.linalg.floats import EPS
 from jaxevans.linalg.lanes import square
 
-_INNER_POINT = 0.31 + 0.17j  # off the axes, where a function's symmetry could hide an error
-_ACCURATE = 1e-14  # the last terms and the miss at the inner point, relative to the greatest term
+_INNER_POINT = 0.31 + 0.17j  # A series is tested off the axes, where a function's symmetry could hide an error.
+# A series is exact to rounding if its last terms and its miss at that point are below this share of its greatest term.
+_ACCURATE = 45 * EPS
 # Differentiating a series divides its rounding by the radius, so that is kept above this share of the size of λ.
 LEAST_RADIUS = 0.03
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxevans.arrays import HostArray
 
-_NEIGHBOURS = 8  # of each point, among which its edges of the tree are sought
-_EVEN = 4  # a list whose longest move is within this factor of its usual one is a curve already
+_NEIGHBOURS = 8  # A point's edges in the spanning tree are sought among this many of its nearest neighbours.
+_EVEN = 4  # A list whose longest move is within this factor of its usual one is a curve already.
 
 
 def is_curve(points: HostArray) -> bool:

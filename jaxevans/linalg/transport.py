@@ -7,30 +7,34 @@ determinant one. Its logarithm adds up over the pieces of a path, so pieces are 
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxevans.arrays import AnyArray
+from jaxevans.arrays import AnyArray, Scalar
 from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import matmul, square, trace_of_product
 from jaxevans.linalg.projector import factor_projector
 
-OverPieces = Callable[[AnyArray, AnyArray], tuple[Any, Any, Any]]  # from the ends of pieces to what `over_pieces` gives
+State = TypeVar("State")
+# From the two ends of some pieces to what `over_pieces` gives for them.
+OverPieces = Callable[[AnyArray, AnyArray], tuple[AnyArray, AnyArray, AnyArray]]
 Widths = tuple[int, int]  # how many pieces are integrated at a time when few are left, and otherwise
 
-_DEEPEST = 44  # bisections of a path towards an end, which may lie very near a branch point
-_FINEST = 2.0**-11  # elsewhere, a piece this short beside its distance from the ends is taken to cross a cut
-_FINEST_HOP = 2.0**-6
-_LONGEST_CHAIN = 512
-_PARTS = 8
-_PATHS = 5
-_RESOLVED = 3e-7  # of the last Legendre coefficient. The error of a piece is about its square.
-_CONTINUOUS = 1e8  # a roughness at which a piece is far from resolved, but holds no jump
-_CLOSES = 1e-9  # how well hops must agree with the paths at their ends: far below the jump across a cut
+_DEEPEST = 44  # An end may lie very near a branch point, so a path is halved towards it up to this many times.
+# Elsewhere, an unresolved piece that is this short beside its distance from the ends is taken to cross a cut.
+_FINEST = 2.0**-11
+_FINEST_HOP = 2.0**-6  # A hop is given up sooner, at this share of its length, since a path can take its place.
+_LONGEST_CHAIN = 512  # A chain of hops is checked against a path at least this often.
+_PARTS = 8  # A chain that fails that check is cut into this many.
+_PATHS = 5  # This many paths are tried to each point; see `corners`.
+# A piece is resolved if its last Legendre coefficient is below this. Its error is about the square of that.
+_RESOLVED = 3e-7
+_CONTINUOUS = 1e8  # A piece with a roughness below this may be far from resolved, but it holds no jump.
+_CLOSES = 1e-9  # Hops must agree this well with the paths at their ends, which is far below the jump across a cut.
 
 
 @functools.cache
@@ -92,14 +96,14 @@ def over_pieces(p: Array, k: int, count: int) -> tuple[Array, Array, Array]:
 
 
 class Pieces(NamedTuple):
-    start: Any
-    end: Any
-    owner: Any
-    shortest: Any  # below this length a piece is not divided
+    start: AnyArray
+    end: AnyArray
+    owner: AnyArray
+    shortest: AnyArray  # below this length a piece is not divided
 
-    def divisible(self, ends: Any) -> Any:
-        length, middle = abs(self.end - self.start), (self.start + self.end) / 2
-        return (length > self.shortest) & (length > _FINEST * abs(ends[:, self.owner] - middle[None]).min(0))
+    def divisible(self, xp: ModuleType, ends: AnyArray) -> AnyArray:
+        length, middle = xp.abs(self.end - self.start), (self.start + self.end) / 2
+        return (length > self.shortest) & (length > _FINEST * xp.abs(ends[:, self.owner] - middle[None]).min(0))
 
 
 def _scattered(old: AnyArray, places: AnyArray, new: AnyArray, add: bool = False) -> AnyArray:
@@ -112,7 +116,7 @@ def _scattered(old: AnyArray, places: AnyArray, new: AnyArray, add: bool = False
     return old.at[places].add(new) if add else old.at[places].set(new)
 
 
-def _loop(xp: ModuleType, going: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+def _loop(xp: ModuleType, going: Callable[[State], Scalar], body: Callable[[State], State], state: State) -> State:
     if xp is jnp:
         return lax.while_loop(going, body, state)
     while going(state):
@@ -121,8 +125,8 @@ def _loop(xp: ModuleType, going: Callable[[Any], Any], body: Callable[[Any], Any
 
 
 def _integrate(
-    xp: ModuleType, over: OverPieces, widths: Widths, jobs: Pieces, wanted: AnyArray, ends: AnyArray, allowed: Any
-) -> Any:
+    xp: ModuleType, over: OverPieces, widths: Widths, jobs: Pieces, wanted: AnyArray, ends: AnyArray, allowed: Scalar
+) -> AnyArray:
     """For each owner, the sum over its wanted pieces, bisected until resolved, or else NaN. `ends` is (2, owners)."""
     spare = len(wanted) + widths[1] * (_DEEPEST + 2)  # the place on the stack where unwanted pieces are dropped
 
@@ -140,7 +144,7 @@ def _integrate(
         a, b = (xp.where(live, points, points[0]) for points in (top.start, top.end))
         change, roughness, exists = map(xp.asarray, over(a, b))
         middle, resolved = (a + b) / 2, roughness < allowed
-        split = live & ~resolved & exists & top._replace(start=a, end=b).divisible(ends)
+        split = live & ~resolved & exists & top._replace(start=a, end=b).divisible(xp, ends)
         sums = _scattered(sums, top.owner, xp.where(live & ~split, xp.where(resolved, change, np.nan), 0), add=True)
         pairs = [(a, middle), (middle, b), (top.owner,) * 2, (top.shortest,) * 2]
         halves = Pieces(*(xp.stack(pair, axis=1).ravel() for pair in pairs))
@@ -151,7 +155,9 @@ def _integrate(
     return _loop(xp, lambda state: state[1] > 0, body, start)[2]
 
 
-def _screened(xp: ModuleType, over: OverPieces, widths: Widths, jobs: Pieces, wanted: AnyArray, ends: AnyArray) -> Any:
+def _screened(
+    xp: ModuleType, over: OverPieces, widths: Widths, jobs: Pieces, wanted: AnyArray, ends: AnyArray
+) -> AnyArray:
     """`_integrate`, after a first pass over the paths that only looks for cuts. That saves resolving one in vain."""
     is_path = jobs.owner < ends.shape[1] // 2
 
@@ -163,7 +169,7 @@ def _screened(xp: ModuleType, over: OverPieces, widths: Widths, jobs: Pieces, wa
     return _loop(xp, lambda state: state[0] < 2, one_pass, (xp.array(0), xp.zeros(ends.shape[1], complex)))[1]
 
 
-def corners(xp: Any, anchor: complex, lam: Any) -> Any:
+def corners(xp: ModuleType, anchor: complex, lam: AnyArray) -> AnyArray:
     """The paths to try, each by its one corner: the straight one, then four that may go round a cut."""
     middle, across = (anchor + lam) / 2, 0.5j * (lam - anchor)
     return xp.stack([lam, anchor.real + 1j * lam.imag, lam.real + 1j * anchor.imag, middle + across, middle - across])
@@ -177,15 +183,15 @@ class Progress(NamedTuple):
     with the paths they replace: no value depends on the rest of the batch.
     """
 
-    direct: Any  # along a path, or NaN
-    hops: Any  # hop i leads from point i - 1 to point i
-    tries: Any  # how many paths have been tried
+    direct: AnyArray  # along a path, or NaN
+    hops: AnyArray  # hop i leads from point i - 1 to point i
+    tries: AnyArray  # how many paths have been tried
 
     @classmethod
-    def start(cls, xp: Any, count: int) -> "Progress":
+    def start(cls, xp: ModuleType, count: int) -> "Progress":
         return cls(xp.full(count, np.nan, complex), xp.zeros(count, complex), xp.zeros(count, int))
 
-    def assess(self, xp: Any) -> tuple[Any, Any]:
+    def assess(self, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
         """The changes that are known, and which points should get a path next."""
         count, direct, broken = len(self.hops), self.direct, ~xp.isfinite(self.hops)
         index, running = xp.arange(count), np.maximum.accumulate if xp is np else lax.cummax
@@ -201,7 +207,9 @@ class Progress(NamedTuple):
         missing = ~xp.isfinite(values) & hopeful & (self.tries < _PATHS)
         return values, missing & (seed | ~(missing & seed).any())
 
-    def advanced(self, xp: Any, anchor: complex, lam: Any, todo: Any, integrate: Callable[..., Any]) -> "Progress":
+    def advanced(
+        self, xp: ModuleType, anchor: complex, lam: AnyArray, todo: AnyArray, integrate: Callable[..., AnyArray]
+    ) -> "Progress":
         """After one more path to each point in `todo`. `integrate(pieces, wanted, ends)` sums them by owner."""
         count, first = len(lam), (self.tries == 0).all()
         index, anchors = xp.arange(count), xp.full(count, anchor, complex)

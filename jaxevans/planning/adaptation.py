@@ -18,9 +18,9 @@ from jaxevans.shooting.collocation import MOST_TERMS, STAGES, STIFFEST, fastest_
 from jaxevans.shooting.long_steps import block_size, expansion, propagators, steps_at_once
 from jaxevans.shooting.plan import Plan
 
-_NOISE = 2e-12  # between two propagators of the longest step, by rounding alone
-_FAR_OFF = 1e-5  # an error that one halving is unlikely to cure
-_EXPANDED = 24  # steps in one call, which is all that most meshes have
+_STEP_ROUNDING = 2e-12  # Rounding alone makes two propagators of the longest step differ by this much.
+_FAR_OFF = 1e-5  # One halving is unlikely to cure a step whose error is greater than this.
+_EXPANDED = 24  # One call expands this many steps, which is all that most meshes have.
 
 # From the left ends of steps, their lengths, and whether to use the lower order, to (steps, n, n, m) arrays.
 Flows = Callable[[HostArray, HostArray, bool], HostArray]
@@ -109,7 +109,7 @@ def adapted(
             errors = abs(fine - rough).max(axis=(1, 2))
             if np.isnan(errors).any():
                 _require_finite(system, start[:, None] + h[:, None] * points, lams)
-            close = (errors <= max(level, _NOISE) * abs(fine).max(axis=(1, 2))).all(axis=1)
+            close = (errors <= max(level, _STEP_ROUNDING) * abs(fine).max(axis=(1, 2))).all(axis=1)
             tiny = h < 1e-15 * (nodes[-1] - nodes[0]) + 1e-14 * abs(start)
             if (hopeless := tiny & ~(errors < 1e-9).all(axis=1)).any():
                 raise singular_near(start[hopeless][0])

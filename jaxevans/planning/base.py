@@ -20,8 +20,8 @@ from jaxevans.shooting.methods import Method
 from jaxevans.shooting.normalization import normalization
 from jaxevans.shooting.plan import Plan
 
-_ZERO = 1e-150  # stands in for a D that is exactly zero, so that ratios of derivatives of log D are still right
-_GROUP = 3  # directions in one call: λ and two parameters
+_ZERO = 1e-150  # This stands in for a D that is exactly zero, so that ratios of derivatives of log D are still right.
+_DIRECTIONS = 3  # One call takes this many directions, which is enough for λ and two parameters.
 
 
 class Discretized(abc.ABC):
@@ -79,7 +79,7 @@ class Discretized(abc.ABC):
                 (with_leaves(system, {i: values[j] for i, values in directions.at.items()}), lam[j : j + 1])
                 for j in range(len(lam))
             ]
-        groups = directions.in_groups(_GROUP if count > 1 else 1)
+        groups = directions.in_groups(_DIRECTIONS if count > 1 else 1)
         parts = [np.hstack([self._counted(*case, group, rough, True) for case in cases]) for group in groups]
         return np.vstack([parts[0][:1], *(part[1:] for part in parts)])[: 1 + count]
 
@@ -110,7 +110,7 @@ class Discretized(abc.ABC):
 
 
 def in_batches(
-    evans: Callable[[System, Any], Scaled], system: System, lam: HostArray, directions: Directions | None, lanes: int
+    evans: Callable[..., Scaled], system: System, lam: HostArray, directions: Directions | None, lanes: int
 ) -> HostArray:
     """(1 + d, λ): log D and its derivatives, from calls of `evans(system, λ)` that all have that many lanes."""
     batches = ((system, row) if directions is None else directions.seeded(system, row) for row in in_rows(lam, lanes))

@@ -8,6 +8,7 @@ import contextlib
 import numpy as np
 
 from jaxevans.arrays import AnyArray, HostArray, Scalar
+from jaxevans.linalg.floats import GENERIC
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.series import Disk
 from jaxevans.planning.choice import VALUE_LEVEL, Request
@@ -28,8 +29,9 @@ from jaxevans.tracing import is_traced, untraced
 _ROOM = 12
 # A rule on this many points must integrate A over a step. Solutions are less smooth than A, and the stages are more.
 _POINTS = 9
-_ROOM_IN_A_GIVEN_MESH = 4096  # steps, at least
-_AROUND = np.array([0, 10, -10 + 1j, 10j, -10j])  # the λ that are served when none is known, in units of the anchor
+_ROOM_IN_A_GIVEN_MESH = 4096  # The user's own mesh may be divided into at least this many steps.
+# If no λ is known, the mesh serves these, which are measured from the anchor in units of its size.
+_AROUND = np.array([0, 10, -10 + 1j, 10j, -10j])
 
 
 def _circle(system: System, lam: complex, unit: float) -> int:
@@ -88,7 +90,7 @@ def _long_plan(request: Request, wide: HostArray, lams: HostArray | None) -> Pla
     system, structure, unit = request.system, request.system.structure, float(request.tolerance.unit)
     d = request._replace(roots_only=False).long_steps(wide, VALUE_LEVEL, _POINTS)
     # The steps are fitted to the least λ, since compiled code can divide them but cannot join them.
-    plan = d.for_the_rates(np.array([unit * np.exp(0.7j)]) if lams is None else lams[[np.argmin(abs(lams))]])
+    plan = d.for_the_rates(np.array([unit * GENERIC]) if lams is None else lams[[np.argmin(abs(lams))]])
     nodes, cuts = np.asarray(plan.nodes), plan.cuts
     if request.roots_only and lams is not None and structure.settles:
         # Roots need shorter tails than values do. The rest of the mesh is kept for a second attempt.

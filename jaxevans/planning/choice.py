@@ -2,11 +2,11 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxevans.arrays import HostArray
+from jaxevans.arrays import ArrayLike, HostArray, Scalar
 from jaxevans.errors import ConvergenceError
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning import stiff_steps
@@ -27,16 +27,18 @@ from jaxevans.shooting.short_steps import NARROW
 
 T = TypeVar("T")
 
-MOST_LONG_STEPS = 20_000  # some 20,000 wavelengths, and seconds for each thousand λ
-_MOST_ENTRIES = 2**23  # of the propagators of one mesh, for each term of their series
-_MOST_MAGNUS_STEPS = 2048  # with which a region is searched when long steps would be too many
-FINEST_LEVEL = 1e-15
+MOST_LONG_STEPS = 20_000  # This many steps hold some 20,000 wavelengths, and take seconds for each thousand λ.
+# One term of the series of a mesh's propagators may have this many entries, which bounds the memory.
+_MOST_SERIES_ENTRIES = 2**23
+# Where long steps would be too many, a region is searched with at most this many Magnus steps.
+_MOST_MAGNUS_STEPS = 2048
+FINEST_LEVEL = 1e-15  # A smaller error in a step would be lost in rounding.
 # For D itself no root tells how accurate the mesh is, so room is left for a badly conditioned one.
 VALUE_LEVEL = DEFAULT_TOL / 100
-_MOST_MESHES = 8
+_MOST_MESHES = 8  # This is enough to go from the first level to the finest, and to follow a root that moves.
 
 
-def tolerance_for(system: System | None, tol: Any, near: Any) -> Tolerance:
+def tolerance_for(system: System | None, tol: Scalar, near: ArrayLike) -> Tolerance:
     """`tol` in the units of a system, if one is known, for λ like those `near`."""
     return Tolerance(tol, np.float64(1 if system is None else lambda_unit(system, np.asarray(near, complex))))
 
@@ -48,7 +50,7 @@ class Request(NamedTuple):
     method: Method | None
     tolerance: Tolerance
     roots_only: bool = True  # or else values of D too, which need longer tails
-    match: Any = None
+    match: Scalar | None = None
     most: int = MOST_LONG_STEPS
 
     @property
@@ -87,7 +89,7 @@ class Request(NamedTuple):
 
     @property
     def _most_steps(self) -> int:
-        return min(self.most, _MOST_ENTRIES // self.system.structure.n**2)
+        return min(self.most, _MOST_SERIES_ENTRIES // self.system.structure.n**2)
 
     def _long(self, lams: HostArray, level: float) -> LongSteps:
         (d := self.long_steps(lams, level)).prepare(lams)

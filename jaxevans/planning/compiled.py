@@ -20,7 +20,8 @@ from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.stages import greatest
 from jaxevans.shooting.sweep import shoot
 
-_AGREEMENT = 1e-6  # of D on short steps with D on every other node. The error of the first is 15 to 60 times less.
+# D on short steps must agree this well with D on every other node, whose error is 15 to 60 times greater.
+_MESH_AGREEMENT = 1e-6
 
 
 def in_lanes(lam: AnyArray) -> AnyArray:
@@ -39,7 +40,7 @@ def checked_shot(system: System, plan: Plan, lam: AnyArray, ends: tuple[End, End
     both, sizes = lax.map(lambda plan: shoot(system, plan, lam, ends, reverse=reverse), plans)
     fine, rough = lax.stop_gradient(both.times_exp(-sizes[:1]).value())
     # Near a zero, D is compared with the size that it has round about.
-    resolved = abs(fine - rough) <= _AGREEMENT * (abs(fine) + 0.01)
+    resolved = abs(fine - rough) <= _MESH_AGREEMENT * (abs(fine) + 0.01)
     return Scaled(both.mantissa[0] * jnp.where(resolved, 1, jnp.nan), both.log[0])
 
 

@@ -1,10 +1,11 @@
 """Where to cut an infinite end."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from jaxevans.arrays import AnyArray, Scalar
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.lanes import SMALL
@@ -14,13 +15,14 @@ from jaxevans.problem import LEFT, RIGHT, SIDES, System
 from jaxevans.problem.checks import growth, not_finite, outwards
 from jaxevans.problem.system import MATRIX, Structure
 
-DRAWN_IN = 0.85  # errors are measured on a mesh that reaches only this far out, so it must already suffice
-OCTAVES = -16, 30  # the least and the greatest distance at which a tail is scanned, in units of `Structure.length`
+# Errors are measured on a mesh that reaches only this share of the way out, so that much must already suffice.
+DRAWN_IN = 0.85
+OCTAVES = -16, 30  # A tail is scanned between these powers of two, times `Structure.length`.
 _RATES_PER_OCTAVE, _SAMPLES_PER_RATE = 12, 8
-_MOST_PEAKS = 4  # of the far, faint traces of a feature that are followed up
+_MOST_PEAKS = 4  # At most this many faint traces of a feature far out are followed up.
 
 
-def drawn_in(xp: Any, structure: Structure, a: Any, b: Any) -> Any:
+def drawn_in(xp: ModuleType, structure: Structure, a: Scalar, b: Scalar) -> AnyArray:
     """The ends of the rougher mesh, for one that runs from a to b."""
     cores = [xp.clip(x, a, b) for x in structure.core]
     return xp.stack(

@@ -1,7 +1,5 @@
 """The modes of the far field on the host: their two groups, and which of them decay."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxevans.display import format_complex
@@ -44,13 +42,13 @@ def settles(system: System, side: int) -> bool:
     return system.structure.settles or _far(system)[side][1]
 
 
-def far_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
+def far_rates(system: System, nodes: np.ndarray, lam: np.ndarray) -> np.ndarray:
     """The rates at each Decay end of a mesh by falling real part, as (ends, *lam.shape, n)."""
     rates = [sorted_rates(system.sample_end(side, nodes[-side], lam)) for side in system.structure.open_sides]
     return np.reshape(rates, (len(rates), *np.shape(lam), system.structure.n))
 
 
-def _growth_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
+def _growth_rates(system: System, nodes: np.ndarray, lam: np.ndarray) -> np.ndarray:
     """`far_rates`, in which a rate that tends to zero, while the two groups stay apart, has the sign of its group.
 
     Such a mode varies more slowly than any exponential, as a Laguerre or Hermite polynomial does. Whether it grows or
@@ -67,14 +65,14 @@ def _growth_rates(system: System, nodes: Any, lam: np.ndarray) -> np.ndarray:
     return rates
 
 
-def growing_modes(system: System, nodes: Any, lam: np.ndarray, slack: float = _NEUTRAL) -> np.ndarray:
+def growing_modes(system: System, nodes: np.ndarray, lam: np.ndarray, slack: float = _NEUTRAL) -> np.ndarray:
     """How many modes grow with x at each Decay end, as (ends, *lam.shape), or -1 on the essential spectrum."""
     rates = _growth_rates(system, nodes, lam)
     neutral = (abs(rates.real) <= slack * abs(rates) + _NO_GAP * abs(rates).max(-1, keepdims=True)).any(-1)
     return np.where(neutral, -1, (rates.real > 0).sum(-1))
 
 
-def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: Any) -> np.ndarray:
+def is_resonance(system: System, nodes: np.ndarray, lam: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
     """Whether D at λ is built from a mode that grows at infinity, and would be anywhere within `slack` of λ."""
     structure = system.structure
     nearby = lam + slack * np.array([1, 1j, -1, -1j])[:, None]

@@ -14,9 +14,9 @@ from jaxevans.problem.checks import not_finite
 from jaxevans.problem.system import MATRIX
 from jaxevans.shooting.steppers import inside
 
-MOST_STEPS = 2**16
-SCAN_POINTS = 3  # of Gauss's rule on each cell of the scan
-_SCAN_CELLS = 2048
+MOST_STEPS = 2**16  # A mesh of short steps may have this many.
+SCAN_POINTS = 3  # Each cell of the scan is sampled by Gauss's rule on this many points.
+_SCAN_CELLS = 2048  # The scan starts with this many cells, and so sets the narrowest feature that is sure to be seen.
 
 
 class TooStiff(ConvergenceError):

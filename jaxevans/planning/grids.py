@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.arrays import AnyArray, HostArray, Scalar
+from jaxevans.arrays import AnyArray, ArrayLike, HostArray, Scalar
 from jaxevans.devices import require_complex128
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.lanes import Scaled
@@ -22,10 +22,11 @@ from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import End, Plan
 from jaxevans.tracing import eagerly, is_traced, known
 
-MOST_GIVEN_STEPS = 2**22  # a minute for each value of D, with rounding far above the error of the steps
+# With more steps one value of D would take minutes, and rounding would far exceed the error of the steps.
+MOST_GIVEN_STEPS = 2**22
 
 
-def _default_match(structure: Structure, a: Any, b: Any) -> Any:
+def _default_match(structure: Structure, a: AnyArray, b: AnyArray) -> AnyArray:
     """Where the eigenfunctions are likely to be large: the wall of a half-line, else the middle."""
     if len(structure.open_sides) == 1:
         return a if isinstance(structure.ends[LEFT], Wall) else b
@@ -75,8 +76,8 @@ def without_stages(mesh: AnyArray) -> AnyArray:
     if (len(mesh) - 1) % (STAGES + 1):
         return mesh
     ends = mesh[:: STAGES + 1]
-    apart = abs(with_stages(ends) - mesh)[:-1].reshape(-1, STAGES + 1).max(axis=1)
-    redundant = (apart <= gauss(STAGES).points[0] / 4 * (ends[1:] - ends[:-1])).all()
+    offsets = (with_stages(ends) - mesh)[:-1].reshape(-1, STAGES + 1)
+    redundant = (offsets**2 <= (gauss(STAGES).points[0] / 4 * (ends[1:] - ends[:-1])[:, None]) ** 2).all()
     if is_traced(mesh):  # The length must stay, so the last node is repeated.
         return jnp.where(redundant, jnp.pad(ends, (0, len(mesh) - len(ends)), "edge"), mesh)
     return ends if redundant else mesh
@@ -116,7 +117,7 @@ def short_plan(
     return make_plan(structure, method, padded(nodes, least, 8), match, np.ones(structure.n), unit)
 
 
-def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
+def given_nodes(system: System, steps: float | None, mesh: ArrayLike | None) -> Any:
     """The nodes that `steps` or `mesh` asks for, or None if neither is given."""
     if steps is not None and mesh is not None:
         raise ProblemError("Give `steps` or `mesh`, not both.")
@@ -125,7 +126,7 @@ def given_nodes(system: System, steps: Any, mesh: Any) -> Any:
     if steps is None:
         return None
     try:
-        count = operator.index(int(steps) if isinstance(steps, float) and steps.is_integer() else steps)
+        count = int(steps) if isinstance(steps, float) and steps.is_integer() else operator.index(steps)  # type: ignore[arg-type]
     except TypeError:
         count = 0
     if count < 1:

@@ -30,18 +30,20 @@ from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan
 from jaxevans.shooting.sweep import shoot
 
-_CAREFUL = 5e-13  # below this level, the rounding of a series may be what is left of the error, so disks are kept small
-_FEWEST_FOR_A_DISK = 24  # values of λ. For fewer, where one disk has failed, each step is solved at each λ.
-_NARROW = 4  # the lanes of a call for only a few λ
-_GROUP = 16  # neighbouring λ that share a mesh where no disk serves them
-RIM = np.exp(2j * np.pi * (np.arange(3) + 0.4) / 3)  # where the rates on a disk are measured
+# Below this level the rounding of a series may be all that is left of the error, so disks are kept small.
+_CAREFUL = 5e-13
+# Where a disk fails, fewer λ than this are solved for one by one, and more are given two smaller disks.
+_FEWEST_FOR_A_DISK = 24
+_FEW_LANES = 4  # A call for only a few λ has this many lanes.
+_NEIGHBOURS = 16  # Where no disk serves them, this many neighbouring λ share a mesh.
+RIM = np.exp(2j * np.pi * (np.arange(3) + 0.4) / 3)  # The rates of A on a disk are measured at these points of its rim.
 
 
 def _series_lanes(n: int, count: int) -> int:
     """The lanes of a call for that many λ. Each width is a compilation, so there are two only where both pay."""
-    if n > 2 and count <= _NARROW * (1 if on_accelerator() else 2):
-        return _NARROW
-    return batch_size(64 if n <= SMALL // 2 else 16 if n <= SMALL else _NARROW)
+    if n > 2 and count <= _FEW_LANES * (1 if on_accelerator() else 2):
+        return _FEW_LANES
+    return batch_size(64 if n <= SMALL // 2 else 16 if n <= SMALL else _FEW_LANES)
 
 
 class Patch(NamedTuple):
@@ -199,7 +201,9 @@ class LongSteps(Discretized):
         return plan
 
     def _direct_lanes(self, count: int) -> int:
-        return 1 if count < _NARROW or self.system.structure.n > SMALL else _NARROW if count <= 2 * _NARROW else _GROUP
+        if count < _FEW_LANES or self.system.structure.n > SMALL:
+            return 1
+        return _FEW_LANES if count <= 2 * _FEW_LANES else _NEIGHBOURS
 
     def _version(self, plan: Plan, rough: bool, shorter: bool) -> Plan:
         plan = plan.replace(lower=np.bool_(rough))
@@ -239,7 +243,7 @@ class LongSteps(Discretized):
         groups = list(self._cover(lam)) if by_series else [(None, np.flatnonzero(np.isfinite(lam)))]
         single = np.concatenate([np.zeros(0, int), *(index for patch, index in groups if patch is None)])
         groups = [group for group in groups if group[0] is not None]
-        groups += [(None, single[i : i + _GROUP]) for i in range(0, len(single), _GROUP)]
+        groups += [(None, single[i : i + _NEIGHBOURS]) for i in range(0, len(single), _NEIGHBOURS)]
         while groups:
             patch, index = groups.pop()
             try:
@@ -271,7 +275,7 @@ class LongSteps(Discretized):
             return self.nodes
         with np.errstate(all="ignore"):
             plans = [
-                patch.plan if patch else self.at_points(lam[index[:: 1 + len(index) // _NARROW]])
+                patch.plan if patch else self.at_points(lam[index[:: 1 + len(index) // _FEW_LANES]])
                 for patch, index in self._cover(lam)
             ]
         nodes = np.unique(np.concatenate([self.nodes, *(plan.nodes for plan in plans)]))

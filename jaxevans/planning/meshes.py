@@ -13,10 +13,10 @@ from jaxevans.planning.features import SCAN_POINTS, divided, resolving, singular
 from jaxevans.planning.scales import component_sizes
 from jaxevans.problem import System
 from jaxevans.problem.checks import not_finite
+from jaxevans.shooting.long_steps import PROBES
 from jaxevans.shooting.steppers import Stepper, inside
 
-_PROBES = 8  # values of λ that a mesh is tried at
-_GAP_SAMPLES = 2**11  # entries of far-field matrices, among which the slowest tail is sought
+_GAP_SAMPLES = 2**11  # The λ with the slowest tail is sought among far fields whose orders add up to this.
 
 
 def probes(system: System, lams: np.ndarray, tails: bool = True) -> np.ndarray:
@@ -30,7 +30,7 @@ def probes(system: System, lams: np.ndarray, tails: bool = True) -> np.ndarray:
         chosen += list(some[np.argmin(gaps, axis=1)])
     chosen = list(dict.fromkeys(chosen))
     distance = abs(lams[:, None] - chosen).min(axis=1)
-    while len(chosen) < (_PROBES if structure.n <= SMALL else 2) and distance.max() > 0:
+    while len(chosen) < (PROBES if structure.n <= SMALL else 2) and distance.max() > 0:
         chosen.append(lams[np.argmax(distance)])
         distance = np.minimum(distance, abs(lams - chosen[-1]))
     return np.array(chosen)

@@ -12,15 +12,15 @@ from jaxevans.problem.system import MATRIX
 from jaxevans.shooting.collocation import Gauss, free_rows, gauss
 from jaxevans.shooting.long_steps import SERIES_FIT
 
-_NUDGE = 1e-3  # a relative change of the parameters, which shows the entries that are zero only by chance
-_MOST_ENTRIES = 2**16  # of A that are sampled
+_NUDGE = 1e-3  # Changing the parameters by this share shows which entries are zero only by chance.
+_MOST_SAMPLED = 2**16  # The pattern is read from at most this many entries of A.
 
 
 def fitted_stepper(system: System, nodes: HostArray, lam: complex, unit: float, stages: int) -> Gauss:
     """Collocation that solves only for the rows which vary on this mesh. Each step checks that the others do not."""
     function, n = system.functions[MATRIX], system.structure.n
     x = (nodes[:-1, None] + np.diff(nodes)[:, None] * gauss(3).points).ravel()
-    x = x[:: 1 + len(x) * len(function.slots) // _MOST_ENTRIES]
+    x = x[:: 1 + len(x) * len(function.slots) // _MOST_SAMPLED]
     lams = lam + max(abs(lam), unit) * np.array([[0.013 + 0.021j], [-0.37 + 0.23j]])
 
     def pattern(system: System) -> tuple[HostArray, HostArray]:

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from jaxevans.linalg.floats import GENERIC
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.problem import LEFT, RIGHT, System, Wall
 from jaxevans.problem.system import MATRIX
 
 _DECADES = np.arange(-40.0, 41, 2)  # Changes of λ are tried at these powers of ten, which cover any units.
-_GENERIC = np.exp(0.7j)  # They point off the axes, because poles tend to lie on those.
 _FAINT = 0.1  # In a dense A, no entry is judged against less than this share of the greatest change along x.
 _LEAST_DENSE = 4  # A matrix of lower order is written entry by entry, so its entries do not share rounding.
 _WALL_WEIGHT = 0.01  # This is small, so that a wall's rows settle only the sizes that A leaves open.
@@ -47,8 +47,8 @@ def lambda_unit(system: System, near: np.ndarray) -> float:
         float(np.nanmax(abs(near), initial=0, where=np.isfinite(near))),
     )
     with np.errstate(all="ignore"):
-        for origin in (0, _GENERIC * (typical or abs(structure.anchor))):
-            lam = origin + np.append(0, _GENERIC * 10**_DECADES)
+        for origin in (0, GENERIC * (typical or abs(structure.anchor))):
+            lam = origin + np.append(0, GENERIC * 10**_DECADES)
             values = system.sample_entries(x, lam[:, None])
             if not (usable := np.isfinite(values[0]).all(axis=1)).any():
                 continue

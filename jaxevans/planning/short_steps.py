@@ -21,8 +21,8 @@ from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.short_steps import NARROW
 from jaxevans.shooting.sweep import shoot
 
-_ROOM = 8192  # steps that one compilation serves. Unused ones cost nothing unless derivatives are reversed.
-_MOST_LANES = 2**12  # of one call
+_CAPACITY = 8192  # One compilation serves this many steps. Unused ones cost nothing unless derivatives are reversed.
+_MOST_LANES = 2**12  # One call takes at most this many λ.
 
 
 @kernel("checked")
@@ -46,7 +46,7 @@ class ShortSteps(Discretized):
         level: float | None,
     ) -> None:
         self.system, self.method, self.nodes, self.tolerance, self.level = system, method, nodes, tolerance, level
-        self._plan = short_plan(system.structure, method, nodes, match, tolerance.unit, _ROOM)
+        self._plan = short_plan(system.structure, method, nodes, match, tolerance.unit, _CAPACITY)
 
     def _logs(
         self, system: System, lam: HostArray, directions: Directions | None, rough: bool, shorter: bool

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray
+from jaxevans.devices import CACHED_ENTRIES
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.exponential import expm
 from jaxevans.problem import RIGHT, System
@@ -18,9 +19,8 @@ from jaxevans.problem.system import Stretches
 from jaxevans.shooting.collocation import STAGES, Gauss, StageEquations, free_rows
 from jaxevans.tracing import is_traced, known
 
-_SHARED = 1e-6  # an angle between the subspaces below which a further direction is a solution too
-_UNDERFLOW = 1e5  # e-foldings of a tail's fastest mode, beyond which it is not followed
-_BATCH_ENTRIES = 2**16  # of the collocation matrices that one call solves, so that they stay in cache
+_SHARED = 1e-6  # If the two subspaces make an angle below this in a further direction, that is a solution too.
+_UNDERFLOW = 1e5  # A tail is followed for at most this many e-foldings of its fastest mode.
 
 
 def null_basis(rows: HostArray) -> HostArray:
@@ -42,7 +42,7 @@ def stepped(h: HostArray, a: HostArray, first: HostArray) -> tuple[HostArray, Ho
     is what makes a large order affordable.
     """
     free, depth = free_rows(a[0, 0], (a != a[0, 0]).any(axis=(0, 1, 3)))
-    batch = max(_BATCH_ENTRIES // (STAGES * a.shape[-1]) ** 2, 1)
+    batch = max(2 * CACHED_ENTRIES // (STAGES * a.shape[-1]) ** 2, 1)
     batches = np.resize(np.arange(len(h)), (-(-len(h) // batch), batch))
     parts = [_stepped(tuple(free.tolist()), depth, h[some], a[some], first[some]) for some in batches]
     flows, values = (np.concatenate(part)[: len(h)] for part in zip(*parts))

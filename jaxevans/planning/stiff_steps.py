@@ -18,26 +18,26 @@ from jaxevans.planning.directions import ALONG_LAMBDA, Directions
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.planning.features import divided, too_many_steps
 from jaxevans.planning.grids import padded
-from jaxevans.planning.long_steps import LongSteps, Patch
+from jaxevans.planning.long_steps import RIM, LongSteps, Patch
 from jaxevans.problem import System
 from jaxevans.shooting.collocation import STIFFEST
 from jaxevans.shooting.long_steps import block_size
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan
 
-STAGES, CHECK_STAGES = 10, 8
-SKELETON_POINTS = 6  # of the rule that must integrate A on a step. Eigenfunctions are sharper than A is.
-_CHECK_ERROR = 2.2e-19  # times (hμ)^17 is the lower order's error in one step
+STAGES, CHECK_STAGES = 10, 8  # Fewer stages than usual keep the cubic cost of a step down.
+SKELETON_POINTS = 6  # A rule on this many points must integrate A over a step. Eigenfunctions are sharper than A is.
+_CHECK_ERROR = 2.2e-19  # The lower order's error in one step is this times (hμ)^17.
 
-# Bounds on hμ. The approximant's poles, which would be poles of D, lie beyond |hμ| = 11 and |Im hμ| = 1.7.
-_OFF_THE_AXIS = 0.4  # for the imaginary part of an unresolved mode, so that a series in λ converges briskly
-_SLOWEST = 10.0  # for the modes on each side of the gap, whose damping the cut-offs rely on
-_WRONG_WAY = 1.0  # for one of those that goes the other group's way, lest a fast mode overtake it
-_FASTEST = 110.0  # here a step still gives a factor of 4
-_USUAL_LEVEL = 1e-11  # finer ones are asked for if an eigenfunction lives in a fast mode, and so lower `_FASTEST`
+# The next four bound hμ. The approximant's poles, which would be poles of D, lie beyond |hμ| = 11 and |Im hμ| = 1.7.
+_OFF_THE_AXIS = 0.4  # If |Im hμ| of an unresolved mode is below this, a series in λ converges briskly.
+_SLOWEST = 10.0  # The cut-offs rely on the damping of the two modes beside the gap, so those are resolved.
+_WRONG_WAY = 1.0  # If one of those goes the other group's way, a fast mode must not overtake it.
+_FASTEST = 110.0  # Even at this length, a step multiplies a growing mode by 4.
+# A finer level is asked for if an eigenfunction lives in a fast mode, and so it lowers `_FASTEST`.
+_USUAL_LEVEL = 1e-11
 
-_RIM = np.exp(2j * np.pi * (np.arange(3) + 0.75) / 3)
-_SLOW_SHARE = 0.02  # of that size, below which the slope of D would lose digits
+_SLOW_SHARE = 0.02  # On a disk below this share of the problem's size of λ, the slope of D would lose digits.
 
 
 def _longest(rates: HostArray, k: int, level: float) -> HostArray:
@@ -77,12 +77,12 @@ class StiffSteps(LongSteps):
         self._radius = max(abs(lams - self._centre).max(), LEAST_RADIUS * float(self._size(self._centre)))
         parts, self._trends = [], np.zeros(2, complex)
         for x, h in zip(self._middles, np.diff(self.nodes)):
-            own = sorted_rates(self.system.sample(x, self._centre + self._radius * _RIM))
+            own = sorted_rates(self.system.sample(x, self._centre + self._radius * RIM))
             parts.append(np.ceil(h / np.nanmin(_longest(own, k, self.level), initial=h)))
             # Most of the mesh's factor is exp(trend λ), which would lead Newton's method astray.
             carried = own[:, :k] if x < self._plan.match else -own[:, k:]
             excess = [_excess_growth(h / parts[-1] * carried, s).sum(axis=1) for s in (STAGES, CHECK_STAGES)]
-            self._trends += np.nan_to_num(parts[-1] * (excess / _RIM).mean(axis=1) / self._radius)
+            self._trends += np.nan_to_num(parts[-1] * (excess / RIM).mean(axis=1) / self._radius)
         if sum(parts) > self._most:
             self.failure = too_many_steps(self._most, self._middles[np.argmax(parts)])
             raise self.failure

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevans.devices import batch_size
+from jaxevans.arrays import AnyArray, ArrayLike, Scalar
+from jaxevans.devices import CACHED_ENTRIES, batch_size
 from jaxevans.problem.conditions import Decay, Interface, Outgoing, Wall
 from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.program import Program, Traced
@@ -22,11 +24,10 @@ from jaxevans.tracing import is_traced
 
 LEFT, RIGHT = 0, 1
 SIDES = ("left", "right")
-MATRIX = "matrix"  # its name in a program. An end's is its side's, and a transfer's is from `transfer_name`.
+MATRIX = "matrix"  # This names A in a program. An end has its side's name, and a transfer its `transfer_name`.
 
 # Beyond this order, code that names each entry of A takes too long to compile.
 LARGEST_SPARSE = 10
-_CACHED_ENTRIES = 2**15  # of the samples that one call makes
 
 Entries = Array | list[list[Array | None]]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -43,8 +44,8 @@ class Stretches(NamedTuple):
     slope: np.ndarray
     breaks: np.ndarray
 
-    def __call__(self, x: Any) -> Any:
-        xp: Any = jnp if is_traced((x, self)) else np
+    def __call__(self, x: AnyArray) -> AnyArray:
+        xp: ModuleType = jnp if is_traced((x, self)) else np
         index = xp.searchsorted(self.offset[1:] + self.slope[1:] * self.breaks, x, side="right")
         return (x - xp.asarray(self.offset)[index]) / xp.asarray(self.slope)[index]
 
@@ -118,7 +119,7 @@ class System:
         return self.structure.program.functions(self.p)
 
     @functools.cached_property
-    def memo(self) -> dict[Any, Any]:
+    def memo(self) -> dict[str, Any]:
         """For what the host has found out about this system, and need not find again."""
         return {}
 
@@ -164,7 +165,7 @@ class System:
         transfer = self.structure.interfaces[int(name.split()[1])].transfer
         return np.eye(n, dtype=complex) if transfer is None else np.array(transfer, complex)
 
-    def _traced(self, name: str, x: Any, lam: Array) -> Array:
+    def _traced(self, name: str, x: Scalar, lam: Array) -> Array:
         return self.functions[name](x, lam, self.p) if name in self.functions else jnp.asarray(self.constant(name))
 
     def limit(self, side: int, x: Array, lam: Array) -> Array:
@@ -184,15 +185,15 @@ class System:
         stretch = getattr((self.structure.stated or self.structure).matrix, "position", None)
         return stretch and stretch(self.p)
 
-    def sample(self, x: Any, lam: Any) -> np.ndarray:
+    def sample(self, x: ArrayLike, lam: ArrayLike) -> np.ndarray:
         """A on the host, with shape `broadcast(x, lam).shape + (n, n)`."""
         return self._on_host(MATRIX, x, lam)
 
-    def sample_entries(self, x: Any, lam: Any, name: str = MATRIX) -> np.ndarray:
+    def sample_entries(self, x: ArrayLike, lam: ArrayLike, name: str = MATRIX) -> np.ndarray:
         """Just the entries that are not literal numbers, along one last axis."""
         structure, count = self.structure, len(self.functions[name].slots)
         # One size, so one compilation. An end is sampled at far fewer points than A.
-        lanes = batch_size(int(np.clip(_CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 256)))
+        lanes = batch_size(int(np.clip(CACHED_ENTRIES // max(count, 1), 1, 2048 if name == MATRIX else 256)))
         x, lam = np.asarray(x, float), np.asarray(lam, complex)
         shape = np.broadcast(x, lam).shape
 
@@ -207,14 +208,14 @@ class System:
         values = np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])
         return values[: math.prod(shape)].reshape(*shape, count)
 
-    def sample_end(self, side: int, x: Any, lam: Any) -> np.ndarray:
+    def sample_end(self, side: int, x: ArrayLike, lam: ArrayLike) -> np.ndarray:
         """The far-field matrix or the wall's rows on the host, broadcast like `sample`."""
         return self._on_host(self.end_name(side), x, lam)
 
-    def sample_transfer(self, index: int, lam: Any) -> np.ndarray:
+    def sample_transfer(self, index: int, lam: ArrayLike) -> np.ndarray:
         return self._on_host(transfer_name(index), 0.0, lam)
 
-    def _on_host(self, name: str, x: Any, lam: Any) -> np.ndarray:
+    def _on_host(self, name: str, x: ArrayLike, lam: ArrayLike) -> np.ndarray:
         shape = np.broadcast(x, lam).shape
         if name not in self.functions:
             return np.tile(self.constant(name), (*shape, 1, 1))

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jaxevans.linalg.solving import factored
 from jaxevans.shooting.steppers import Stepper
 
 Matrices = TypeVar("Matrices", Array, HostArray)
+Table = TypeVar("Table")
 
 # Orders 28 and 24. The lower one checks the higher, and is itself exact to 1e-12 on the longest step that is planned.
 STAGES, CHECK_STAGES = 14, 12
@@ -35,7 +36,8 @@ STIFFEST = 6.0
 # The most terms of a propagator's series in λ. If the rates grow as λ itself, the m-th is about STIFFEST^m / m!,
 # and the series is seen to end only after as many small terms as A itself has.
 MOST_TERMS = 64
-_MOST_UNKNOWNS = 48  # in a step's equations, beyond which LAPACK is quicker than elimination across the lanes
+# If a step's equations have more unknowns than this, LAPACK is quicker than elimination across the lanes.
+_MOST_UNKNOWNS = 48
 
 
 class Rule(NamedTuple):
@@ -133,7 +135,7 @@ class Gauss(Stepper):
         """The order of the equations of one step."""
         return self.stages * (n if self.free is None else len(self.free))
 
-    def either(self, lower: Scalar, table: Callable[[int, int], Any]) -> Any:
+    def either(self, lower: Scalar, table: Callable[[int, int], Table]) -> Table:
         """`table(stages, size)` for this rule, or if `lower` for that with two stages fewer, padded to this size.
 
         The choice is data, so that one compilation serves a value and its check.
@@ -232,7 +234,7 @@ class StageEquations:
     def solve(self, source: Array) -> Array:
         """The slopes w with `w = A_free Y(w) + source`. Derivatives of every order reuse the one factorization."""
 
-        def by(solver: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
+        def by(solver: Callable[[Array], Array]) -> Callable[[object, Array], Array]:
             return lambda _, b: solver(b.reshape(-1, *b.shape[2:])).reshape(b.shape)
 
         def apply(w: Array) -> Array:

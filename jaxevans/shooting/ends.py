@@ -1,6 +1,6 @@
 """The subspace that each end prescribes, with a basis that is holomorphic in λ."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,9 @@ def end_subspaces(system: System, plan: Plan, lam: AnyArray, anchored: bool = Fa
     kinds = _Kinds(
         structure.k, tuple(isinstance(end, Wall) for end in structure.ends), anchored and bool(structure.open_sides)
     )
-    matrices = [None, None] if all(plan.walls) else end_matrices(system, plan.sizes, plan.cuts, lam, kinds.anchored)
+    matrices: list[Array | None] = [None, None]
+    if not all(plan.walls):
+        matrices = end_matrices(system, plan.sizes, plan.cuts, lam, kinds.anchored)
     return _subspaces(kinds, matrices, plan.walls, plan.sizes, lam)
 
 
@@ -86,14 +88,18 @@ def _wall(rows: Array, sizes: AnyArray, side: int) -> End:
 
 @stage(1)
 def _subspaces(
-    kinds: _Kinds, matrices: list[Any], walls: tuple[End | None, ...], sizes: AnyArray, lam: AnyArray
+    kinds: _Kinds, matrices: list[Array | None], walls: tuple[End | None, ...], sizes: AnyArray, lam: AnyArray
 ) -> tuple[End, End]:
     n, sides = len(sizes), [side for side in (LEFT, RIGHT) if not kinds.walls[side]]
-    ends = {side: walls[side] or _wall(matrices[side], sizes, side) for side in (LEFT, RIGHT) if kinds.walls[side]}
+    ends = {
+        side: walls[side] or _wall(jnp.asarray(matrices[side]), sizes, side)
+        for side in (LEFT, RIGHT)
+        if kinds.walls[side]
+    }
     ends = jax.tree.map(lambda a: jnp.broadcast_to(a, a.shape[:-1] + lam.shape), ends)
     if sides:
         # The far fields go in one batch, so that they share one copy of the code.
-        far = [matrices[side] for side in sides if matrices[side] is not None]
+        far = [a for side in sides if (a := matrices[side]) is not None]
         a, lanes = jnp.concatenate(far, axis=2), far[0].shape[2]
         p = decaying(a, kinds.k, sides[0])
         projectors = dict(zip(sides, (p, identity(n) - p)))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, HostArray, PyTree, Scalar
+from jaxevans.devices import CACHED_ENTRIES
 from jaxevans.linalg.floats import EPS
 from jaxevans.linalg.lanes import matmul, square
 from jaxevans.linalg.series import Disk, powers, summed, taylor
@@ -25,14 +26,15 @@ from jaxevans.shooting.steppers import off_empty_steps
 # On a mesh that was made for other λ, a step is divided if its length times the fastest rate exceeds the first of
 # these, where its error is 1e-14. Beyond the second, where the error is 1e-9, its propagator is NaN.
 STIFFEST_GIVEN, _TOO_STIFF = 7.0, 10.5
-PLACES = np.array([0.1, 0.45, 0.9])  # the fractions of a step at which that rate is measured
+PLACES = np.array([0.1, 0.45, 0.9])  # That rate is measured at these fractions of a step.
 # Summing a series loses about eps · radius / |λ| in relative accuracy, so the radius is kept below this many |λ|.
 WIDEST_DISK = 8
-FEWEST_FOR_A_SERIES = 16  # values of λ in a traced batch. A series costs as much as solving at about ten.
-SERIES_FIT = 1e-13  # how closely a series must give A, which leaves room for rounding in the user's formulas
-_AGREEMENT = 1e-9  # of a step with the lower order. The error of the higher is some 1,000 times less.
-_CACHED = 2**15  # entries of the stage equations, or of the propagators, that are worked on at a time
-_PROBES = 8  # values of λ in a wide batch at which the steps are measured
+# A series costs as much as solving at about ten λ, so a traced batch takes one only if it has more than this.
+FEWEST_FOR_A_SERIES = 16
+SERIES_FIT = 1e-13  # A series must give A this closely, which leaves room for rounding in the user's formulas.
+# A step must agree this well with the lower order. The error of the higher order is some 1,000 times less.
+_STEP_AGREEMENT = 1e-9
+PROBES = 8  # A mesh for a wide batch is measured at only this many of its λ.
 
 
 class Series(NamedTuple):
@@ -50,12 +52,12 @@ def _gauss(plan: Plan) -> Gauss:
 def block_size(plan: Plan, by_series: bool = False) -> int:
     """How many steps are carried together."""
     n = len(plan.sizes)
-    return max(min(_CACHED // (8 * n**2), 64), 1) if by_series else steps_at_once(plan, 8)
+    return max(min(CACHED_ENTRIES // (8 * n**2), 64), 1) if by_series else steps_at_once(plan, 8)
 
 
 def steps_at_once(plan: Plan, most: int) -> int:
     """How many steps' equations are solved together."""
-    return max(min(_CACHED // _gauss(plan).unknowns(len(plan.sizes)) ** 2, most), 1)
+    return max(min(CACHED_ENTRIES // _gauss(plan).unknowns(len(plan.sizes)) ** 2, most), 1)
 
 
 def _points(plan: Plan, start: AnyArray, h: AnyArray) -> AnyArray:
@@ -72,9 +74,9 @@ def _stiffness(a: Array, h: AnyArray) -> Array:
 def divided_for(system: System, plan: Plan, lam: AnyArray) -> Plan:
     """The plan, with its steps divided as far as these λ need and it allows. This runs in compiled code."""
     system, lam = lax.stop_gradient(values_of((system, lam)))
-    if len(lam) > _PROBES:
+    if len(lam) > PROBES:
         extremes = jnp.stack([jnp.nanargmax(part) for part in (abs(lam), lam.real, -lam.real, lam.imag, -lam.imag)])
-        lam = jnp.append(lam[extremes], lam[:: math.ceil(len(lam) / _PROBES)])
+        lam = jnp.append(lam[extremes], lam[:: math.ceil(len(lam) / PROBES)])
     h = jnp.diff(plan.nodes)
     a = matrices_at(system, plan.sizes, plan.nodes[None, :-1] + PLACES[:, None] * h[None], lam)
     stiffness = jax.vmap(_stiffness, (0, None))(a, jnp.repeat(h, len(lam))).reshape(len(PLACES), len(h), len(lam))
@@ -93,7 +95,7 @@ def _solved(stepper: Gauss, guarded: bool, a: Array, h: AnyArray, lower: Scalar)
     """(steps, n, n, λ) propagators from (stages, n, n, steps * λ) samples."""
     steps, n = len(h), a.shape[1]
     h = jnp.repeat(h, a.shape[3] // steps)
-    most = max(4 * _CACHED // stepper.unknowns(n) ** 2, 1)
+    most = max(4 * CACHED_ENTRIES // stepper.unknowns(n) ** 2, 1)
     flows = in_chunks(functools.partial(stepper.propagator, lower=lower), most, a, h)
     if guarded:
         flows *= jnp.where(_stiffness(a[len(a) // 2], h) > _TOO_STIFF, jnp.nan, 1)[None, None]
@@ -108,7 +110,7 @@ def _checked(plan: Plan, compute: Callable[[Plan], tuple[Array, PyTree]], series
     errors, sizes = (square(a).max((1, 2), keepdims=True) for a in lax.stop_gradient((both[0] - both[1], both[0])))
     if series:  # an error in any term reaches every λ
         errors, sizes = errors.max(3, keepdims=True), sizes[..., :1]
-    return both[0] * jnp.where(errors <= _AGREEMENT**2 * sizes, 1, jnp.nan), rest
+    return both[0] * jnp.where(errors <= _STEP_AGREEMENT**2 * sizes, 1, jnp.nan), rest
 
 
 def propagators(system: System, plan: Plan, start: AnyArray, h: AnyArray, lam: AnyArray) -> Array:

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +24,10 @@ from jaxevans.shooting.samples import distinct_sides, far_field
 from jaxevans.shooting.stages import stage
 from jaxevans.tracing import as_real_vector
 
-_FEW = 64  # values of λ, for which paths cost more than hops
-_PATH_POINTS, _HOP_POINTS = 9, 5  # on a piece. In a wide batch most pieces are short hops, which need few.
+# A batch of at most this many λ spends most of its time on paths from the anchor, and a wider one on hops.
+_NARROW_BATCH = 64
+# The projector is sampled at this many points of a piece. The short hops of a wide batch need fewer.
+_PATH_POINTS, _HOP_POINTS = 9, 5
 
 
 def needs_a_path(structure: Structure) -> bool:
@@ -40,7 +41,7 @@ def needs_a_path(structure: Structure) -> bool:
 
 def _widths(lanes: int, n: int) -> Widths:
     narrow, wide = (batch_size(8), batch_size(64)) if n <= SMALL else (1, 2)
-    return narrow, wide if lanes > _FEW else narrow
+    return narrow, wide if lanes > _NARROW_BATCH else narrow
 
 
 @stage(3)
@@ -65,7 +66,7 @@ def _changes_on_a_tour(structure: Structure, far_field: Callable[[AnyArray], Arr
     A hop from one λ to the next is cheap unless a cut lies between them. The sum of a group's rates jumps at a cut,
     so points that are near in that sum too are on the same side.
     """
-    if len(lam) <= _FEW or is_curve(lam):
+    if len(lam) <= _NARROW_BATCH or is_curve(lam):
         return _changes(np, structure, far_field, lam)
     fields = [far_field(row) for row in in_rows(lam, _widths(len(lam), structure.n)[1] * _HOP_POINTS)]
     rates = signatures(structure.k, np.moveaxis(np.concatenate(fields, axis=2), 2, 0)[: len(lam)])[1]
@@ -81,6 +82,7 @@ def normalization(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
     structure = system.structure
     if not needs_a_path(structure):
         return np.zeros(len(lam), complex)
+    changes: AnyArray
     if plan.xp is np:
         fields = (functools.partial(_far_field, system, side, plan.sizes, plan.cuts) for side in structure.open_sides)
         changes = np.array([_changes_on_a_tour(structure, field, np.asarray(lam)) for field in fields])
@@ -89,7 +91,7 @@ def normalization(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
     return changes[0] - changes[1:].sum(0)  # the second side takes the complementary group
 
 
-def _differentiable_changes(system: System, plan: Plan, lam: AnyArray) -> Any:
+def _differentiable_changes(system: System, plan: Plan, lam: AnyArray) -> AnyArray:
     """`_changes` in each far field, as (far fields, lanes), with derivatives of every order in both modes."""
     structure = system.structure
     side = structure.open_sides[0]
@@ -136,7 +138,7 @@ def _reversible(f: Callable[..., Array], slope: Callable[..., Array] | None = No
     def jacobian(lam: Array, theta: Array) -> Array:
         return jnp.moveaxis(jax.jacfwd(f, 1)(lam, theta), -1, 0)
 
-    def rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
         value = wrapped(*primals)
         change = jnp.zeros_like(value)
         if not isinstance(tangents[0], SymbolicZero):

@@ -29,7 +29,7 @@ class Steps(NamedTuple):
 
     nodes: AnyArray  # (steps + 1,)
     cells: AnyArray  # (steps,): the step of the mesh that each lies in
-    taken: Any  # an integer, which may be traced
+    taken: Scalar  # an integer, which may be traced
 
 
 @functools.partial(
@@ -43,7 +43,7 @@ class Plan:
 
     nodes: AnyArray  # increasing, and padded with copies of the last
     cuts: AnyArray  # (2,): where the two legs start. The steps beyond are left out.
-    match: Any  # where they meet
+    match: AnyArray | np.float64  # where they meet
     sizes: AnyArray  # (n,): Y is measured in these units, which balance A
     walls: tuple[End | None, ...]  # for each side, if it is a wall that does not depend on λ or the parameters
     method: Method
@@ -71,7 +71,7 @@ class Plan:
 class Stretch:
     """The steps of a mesh from a to b, in either direction. A step that holds one of those two is cut there."""
 
-    def __init__(self, plan: Plan, a: Any, b: Any) -> None:
+    def __init__(self, plan: Plan, a: AnyArray, b: AnyArray) -> None:
         xp = self._xp = plan.xp
         self._forwards = a <= b
         self._nodes = xp.minimum(xp.maximum(plan.nodes, xp.minimum(a, b)), xp.maximum(a, b))

@@ -1,14 +1,13 @@
 """Carrying a frame over one block of short steps, in the layout that suits the method and the batch."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevans.arrays import AnyArray
+from jaxevans.arrays import AnyArray, PyTree
 from jaxevans.linalg.lanes import SMALL, Scaled, matmul, stored
 from jaxevans.linalg.series import Disk, matrix_series, powers, summed
 from jaxevans.problem import System
@@ -16,11 +15,11 @@ from jaxevans.shooting.plan import Plan, Steps
 from jaxevans.shooting.representations import Frame, Pivoted, Plucker, Projected
 from jaxevans.shooting.samples import matrices_at
 from jaxevans.shooting.stages import differentiating
-from jaxevans.shooting.steppers import RungeKutta, inside, off_empty_steps
+from jaxevans.shooting.steppers import RungeKutta, State, inside, off_empty_steps
 
-BLOCK = 16  # steps that are prepared together
-NARROW = 32  # up to this many λ, the steps of a block serve as further lanes
-_SERIES_TERMS = 15
+BLOCK = 16  # This many steps are prepared together.
+NARROW = 32  # Up to this many λ, the steps of a block serve as further lanes.
+_SERIES_TERMS = 15  # With the point that tests them, this many samples round a circle make 16 lanes.
 
 Step = tuple[Array, Array]  # where it samples A, and its length
 
@@ -30,7 +29,7 @@ def _sparse_product(a: list[list[Array | None]], rows: list[Array]) -> list[Arra
     return [sum(line[1:], line[0]) if line else jnp.zeros_like(rows[0]) for line in terms]
 
 
-def _through(move: Callable[[Any, Any], Any], items: Any, y: Any) -> Any:
+def _through(move: Callable[[PyTree, State], State], items: PyTree, y: State) -> State:
     return lax.scan(lambda y, item: (move(item, y), None), y, items)[0]
 
 
@@ -48,7 +47,7 @@ class Block:
         h = jnp.diff(nodes)
         steps = inside(*off_empty_steps(nodes[:-1], h), np.array(self.stepper.nodes)), h
 
-        def stepwise(step: Callable[[Frame, Any], Frame], items: Any) -> tuple[Frame, Frame | None]:
+        def stepwise(step: Callable[[Frame, PyTree], Frame], items: PyTree) -> tuple[Frame, Frame | None]:
             return lax.scan(lambda old, item: ((new := step(old, item)), new if record else None), frame, items)
 
         if isinstance(self.representation, Projected) and isinstance(self.stepper, RungeKutta):
@@ -63,7 +62,9 @@ class Block:
         if record or not isinstance(self.representation, Pivoted):
             return carefully()
 
-        def attempt(moved: Array, accurate: Array | bool, otherwise: Callable[[], Any]) -> tuple[Frame, None]:
+        def attempt(
+            moved: Array, accurate: Array | bool, otherwise: Callable[[], tuple[Frame, Frame | None]]
+        ) -> tuple[Frame, None]:
             # With a linear stepper, pivoting once a block gives the same D unless rounding bites. The pivots tell.
             settled, sound = Pivoted().settle_late(frame, moved)
             return lax.cond(sound & accurate, lambda: (settled, None), otherwise)
@@ -87,7 +88,7 @@ class Block:
         flow = self.stepper.propagator(samples, jnp.repeat(h, len(lam)))
         return jnp.moveaxis(flow.reshape(*flow.shape[:2], len(h), len(lam)), 2, 0)
 
-    def _linear(self, steps: Step) -> tuple[Any, Callable[[Any, Any], Any], Callable[[Array], Any]]:
+    def _linear(self, steps: Step) -> tuple[PyTree, Callable[[PyTree, PyTree], PyTree], Callable[[Array], PyTree]]:
         """What to scan over, the function that applies one item to a frame, and the form it takes the frame in."""
         stepper, lam = self.stepper, self.lam
         # A Runge-Kutta step can act on the frame itself, which is less work than a propagator but has fewer lanes.
@@ -106,9 +107,9 @@ class Block:
         assert isinstance(stepper, RungeKutta)
         sample = jax.vmap(self.system.entries if self.wide else self.system.matrix, (None, 0), -1)
         sparse = isinstance(jax.eval_shape(sample, steps[0][0, 0], lam), list)
-        product = _sparse_product if sparse else lambda a, y: matmul(a, stored(y))
+        product: Callable[[PyTree, PyTree], PyTree] = _sparse_product if sparse else lambda a, y: matmul(a, stored(y))
 
-        def integrate(step: Step, y: Any) -> Any:
+        def integrate(step: Step, y: State) -> State:
             return stepper.integrate(product, [sample(x, lam) for x in step[0]], step[1], y)
 
         return steps, integrate, list if sparse else jnp.asarray

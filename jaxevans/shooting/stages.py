@@ -6,7 +6,7 @@ derivative travels with its value instead, as a `Dual`, and each stage applies `
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -22,7 +22,7 @@ State = TypeVar("State")
 
 # Each compiled stage takes about 100 of the 65,530 memory maps that Linux allows a process. One order needs about ten.
 _MOST_COMPILED = 200
-_RUN = 32  # turns of a bounded loop that are skipped together
+_RUN = 32  # A bounded loop skips this many of its unused turns at a time.
 
 
 class Dual(NamedTuple):
@@ -32,7 +32,7 @@ class Dual(NamedTuple):
     changes: AnyArray
 
 
-def _is_dual(node: Any) -> bool:
+def _is_dual(node: object) -> bool:
     return isinstance(node, Dual)
 
 
@@ -73,7 +73,7 @@ def differentiating(function: Function) -> Function:
 
 
 @functools.lru_cache(maxsize=_MOST_COMPILED)
-def _compiled(function: Callable[..., Any], static: tuple[Any, ...], shapes: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], static: tuple[Hashable, ...], shapes: Hashable) -> Callable[..., Any]:
     """A function of its own for each of these shapes, since JAX frees compiled code only with its function."""
     return jax.jit(differentiating(function), static_argnums=range(len(static)))
 

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,19 @@ from jaxevans.arrays import AnyArray
 from jaxevans.linalg.exponential import expm, expm_times
 from jaxevans.linalg.lanes import commutator, identity, matmul, scaled, stored
 
+Steps = TypeVar("Steps", Array, np.ndarray, AnyArray)
+Sample = TypeVar("Sample")
+State = TypeVar("State")
 
-def inside(start: Any, h: Any, fractions: np.ndarray) -> Any:
+
+def inside(start: Steps, h: Steps, fractions: np.ndarray) -> Steps:
     """(steps, fractions) points of each step. A may jump at a node, so those at its ends are moved just inside."""
     start, h, inwards = start[:, None], h[:, None], (fractions == 0).astype(float) - (fractions == 1)
-    return start + h * fractions[None] + inwards[None] * (1e-15 * (abs(start) + abs(h)) * (2.0 * (h > 0) - 1))
+    size = (xp := h.__array_namespace__()).abs(start) + xp.abs(h)
+    return start + h * fractions[None] + inwards[None] * (1e-15 * size * (2.0 * (h > 0) - 1))
 
 
-def off_empty_steps(start: AnyArray, h: AnyArray) -> tuple[AnyArray, AnyArray]:
+def off_empty_steps(start: Steps, h: Steps) -> tuple[Steps, Steps]:
     """Where to sample. A step of length zero takes the longest one's place, since A may be 0/0 where it stands."""
     xp, longest = h.__array_namespace__(), (h * h).argmax()
     return xp.where(h == 0, start[longest], start), xp.where(h == 0, h[longest], h)
@@ -49,11 +54,13 @@ class RungeKutta(Stepper):
     stages: ClassVar[tuple[tuple[int, tuple[float, ...]], ...]]  # each stage's node, and its row of the tableau
     weights: ClassVar[tuple[float, ...]]
 
-    def integrate(self, field: Callable[[Any, Any], Any], samples: Sequence[Any], h: Array, state: Any) -> Any:
+    def integrate(
+        self, field: Callable[[Sample, State], State], samples: Sequence[Sample], h: Array, state: State
+    ) -> State:
         """One step of `state' = field(A, state)` for a pytree of arrays, with h a scalar or one for each lane."""
-        slopes: list[Any] = []
+        slopes: list[State] = []
 
-        def moved(weights: tuple[float, ...]) -> Any:
+        def moved(weights: tuple[float, ...]) -> State:
             def combine(y: Array, *ks: Array) -> Array:
                 terms = [w * k for w, k in zip(weights, ks) if w]
                 return y + jnp.broadcast_to(h, y.shape) * sum(terms[1:], terms[0]) if terms else y

@@ -6,7 +6,7 @@ compiled already. Under `jit` the same loops are traced.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, Scalar
-from jaxevans.devices import on_accelerator
+from jaxevans.devices import CACHED_ENTRIES, on_accelerator
 from jaxevans.linalg.elimination import determinant, inverse
 from jaxevans.linalg.lanes import Scaled, identity
 from jaxevans.problem import LEFT, RIGHT, System
@@ -26,9 +26,11 @@ from jaxevans.shooting.representations import Frame, Representation
 from jaxevans.shooting.samples import transfers
 from jaxevans.shooting.stages import differentiating, in_chunks, repeat, stage, values_of
 
-_WIDE = 512  # the most λ that are stepped together, to stay in cache
-_CACHED = 72  # the same for a narrow batch of short steps, in entries of A, since each λ brings a block of steps
+_WIDE = 512  # At most this many λ are stepped together, so that their frames stay in cache.
+# In a narrow batch of short steps each λ brings a whole block of steps, so only this many entries of A fit in cache.
+_NARROW_ENTRIES = 72
 
+Side = int | np.integer | Array  # LEFT or RIGHT. It is traced where both legs share one loop.
 Advance = Callable[[Frame, Steps], Frame]
 
 
@@ -60,7 +62,7 @@ def leg(
     system: System,
     plan: Plan,
     lam: AnyArray,
-    side: Any,
+    side: Side,
     width: int,
     frame: Frame,
     advance: Advance,
@@ -76,7 +78,7 @@ def leg(
     maps = transfers(system, plan.sizes, lam) if any(face.transfer is not None for face in faces) else None
     most = -(-max(len(plan.nodes) - 1, plan.most_steps) // size) if reverse else None
 
-    def over(index: Any, frame: Frame) -> Frame:
+    def over(index: int | Array, frame: Frame) -> Frame:
         stretch = Stretch(plan, stops[index], stops[index + 1])
         if width:
             blocks = -(-stretch.count // size)
@@ -113,7 +115,7 @@ def _shot(
     if plan.most_steps:
         plan = long_steps.divided_for(system, plan, lam)
 
-    def carried(width: int, side: Any, frame: Frame, rate: AnyArray) -> Frame:
+    def carried(width: int, side: Side, frame: Frame, rate: AnyArray) -> Frame:
         if plan.is_long:
             size, whole = long_steps.block_size(plan, series is not None), reverse or on_accelerator()
             advance = functools.partial(long_steps.advance, system, plan, lam, series, whole)
@@ -149,6 +151,8 @@ def shoot(
         reverse: whether reverse derivatives must be possible, which costs a little time.
     """
     n, lanes = system.structure.n, len(values_of(lam))
-    most = max(min(_WIDE, 2**15 // n**2) if plan.is_long or lanes > short_steps.NARROW else _CACHED // n**2, 1)
+    most = max(
+        min(_WIDE, CACHED_ENTRIES // n**2) if plan.is_long or lanes > short_steps.NARROW else _NARROW_ENTRIES // n**2, 1
+    )
     function = functools.partial(_shot, system, plan, series, reverse)
     return in_chunks(function, lanes if plan.xp is np else most, lam, ends or end_subspaces(system, plan, lam))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -48,8 +47,8 @@ class Eigenvalue(Printable):
     error: Array
     converged: Array
     iterations: Array
-    mesh: Any
-    resonance: Any = None
+    mesh: AnyArray
+    resonance: HostArray | None = None
 
     def _table(self) -> Table:
         resonance = np.broadcast_to(False if self.resonance is None else self.resonance, np.shape(self.value))

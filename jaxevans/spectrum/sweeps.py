@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import AnyArray, ArrayLike, HostArray, Params
 from jaxevans.devices import batch_size, chosen_devices, on_accelerator
 from jaxevans.display import Table, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError, warn
@@ -29,9 +29,11 @@ from jaxevans.spectrum.switches import mode_switches
 from jaxevans.spectrum.values import as_lambda, checked_tol, method_for, plan_for_tracing
 from jaxevans.tracing import eagerly
 
-MOST_POINTS = 10**7
-_FEW = 32  # points, which plain calls finish long before a batched one is compiled
-_LANES = 8  # points in one call on a CPU. All of them take as many iterations as the slowest.
+MOST_POINTS = 10**7  # A sweep of more points would take days.
+_FEW = 32  # Plain calls finish this many points long before a batched call is compiled.
+_LANES = 8  # One call on a CPU takes this many points, which all need as many iterations as the slowest.
+
+Points = tuple[HostArray, dict[str, HostArray]]  # the guess and the parameters at each point
 
 
 @jax.tree_util.register_dataclass
@@ -44,8 +46,8 @@ class Sweep(Eigenvalue):
         switches: whether each point is on another mode than the one before it, along any axis.
     """
 
-    params: dict[str, Any] = dataclasses.field(default_factory=dict)
-    switches: Any = False
+    params: dict[str, HostArray] = dataclasses.field(default_factory=dict)
+    switches: HostArray | bool = False
 
     def _table(self) -> Table:
         table, switches = super()._table(), np.ravel(self.switches)
@@ -62,17 +64,17 @@ class Sweep(Eigenvalue):
 _SWITCH = "Neighbouring points are on different modes, where `.switches` is set. To follow one mode, use je.track."
 
 
-def _on_devices(structure: Structure, own_mesh: bool, shared: tuple[Any, Plan, Tolerance], items: Any) -> Roots:
+def _on_devices(structure: Structure, own_mesh: bool, shared: tuple[Params, Plan, Tolerance], items: Points) -> Roots:
     params, plan, tolerance = shared
 
-    def one(guess: Array, changes: dict[str, Array]) -> Roots:
-        system = prepared_system(structure, params | changes)
+    def one(guess: AnyArray, changes: Params) -> Roots:
+        system = prepared_system(structure, {**params, **changes})
         return jax.tree.map(lambda a: a[0], audited_search(system, plan, guess[None], tolerance, True, own_mesh)[0])
 
     return jax.vmap(one)(*items)
 
 
-def _compiled(problem: Problem, request: Request, plan: Plan, own_mesh: bool, items: Any, bar: Any) -> Roots:
+def _compiled(problem: Problem, request: Request, plan: Plan, own_mesh: bool, items: Points, bar: Any) -> Roots:
     system = request.system
     function = functools.partial(_on_devices, system.structure, own_mesh)
     shared = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, dict))[0], plan, request.tolerance
@@ -82,7 +84,13 @@ def _compiled(problem: Problem, request: Request, plan: Plan, own_mesh: bool, it
 
 
 def _one_by_one(
-    request: Request, at: Callable[[int], System], nodes: Any, guesses: np.ndarray, roots: Roots, points: Any, bar: Any
+    request: Request,
+    at: Callable[[int], System],
+    nodes: HostArray | None,
+    guesses: HostArray,
+    roots: Roots,
+    points: HostArray,
+    bar: Any,
 ) -> Any:
     """Improves `roots` at these points, each on a mesh of its own unless one is given. Returns the last mesh."""
     last = None
@@ -110,13 +118,13 @@ def _one_by_one(
 
 def sweep(
     problem: Problem,
-    guess: Any,
-    params: Mapping[str, Any],
+    guess: ArrayLike,
+    params: Mapping[str, ArrayLike],
     *,
     tol: float = DEFAULT_TOL,
     method: Method | str | None = None,
     steps: int | None = None,
-    mesh: Any = None,
+    mesh: ArrayLike | None = None,
     progress: bool | None = None,
 ) -> Sweep:
     """`refine` at many values of scalar parameters, spread over all devices.

@@ -18,13 +18,14 @@ from jaxevans.planning.compiled import compiled_values, in_lanes
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import Systems, known_system, systems_of
+from jaxevans.roots.regions import Region
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
 from jaxevans.shooting.methods import Method, as_method
 from jaxevans.shooting.plan import Plan
 from jaxevans.tracing import eagerly, is_traced, known, untraced
 
-_REAL = 5e-13  # a phase that is no more than rounding
-MOST_VALUES = 2**26  # of λ in one call or map: a gigabyte for each complex array
+_REAL = 5e-13  # A phase this small is no more than rounding.
+MOST_VALUES = 2**26  # With this many λ in one call or map, each complex array takes a gigabyte.
 
 
 def as_lambda(lam: Any, name: str = "lam") -> Any:
@@ -46,7 +47,7 @@ def checked_tol(tol: Any) -> Any:
 
 
 def value_request(
-    system: System, method: Method | None, lam: Any, match: Any = None, tol: Any = DEFAULT_TOL
+    system: System, method: Method | None, lam: ArrayLike, match: Scalar | None = None, tol: Scalar = DEFAULT_TOL
 ) -> Request:
     return Request(system, method, tolerance_for(system, tol, lam), roots_only=False, match=match)
 
@@ -80,7 +81,9 @@ def plan_for_tracing(
     return blind_plan(request, lam)
 
 
-def for_values(system: System, method: Method | None, nodes: Any, lams: HostArray, match: Any) -> Discretized:
+def for_values(
+    system: System, method: Method | None, nodes: HostArray | None, lams: HostArray, match: Scalar | None
+) -> Discretized:
     request = value_request(system, method, lams, match)
     return request.discretized(lams, VALUE_LEVEL) if nodes is None else request.on_mesh(nodes, lams)
 
@@ -183,7 +186,7 @@ def log_evans(
 
 
 def choose_mesh(
-    problem: Problem, lam: Any, *, tol: float = DEFAULT_TOL, method: Method | str | None = None
+    problem: Problem, lam: ArrayLike | Region, *, tol: float = DEFAULT_TOL, method: Method | str | None = None
 ) -> HostArray:
     """Graded nodes, with infinite ends cut, on which the flow has errors of about `tol`.
 
@@ -203,7 +206,7 @@ def choose_mesh(
         >>> mesh = je.choose_mesh(je.models.ekman(), 0.002 - 0.117j)
     """
     system = known_system(problem, "choose_mesh")
-    lams = as_lambda(lam.boundary() if hasattr(lam, "boundary") else lam)
+    lams = as_lambda(lam.boundary() if isinstance(lam, Region) else lam)
     lams, tol = lams.ravel(), checked_tol(tol)
     with eagerly():
         request = value_request(system, as_method(method), lams, None, tol)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import DIRICHLET, well
@@ -74,7 +75,9 @@ if cluster:
     options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
     jax.distributed.initialize(address, 2, int(rank), **options)
 sys.path.append("..")
-from test_maps import results
+from test_maps import check_a_cluster, results
+if cluster:
+    check_a_cluster()
 np.savez(output, *results(), devices=jax.device_count())
 """
 
@@ -87,6 +90,19 @@ def results():
     problem = je.Problem(_matrix, (0, np.pi), DIRICHLET, DIRICHLET, {"tilt": 0.5})
     values = je.evans_map(problem, je.Rectangle(-50 - 40j, 300 + 40j), (23, 37), method="ggem-rk", steps=32).values
     return values, je.sweep(problem, 1.2, {"tilt": np.linspace(0, 0.3, 19)}, method="ggem-rk", steps=32).value
+
+
+def _strings(x, lam, p):
+    one = np.eye(9)
+    return jnp.block([[0 * one, one], [0.31 * p["s"] * np.diag(np.arange(9.0)) - lam * one, 0 * one]])
+
+
+def check_a_cluster():
+    """The default method at order 18, and a stability map. The eigenvalues are the squares plus multiples of 0.31 s."""
+    problem = je.Problem(_strings, (0, np.pi), *[je.Wall(np.eye(18)[:9])] * 2, {"s": 1.0})
+    np.testing.assert_allclose(je.sweep(problem, 1.3, {"s": [1, 1.05, 1.1]}).value, [1.31, 1.3255, 1.341], atol=1e-9)
+    heat = je.Problem(lambda x, lam, p: [[0, 1], [lam - p["s"], 0]], (0, np.pi), DIRICHLET, DIRICHLET, {"s": 1.0})
+    assert je.stability_map(heat, {"s": [2, 3, 3.5, 5]}).counts.tolist() == [1, 1, 1, 2]
 
 
 @pytest.mark.slow
