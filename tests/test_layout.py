@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxevans
 
 LAYERS = ["cli", "plot", "storage", "models", "continuation", "modeling", "profiles", "spectrum", "planning", "roots"]
-LAYERS += ["shooting", "problem", "linalg", "display", "devices", "tracing", "threads", "errors", "arrays"]
+LAYERS += ["shooting", "problem", "linalg", "display", "devices", "compiling", "tracing", "threads", "errors", "arrays"]
 PACKAGE = Path(jaxevans.__file__).parent
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxevans.linalg.elimination import eliminate, inverse
 from jaxevans.linalg.floats import EPS
-from jaxevans.linalg.lanes import columns, identity, matmul, scaled, trace_of_product, transpose
+from jaxevans.linalg.lanes import columns, identity, matmul, scaled, stored, trace_of_product, transpose
 
 _MOST_ITERATIONS = 90  # An eigenvalue within rounding of the dividing line needs about half as many.
 _SCALED_UNTIL = 0.05  # Once the relative step is below this, scaling would only slow the convergence.
@@ -129,7 +129,7 @@ def projector(a: Array, k: int) -> Array:
         return _projector(a, k)[0]
     # A matrix of order 2 with no trace squares to a multiple of I, so its sign needs no iteration.
     half = (a[0, 0] - a[1, 1]) / 2
-    rate = jnp.sqrt(half**2 + a[0, 1] * a[1, 0])
+    rate = stored(jnp.sqrt(half**2 + a[0, 1] * a[1, 0]))
     factor = jnp.where(rate.real > _TIE * (abs(rate) + abs(a[0, 0] + a[1, 1])), 0.5, jnp.nan) / rate
     return identity(2) / 2 + scaled(jnp.array([[half, a[0, 1]], [a[1, 0], -half]]), factor)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxevans.arrays import Array, HostArray, Params, Scalar
+from jaxevans.compiling import jit
 from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import unwrapped
@@ -165,7 +166,7 @@ class Kernels:
         if key not in self._functions:
             if len(self._functions) >= _MOST_KERNELS:
                 del self._functions[next(iter(self._functions))]
-            self._functions[key] = jax.jit(function)
+            self._functions[key] = jit(function)
         return self._functions[key]
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, PyTree
+from jaxevans.compiling import jit
 from jaxevans.tracing import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -75,7 +76,7 @@ def differentiating(function: Function) -> Function:
 @functools.lru_cache(maxsize=_MOST_COMPILED)
 def _compiled(function: Callable[..., Any], static: tuple[Hashable, ...], shapes: Hashable) -> Callable[..., Any]:
     """A function of its own for each of these shapes, since JAX frees compiled code only with its function."""
-    return jax.jit(differentiating(function), static_argnums=range(len(static)))
+    return jit(differentiating(function), static_argnums=range(len(static)))
 
 
 def stage(static: int) -> Callable[[Function], Function]:
