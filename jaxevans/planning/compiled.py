@@ -1,11 +1,15 @@
 """Values and roots of D as compiled code, each checked against a rougher plan. Failure is NaN, never an error."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, Scalar
+from jaxevans.devices import on_accelerator
 from jaxevans.linalg.lanes import Scaled
 from jaxevans.planning.audit import MOST_PARTS, is_sound
 from jaxevans.planning.directions import ALONG_LAMBDA
@@ -19,6 +23,8 @@ from jaxevans.shooting.normalization import normalization
 from jaxevans.shooting.plan import End, Plan
 from jaxevans.shooting.stages import greatest
 from jaxevans.shooting.sweep import shoot
+
+T = TypeVar("T")
 
 # D on short steps must agree this well with D on every other node, whose error is 15 to 60 times greater.
 _MESH_AGREEMENT = 1e-6
@@ -78,6 +84,46 @@ def compiled_search(system: System, plan: Plan, guess: AnyArray, tolerance: Tole
     return _search(system, plan, guess, tolerance, probe)
 
 
+def _audited(system: System, plan: Plan, guess: AnyArray, tolerance: Tolerance, probe: Scalar) -> Roots:
+    roots, sound = _search(system, plan, guess, tolerance, probe), is_sound(system, plan, guess[0])
+    return roots._replace(error=jnp.where(sound, roots.error, jnp.inf), converged=roots.converged & sound)
+
+
+def _divided(plan: Plan, parts: Array) -> Plan:
+    """With each step in that many parts, and unless that is one, on the whole of the mesh."""
+    return plan.replace(parts=parts, cuts=jnp.where(parts > 1, plan.nodes[np.array([0, -1])], plan.cuts))
+
+
+def _tightening(
+    system: System, plan: Plan, guess: AnyArray, tolerance: Tolerance, probe: Scalar
+) -> tuple[Array, Roots]:
+    """Into how many parts the steps had to be divided, and the roots on those."""
+
+    def unfinished(state: tuple[Array, Roots]) -> Array:
+        parts, roots = state
+        missed = ~(roots.error <= tolerance.allowed(roots.value))
+        curable = jnp.isfinite(roots.value) & (roots.multiplicity == 1) & missed
+        return (parts == 0) | (greatest(curable.any()) & (parts < MOST_PARTS))
+
+    def attempt(state: tuple[Array, Roots]) -> tuple[Array, Roots]:
+        parts, last = jnp.maximum(2 * state[0], 1), state[1].value
+        start = jnp.where(jnp.isfinite(last), last, guess)
+        return parts, _audited(system, _divided(plan, parts), start, tolerance, probe)
+
+    blanks = np.complex128("nan"), np.float64("inf"), False, np.float64(1), np.int64(0)
+    nothing = Roots(*(jnp.full(len(guess), blank) for blank in blanks))
+    return lax.while_loop(unfinished, attempt, (jnp.zeros((), int), nothing))
+
+
+def _point_by_point(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap`, a CPU takes the points in turn, since the steps of one are enough to fill its vector units.
+
+    Each point then stays in cache, and stops after its own iterations and not after those of the slowest.
+    """
+    mapped = function if on_accelerator() else jax.custom_batching.sequential_vmap(function)
+    return lambda *arguments: mapped(*lax.stop_gradient(arguments))
+
+
 @kernel("tightens")
 def audited_search(
     system: System, plan: Plan, guess: AnyArray, tolerance: Tolerance, probe: Scalar, tightens: bool
@@ -88,33 +134,7 @@ def audited_search(
     more. The plan that was last used comes back too.
     """
 
-    def audited(plan: Plan, guess: AnyArray) -> Roots:
-        roots, sound = _search(system, plan, guess, tolerance, probe), is_sound(system, plan, guess[0])
-        return roots._replace(error=jnp.where(sound, roots.error, jnp.inf), converged=roots.converged & sound)
-
     if not (tightens and plan.is_long):
-        return audited(plan, guess), plan
-
-    def tightened(parts: Array) -> Plan:
-        return plan.replace(parts=parts, cuts=jnp.where(parts > 1, plan.nodes[np.array([0, -1])], plan.cuts))
-
-    def unfinished(state: tuple[Array, Roots]) -> Array:
-        parts, roots = state
-        missed = (
-            jnp.isfinite(roots.value) & (roots.multiplicity == 1) & ~(roots.error <= tolerance.allowed(roots.value))
-        )
-        return (parts == 0) | (greatest(missed.any()) & (parts < MOST_PARTS))
-
-    def attempt(state: tuple[Array, Roots]) -> tuple[Array, Roots]:
-        parts, last = jnp.maximum(2 * state[0], 1), state[1]
-        return parts, audited(tightened(parts), jnp.where(jnp.isfinite(last.value), last.value, guess))
-
-    lanes, guess = len(guess), lax.stop_gradient(guess)
-    nothing = Roots(
-        *(
-            jnp.full(lanes, value)
-            for value in (np.complex128("nan"), np.float64("inf"), False, np.float64(1), np.int64(0))
-        )
-    )
-    parts, roots = lax.while_loop(unfinished, attempt, (jnp.zeros((), int), nothing))
-    return roots, tightened(parts)
+        return _point_by_point(_audited)(system, plan, guess, tolerance, probe), plan
+    parts, roots = _point_by_point(_tightening)(system, plan, guess, tolerance, probe)
+    return roots, _divided(plan, greatest(parts))

@@ -31,7 +31,7 @@ from jaxevans.tracing import eagerly
 
 MOST_POINTS = 10**7  # A sweep of more points would take days.
 _FEW = 32  # Plain calls finish this many points long before a batched call is compiled.
-_LANES = 8  # One call on a CPU takes this many points, which all need as many iterations as the slowest.
+_LANES = 8  # One call on a CPU takes this many points, which is few enough to waste little on padding.
 
 Points = tuple[HostArray, dict[str, HostArray]]  # the guess and the parameters at each point
 
@@ -78,7 +78,7 @@ def _compiled(problem: Problem, request: Request, plan: Plan, own_mesh: bool, it
     system = request.system
     function = functools.partial(_on_devices, system.structure, own_mesh)
     shared = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, dict))[0], plan, request.tolerance
-    # Short steps branch on their own data, and under `vmap` would run every branch.
+    # On an accelerator, short steps would run every branch for every point, and a large order would fill the memory.
     lanes = batch_size(_LANES if plan.is_long and system.structure.n <= SMALL else 1)
     return over_devices(system, (sweep, own_mesh), function, shared, items, lanes, bar)
 
