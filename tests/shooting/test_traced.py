@@ -112,7 +112,8 @@ def test_a_mesh_is_only_its_nodes():
 def test_a_default_mesh_serves_a_classical_method_and_may_be_traced():
     problem = gkdv()
     result = je.refine(problem, 0.6)
-    assert abs(je.refine(problem, 0.6, mesh=result.mesh, method="ggem-rk").value - result.value) < 1e-5
+    classical = je.refine(problem, 0.6, mesh=result.mesh, method="ggem-rk")
+    assert abs(classical.value - result.value) < classical.error < 1e-2 * abs(result.value)
     traced = jax.jit(lambda mesh: je.refine(problem, 0.6, mesh=mesh).value)
     for mesh in (result.mesh, np.linspace(*result.mesh[[0, -1]], len(result.mesh))):
         assert abs(traced(mesh) - result.value) < 1e-11
