@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxevans.linalg.floats import GENERIC
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.planning.directions import Directions
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Rectangle
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.peak import Branches
 from jaxevans.spectrum.search import Spectrum, spectrum_in
 

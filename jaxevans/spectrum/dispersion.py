@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import GENERIC, TINY
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.far_field import far_points, settles, sorted_rates
 from jaxevans.problem import LEFT, RIGHT, System
 from jaxevans.problem.checks import outwards
-from jaxevans.spectrum.bound.layers import GENERIC, SMALL_ORDER
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.peak import Branches, Envelope
 from jaxevans.spectrum.poles import poles
@@ -153,7 +153,7 @@ class Relation:
             return Essential(-math.inf)
         own = np.interp(self.radius, self._radii, self._fastest)
         first, last = math.log10(self._fastest[0]) + _DECADES[0], math.log10(own) + (_DECADES[1] if self.ends else 1)
-        xi = 10 ** np.arange(first, last, 1 / (4 if self.n <= SMALL_ORDER else 2))
+        xi = 10 ** np.arange(first, last, 1 / (4 if self.n <= SMALL else 2))
         envelope = Envelope(self._branches, growth, np.r_[-xi[::-1], 0, xi])
         if _rises_for_ever(envelope.points, envelope.lows, own):
             note = "The growth has no bound as the wavenumber rises, so the problem is ill posed."

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import GENERIC
 from jaxevans.planning.cutoffs import cut_interval
 from jaxevans.planning.far_field import settles, sorted_rates
 from jaxevans.problem import Problem, System
 from jaxevans.roots.regions import Rectangle
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.bound.survey import MOST_PHASE, Survey, unstable_box
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.margins import examined, joined

@@ -7,13 +7,12 @@ import numpy as np
 from jaxevans.arrays import ArrayLike
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import GENERIC, TINY
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.planning.scales import lambda_unit
 from jaxevans.problem import SIDES, Problem
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.regions import Region, require_region
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.dispersion import Relation, Sampler, far_fields
 
 RESONANCE_NOTE = "A resonance is a zero of D beyond the essential spectrum: its mode grows at infinity."

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxevans.linalg.floats import GENERIC
 from jaxevans.problem import Problem, System
 from jaxevans.spectrum.bands import Bands, stride
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.bound.survey import unstable_box
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.peak import Envelope

@@ -15,12 +15,11 @@ import scipy
 
 from jaxevans.arrays import HostArray, Scalar
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.floats import EPS, GENERIC
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.roots.newton import polish
 from jaxevans.roots.regions import Region
 from jaxevans.spectrum.absolute.ends import FarField
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.dispersion import Relation
 
 LARGEST_BLOCK = 14  # of rates that are all coupled. The work grows as its sixth power, and at this it takes a minute.

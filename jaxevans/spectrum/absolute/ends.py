@@ -8,11 +8,10 @@ import scipy
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.floats import EPS, GENERIC
 from jaxevans.planning.far_field import sorted_rates
 from jaxevans.planning.scales import lambda_unit
 from jaxevans.problem import System
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.dispersion import Essential, Relation, Sampler, far_fields
 from jaxevans.spectrum.growth import Growth
 

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import GENERIC, TINY
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.far_field import far_points, sorted_rates
 from jaxevans.planning.meshes import skeleton
 from jaxevans.problem import LEFT, RIGHT, Regular, System, Wall
@@ -26,9 +27,7 @@ from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.collocation import CHECK_STAGES
 from jaxevans.spectrum.bound.frozen import FALLING, INWARDS, RISING, Modes, solve, split_modes
 
-GENERIC = np.exp(0.7j)  # a direction in which no problem has anything special
 SCALES = 100.0 ** np.arange(-20, 31)  # every size of λ, in any units
-SMALL_ORDER = 16  # up to which the rates cost less than the Python round them
 
 # A layer spans this much of an entry's range, or this change of its logarithm. F is then good to a few per cent.
 _OF_RANGE, _OF_LOGARITHM = 0.15, 0.8
@@ -92,7 +91,7 @@ def _variation(system: System, x: np.ndarray, meshed: np.ndarray, scale: float) 
         size, extent = abs(a[meshed]).max(axis=0), np.hypot(*(np.ptp(b[meshed], axis=0) for b in (a.real, a.imag)))
         balanced, (units, _) = matrix_balance(abs(a).min(axis=0), False, separate=True)
         level, ratios = _NEGLIGIBLE * balanced.max(), units[:, None] / units
-        if system.structure.n > SMALL_ORDER:  # thousands of faint couplings would each ask for layers of their own
+        if system.structure.n > SMALL:  # thousands of faint couplings would each ask for layers of their own
             level = max(level, min((extent / ratios).max(), balanced.max()) / 10)
         negligible = level * ratios + TINY
         # An entry that holds λ everywhere matters down to the size of λ. Others may pass through 0 unremarked.
@@ -104,7 +103,7 @@ def _variation(system: System, x: np.ndarray, meshed: np.ndarray, scale: float) 
         steps = change / np.maximum(np.maximum(extent, negligible)[varies], beyond / _OF_RANGE) / _OF_RANGE
         steps += change / ((a[1:] + a[:-1]) / 2 + floor[varies]) / _OF_LOGARITHM
         wanted = np.maximum(wanted, steps.max(axis=1, initial=0))
-    return wanted if system.structure.n <= SMALL_ORDER else wanted / 2
+    return wanted if system.structure.n <= SMALL else wanted / 2
 
 
 def _undamped(differences: np.ndarray) -> np.ndarray:
@@ -137,7 +136,7 @@ class Layers:
     def of(cls, system: System, mesh: np.ndarray, scale: float) -> "Layers":
         """Layers that follow every feature which the mesh resolves, down to the size that λ has at `scale`."""
         structure, places = system.structure, [face.at for face in system.structure.interfaces]
-        parts = max(CHECK_STAGES, (1024 if structure.n <= SMALL_ORDER else 128) // len(mesh))
+        parts = max(CHECK_STAGES, (1024 if structure.n <= SMALL else 128) // len(mesh))
         edges = np.interp(np.arange(parts * (len(mesh) - 1) + 1) / parts, np.arange(len(mesh)), mesh)
         far = coarse_points(system)
         edges = np.unique(np.r_[edges, places, far[(far < mesh[0]) | (far > mesh[-1])]])

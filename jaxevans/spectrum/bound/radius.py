@@ -15,8 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.linalg.floats import GENERIC
+from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.far_field import sorted_rates
-from jaxevans.spectrum.bound.layers import GENERIC, SCALES, SMALL_ORDER, Layers, Passage
+from jaxevans.spectrum.bound.layers import SCALES, Layers, Passage
 from jaxevans.spectrum.dispersion import limit_point
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.poles import poles
@@ -147,7 +149,7 @@ class _Ladder:
 
     def steady_from(self, top: int) -> int:
         """The lowest rung above which nothing happens along the rays. Strides shorten where anything changes."""
-        small = self.layers.system.structure.n <= SMALL_ORDER
+        small = self.layers.system.structure.n <= SMALL
         rung, longest = top, 4 if small else 8
         stride = longest
         while rung and stride:
@@ -201,7 +203,7 @@ class _Ladder:
     def beyond_poles(self, bottom: int, top: int) -> int:
         """The lowest rung, from `bottom` up, above which all is holomorphic. A pole could hide a zero beside it."""
         layers, system, span = self.layers, self.layers.system, 6
-        chosen = np.arange(0, len(layers.points), 1 if system.structure.n <= SMALL_ORDER else 8)
+        chosen = np.arange(0, len(layers.points), 1 if system.structure.n <= SMALL else 8)
         mixture = np.random.default_rng(0).uniform(1, 2, len(chosen))
 
         def entries(lams: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import GENERIC
 from jaxevans.problem import LEFT, RIGHT, SIDES, Problem, System
 from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.program import as_matrix
@@ -164,7 +165,7 @@ def require_evolution(system: System, t: HostArray, size: float, caller: str) ->
             f"`{caller}` cannot measure solutions whose power at the singular {SIDES[side]} end depends on λ. Send "
             "that end to infinity by a change of variable."
         )
-    lam, bounds = np.complex128(size * np.exp(0.7j)), t[[0, -1]]
+    lam, bounds = np.complex128(size * GENERIC), t[[0, -1]]
     (values, slopes), (moved, later) = (
         jax.tree.map(np.asarray, _linearized(system, t, bounds, z)) for z in (0 * lam, lam)
     )
