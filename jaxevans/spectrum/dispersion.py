@@ -78,6 +78,8 @@ class Relation:
         values = factor[:, None, None] * np.pad(
             self.sample(size * _CIRCLE), ((0, 0), (0, 0), (0, 1)), constant_values=1
         )
+        # These terms become the matrices whose eigenvalues decide neutrality. With so many samples the FFT rounds
+        # them four times less than the matrix product of `linalg.series.taylor` does.
         terms = np.fft.fft(values, axis=0) / (len(_CIRCLE) * _CIRCLE[0] ** np.arange(len(_CIRCLE)))[:, None, None]
         # A pole is known less well than rounding, and what is left of it shows in the last term.
         floor = _NOISE * abs(values).max(axis=0) * (1e3 if len(self.poles) else 1)

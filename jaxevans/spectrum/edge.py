@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.floats import GENERIC
+from jaxevans.linalg.series import circle, taylor
 from jaxevans.planning.cutoffs import cut_interval
 from jaxevans.planning.far_field import settles, sorted_rates
 from jaxevans.problem import Problem, System
@@ -28,11 +29,12 @@ def _has_critical_layers(survey: Survey, growth: Growth, radius: float) -> bool:
     """Whether A has a pole near the edge that moves with x. D then varies ever faster as λ nears the edge."""
     system, points = survey.layers.system, survey.layers.points
     x = points[np.linspace(1, len(points) - 2, 5).astype(int)]
-    circle = radius * GENERIC * np.exp(2j * np.pi * np.arange(32) / 32)
-    terms = abs(np.fft.fft(system.sample_entries(x, circle[:, None]), axis=0))
-    if not (terms[-4:].max(axis=0) > 1e-12 * terms.max(axis=0)).any():  # there is no negative power, and so no pole
+    lams = radius * GENERIC * circle(32)
+    terms = np.abs(taylor(np.moveaxis(system.sample_entries(x, lams[:, None]), 0, -1))[0])
+    # A pole within the circle shows as negative powers, which land on the last terms.
+    if not (terms[..., -4:].max(axis=-1) > 1e-12 * terms.max(axis=-1)).any():
         return False
-    rings = (circle[::4] * GENERIC ** np.arange(4)[:, None] / 3.0 ** np.arange(4)[:, None]).reshape(1, -1)
+    rings = (lams[:-1:4] * GENERIC ** np.arange(4)[:, None] / 3.0 ** np.arange(4)[:, None]).reshape(1, -1)
     near = []
     for point in x:
         found = poles(lambda lams, point=point: system.sample_entries(point, lams), rings)  # type: ignore[misc]

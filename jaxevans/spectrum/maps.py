@@ -17,6 +17,7 @@ from jaxevans.devices import batch_size, chosen_devices
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.lanes import SMALL
+from jaxevans.linalg.series import circle, taylor
 from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.compiled import compiled_values
 from jaxevans.planning.grids import given_nodes
@@ -31,7 +32,9 @@ from jaxevans.spectrum.sharding import over_devices
 from jaxevans.spectrum.values import MOST_VALUES, for_values, method_for, plan_for_tracing
 from jaxevans.tracing import eagerly
 
-_RING, _SPOTS = 60, 4  # samples on a tile's circle, and points within it that test the series
+# A tile's series comes from this many samples on its circle. It is tested at the inner point of `circle`, and at the
+# grid points at these fractions of the tile's list. That makes 64 values of D, which fill a batch.
+_RING, _SPOTS = 60, np.array([0.21, 0.62, 0.87])
 _FEWEST = 200  # points for which a series is worth trying
 _ACCURACY = 1e-10  # relative, at each point that a series fills
 _SLICE = 2**15  # points handled at once, to stay in cache
@@ -89,21 +92,22 @@ class _Tile(NamedTuple):
         return cls(points, (low + high) / 2, abs(high - low) / 2)
 
     def samples(self, lams: np.ndarray) -> np.ndarray:
-        spots = self.points[(np.array([0.21, 0.43, 0.62, 0.87]) * len(self.points)).astype(int)]
-        return np.r_[self.centre + self.radius * np.exp(2j * np.pi * np.arange(_RING) / _RING), lams[spots]]
+        spots = self.points[(_SPOTS * len(self.points)).astype(int)]
+        return np.r_[self.centre + self.radius * circle(_RING), lams[spots]]
 
     def fill(self, lams: np.ndarray, samples: np.ndarray, logs: np.ndarray) -> np.ndarray:
         """Writes the points that the series gives accurately, and returns the others."""
         if np.isnan(samples).any() or not np.isfinite(top := samples.real.max()):
             return self.points
-        values = np.exp(samples - top)
-        terms = np.fft.fft(values[:_RING]) / _RING
+        on_circle, at_spots = np.split(np.exp(samples - top), [_RING + 1])
+        terms, miss = map(np.asarray, taylor(on_circle))
 
         def series(lam: np.ndarray) -> np.ndarray:
             return np.polynomial.polynomial.polyval((lam - self.centre) / self.radius, terms)
 
         # A pole or cut within the circle shows as negative powers, which land on the last terms.
-        error = 4 * max(abs(terms[-8:]).sum(), *abs(series(self.samples(lams)[_RING:]) - values[_RING:]), 1e-15)
+        misses = np.append(miss, series(self.samples(lams)[_RING + 1 :]) - at_spots)
+        error = 4 * max(abs(terms[-8:]).sum(), *abs(misses), 1e-15)
         if error > _ACCURACY:
             return self.points
         rest = []
@@ -131,7 +135,7 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
             break
         samples = direct(np.concatenate([tile.samples(lams) for tile in tiles]), None)
         groups, evaluations = [], evaluations + len(samples)
-        for tile, own in zip(tiles, samples.reshape(len(tiles), _RING + _SPOTS)):
+        for tile, own in zip(tiles, samples.reshape(len(tiles), -1)):
             rest = tile.fill(lams, own, logs)
             bar.update(len(tile.points) - len(rest))
             groups += _Tile.around(lams, rest).parts(lams) if len(rest) >= _FEWEST else [rest]
