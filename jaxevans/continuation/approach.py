@@ -52,7 +52,7 @@ def descend(
     """
     radius, losses, origin, before = FIRST_RADIUS, 0, node.x, 0 * node.x
     for _ in range(_MOST_STEPS):
-        scale = np.maximum(family.scale, abs(node.x - origin))
+        scale = family.scale_at(node.x, origin)
         try:
             node = _beside_any_cut(family, node, growth) if watch else node
             value, gradient = growth(node), scale * growth.gradient(node)
@@ -89,7 +89,7 @@ def descend(
             node, radius = new, min(max(radius, 2 * length), 1.0)
         else:
             radius = length / 3
-        if (abs(node.x - origin) > _FURTHEST * np.maximum(family.scale, abs(origin))).any():
+        if family.is_far(node.x, origin, _FURTHEST):
             break
     return node, StepFailed()
 

@@ -1,5 +1,6 @@
 """Reading the arguments that the continuation drivers share."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -76,3 +77,8 @@ def box(bounds: Bounds, names: tuple[str, ...]) -> np.ndarray:
         if not low < high:
             raise ProblemError(f"The bounds ({low:g}, {high:g}) of {name!r} are reversed or empty. Give low < high.")
     return limits.T
+
+
+def require_max_points(max_points: int) -> None:
+    if not isinstance(max_points, numbers.Integral) or max_points < 2:
+        raise ProblemError(f"`max_points` must be an integer of at least 2, not {max_points!r}.")

@@ -34,7 +34,7 @@ class _Loss:
 
     def stride(self, change: np.ndarray) -> float:
         """The length of a step, over the longest allowed."""
-        scale = np.maximum(self.family.scale, abs(self.base.x - self.family.origin))
+        scale = self.family.scale_at(self.base.x, self.family.origin)
         return float(abs(change * self.units / scale).max() / _LONGEST)
 
     def compute(self, y: np.ndarray) -> tuple[Node | None, np.ndarray]:
@@ -108,7 +108,7 @@ def ascend(
             break
         loss.base, slope = found, float(np.linalg.norm(family.scale * values[1:] / loss.units) / loss.weight)
         best, steepest = max(best, found, key=growth), max(steepest, slope)
-        gone = (abs(best.x - family.origin) > _FURTHEST * np.maximum(family.scale, abs(family.origin))).any()
+        gone = family.is_far(best.x, family.origin, _FURTHEST)
         heights.append(growth(best) - growth(node))
         stalled = len(heights) > patience and heights[-1] <= 1.001 * heights[-1 - patience]
         if gone or stalled or (slope < _ENOUGH * steepest and best is found):

@@ -21,6 +21,7 @@ from jaxevans.continuation.path import walk
 from jaxevans.continuation.track import track
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
+from jaxevans.roots.arclength import hermite
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.growth import Growth, GrowthRule
 from jaxevans.spectrum.stability import Stability
@@ -109,9 +110,10 @@ class _Piece:
     def __init__(self, curve: NeutralCurve, units: np.ndarray) -> None:
         self.curve, z = curve, curve.points / units @ [1, 1j]
         tangents = -1j * np.exp(1j * np.angle(curve.normals * units @ [1, 1j]))
-        steps, t = np.diff(z)[:, None], np.arange(_BETWEEN) / _BETWEEN
-        start, end = (abs(steps) * part[:, None] - steps for part in (tangents[:-1], tangents[1:]))
-        cubics = z[:-1, None] + t * steps + t * (1 - t) * ((1 - t) * start - t * end)
+        lengths, t = abs(np.diff(z))[:, None], np.arange(_BETWEEN) / _BETWEEN
+        cubics = hermite(z[:-1, None], lengths * tangents[:-1, None], z[1:, None], lengths * tangents[1:, None], 1, t)[
+            0
+        ]
         # An open curve is drawn out a little, so that it crosses the edge or the other curve at which it ends.
         spare = 0 if curve.closed else 10 * _SLACK
         self.line = np.r_[z[0] - spare * tangents[0], cubics.ravel(), z[-1], z[-1] + spare * tangents[-1]]

@@ -78,6 +78,14 @@ class Family:
         """A large change of λ."""
         return self.mesh.tolerance.size(lam)
 
+    def scale_at(self, x: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """A large change of each parameter. It grows with the distance travelled, so that the steps can grow too."""
+        return np.maximum(self.scale, abs(x - origin))
+
+    def is_far(self, x: np.ndarray, origin: np.ndarray, scales: float) -> bool:
+        """Whether some parameter has moved from the origin by more than this many times its scale or its size."""
+        return bool((abs(x - origin) > scales * np.maximum(self.scale, abs(origin))).any())
+
     def allowed(self, lam: complex) -> float:
         """The error of λ to aim at."""
         tolerance = self.mesh.tolerance

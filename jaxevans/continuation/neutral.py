@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
-import numbers
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxevans.continuation.approach import neutral_node
-from jaxevans.continuation.arguments import Bounds, box, one_guess, parameter_names
+from jaxevans.continuation.arguments import Bounds, box, one_guess, parameter_names, require_max_points
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.mode import INTERRUPTED, first_node, warn_of_accuracy
 from jaxevans.continuation.path import walk
@@ -118,8 +117,7 @@ def neutral_curve(
         raise ProblemError(
             f"`vary` must name two parameters, not {vary!r}. For one, see je.track or je.critical_point."
         )
-    if not isinstance(max_points, numbers.Integral) or max_points < 2:
-        raise ProblemError(f"`max_points` must be an integer of at least 2, not {max_points!r}.")
+    require_max_points(max_points)
     family = Family(problem, names, checked_tol(tol), as_method(method))
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Neutral curve", unit="points") as bar:
         zeros = _zero_growth(family, one_guess(guess), GrowthRate(family, growth), box(bounds, names))

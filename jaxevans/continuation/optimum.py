@@ -92,7 +92,7 @@ def _minimized(
     """
     radius, before, losses, why = FIRST_RADIUS, np.inf, 0, ""
     for _ in range(_MOST_ITERATIONS):
-        scale = np.maximum(family.scale, abs(node.x - family.origin))
+        scale = family.scale_at(node.x, family.origin)
         try:
             (free, gradient, hessian), noise = model(node, scale)
             curvatures, axes = np.linalg.eigh(hessian)
@@ -123,10 +123,7 @@ def _minimized(
         else:
             radius = min(length, radius) / 4
         tick()
-        if (
-            radius < _SHORTEST
-            or (abs(node.x - family.origin) > _FURTHEST * np.maximum(family.scale, abs(family.origin))).any()
-        ):
+        if radius < _SHORTEST or family.is_far(node.x, family.origin, _FURTHEST):
             break
     raise ConvergenceError(
         f"{failure}. The search ended at {family.place(node.x)}, λ = {format_complex(node.lam)}"

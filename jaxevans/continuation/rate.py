@@ -44,8 +44,8 @@ class GrowthRate:
         """The side of the line of zero growth on which the growth has this sign."""
 
         def height(x: np.ndarray, lam: complex) -> tuple[float, complex]:
-            value, weight = self._growth.at(self._family.params(x)).linearized(lam)
-            return float(sign * value / abs(weight)), complex(sign * weight.conj() / abs(weight))
+            distance, up = self._growth.at(self._family.params(x)).heights(lam)
+            return float(sign * distance), complex(sign * up)
 
         return height
 

@@ -127,8 +127,7 @@ class Bands:
         return Branches(table[0], table[1].real, table[2], table[3].real)
 
     def _to_edge(self, lams: np.ndarray) -> np.ndarray:
-        below, above = lams - self.window.lower_left, self.window.upper_right - lams
-        return np.maximum(np.min([below.real, below.imag, above.real, above.imag], axis=0), 0)
+        return np.maximum(-self.window.outside(lams), 0)
 
     def branches(self) -> tuple[np.ndarray, np.ndarray]:
         """The (branches, phases) eigenvalues and their errors, NaN where a branch is outside the window."""

@@ -15,10 +15,11 @@ from jaxevans.problem import Problem, System
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.bound.survey import MOST_PHASE, Survey, unstable_box
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.margins import examined, joined
+from jaxevans.spectrum.margins import examined
 from jaxevans.spectrum.poles import poles
 from jaxevans.spectrum.search import Spectrum, spectrum_in
 from jaxevans.spectrum.signs import Findings, by_sign
+from jaxevans.spectrum.subsets import joined
 
 MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
 # Of the radius: how near a costly edge the search goes, in turn. It takes the last step only if nothing grows so far.

@@ -9,8 +9,9 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError, held_warnings, warn
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.roots.regions import Rectangle, Region, require_region
+from jaxevans.roots.regions import Rectangle, Region, bounding, require_region
 from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.spectrum.absolute.curves import runs
 from jaxevans.spectrum.bands import Bands, is_periodic, stride
 from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.values import checked_tol
@@ -117,8 +118,7 @@ def floquet_spectrum(
     """
     system, tol = known_system(problem, "floquet_spectrum"), float(checked_tol(tol))
     require_region(region)
-    edge = region.boundary()
-    low, high = complex(edge.real.min(), edge.imag.min()), complex(edge.real.max(), edge.imag.max())
+    low, high = bounding(region.boundary())
     if abs(low.imag + high.imag) < 1e-9 * abs(high - low):  # so that a real problem's symmetry is seen
         low = complex(low.real, -high.imag)
     with eagerly(), held_warnings(), progress_bar(progress, "Floquet spectrum", unit="phases") as bar:
@@ -142,9 +142,8 @@ def floquet_spectrum(
         warn(f"{shortfall}, so a small loop may be missing.")
     pieces = []
     for values, errors in zip(*bands.branches()):
-        inside = np.flatnonzero(region.contains(values[:, None] + errors[:, None] * 1j ** np.arange(4)).any(axis=1))
-        runs = np.split(inside, np.flatnonzero(np.diff(inside) > 1) + 1)
-        pieces += [np.array([values, bands.phases, errors])[:, run] for run in runs if len(run)]
+        inside = region.contains(values[:, None] + errors[:, None] * 1j ** np.arange(4)).any(axis=1)
+        pieces += [np.array([values, bands.phases, errors])[:, run] for run in runs(inside)]
     curves = _joined(pieces)
     phases, stated = (tuple(curve[i].real for curve in curves) for i in (1, 2))
     return FloquetSpectrum(tuple(curve[0] for curve in curves), phases, stated, region)

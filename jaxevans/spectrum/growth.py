@@ -99,6 +99,11 @@ class Growth:
         value, weight = (np.asarray(a)[: lams.size].reshape(lams.shape) for a in self._in_lam(padded, self._params))
         return value, weight
 
+    def heights(self, lams: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The signed distance of each λ from the line of zero growth, to first order, and the direction up from it."""
+        values, weights = self.linearized(lams)
+        return values / abs(weights), weights.conj() / abs(weights)
+
     def _at(self, lam: complex) -> tuple[float, complex]:
         if self._weight is not None:
             return (self._weight * lam).real, self._weight

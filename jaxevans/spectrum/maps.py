@@ -24,7 +24,7 @@ from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import Systems, known_system
 from jaxevans.problem.system import Structure, in_rows
-from jaxevans.roots.regions import Cell, Rectangle
+from jaxevans.roots.regions import Cell, Rectangle, bounding
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan
@@ -87,9 +87,8 @@ class _Tile(NamedTuple):
 
     @classmethod
     def around(cls, lams: np.ndarray, points: np.ndarray) -> "_Tile":
-        lam = lams[points]
-        low, high = complex(lam.real.min(), lam.imag.min()), complex(lam.real.max(), lam.imag.max())
-        return cls(points, (low + high) / 2, abs(high - low) / 2)
+        box = bounding(lams[points])
+        return cls(points, box.middle, abs(box.extent) / 2)
 
     def samples(self, lams: np.ndarray) -> np.ndarray:
         spots = self.points[(_SPOTS * len(self.points)).astype(int)]
@@ -175,9 +174,10 @@ def _shooter(
     return logs
 
 
-def checked_shape(shape: Any) -> tuple[int, int]:
+def grid(rectangle: Rectangle, shape: int | tuple[int, int]) -> np.ndarray:
+    """The (rows, columns) values of λ that span the rectangle, with its edges. Both arguments are the user's."""
     try:
-        rows, columns = map(operator.index, (shape, shape) if np.ndim(shape) == 0 else shape)
+        rows, columns = map(operator.index, shape if np.iterable(shape) else (shape, shape))
     except (TypeError, ValueError):
         rows = columns = 0
     if min(rows, columns) < 1:
@@ -186,7 +186,10 @@ def checked_shape(shape: Any) -> tuple[int, int]:
         raise ProblemError(
             f"A map of shape {(rows, columns)} is beyond the limit of {MOST_VALUES} points, or 8192 × 8192."
         )
-    return rows, columns
+    if not isinstance(rectangle, Rectangle):
+        raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
+    low, high = rectangle.lower_left, rectangle.upper_right
+    return np.linspace(low.real, high.real, columns) + 1j * np.linspace(low.imag, high.imag, rows)[:, None]
 
 
 def evans_map(
@@ -215,15 +218,7 @@ def evans_map(
     Example:
         >>> je.evans_map(je.models.ekman(), je.Rectangle(-0.122j, 0.01 - 0.112j), (128, 128))
     """
-    system, method, (rows, columns) = (
-        known_system(problem, "evans_map"),
-        method_for(method, steps),
-        checked_shape(shape),
-    )
-    if not isinstance(rectangle, Rectangle):
-        raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
-    low, high = rectangle.lower_left, rectangle.upper_right
-    lams = np.linspace(low.real, high.real, columns) + 1j * np.linspace(low.imag, high.imag, rows)[:, None]
+    system, method, lams = known_system(problem, "evans_map"), method_for(method, steps), grid(rectangle, shape)
     # Probes are kept off the lines of symmetry, where poles of A tend to be.
     probes = rectangle.chart(Cell(4e-3 + 1e-3j, 0.998 + 0.997j).rim(32))[0]
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "evans_map", lams.size, "λ") as bar:

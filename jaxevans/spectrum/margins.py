@@ -9,11 +9,11 @@ from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.problem import Problem, System
-from jaxevans.roots.regions import Rectangle
+from jaxevans.roots.regions import Cell, Rectangle
 from jaxevans.spectrum.bound.survey import unstable_box
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.search import Spectrum, spectrum_in
-from jaxevans.spectrum.subsets import extended, selected
+from jaxevans.spectrum.subsets import extended, joined, selected
 
 _THIN = 1e-5  # of the radius: a margin that the finder keeps beside any cut, with room to spare
 _APPROACH = 10 ** -np.arange(2, 9, 0.5)  # of the radius, towards λ = 0
@@ -29,8 +29,7 @@ class Margins(NamedTuple):
 
 def _depths(box: Rectangle, growth: Growth) -> np.ndarray:
     """How far each corner is into the unstable side."""
-    values, weights = growth.linearized(box.boundary(5))
-    return values / abs(weights)
+    return growth.heights(box.boundary(5))[0]
 
 
 class _Origin(NamedTuple):
@@ -64,22 +63,11 @@ def _origin(system: System, growth: Growth, radius: float) -> _Origin:
     return found._replace(multiplicity=round(power.real), error=error) if whole else found
 
 
-def joined(spectrum: Spectrum, other: Spectrum) -> Spectrum:
-    """A spectrum with those eigenvalues of another that it lacks, but for resonances."""
-    apart = abs(other.values[:, None] - spectrum.values) > other.errors[:, None] + spectrum.errors
-    new = selected(other, apart.all(axis=1) & ~other.resonances)
-    return extended(spectrum, new.values, new.multiplicities, new.errors, new.converged)
-
-
 def _closer(problem: Problem, box: Rectangle, side: Rectangle, tol: float) -> Spectrum | None:
     """A search of the part of a box that is in `side`."""
-    low, high = (
-        complex(pick(one.real, other.real), pick(one.imag, other.imag))
-        for pick, one, other in ((max, box.lower_left, side.lower_left), (min, box.upper_right, side.upper_right))
-    )
-    if low.real < high.real and low.imag < high.imag:
+    if common := Cell(box.lower_left, box.upper_right).overlap(Cell(side.lower_left, side.upper_right)):
         with contextlib.suppress(ConvergenceError):
-            return spectrum_in(problem, Rectangle(low, high), tol=tol, progress=False)
+            return spectrum_in(problem, Rectangle(*common), tol=tol, progress=False)
     return None
 
 

@@ -24,7 +24,7 @@ from jaxevans.spectrum.bound.radius import unstable_radius
 from jaxevans.spectrum.essential import RESONANCE_NOTE
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.search import Spectrum, spectrum_in, warn_of_errors
-from jaxevans.spectrum.subsets import extended, selected
+from jaxevans.spectrum.subsets import joined, selected
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
@@ -143,10 +143,8 @@ def _looked_closer(search: Search, spectrum: Spectrum, place: complex, radius: f
         close = search(Rectangle(*box), max_count=_SPARE_COUNT)
     except (ConvergenceError, ProblemError):
         return spectrum
-    apart = abs(close.values[:, None] - spectrum.values) > close.errors[:, None] + spectrum.errors
-    new = selected(close, apart.all(axis=1) & ~close.resonances)
     rest = [part for old in spectrum.excluded for part in complement(Cell(old.lower_left, old.upper_right), [box])]
-    spectrum = extended(spectrum, new.values, new.multiplicities, new.errors, new.converged)
+    spectrum = joined(spectrum, close)
     return dataclasses.replace(spectrum, excluded=(*(Rectangle(*part) for part in rest), *close.excluded))
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.linalg.floats import EPS, TINY
+from jaxevans.roots.arclength import hermite
 from jaxevans.spectrum.growth import Growth
 
 _MOST_ROUNDS = 60  # enough to halve an interval down to rounding
@@ -72,9 +73,8 @@ def _cubic(values: np.ndarray, slopes: np.ndarray, shares: np.ndarray) -> tuple[
     unknown, and is smaller than those wherever the cubic serves at all.
     """
     (a, b), (p, q) = values[..., None], slopes[..., None]
-    bump = shares * (1 - shares)
-    cubic = a + shares * (b - a) + bump * ((1 - shares) * (p - b + a) - shares * (q - b + a))
-    return cubic, bump**2 * (abs(p + q - 2 * (b - a)) + abs(q - p) / 4)
+    error = (shares * (1 - shares)) ** 2 * (abs(p + q - 2 * (b - a)) + abs(q - p) / 4)
+    return hermite(a, p, b, q, 1, shares)[0], error
 
 
 def _extremes(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:

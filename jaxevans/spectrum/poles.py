@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from jaxevans.linalg.series import circle, taylor
 
@@ -10,18 +11,21 @@ _LOOP = 1e-4 * circle(8)  # This goes round a candidate, relative to its size.
 _FAINTEST = 1e-11  # A share of an entry on that loop that is greater than this is not rounding.
 
 
+def rational_fit(z: np.ndarray, values: np.ndarray, tol: float | None = None) -> "scipy.interpolate.AAA":
+    """The AAA approximation of the values at the points z, to a relative `tol` that by default is near rounding."""
+    # With more terms allowed than there are points, the fit always ends by converging, and so never warns.
+    return scipy.interpolate.AAA(z, values, rtol=tol, max_terms=len(z) + 2, clean_up=False)
+
+
 def _candidates(lams: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The poles of a rational fit to a mixture of the (λ, entries) values. Many may belong to the fit alone."""
-    from scipy.interpolate import AAA
-
     finite, size = np.isfinite(values).all(axis=1), abs(lams).max()
     values = values[finite][:, (values[finite] != values[finite][:1]).any(axis=0)]
     if not values.size:
         return np.zeros(0, complex)
     mixed = values / abs(values).max(axis=0) @ np.random.default_rng(0).uniform(1, 2, values.shape[1])
-    # With more terms allowed than there are points, the fit always ends by converging, and so never warns.
     with np.errstate(all="ignore"):
-        fit = AAA(lams[finite] / size, mixed, max_terms=len(mixed) + 2, clean_up=False)
+        fit = rational_fit(lams[finite] / size, mixed)
         return size * fit.poles() if np.isfinite(fit.weights).all() else np.zeros(0, complex)
 
 

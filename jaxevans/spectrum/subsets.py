@@ -9,7 +9,6 @@ import numpy as np
 from jaxevans.problem import Problem
 from jaxevans.roots.regions import Region
 from jaxevans.spectrum.search import Spectrum
-from jaxevans.spectrum.search import warn_of_errors as warn_of_errors
 
 Column = np.ndarray | Sequence[complex]
 _ARRAYS = "values", "multiplicities", "errors", "converged", "resonances", "on_boundary"
@@ -30,3 +29,10 @@ def extended(spectrum: Spectrum, values: Column, multiplicities: Column, errors:
 def no_spectrum(problem: Problem, region: Region) -> Spectrum:
     values, counts, errors, flags = (np.zeros(0, kind) for kind in (complex, int, float, bool))
     return Spectrum(values, counts, errors, flags, flags, flags, 0.0, (), errors, region, problem)
+
+
+def joined(spectrum: Spectrum, other: Spectrum) -> Spectrum:
+    """The spectrum, with those eigenvalues of the other that it lacks. The other's resonances are left out."""
+    apart = abs(other.values[:, None] - spectrum.values) > other.errors[:, None] + spectrum.errors
+    new = selected(other, apart.all(axis=1) & ~other.resonances)
+    return extended(spectrum, new.values, new.multiplicities, new.errors, new.converged)

@@ -5,7 +5,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ConvergenceError, ProblemError
@@ -14,11 +13,13 @@ from jaxevans.planning.base import Discretized
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
+from jaxevans.roots.counting import poles_at
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.bands import is_periodic
 from jaxevans.spectrum.bound.survey import Survey
 from jaxevans.spectrum.dispersion import Essential
 from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.poles import rational_fit
 from jaxevans.spectrum.stability import verdict_on
 
 _FIT = 1e-7  # the relative accuracy of the rational fit, which only has to show roughly where eigenvalues are
@@ -50,15 +51,6 @@ class Census(NamedTuple):
     def known(self) -> HostArray:
         return np.concatenate([self.unstable, self.neutral, self.damped])
 
-    def heights(self, lams: HostArray | complex) -> tuple[HostArray, HostArray]:
-        """The distance of each λ from the line of zero growth, with its sign, and the direction in which that rises."""
-        return heights(self.growth, lams)
-
-
-def heights(growth: Growth, lams: HostArray | complex) -> tuple[HostArray, HostArray]:
-    values, weights = growth.linearized(lams)
-    return values / abs(weights), weights.conj() / abs(weights)
-
 
 def discretized(problem: Problem, lams: HostArray, tol: float) -> Discretized:
     system = known_system(problem, "branch")
@@ -71,21 +63,16 @@ def _damped(problem: Problem, growth: Growth, radius: float, known: HostArray) -
     A search of a region on that side would run into the essential spectrum. The fit stands in for a cut by a string
     of poles, whose residues are not whole numbers.
     """
-    height, up = heights(growth, 0j)
+    height, up = growth.heights(0j)
     with contextlib.suppress(ConvergenceError, ProblemError, ValueError, np.linalg.LinAlgError):
         lams = up * (radius * _BESIDE - height)
-        values = discretized(problem, lams, _FIT).slope(lams) - (1 / (lams[:, None] - known)).sum(axis=1)
-        poles, residues = _fitted(_BESIDE, values * up * radius)
+        values = discretized(problem, lams, _FIT).slope(lams) - poles_at(lams, known)
+        fit = rational_fit(_BESIDE, values * up * radius, _FIT)
+        poles, residues = fit.poles(), fit.residues()
         counts = np.round(residues.real).astype(int)
         found = (abs(residues - counts) < _WHOLE) & (counts > 0) & (poles.real < _FIT) & (abs(poles) < 2)
         return np.repeat(up * (radius * poles[found] - height), counts[found])
     return np.zeros(0, complex)
-
-
-def _fitted(z: HostArray, values: HostArray) -> tuple[HostArray, HostArray]:
-    # With more terms allowed than there are points, the fit always ends by converging, and so never warns.
-    fit = scipy.interpolate.AAA(z, values, rtol=_FIT, max_terms=len(z) + 2, clean_up=False)
-    return fit.poles(), fit.residues()
 
 
 def essential(problem: Problem, growth: Growth) -> Essential:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.arrays import HostArray
-from jaxevans.continuation.branches.census import Census, discretized, heights
+from jaxevans.continuation.branches.census import Census, discretized
 from jaxevans.continuation.branches.states import States
 from jaxevans.continuation.family import Lost
 from jaxevans.errors import ConvergenceError, ProblemError
@@ -57,7 +57,7 @@ class CriticalStates(States):
             raise StepFailed() from error
         if not abs(root.value[0] - lam) < _DRIFT * abs(lam):
             raise StepFailed()
-        return float(heights(self.growth_of(problem), root.value[0])[0]), complex(root.value[0]), float(root.error[0])
+        return float(self.growth_of(problem).heights(root.value[0])[0]), complex(root.value[0]), float(root.error[0])
 
     def _found(self, guess: Point[Member], normal: HostArray, across: HostArray, lam: complex) -> Point[Member]:
         """The point of the curve in the plane through `guess`, by the secant method in the direction `across`."""

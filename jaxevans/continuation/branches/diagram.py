@@ -2,14 +2,13 @@
 
 import contextlib
 import itertools
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxevans.arrays import HostArray
-from jaxevans.continuation.arguments import Interval, box
+from jaxevans.continuation.arguments import Interval, box, require_max_points
 from jaxevans.continuation.branches.critical import CriticalStates
 from jaxevans.continuation.branches.events import BRANCH, FOLD, HOPF, Event, Sample, Step, closest_approach
 from jaxevans.continuation.branches.results import TITLES, Branch, Kept, SpecialPoint
@@ -275,8 +274,7 @@ def branch(
         ...                     conditions=[u.subs(x, 0), u.subs(x, 1)])
         >>> je.branch(bratu, "mu", (1, 4)).points[0].parameter        # the fold, 3.5138307191
     """
-    if not isinstance(max_points, numbers.Integral) or max_points < 2:
-        raise ProblemError(f"`max_points` must be an integer of at least 2, not {max_points!r}.")
+    require_max_points(max_points)
     parameter = getattr(parameter, "name", parameter)  # a SymPy symbol
     with eagerly(), np.errstate(all="ignore"), held_warnings(), progress_bar(progress, "Branch", unit="points") as bar:
         states, known = _states(start, parameter, bounds, growth, tol := float(checked_tol(tol)))

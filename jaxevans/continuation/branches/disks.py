@@ -29,7 +29,7 @@ class Disk(NamedTuple):
     @classmethod
     def around(cls, lams: HostArray, a: Census, b: Census) -> "Disk":
         """A disk on the line of zero growth that holds `lams`, with its edge clear of the eigenvalues at a and b."""
-        height, up = a.heights(lams.mean())
+        height, up = a.growth.heights(lams.mean())
         centre, held = complex(lams.mean() - height * up), min(a.zeros, b.zeros)
         if abs(centre) < _WIDTHS[-1] * _WIDTHS[0] * abs(lams - centre).max() * (1 if held else _HALVED):
             centre = 0j

@@ -117,9 +117,9 @@ class Step:
             found = disk.roots(self.states.problem(point), self._closely, rough)
             if point is not self.a.point and len(found) != len(roots(self.a.point, False)):
                 raise StepFailed()
-            return found[np.argsort(-a.heights(found)[0])]
+            return found[np.argsort(-a.growth.heights(found)[0])]
 
-        ends = np.array([a.heights(roots(end.point, False))[0] for end in (self.a, self.b)]) / disk.radius
+        ends = np.array([a.growth.heights(roots(end.point, False))[0] for end in (self.a, self.b)]) / disk.radius
         before, after = (int(disk.holds(census.unstable).sum()) for census in (a, b))
         grows = int(after > before)
         # In a Hamiltonian problem two eigenvalues meet on the line, and leave it as mirror images of each other.
@@ -133,7 +133,7 @@ class Step:
                 continue
 
             def test(point: Point[Member], rough: bool = False, group: HostArray = group) -> float:
-                height, up = a.heights(lams := roots(point, rough))
+                height, up = a.growth.heights(lams := roots(point, rough))
                 return float(((np.diff(lams)[0] / up[0]) ** 2).real if mirrored else height[group].mean())
 
             first, last = test(self.a.point), test(self.b.point)
@@ -231,13 +231,13 @@ class Step:
                 raise StepFailed()
             if census.growing <= rank:
                 return 0.0
-            heights = census.heights(census.unstable)[0]
+            heights = census.growth.heights(census.unstable)[0]
             seen.append(census.unstable[index := np.argsort(-heights)[rank]])
             return float(heights[index])
 
         ends = growth_of(a), growth_of(b)
         point, error = self._onset(lambda point: growth_of(self.states.census(point, damped=False)), *ends)
-        height, up = a.heights(lam := complex(seen[-1]))
+        height, up = a.growth.heights(lam := complex(seen[-1]))
         on_a_cut = max(a.essential, b.essential) >= 0
         lam = lam if a.essential > 0 or b.essential > 0 else complex(lam - height * up)
         kind = ESSENTIAL if on_a_cut else HOPF if abs(lam) > _SAME * a.radius else BRANCH
@@ -313,12 +313,12 @@ def _suspects(a: Census, b: Census) -> list[HostArray]:
         distances = np.full(len(here.unstable), np.inf)
         distances[matched] = apart
         others = there.known[len(there.unstable) :]
-        for lam, distance, height in zip(here.unstable, distances, here.heights(here.unstable)[0]):
+        for lam, distance, height in zip(here.unstable, distances, here.growth.heights(here.unstable)[0]):
             gaps = abs(others - lam)
             if gaps.min(initial=np.inf) < distance:
                 found.append(np.array([lam, others[np.argmin(gaps)]]))
             elif distance == np.inf:
-                found.append(np.array([lam, lam - 2 * height * here.heights(lam)[1]]))
+                found.append(np.array([lam, lam - 2 * height * here.growth.heights(lam)[1]]))
     return sorted(found, key=lambda lams: -lams[0].imag)
 
 
@@ -337,7 +337,7 @@ def closest_approach(samples: list[Sample]) -> tuple[int, float] | None:
         for lam in np.append(b.unstable, b.damped):
             before, after = (end.known[np.argmin(abs(end.known - lam))] for end in (a, c))
             if all(b.known[np.argmin(abs(b.known - other))] == lam for other in (before, after)):
-                series.append(b.heights(np.array([before, lam, after]))[0])
+                series.append(b.growth.heights(np.array([before, lam, after]))[0])
     for growths in series:
         if np.isfinite(growths).all() and (np.sign(growths) * np.sign(growths[1]) > 0).all():
             parabola = np.polyfit(places, abs(growths), 2)

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.arrays import HostArray
-from jaxevans.continuation.pinch.frequency import Expansion, Frequency, ModeCurve, as_real, doubled, real_system
+from jaxevans.continuation.pinch.frequency import (
+    Expansion,
+    Frequency,
+    ModeCurve,
+    as_real,
+    doubled,
+    holding,
+    real_system,
+)
 from jaxevans.continuation.pinch.saddle import MOST_STEPS, growth_at
 from jaxevans.roots.arclength import Arc, Point, Status
 from jaxevans.spectrum.growth import Growth
@@ -28,19 +36,18 @@ class SpatialBranch(NamedTuple):
 def _branch(mode: Frequency, z: HostArray, bend: complex, rise: complex, height: float, sign: int) -> SpatialBranch:
     """One root k at ω + rise t². It is a smooth function of t, also at the saddle."""
     count = len(z) - 2
-    held = np.eye(count, count + 5, 4)
+    start, held = as_real(np.r_[z, 0]), np.eye(count, count + 5, 4)  # The parameters x are held fixed.
 
     def equations(unknowns: HostArray, found: Expansion) -> tuple[HostArray, HostArray]:
         (shift, row), t = found.on_mode, unknowns[-1]
         ray = curve.point(unknowns)[0] - z[0] - rise * t**2
         jacobian = np.array([np.r_[row[0], 0], np.r_[1, np.zeros(len(z) - 1), -2 * rise * t]])
-        values, jacobian = real_system(np.r_[shift, ray], jacobian)
-        return np.r_[values, unknowns[4:-1] - z[2:].real], np.r_[jacobian, held]
+        return real_system(np.r_[shift, ray], jacobian)
 
-    curve, gap = ModeCurve(mode, equations, ()), mode.gap(z)
+    curve, gap = ModeCurve(mode, holding(equations, held, start), ()), mode.gap(z)
     sizes = np.r_[height, max(mode.scale[1], abs(z[1])), mode.scale[2:], height**0.5]
     tangent = np.r_[0, sign * np.sqrt(2 * rise / bend), np.zeros(count), 1]
-    arc = Arc(curve, Point(as_real(np.r_[z, 0]), as_real(tangent), doubled(sizes), None), length=curve.longest / 2)
+    arc = Arc(curve, Point(start, as_real(tangent), doubled(sizes), None), length=curve.longest / 2)
     settled = leaving = False
     for point in itertools.islice(arc, MOST_STEPS):
         raised, leaving = point.x[-1] ** 2 / height, point.x[3] * point.tangent[3] > 0

@@ -221,3 +221,13 @@ class ModeCurve(Zeros):
 def doubled(sizes: HostArray) -> HostArray:
     """Sizes of the entries of z, as those of `as_real(z)`."""
     return np.r_[np.repeat(sizes[:2], 2), sizes[2:]]
+
+
+def holding(equations: Equations, rows: HostArray, start: HostArray) -> Equations:
+    """The same equations, and the linear ones that keep `rows @ unknowns` as it is at `start`."""
+
+    def extended(unknowns: HostArray, found: Expansion) -> tuple[HostArray, HostArray]:
+        values, jacobian = equations(unknowns, found)
+        return np.r_[values, rows @ (unknowns - start)], np.r_[jacobian, rows]
+
+    return extended

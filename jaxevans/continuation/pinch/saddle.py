@@ -14,6 +14,7 @@ from jaxevans.continuation.pinch.frequency import (
     as_complex,
     as_real,
     doubled,
+    holding,
     real_system,
 )
 from jaxevans.display import format_complex
@@ -85,14 +86,13 @@ def _descended(mode: Frequency, z: HostArray) -> tuple[HostArray, bool]:
     This is Newton's method in the limit of short steps, so it keeps to the mode and leads to the nearest saddle.
     """
     slope, count = mode.expansion(z).slopes[0], len(z) - 2
-    held = np.eye(count, count + 5, 4)
+    start, held = np.append(as_real(z), 1.0), np.eye(count, count + 5, 4)  # The parameters x are held fixed.
 
     def equations(unknowns: HostArray, found: Expansion) -> tuple[HostArray, HostArray]:
         values, jacobian = found.at_saddle
-        values, jacobian = real_system(values - [0, unknowns[-1] * slope], np.c_[jacobian, [0, -slope]])
-        return np.r_[values, unknowns[4:-1] - z[2:].real], np.r_[jacobian, held]
+        return real_system(values - [0, unknowns[-1] * slope], np.c_[jacobian, [0, -slope]])
 
-    curve, start = ModeCurve(mode, equations, (1,)), np.append(as_real(z), 1.0)
+    curve = ModeCurve(mode, holding(equations, held, start), (1,))
     try:
         first = curve.start(start, -np.eye(len(start))[-1], np.append(doubled(mode.scale), 1.0))
     except StepFailed:
@@ -104,11 +104,8 @@ def _descended(mode: Frequency, z: HostArray) -> tuple[HostArray, bool]:
 
 def _fastest(mode: Frequency, growth: Growth, z: HostArray) -> HostArray:
     """The mode near the next peak of its growth along real k."""
-    held = np.eye(len(z) + 2)[3:]
-
-    def equations(unknowns: HostArray, found: Expansion) -> tuple[HostArray, HostArray]:
-        values, jacobian = real_system(*found.on_mode)
-        return np.r_[values, held @ (unknowns - as_real(z))], np.r_[jacobian, held]
+    held = np.eye(len(z) + 2)[3:]  # Im k and the parameters x are held fixed.
+    equations = holding(lambda _, found: real_system(*found.on_mode), held, as_real(z))
 
     def rise(point: Point[None]) -> float:
         return float(growth_at(mode, growth, curve.point(point.x))[1] @ point.tangent)
@@ -159,11 +156,7 @@ def to_neutral(mode: Frequency, growth: Growth, z: HostArray, bounds: HostArray)
     towards = -np.copysign(1, value) * slopes * mode.scale[2:] ** 2
     across = np.linalg.svd([towards / mode.scale[2:]])[2][1:] / mode.scale[2:]
     held = np.c_[np.zeros((len(across), 4)), across]
-
-    def equations(unknowns: HostArray, found: Expansion) -> tuple[HostArray, HostArray]:
-        values, jacobian = real_system(*found.at_saddle)
-        return np.r_[values, held @ (unknowns - as_real(z))], np.r_[jacobian, held]
-
+    equations = holding(lambda _, found: real_system(*found.at_saddle), held, as_real(z))
     curve, last = ModeCurve(mode, equations, (1,)), z
     try:
         arc = Arc(curve, curve.start(as_real(z), np.r_[np.zeros(4), towards], doubled(mode.scale)), bounds)

@@ -79,10 +79,6 @@ class Survey(NamedTuple):
         radius = unstable_radius(self.layers, growth, self.scale, _NARROWING).radius
         return _affordable(self.layers, self.scale, radius) if math.isfinite(radius) else 0.0
 
-    @property
-    def bounded(self) -> bool:
-        return self.bound.radius <= self.radius
-
     def notes(self) -> list[str]:
         growth, place, remark = self.essential
         if math.isfinite(growth) and growth:

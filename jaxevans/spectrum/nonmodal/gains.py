@@ -14,6 +14,7 @@ from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.meshes import probes
 from jaxevans.problem import LEFT, RIGHT
 from jaxevans.problem.system import in_rows
+from jaxevans.roots.regions import bounding
 from jaxevans.spectrum.nonmodal import green, matrix
 from jaxevans.spectrum.nonmodal.operator import Samples
 from jaxevans.spectrum.nonmodal.plan import Plan
@@ -74,7 +75,7 @@ def far_waves(plan: Plan, tol: float, fields: dict[int, Any], lams: HostArray) -
 
 def shift_for(plan: Plan, lams: HostArray, tol: float) -> tuple[complex, int, green.States]:
     """`Plan.shift`, outside a circle that holds these λ."""
-    centre = complex(lams.real.min() + lams.real.max(), lams.imag.min() + lams.imag.max()) / 2
+    centre = bounding(lams).middle
     size = float(tolerance_for(plan.system, tol, lams).size(centre))
     return plan.shift(centre, 2 * max(abs(lams - centre).max(), size))
 
@@ -165,6 +166,11 @@ def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any, run: int) -> Ga
     return Gains(fine, np.where(rounding < tol, 2 * change + residual, np.inf), rounding)
 
 
+def has_stalled(errors: list[float]) -> bool:
+    """Whether the last three refinements of a mesh have together failed to halve its error."""
+    return len(errors) > 3 and errors[-1] > errors[-4] / 2
+
+
 def settled(plan: Plan, lams: HostArray, tol: float, whole: bool = False) -> tuple[Plan, Gains, green.Optimum]:
     """The best of ever finer meshes for a few λ. With `whole`, it resolves their optimal functions too."""
     tried: list[tuple[float, Plan, Gains, green.Optimum]] = []
@@ -177,8 +183,7 @@ def settled(plan: Plan, lams: HostArray, tol: float, whole: bool = False) -> tup
                 excess, np.where(is_attained(gains, optimum), left_out(plan, optimum) / (_SHAPE * tol), 0)
             )
         tried.append((float(excess.max()), plan, gains, optimum))
-        stalled = len(tried) > 3 and tried[-1][0] > tried[-4][0] / 2
-        if excess.max() <= 1 or stalled:
+        if excess.max() <= 1 or has_stalled([attempt[0] for attempt in tried]):
             break
         plan = plan.refined(optimum.shares, np.asarray(excess), float(_SHAPE * tol * is_shape))
         if not plan.is_affordable or not (plan.free or plan.holds_states):

@@ -20,7 +20,7 @@ from jaxevans.planning.solutions import Functions
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import Energy, known_system, systems_of
 from jaxevans.roots.regions import Rectangle
-from jaxevans.spectrum.maps import checked_shape
+from jaxevans.spectrum.maps import grid
 from jaxevans.spectrum.nonmodal import gains, green, operator
 from jaxevans.spectrum.nonmodal.gains import Gains
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
@@ -280,11 +280,7 @@ def pseudospectra(
     Example:
         >>> je.pseudospectra(je.models.channel(1000, 1, 0), je.Rectangle(-0.6 - 1j, 0.1), 40)
     """
-    system, (rows, columns), tol = known_system(problem, "pseudospectra"), checked_shape(shape), float(checked_tol(tol))
-    if not isinstance(rectangle, Rectangle):
-        raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
-    low, high = rectangle.lower_left, rectangle.upper_right
-    lams = np.linspace(low.real, high.real, columns) + 1j * np.linspace(low.imag, high.imag, rows)[:, None]
+    system, lams, tol = known_system(problem, "pseudospectra"), grid(rectangle, shape), float(checked_tol(tol))
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "pseudospectra", lams.size, "λ") as bar:
         function = operator.energy_of(problem, system, energy, "pseudospectra")
         plan = first_plan(system, function, lams.ravel(), tol, "pseudospectra")

@@ -19,7 +19,7 @@ from jaxevans.problem.statement import known_system
 from jaxevans.problem.system import in_rows
 from jaxevans.spectrum.growth import Growth, growth_rule
 from jaxevans.spectrum.nonmodal import green, matrix, operator
-from jaxevans.spectrum.nonmodal.gains import MOST_MESHES, joined
+from jaxevans.spectrum.nonmodal.gains import MOST_MESHES, has_stalled, joined
 from jaxevans.spectrum.nonmodal.operator import EnergyLike
 from jaxevans.spectrum.nonmodal.plan import VISIBLE, Plan, first_plan
 from jaxevans.spectrum.nonmodal.resolvent import peak_phase, visible_part
@@ -209,7 +209,7 @@ def _settled(plan: Plan, times: HostArray, tol: float) -> tuple[_Evolution, _Fou
         if (found := evolution(chosen)).errors.max() <= tol and len(chosen) < len(times):
             found = evolution(chosen := times)
         tried.append((float(found.errors.max()), evolution, chosen, found))
-        if tried[-1][0] <= tol or (len(tried) > 3 and tried[-1][0] > tried[-4][0] / 2):
+        if tried[-1][0] <= tol or has_stalled([attempt[0] for attempt in tried]):
             break
         plan = plan.refined(found.shares, found.errors / tol)
         step /= 2
