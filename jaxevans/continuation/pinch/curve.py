@@ -2,13 +2,13 @@
 
 import bisect
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxevans.arrays import HostArray
-from jaxevans.continuation.arguments import box, one_guess, parameter_names
+from jaxevans.continuation.arguments import Bounds, box, one_guess, parameter_names
 from jaxevans.continuation.neutral import CURVE_TOL, NeutralCurve
 from jaxevans.continuation.pinch.briggs import spatial_branches
 from jaxevans.continuation.pinch.frequency import Expansion, Frequency, ModeCurve, as_complex, as_real, doubled
@@ -60,7 +60,7 @@ def pinch_curve(
     wavenumber: str,
     vary: Sequence[str],
     *,
-    bounds: Mapping[str, tuple[float | None, float | None]] | Sequence[tuple[float | None, float | None]] | None = None,
+    bounds: Bounds = None,
     growth: GrowthRule | None = None,
     phase_speed: bool = False,
     tol: float = CURVE_TOL,
@@ -113,7 +113,7 @@ def pinch_curve(
         if not _pinches(mode, rule, middle, start[0]):
             raise ConvergenceError(f"The saddle at {mode.place(middle.z)} does not pinch. Start at another wavenumber.")
         scale = doubled(np.maximum(mode.scale, abs(saddle.z) * [0, 1, 0, 0]))
-        halves, ends = [], []
+        halves, ends, complete = [], [], True
         for sign in (1, -1):
             mode.d, nodes = mesh, [middle]
             direction = sign * np.r_[np.zeros(4), normal[1], -normal[0]]
@@ -124,10 +124,11 @@ def pinch_curve(
             for point in itertools.islice(arc, _MOST_POINTS):
                 nodes.append(middle if arc.status is Status.CLOSED else node()._replace(z=as_complex(point.x)))
                 bar.update()
-            end = _ENDS[arc.status]
+            end, complete = _ENDS[arc.status], complete and arc.status is Status.BOUND
             if not _pinches(mode, rule, nodes[-1], start[0]):
                 kept = bisect.bisect_left(nodes, True, 1, key=lambda node: not _pinches(mode, rule, node, start[0]))
-                nodes, end = nodes[:kept], "beyond it Briggs's condition fails, or cannot be checked"
+                nodes, complete = nodes[:kept], False
+                end = "beyond it Briggs's condition fails, or cannot be checked"
             halves.append(nodes)
             ends.append(end)
             if closed := arc.status is Status.CLOSED:
@@ -135,7 +136,7 @@ def pinch_curve(
     nodes = halves[-1][::-1] + halves[0][1:] if len(halves) == 2 else halves[0]
     pairs = zip(("Ends", "Starts"), (nodes[-1], nodes[0]), ends)
     reason = " ".join([f"{word} at {mode.place(node.z)}: {why}." for word, node, why in pairs][::-1])
-    if not closed and set(ends) != {_ENDS[Status.BOUND]}:
+    if not (closed or complete):
         warn(f"The pinch curve is incomplete. {reason}")
     z, errors, normals, _ = map(np.array, zip(*nodes))
     factor = mode.factor(z[:, 1])
