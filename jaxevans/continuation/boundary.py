@@ -10,10 +10,11 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.continuation.arguments import Bounds
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.mode import first_node
 from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
@@ -145,7 +146,7 @@ class Boundary:
         problem: Problem,
         axes: Mapping[str, np.ndarray],
         points: Mapping[Index, Point],
-        judge: Callable[[dict[str, Any]], Point],
+        judge: Callable[[dict[str, float]], Point],
         growth: GrowthRule,
     ) -> None:
         self.problem, self.axes, self.points, self.judge, self.growth = problem, axes, points, judge, growth
@@ -159,7 +160,7 @@ class Boundary:
     def _point(self, index: Index) -> np.ndarray:
         return np.array([values[i] for values, i in zip(self.axes.values(), index)])
 
-    def _params(self, point: np.ndarray) -> dict[str, Any]:
+    def _params(self, point: np.ndarray) -> dict[str, float]:
         return dict(zip(self.axes, point.tolist()))
 
     def _stop(self, edge: Edge, lam: complex) -> tuple[np.ndarray, complex] | None:
@@ -238,7 +239,7 @@ class Boundary:
         self.bisected += 1
         return (inside + outside) / 2
 
-    def _traced(self, point: np.ndarray, lam: complex, bounds: Any) -> _Piece | None:
+    def _traced(self, point: np.ndarray, lam: complex, bounds: Bounds) -> _Piece | None:
         with contextlib.suppress(ConvergenceError, ProblemError):
             there = self.problem.with_params(**self._params(point))
             curve = neutral_curve(there, lam, list(self.axes), bounds=bounds, growth=self.growth, progress=False)
@@ -286,7 +287,9 @@ class Boundary:
             min(max(int(place - 1) // _BETWEEN + i, 0), len(arc.curve.points) - 1)
             for i, (arc, place) in enumerate(zip(arcs, places))
         ]
-        one, other = (self._traced(arc.curve.points[i], arc.curve.eigenvalues[i], box) for arc, i in zip(arcs, starts))
+        one, other = (
+            self._traced(arc.curve.points[i], arc.curve.eigenvalues[i], box.tolist()) for arc, i in zip(arcs, starts)
+        )
         if one and other and len(crossings := _crossings(one.line, other.line)) == 1:
             z = _along(one.line, crossings[0, 0])
             point = np.array([z.real, z.imag]) * self.units

@@ -1,13 +1,17 @@
 """Newton's method: `search` from rough guesses, in NumPy or traced by JAX, and `polish` from good ones."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar, overload
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxevans.arrays import AnyArray, Array, Scalar
 from jaxevans.roots.tolerance import Tolerance
+
+Lanes = TypeVar("Lanes", complex, AnyArray)
 
 _MOST_ITERATIONS = 60
 _MOST_REFUSALS = 12  # of ever shorter steps from one point
@@ -17,11 +21,11 @@ _BRISK = 0.1  # a step this much shorter than the last shows a simple root: at a
 _ITERATE, _COMPARE, _PROBE, _FINISHED = range(4)
 
 # From λ, and whether to use the rougher version of f, to Newton's step -f/f' and log |f|.
-Evaluate = Callable[[Any, Any], tuple[Any, Any]]
+Evaluate = Callable[..., tuple[AnyArray, AnyArray]]
 
 
 class Roots(NamedTuple):
-    """JAX or NumPy arrays, with one entry for each lane."""
+    """The result of `search`, with one entry for each guess. The arrays are JAX's if it was traced, else NumPy's."""
 
     value: Any  # NaN if no root was approached
     error: Any
@@ -31,21 +35,21 @@ class Roots(NamedTuple):
 
 
 class _Search(NamedTuple):
-    point: Any  # the last accepted iterate
-    step: Any  # Newton's step from it
-    older_point: Any  # the same for the one before
-    older_step: Any
-    ceiling: Any  # the greatest log |f| at which the trial is accepted
-    steepness: Any  # log |f'| at `point`
-    trial: Any
-    refusals: Any
-    remaining: Any  # the estimated distance from `point + step` to the root
-    done: Any
-    quadratic: Any  # whether the last full step shrank the next as it does at a simple root
-    iterations: Any
+    point: AnyArray  # the last accepted iterate
+    step: AnyArray  # Newton's step from it
+    older_point: AnyArray  # the same for the one before
+    older_step: AnyArray
+    ceiling: AnyArray  # the greatest log |f| at which the trial is accepted
+    steepness: AnyArray  # log |f'| at `point`
+    trial: AnyArray
+    refusals: AnyArray
+    remaining: AnyArray  # the estimated distance from `point + step` to the root
+    done: AnyArray
+    quadratic: AnyArray  # whether the last full step shrank the next as it does at a simple root
+    iterations: AnyArray
 
 
-def towards_pole(z: Any, f: Any) -> Any:
+def towards_pole(z: Sequence[Lanes], f: Sequence[Lanes]) -> Lanes:
     """The move from the last of three points z to r, where m / (z - r) + constant takes the values f = D'/D.
 
     The constant takes up D's exponential trend, which in a stiff problem leads Newton's method past the nearest root.
@@ -53,16 +57,16 @@ def towards_pole(z: Any, f: Any) -> Any:
     return (z[2] - z[0]) / ((f[2] - f[1]) / (z[2] - z[1]) * (z[1] - z[0]) / (f[1] - f[0]) - 1)
 
 
-def _chosen(xp: Any, where: Any, new: _Search, old: _Search) -> _Search:
+def _chosen(xp: ModuleType, where: AnyArray, new: _Search, old: _Search) -> _Search:
     if xp is np and where.all():
         return new
     return _Search(*(xp.where(where, a, b) for a, b in zip(new, old)))
 
 
-def _advanced(xp: Any, s: _Search, step: Any, height: Any, tolerance: Tolerance) -> _Search:
+def _advanced(xp: ModuleType, s: _Search, step: AnyArray, height: AnyArray, tolerance: Tolerance) -> _Search:
     """The search after f was evaluated at `s.trial`. No rule depends on the size of f."""
     # f may be known only up to a bounded factor from point to point, hence slack, and a limit on refusals.
-    length, before = abs(step), abs(s.step)
+    length, before = xp.abs(step), xp.abs(s.step)
     accept = xp.isfinite(step) & ((height < s.ceiling) | (s.refusals >= 5) | (length < before / 4))
     full = (s.refusals == 0) & (s.trial == s.point + s.step)
     ratio = xp.where(full, xp.minimum(length / before, 0.95), 0.95)
@@ -82,28 +86,33 @@ def _advanced(xp: Any, s: _Search, step: Any, height: Any, tolerance: Tolerance)
     s = _chosen(xp, accept, accepted, s._replace(refusals=s.refusals + 1))
 
     size, move = tolerance.size(s.point), xp.where(fitted, fit, s.step)
-    move = xp.where(abs(move) > 0.9 * size, 0.9 * size * move / abs(move), move) * 0.4**s.refusals
+    move = xp.where(xp.abs(move) > 0.9 * size, 0.9 * size * move / xp.abs(move), move) * 0.4**s.refusals
     move *= xp.exp(0.5j * (xp.maximum(s.refusals - 1, 0) * (-1.0) ** s.refusals + wandering))  # off the real axis
     # f/f' is 0/0 on a multiple root, and NaN on a cut. A point beside it tells which.
     move = xp.where(xp.isnan(s.step), (1e-9 + 1e-10j) * size * 10.0**s.refusals, move)
-    close = (s.remaining <= tolerance.allowed(s.point) / 4) | (abs(s.step) <= 4e-16 * abs(s.point))
+    close = (s.remaining <= tolerance.allowed(s.point) / 4) | (xp.abs(s.step) <= 4e-16 * xp.abs(s.point))
     return s._replace(trial=s.point + move, done=accept & close, quadratic=ratio < _BRISK, iterations=s.iterations + 1)
 
 
 def search(
-    evaluate: Evaluate, guess: Any, tolerance: Tolerance, probe: Any, traced: bool = False, has_poles: bool = False
+    evaluate: Evaluate,
+    guess: AnyArray,
+    tolerance: Tolerance,
+    probe: Scalar,
+    traced: bool = False,
+    has_poles: bool = False,
 ) -> Roots:
     """Damped iteration from (lanes,) guesses, and each root's error from the rougher version of f.
 
     With `probe`, or in doubt, one more pass checks multiplicity and noise. If f `has_poles`, it may have false zeros.
     """
-    xp: Any = jnp if traced else np
+    xp: ModuleType = jnp if traced else np
 
-    def offset(s: _Search, shift: Any) -> Any:
+    def offset(s: _Search, shift: AnyArray) -> AnyArray:
         size = tolerance.size(s.point)
-        return xp.minimum(xp.maximum(8 * (abs(shift) + s.remaining), 1e-9 * size), 1e-4 * size)
+        return xp.minimum(xp.maximum(8 * (xp.abs(shift) + s.remaining), 1e-9 * size), 1e-4 * size)
 
-    def body(state: tuple[Any, _Search, Any, Any]) -> tuple[Any, _Search, Any, Any]:
+    def body(state: tuple[AnyArray, _Search, AnyArray, AnyArray]) -> tuple[AnyArray, _Search, AnyArray, AnyArray]:
         phase, s, shift, back = state
         lam = xp.where(phase == _ITERATE, s.trial, s.point + s.step + xp.where(phase == _PROBE, offset(s, shift), 0))
         step, height = evaluate(lam, phase == _COMPARE)
@@ -113,9 +122,9 @@ def search(
         shift = xp.where(phase == _COMPARE, xp.where(height == -np.inf, 0, step), shift)
         if has_poles:
             # Past a blow-up, a Riccati flow gives D a thicket of false zeros, and a slope that no two meshes share.
-            false = (phase == _COMPARE) & (abs(height - xp.log(abs(step)) - s.steepness) > 1)
+            false = (phase == _COMPARE) & (xp.abs(height - xp.log(xp.abs(step)) - s.steepness) > 1)
             s = s._replace(point=xp.where(false, np.nan, s.point))
-        following = xp.where((phase == _COMPARE) & ~probe & s.quadratic.all(), _FINISHED, phase + 1)
+        following = xp.where((phase == _COMPARE) & xp.logical_not(probe) & s.quadratic.all(), _FINISHED, phase + 1)
         following = xp.where((phase == _ITERATE) & hopeful.any(), _ITERATE, following)
         return following, s, shift, xp.where(phase == _PROBE, step, back)
 
@@ -134,19 +143,25 @@ def search(
 
     # From a distance d, Newton's step towards a root of multiplicity m is d/m. For m = 1 what is left is noise.
     value, distance = s.point + s.step, offset(s, shift)
-    probed = probe | ~s.quadratic.all()
-    multiplicity = xp.where(probed, xp.clip(xp.round(distance / abs(back)), 1, 20), 1)
-    noise = xp.where(probed & (multiplicity == 1), abs(back + distance), 0)
+    probed = xp.logical_or(probe, ~s.quadratic.all())
+    multiplicity = xp.where(probed, xp.clip(xp.round(distance / xp.abs(back)), 1, 20), 1)
+    noise = xp.where(probed & (multiplicity == 1), xp.abs(back + distance), 0)
     error = mesh_error(multiplicity * shift) + s.remaining + 3 * noise + tolerance.rounding(value)
     # Newton's step is small beside a branch point or a pole too, but there it does not lead back.
     genuine = ~probed | ((-distance / back).real > 0.8)
     # Rounding stalls it near a multiple root.
-    found = genuine & xp.isfinite(value) & (s.done | (abs(s.step) < 1e-5 * tolerance.size(value)))
+    found = genuine & xp.isfinite(value) & (s.done | (xp.abs(s.step) < 1e-5 * tolerance.size(value)))
     error = xp.where(found & xp.isfinite(error), error, np.inf)
     return Roots(xp.where(found, value, np.nan), error, s.done & found, multiplicity, s.iterations)
 
 
-def mesh_error(shift: Any) -> Any:
+@overload
+def mesh_error(shift: complex) -> float: ...
+@overload
+def mesh_error(shift: np.ndarray) -> np.ndarray: ...
+@overload
+def mesh_error(shift: Array) -> Array: ...
+def mesh_error(shift: complex | AnyArray) -> float | AnyArray:
     """The error of a root that moves this far on the rougher version of f."""
     return 2 * abs(shift)
 
@@ -160,8 +175,8 @@ class Polished(NamedTuple):
 def polish(
     steps: Callable[[np.ndarray, np.ndarray], np.ndarray],
     guess: np.ndarray,
-    reach: Any,
-    target: Any,
+    reach: np.ndarray | float,
+    target: np.ndarray | float,
     iterations: int = 8,
     patience: int = 0,
     slowest: float = 0.9,

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from jaxevans.arrays import AnyArray, Scalar
+
 DEFAULT_TOL = 1e-10
 ROUNDING = 1.5e-14  # No error is stated below this share of `Tolerance.rounding_scale`.
 # A unit is known only to within this factor. Errors are allowed for the greater value, and rounding for the lesser.
@@ -13,32 +15,36 @@ _SLACK = 16
 
 
 class Tolerance(NamedTuple):
-    """The relative error `tol`, and the size `unit` below which λ counts as zero. The methods take arrays of λ."""
+    """The relative error `tol`, and the size `unit` below which λ counts as zero.
+
+    The methods take one λ or an array of them. Each result is a float, a NumPy array or a traced one, as the arguments
+    and the two fields are, which no static type can say.
+    """
 
     tol: Any
     unit: Any
 
-    def _at_least(self, least: Any, lam: Any) -> Any:
+    def _at_least(self, least: Scalar, lam: Scalar) -> Any:
         return (jnp if isinstance(least, Tracer) or isinstance(lam, Tracer) else np).maximum(least, abs(lam))
 
-    def size(self, lam: Any) -> Any:
+    def size(self, lam: Scalar) -> Any:
         """A large change of λ."""
         return self._at_least(self.unit, lam)
 
-    def rounding_scale(self, lam: Any) -> Any:
+    def rounding_scale(self, lam: Scalar) -> Any:
         """What rounding is relative to."""
         return self._at_least(self.unit / _SLACK, lam)
 
-    def scale(self, lam: Any) -> Any:
+    def scale(self, lam: Scalar) -> Any:
         """What `tol` is relative to. It never exceeds max(1, |λ|), which is the bound that users are promised."""
         return self._at_least((jnp if isinstance(self.unit, Tracer) else np).minimum(1.0, _SLACK * self.unit), lam)
 
-    def allowed(self, lam: Any) -> Any:
+    def allowed(self, lam: Scalar) -> Any:
         return self.tol * self.scale(lam)
 
-    def rounding(self, lam: Any) -> Any:
+    def rounding(self, lam: Scalar) -> Any:
         return ROUNDING * self.rounding_scale(lam)
 
-    def excess(self, error: Any, lam: Any) -> Any:
+    def excess(self, error: AnyArray | float, lam: Scalar) -> Any:
         """The error over the least that is worth aiming at."""
         return error / np.maximum(self.allowed(lam), 2 * self.rounding(lam))

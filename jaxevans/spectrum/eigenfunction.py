@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting import forced
 from jaxevans.shooting.collocation import STAGES, gauss
 from jaxevans.spectrum.normalization import Peak, find_peak, peak_value
-from jaxevans.spectrum.refine import refine
+from jaxevans.spectrum.refine import Eigenvalue, refine
 from jaxevans.spectrum.values import as_lambda
 from jaxevans.tracing import is_traced, known, untraced
 
@@ -33,6 +33,15 @@ _REACH = 0.02  # how far from an eigenvalue a given λ may be, relative to its s
 _WORST_ANGLE = 1e-4  # between the subspaces from the two ends, at a true eigenvalue
 _BATCH_ENTRIES = 2**15  # of the samples of ∂A/∂λ that one call makes
 _FRACTIONS = np.r_[0, gauss(STAGES).points, 1]  # of each step, at which a mode is computed
+
+
+class CrossSection(Protocol):
+    """What a strip provides to turn the transverse modes in Y into the field u(x, y)."""
+
+    @property
+    def width(self) -> float: ...
+
+    def field(self, modes: AnyArray, y: ArrayLike) -> AnyArray: ...
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +62,7 @@ class Eigenfunction(Printable):
     residual: float
     mesh: np.ndarray
     _solution: Functions
-    _across: Any = None  # on a strip, what makes u(x, y) of Y
+    _across: CrossSection | None = None
 
     def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> AnyArray:
         return self.basis(x, y)[..., 0]
@@ -157,7 +166,7 @@ def _tails(far: dict[int, AnyArray], ends: _Ends) -> AnyArray:
 
 
 @kernel()
-def _lambda_slopes(system: System, x: Array, lam: Any) -> Array:
+def _lambda_slopes(system: System, x: Array, lam: Scalar) -> Array:
     return jax.vmap(lambda x: jax.jvp(functools.partial(system.matrix, x), (lam,), (jnp.ones_like(lam),))[1])(x)
 
 
@@ -277,7 +286,7 @@ def _with_derivatives(mode: Eigenfunction, peak: Peak, sizes: HostArray, system:
     return dataclasses.replace(mode, eigenvalue=lam, _solution=functions, _across=across)  # type: ignore[arg-type]
 
 
-def eigenfunction(problem: Problem, lam: Any) -> Eigenfunction:
+def eigenfunction(problem: Problem, lam: ArrayLike | Eigenvalue) -> Eigenfunction:
     """The solution Y(x) that belongs to an eigenvalue, over the whole interval.
 
     Y is scaled so that its first component that is not zero equals 1 where it is greatest in modulus. Of equal peaks

@@ -143,7 +143,7 @@ def floquet_spectrum(
     pieces = []
     for values, errors in zip(*bands.branches()):
         inside = region.contains(values[:, None] + errors[:, None] * 1j ** np.arange(4)).any(axis=1)
-        pieces += [np.array([values, bands.phases, errors])[:, run] for run in runs(inside)]
+        pieces += [np.array([values, bands.phases, errors])[:, run] for run in runs(np.asarray(inside))]
     curves = _joined(pieces)
     phases, stated = (tuple(curve[i].real for curve in curves) for i in (1, 2))
     return FloquetSpectrum(tuple(curve[0] for curve in curves), phases, stated, region)

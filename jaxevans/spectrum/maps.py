@@ -8,11 +8,12 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxevans.arrays import ArrayLike, HostArray, Scalar
 from jaxevans.devices import batch_size, chosen_devices
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError
@@ -22,6 +23,7 @@ from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.compiled import compiled_values
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
+from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.statement import Systems, known_system
 from jaxevans.problem.system import Structure, in_rows
 from jaxevans.roots.regions import Cell, Rectangle, bounding
@@ -29,6 +31,7 @@ from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan
 from jaxevans.spectrum.sharding import over_devices
+from jaxevans.spectrum.sheet import Progress
 from jaxevans.spectrum.values import MOST_VALUES, for_values, method_for, plan_for_tracing
 from jaxevans.tracing import eagerly
 
@@ -38,6 +41,8 @@ _RING, _SPOTS = 60, np.array([0.21, 0.62, 0.87])
 _FEWEST = 200  # points for which a series is worth trying
 _ACCURACY = 1e-10  # relative, at each point that a series fills
 _SLICE = 2**15  # points handled at once, to stay in cache
+
+Shooter = Callable[[np.ndarray, Progress | None], np.ndarray]  # From λ and a progress bar to log D.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -124,7 +129,7 @@ class _Tile(NamedTuple):
         return [self.points[(right == a) & (up == b)] for a in (False, True) for b in (False, True)]
 
 
-def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, bar: Any) -> tuple[np.ndarray, int]:
+def _mapped(direct: Shooter, lams: np.ndarray, bar: Progress) -> tuple[np.ndarray, int]:
     logs, evaluations = np.full(lams.shape, np.nan, complex), 0
     groups, singly = [np.arange(len(lams))], []
     while True:
@@ -143,14 +148,14 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
     return logs, evaluations + len(points)
 
 
-def _logs(structure: Structure, checked: bool, shared: tuple[Any, Plan], lam: Array) -> Array:
+def _logs(structure: Structure, checked: bool, shared: tuple[Prepared, Plan], lam: Array) -> Array:
     return compiled_values(System(structure, shared[0]), shared[1], lam, checked, False).logarithm()
 
 
 def _shooter(
-    seen: Systems, method: Method | None, nodes: Any, match: Any, probes: np.ndarray
-) -> Callable[[np.ndarray, Any], np.ndarray]:
-    """A function from λ and a progress bar to log D."""
+    seen: Systems, method: Method | None, nodes: HostArray | None, match: Scalar | None, probes: np.ndarray
+) -> Shooter:
+    """The function that computes log D by shooting, on a mesh that serves the `probes`."""
     system = seen.system
     if len(chosen_devices()) > 1:  # each device runs the whole of D as one compiled program
         plan = plan_for_tracing(seen, method, tolerance_for(system, DEFAULT_TOL, probes), False, nodes, probes, match)
@@ -161,7 +166,7 @@ def _shooter(
         )
     d = for_values(system, method, nodes, probes, match)
 
-    def logs(lam: np.ndarray, bar: Any) -> np.ndarray:
+    def logs(lam: np.ndarray, bar: Progress | None) -> np.ndarray:
         d.bar = bar
         # Short steps are compiled for each size of batch, so they get one size.
         parts = (
@@ -199,8 +204,8 @@ def evans_map(
     *,
     method: Method | str | None = None,
     steps: int | None = None,
-    mesh: Any = None,
-    match: Any = None,
+    mesh: ArrayLike | None = None,
+    match: Scalar | None = None,
     progress: bool | None = None,
 ) -> EvansMap:
     """D on a grid of any size, spread over all devices. It agrees with `evans` to 1e-9, and is much quicker.

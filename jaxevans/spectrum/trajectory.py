@@ -1,11 +1,12 @@
 """The frames along x, for seeing how a method behaves."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array
+from jaxevans.arrays import AnyArray, ArrayLike, Scalar
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.planning.grids import given_nodes
@@ -58,14 +59,23 @@ class Trajectory(Printable):
 
 
 @kernel("width")
-def _recorded(system: System, plan: Plan, lam: Array, width: int, rate: Any, frame: Frame, nodes: Any) -> Any:
-    return Block(system, plan, width, lam, rate).advance(True, frame, nodes)
+def _recorded(
+    system: System, plan: Plan, lam: AnyArray, width: int, rate: AnyArray, frame: Frame, nodes: AnyArray
+) -> tuple[Frame, Frame]:
+    """The frame after all the steps between `nodes`, and the frames after each of them."""
+    last, each = Block(system, plan, width, jnp.asarray(lam), jnp.asarray(rate)).advance(
+        True, frame, jnp.asarray(nodes)
+    )
+    assert each is not None
+    return last, each
 
 
-def _path(system: System, plan: Plan, side: int, lam: Any) -> Path:
+def _path(system: System, plan: Plan, side: int, lam: AnyArray) -> Path:
     end, width, method = end_subspaces(system, plan, lam)[side], system.structure.width(side), plan.method
     first = first_frame(system, plan, side, end)
-    parts: list[tuple[Any, ...]] = [(plan.cuts[side][None], np.asarray(first.y)[None], np.asarray(first.chart)[None])]
+    parts: list[tuple[AnyArray, ...]] = [
+        (plan.cuts[side][None], np.asarray(first.y)[None], np.asarray(first.chart)[None])
+    ]
 
     def advance(frame: Frame, steps: Steps) -> Frame:
         frame, each = _recorded(system, plan, lam, width, end.rate, frame, steps.nodes)
@@ -87,8 +97,8 @@ def trajectory(
     *,
     method: Method | str | None = None,
     steps: int | None = None,
-    mesh: Any = None,
-    match: Any = None,
+    mesh: ArrayLike | None = None,
+    match: Scalar | None = None,
 ) -> Trajectory:
     """The frame after each step from each end, at one λ, and the changes of patch. Arguments are as for `evans`.
 

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -160,9 +159,9 @@ class _Diagram:
         states, rows = self.states, self._rows()
         points, counts, stable, events = zip(*rows)
         params = dict(zip(states.names, np.array([point.x[-len(states.names) :] for point in points]).T))
-        kept, name = Kept(map(states.restated, points)), states.names[0]
+        problems = [states.restated(point) for point in points]
+        kept, name = Kept(problems), states.names[0]
         norms, speeds = np.array([states.family.measures(point) for point in points], float).T
-        problems: Any = kept  # which at this stage are never special points
         slopes = np.gradient(norms) / np.gradient(params[name]) if len(norms) > 1 else np.full(1, np.nan)
         special = tuple(
             SpecialPoint(

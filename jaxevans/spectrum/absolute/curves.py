@@ -41,8 +41,8 @@ class Points(NamedTuple):
     middles: HostArray  # the mean of the two rates
     kept: HostArray  # whether those are the rates on either side of the split
 
-    def at(self, index: object) -> "Points":
-        return Points(*(a[index] for a in self))  # type: ignore[call-overload]
+    def at(self, index: int | np.integer | slice | HostArray | tuple[HostArray, int]) -> "Points":
+        return Points(*(a[index] for a in self))
 
 
 class Top(NamedTuple):

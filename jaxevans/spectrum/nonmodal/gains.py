@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,9 +17,11 @@ from jaxevans.problem import LEFT, RIGHT
 from jaxevans.problem.system import in_rows
 from jaxevans.roots.regions import bounding
 from jaxevans.spectrum.nonmodal import green, matrix
+from jaxevans.spectrum.nonmodal.far_fields import FarField
 from jaxevans.spectrum.nonmodal.operator import Samples
 from jaxevans.spectrum.nonmodal.plan import Plan
 from jaxevans.spectrum.sharding import over_devices
+from jaxevans.spectrum.sheet import Progress
 
 T = TypeVar("T")
 
@@ -49,7 +52,7 @@ class Gains(NamedTuple):
         return np.asarray(np.nan_to_num(self.truncation / np.maximum(tol, 4 * self.rounding), nan=np.inf))
 
 
-def compared(xp: Any, fine: green.Optimum, rough: green.Optimum, far: AnyArray, sizes: AnyArray) -> Gains:
+def compared(xp: ModuleType, fine: green.Optimum, rough: green.Optimum, far: AnyArray, sizes: AnyArray) -> Gains:
     """From the two versions, the gains of waves `far` out, and the sizes of λ. `xp` is NumPy or `jax.numpy`."""
     values = xp.maximum(fine.gain, far)
     # If far waves gain more than any forcing on the mesh, one that reaches further might beat them by about as much.
@@ -62,7 +65,7 @@ def compared(xp: Any, fine: green.Optimum, rough: green.Optimum, far: AnyArray, 
     return Gains(xp.where(singular, np.inf, values), xp.where(singular, 0, truncation), xp.where(singular, 1, rounding))
 
 
-def far_waves(plan: Plan, tol: float, fields: dict[int, Any], lams: HostArray) -> tuple[HostArray, ...]:
+def far_waves(plan: Plan, tol: float, fields: dict[int, FarField], lams: HostArray) -> tuple[HostArray, ...]:
     """For each λ: how many modes grow, the gain of far waves, and the wavenumber that each step divides out."""
     counts, waves = plan.growing(fields, lams), np.zeros((len(lams), plan.steps))
     gains, off = np.where(counts < 0, np.inf, 0), np.flatnonzero(counts >= 0)
@@ -134,7 +137,7 @@ def by_frames(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, green.Opt
     return compared(np, fine, rough, far, tolerance_for(plan.system, tol, lams).size(lams)), fine
 
 
-def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any, run: int) -> Gains:
+def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, run: int) -> Gains:
     """All λ share one Schur form, as they can where no far field depends on them.
 
     A change of the operator changes a gain most where that is greatest. So in each `run` of neighbouring λ, only the
@@ -142,7 +145,7 @@ def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Any, run: int) -> Ga
     """
     shift, k, states = shift_for(plan, lams, tol)
 
-    def gains(structure: matrix.SchurForm, lams: HostArray, bar: Any) -> tuple[HostArray, HostArray]:
+    def gains(structure: matrix.SchurForm, lams: HostArray, bar: Progress | None) -> tuple[HostArray, HostArray]:
         def compute(lanes: HostArray, steps: int) -> tuple[HostArray, HostArray]:
             first = steps == _MAP_STEPS[0]
             function, key = functools.partial(matrix.schur_gains, steps, 2 * first), (matrix.schur_gains, steps)
@@ -205,7 +208,7 @@ def left_out(plan: Plan, optimum: green.Optimum) -> HostArray:
     )
 
 
-def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Any, grid: bool = False) -> Gains:
+def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, grid: bool = False) -> Gains:
     """For any number of λ. The mesh is made for a few of them, and made again for the worst of those that it fails."""
     structure, pending = plan.system.structure, np.arange(len(lams))
     results = Gains(np.full(len(lams), np.nan), np.full(len(lams), np.inf), np.zeros(len(lams)))
