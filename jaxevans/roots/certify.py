@@ -8,8 +8,10 @@ from jaxevans.roots.newton import mesh_error, polish
 from jaxevans.roots.partition import NEAR
 from jaxevans.roots.regions import WHOLE, Circle
 
+# Noise is measured at three offsets round a root. Their lengths differ, so that they do not round alike.
 _COMPASS = np.exp(1j * (0.7 + 2 * np.pi / 3 * np.arange(3))) * [1, 0.83, 1.19]
-# Rounding errors that are made once for all λ, as in a series, do not scatter. They are some times those that do.
+# Rounding errors that are made once for all λ, as in a series, do not scatter, and so cannot be measured. They are
+# taken to be at most this many times those that do.
 _NOISE_FACTOR = 10
 _APART = 4  # Clusters count as distinct when this many times their radii fit between them.
 
@@ -19,6 +21,7 @@ def centres(clusters: list[Cluster]) -> np.ndarray:
 
 
 def _distances(lam: np.ndarray) -> np.ndarray:
+    """The distances between all pairs of λ, with infinity on the diagonal."""
     return abs(lam[:, None] - lam) + np.diag(np.full(len(lam), np.inf))
 
 

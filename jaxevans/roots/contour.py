@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from jaxevans.roots.regions import Cell, Region
 
-POINTS = 16
+POINTS = 16  # Each panel has this many Gauss points.
 # Panels and cells are cut off-centre, because roots favour lines of symmetry, and alike, so that they share samples.
 SPLIT = 0.4871
 SHORTEST = 1e-12  # On a panel this short, relative to λ, the points are only a few hundred roundings apart.
@@ -17,7 +17,7 @@ SHORTEST = 1e-12  # On a panel this short, relative to λ, the points are only a
 _NODES, _WEIGHTS = legendre.leggauss(POINTS)
 _TO_TAIL = np.linalg.inv(legendre.legvander(_NODES, POINTS - 1))[-3:]
 
-Line = tuple[complex, complex]  # in the chart
+Line = tuple[complex, complex]  # A line is given by its two ends, as points of the chart.
 
 
 class Unresolved(Exception):
@@ -38,7 +38,7 @@ class Panels(NamedTuple):
     """The Gauss points of some straight pieces of a contour, and a function's values there."""
 
     lam: np.ndarray  # (panels, POINTS), like the weights
-    weights: np.ndarray  # dλ
+    weights: np.ndarray  # These are the weights of the quadrature, times dλ.
     values: np.ndarray  # (panels, POINTS, ...)
 
     def at(self, index: np.ndarray) -> "Panels":

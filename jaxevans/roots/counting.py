@@ -16,10 +16,10 @@ from jaxevans.roots.newton import Polished, polish
 from jaxevans.roots.regions import WHOLE, Cell, Circle, Region
 from jaxevans.roots.tolerance import Tolerance
 
-_SMOOTH = 1e-3  # The error of a panel's integral is about the square of its roughness, so this leaves 1e-6.
+_SMOOTH_SLOPES = 1e-3  # The error of a panel's integral is about the square of its roughness, so this leaves 1e-6.
 _SMOOTH_IN_NOISE = 1e-2  # Roughness that is only noise adds a twentieth of itself to a count, at random.
 _FITTED_POLES, _FITTED_DEGREE = 4, 9  # The rational fit has fewer unknowns than a panel has points.
-_GRAZING = 0.1  # A root this near a panel, in half-lengths, would take three more rounds of cutting.
+_GRAZING_DISTANCE = 0.1  # A root this near a panel, in half-lengths, would take three more rounds of cutting.
 _WITNESSES = [3, 11]  # The rough version is compared at only these points of a panel, to save evaluations.
 DISAGREEMENT = 0.02  # The two versions agree if they differ by less than this share of f.
 DISTINCT = 100  # Two roots are told apart if this many times their errors fit between them.
@@ -57,7 +57,7 @@ def repulsion(lam: np.ndarray) -> np.ndarray:
 
 
 class SimpleRoots:
-    """Those found so far, inside the region or not, each with the distance that Newton's method had left."""
+    """The simple roots found so far, inside the region or not, each with the distance that Newton had left."""
 
     def __init__(self, most: float = np.inf) -> None:
         self.values, self.remaining, self.most = np.zeros(0, complex), np.zeros(0), most
@@ -66,7 +66,7 @@ class SimpleRoots:
         """Takes the iterates that converged to roots of their own, further than `apart` from each other."""
         before = len(self.values)
         errors = found.remaining + EPS / 2 * abs(found.value)
-        unsettled = ~found.simple & np.isfinite(errors)  # these may be on their way to the same, multiple root
+        unsettled = ~found.simple & np.isfinite(errors)  # These iterates may be on their way to one multiple root.
         for value, error, least in zip(*(a[found.simple] for a in np.broadcast_arrays(found.value, errors, apart))):
             distances = abs(value - self.values)
             if (
@@ -101,9 +101,9 @@ def _fitted_roots(panels: Panels) -> tuple[np.ndarray, np.ndarray]:
     roots = middle + half * t
     # Polishing takes three rounds of evaluation. Cutting the panels is quicker, unless a root is very near one, or
     # dividing the roots out would leave most of them smooth.
-    if not (abs(t.imag[likely]) < _GRAZING).any():
+    if not (abs(t.imag[likely]) < _GRAZING_DISTANCE).any():
         poles = np.where(likely[:, None], 1 / (panels.lam[..., None] - roots[:, None]), 0).sum(axis=2)
-        likely &= np.mean(panels._replace(values=panels.values - poles).roughness() < _SMOOTH) >= 0.5
+        likely &= np.mean(panels._replace(values=panels.values - poles).roughness() < _SMOOTH_SLOPES) >= 0.5
     return roots[likely], np.broadcast_to(abs(half), t.shape)[likely]
 
 
@@ -175,10 +175,10 @@ class SlopeContours(Contours):
     def judge(self, panels: Panels, depth: int) -> tuple[np.ndarray, np.ndarray]:
         left = self.deflated(panels)
         roughness, hopeless = left.roughness(), np.isnan(panels.values).sum(axis=1) > POINTS // 4
-        fit = np.isfinite(roughness) & (roughness >= _SMOOTH)
+        fit = np.isfinite(roughness) & (roughness >= _SMOOTH_SLOPES)
         if self._seeking and fit.any() and self._seek(left.at(fit)):
             roughness[fit] = self.deflated(panels.at(fit)).roughness()
-        smooth = roughness < _SMOOTH
+        smooth = roughness < _SMOOTH_SLOPES
         # Short enough panels would pass for smooth in noise too, at great cost, so every other round looks for noise.
         if depth % 2 and (doubtful := ~smooth & ~hopeless).any():
             noise, hopeless[doubtful] = self._compared(panels.at(doubtful))
@@ -220,6 +220,7 @@ def winding(samples: Panels) -> int | None:
 
 
 def mean_root(samples: Panels, count: int) -> complex:
+    """The mean of the `count` roots inside a contour, from the first moment of f'/f."""
     origin = samples.lam.mean()
     return complex(origin + samples.integral(samples.lam - origin) / count)
 

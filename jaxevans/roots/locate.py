@@ -12,7 +12,8 @@ from jaxevans.roots.regions import WHOLE, Cell, Circle, Region
 
 _MOST_AT_ONCE = 12  # More roots than this are too ill-conditioned as functions of one set of moments.
 _ITERATIONS, _PATIENCE = 18, 8  # These suffice to take apart a pair that is 1e-6 of the cell's size across.
-_FRACTIONS = SPLIT, 0.3719, 0.6311, 0.2347, 0.7793  # A cell is cut at each in turn, until the line misses the roots.
+# A cell is cut at each in turn, until the line misses the roots.
+_CUT_FRACTIONS = SPLIT, 0.3719, 0.6311, 0.2347, 0.7793
 CLOSEST = 4 * SHORTEST  # No contour can pass between two roots that are closer than this, relative to λ.
 
 
@@ -22,7 +23,7 @@ class Cluster(NamedTuple):
     centre: complex
     multiplicity: int
     radius: float
-    shift: complex = np.nan  # how far a simple zero moves on the rough version of f, if it was followed there
+    shift: complex = np.nan  # A simple zero moves this far on the rough version of f. It is NaN if not measured.
 
 
 def from_power_sums(sums: Sequence[complex] | np.ndarray) -> np.ndarray:
@@ -72,6 +73,7 @@ class Locator:
         self._sifting = sifting
 
     def _opened(self, contours: SlopeContours, cells: list[Cell]) -> list[_Open]:
+        """The cells that hold roots not yet known. A cell whose moments fit no set of zeros goes to `lost`."""
         found = []
         for cell in cells:
             samples = contours.round(cell)
@@ -118,7 +120,7 @@ class Locator:
         return contours.known.add(found._replace(simple=simple))
 
     def locate(self, contours: SlopeContours, cells: list[Cell]) -> None:
-        """For cells whose edges are already resolved."""
+        """Locates all the roots in these cells, whose edges must already be resolved."""
         while opened := self._opened(contours, cells):
             if (few := [c for c in opened if c.whole.multiplicity <= _MOST_AT_ONCE]) and self._polish(contours, few):
                 opened = self._opened(contours, [c.cell for c in opened])
@@ -166,7 +168,7 @@ class Locator:
     def _halves(self, contours: SlopeContours, cells: list[_Open]) -> list[Cell]:
         """The resolved halves of each cell that some line can cut."""
         done = []
-        for fraction in _FRACTIONS:
+        for fraction in _CUT_FRACTIONS:
             halves = [half for c in cells for half in halved(contours.region, c.cell, fraction)]
             failures = contours.resolve(halves, [1e-3 * half.extent for half in halves])
             sound = np.reshape(

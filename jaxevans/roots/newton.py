@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar, overload
+from typing import Any, NamedTuple, SupportsAbs, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxevans.arrays import AnyArray, Array, Scalar
+from jaxevans.arrays import AnyArray, Scalar
 from jaxevans.roots.tolerance import Tolerance
 
 Lanes = TypeVar("Lanes", complex, AnyArray)
+Size = TypeVar("Size", float, np.ndarray)
 
-_MOST_ITERATIONS = 60
-_MOST_REFUSALS = 12  # of ever shorter steps from one point
-_BRISK = 0.1  # a step this much shorter than the last shows a simple root: at a multiple one the ratio is 1/2 or more
+_MOST_SEARCH_STEPS = 60  # At a double root each step halves the distance, and so many halvings reach rounding.
+_MOST_REFUSALS = 12  # A search is given up after this many ever shorter steps from one point have been refused.
+_BRISK = 0.1  # A step this much shorter than the last shows a simple root. At a multiple one the ratio is 1/2 or more.
 
 # One loop runs all the passes, so that a traced function is compiled once.
 _ITERATE, _COMPARE, _PROBE, _FINISHED = range(4)
@@ -27,25 +28,25 @@ Evaluate = Callable[..., tuple[AnyArray, AnyArray]]
 class Roots(NamedTuple):
     """The result of `search`, with one entry for each guess. The arrays are JAX's if it was traced, else NumPy's."""
 
-    value: Any  # NaN if no root was approached
+    value: Any  # This is NaN if no root was approached.
     error: Any
     converged: Any
-    multiplicity: Any  # an estimate, or 1 if not probed
+    multiplicity: Any  # This is an estimate, or 1 if the root was not probed.
     iterations: Any
 
 
 class _Search(NamedTuple):
-    point: AnyArray  # the last accepted iterate
-    step: AnyArray  # Newton's step from it
-    older_point: AnyArray  # the same for the one before
+    point: AnyArray  # This is the last iterate that was accepted.
+    step: AnyArray  # This is Newton's step from that point.
+    older_point: AnyArray  # This and `older_step` are the same for the iterate before.
     older_step: AnyArray
-    ceiling: AnyArray  # the greatest log |f| at which the trial is accepted
-    steepness: AnyArray  # log |f'| at `point`
+    ceiling: AnyArray  # The trial point is accepted if log |f| is below this there.
+    steepness: AnyArray  # This is log |f'| at `point`.
     trial: AnyArray
     refusals: AnyArray
-    remaining: AnyArray  # the estimated distance from `point + step` to the root
+    remaining: AnyArray  # This estimates the distance from `point + step` to the root.
     done: AnyArray
-    quadratic: AnyArray  # whether the last full step shrank the next as it does at a simple root
+    quadratic: AnyArray  # This is set if the last full step shrank the next as it does at a simple root.
     iterations: AnyArray
 
 
@@ -58,6 +59,7 @@ def towards_pole(z: Sequence[Lanes], f: Sequence[Lanes]) -> Lanes:
 
 
 def _chosen(xp: ModuleType, where: AnyArray, new: _Search, old: _Search) -> _Search:
+    """The state `new` in the lanes where the mask is set, and `old` in the others."""
     if xp is np and where.all():
         return new
     return _Search(*(xp.where(where, a, b) for a, b in zip(new, old)))
@@ -65,13 +67,14 @@ def _chosen(xp: ModuleType, where: AnyArray, new: _Search, old: _Search) -> _Sea
 
 def _advanced(xp: ModuleType, s: _Search, step: AnyArray, height: AnyArray, tolerance: Tolerance) -> _Search:
     """The search after f was evaluated at `s.trial`. No rule depends on the size of f."""
-    # f may be known only up to a bounded factor from point to point, hence slack, and a limit on refusals.
+    # f may be known only up to a bounded factor from point to point. So |f| is allowed to rise a little, and after five
+    # refusals a step is accepted whatever |f| does.
     length, before = xp.abs(step), xp.abs(s.step)
     accept = xp.isfinite(step) & ((height < s.ceiling) | (s.refusals >= 5) | (length < before / 4))
     full = (s.refusals == 0) & (s.trial == s.point + s.step)
     ratio = xp.where(full, xp.minimum(length / before, 0.95), 0.95)
     fit = towards_pole((s.older_point, s.point, s.trial), (1 / s.older_step, 1 / s.step, 1 / step))
-    fitted = accept & (length > 0.3 * before) & xp.isfinite(fit) & (s.iterations < _MOST_ITERATIONS // 2)
+    fitted = accept & (length > 0.3 * before) & xp.isfinite(fit) & (s.iterations < _MOST_SEARCH_STEPS // 2)
     wandering = accept & (length > before) & (s.iterations > 5)
     accepted = s._replace(
         point=s.trial,
@@ -87,7 +90,8 @@ def _advanced(xp: ModuleType, s: _Search, step: AnyArray, height: AnyArray, tole
 
     size, move = tolerance.size(s.point), xp.where(fitted, fit, s.step)
     move = xp.where(xp.abs(move) > 0.9 * size, 0.9 * size * move / xp.abs(move), move) * 0.4**s.refusals
-    move *= xp.exp(0.5j * (xp.maximum(s.refusals - 1, 0) * (-1.0) ** s.refusals + wandering))  # off the real axis
+    # A real f would keep a real iterate on the axis for ever, so a search in trouble turns off it.
+    move *= xp.exp(0.5j * (xp.maximum(s.refusals - 1, 0) * (-1.0) ** s.refusals + wandering))
     # f/f' is 0/0 on a multiple root, and NaN on a cut. A point beside it tells which.
     move = xp.where(xp.isnan(s.step), (1e-9 + 1e-10j) * size * 10.0**s.refusals, move)
     close = (s.remaining <= tolerance.allowed(s.point) / 4) | (xp.abs(s.step) <= 4e-16 * xp.abs(s.point))
@@ -109,6 +113,7 @@ def search(
     xp: ModuleType = jnp if traced else np
 
     def offset(s: _Search, shift: AnyArray) -> AnyArray:
+        """How far from the root it is probed: well outside its error, but near beside the size of λ."""
         size = tolerance.size(s.point)
         return xp.minimum(xp.maximum(8 * (xp.abs(shift) + s.remaining), 1e-9 * size), 1e-4 * size)
 
@@ -118,7 +123,7 @@ def search(
         step, height = evaluate(lam, phase == _COMPARE)
         if traced or phase == _ITERATE:
             s = _chosen(xp, (phase == _ITERATE) & ~s.done, _advanced(xp, s, step, height, tolerance), s)
-        hopeful = ~s.done & (s.iterations < _MOST_ITERATIONS) & (s.refusals < _MOST_REFUSALS)
+        hopeful = ~s.done & (s.iterations < _MOST_SEARCH_STEPS) & (s.refusals < _MOST_REFUSALS)
         shift = xp.where(phase == _COMPARE, xp.where(height == -np.inf, 0, step), shift)
         if has_poles:
             # Past a blow-up, a Riccati flow gives D a thicket of false zeros, and a slope that no two meshes share.
@@ -155,21 +160,16 @@ def search(
     return Roots(xp.where(found, value, np.nan), error, s.done & found, multiplicity, s.iterations)
 
 
-@overload
-def mesh_error(shift: complex) -> float: ...
-@overload
-def mesh_error(shift: np.ndarray) -> np.ndarray: ...
-@overload
-def mesh_error(shift: Array) -> Array: ...
-def mesh_error(shift: complex | AnyArray) -> float | AnyArray:
+def mesh_error(shift: SupportsAbs[Size]) -> Size:
     """The error of a root that moves this far on the rougher version of f."""
     return 2 * abs(shift)
 
 
 class Polished(NamedTuple):
     value: np.ndarray
-    remaining: np.ndarray  # the distance to the root, or its noise. Infinite for an iterate that left its reach.
-    simple: np.ndarray  # whether it converged as it does to a simple root
+    # This is the distance to the root, or its noise. It is infinite for an iterate that left its reach.
+    remaining: np.ndarray
+    simple: np.ndarray  # This tells whether the iterate converged as it does to a simple root.
 
 
 def polish(

@@ -71,7 +71,7 @@ def _noisy_leaves(contours: SlopeContours, locator: Locator, cells: list[Cell]) 
     """Locates the zeros in all the parts of these cells that can be counted, and gives the other parts."""
     # Halvings are counted from the whole region, but even the smallest cell gets half of those that are allowed.
     noisy = {cell: min(-np.log2(cell.extent.real * cell.extent.imag), _HALVINGS[0] / 2) for cell in cells}
-    drowned = set[Cell]()  # those with no clean point
+    drowned = set[Cell]()  # These cells are noisy at every point that was tried.
     while True:
         _forget_false_roots(contours, list(noisy))
         found = np.r_[contours.known.values, centres(locator.clusters)]

@@ -15,7 +15,7 @@ MARGINS = 1e-6, 1e-4, 1e-3, 1e-2, 5e-2
 NEAR = MARGINS[2]  # A detour starts at this size, and a root this far outside a cell may belong to one inside.
 _WIDEST_DETOUR = 0.3  # A wider one would take in a large part of the region.
 _POLE_MARGIN = 1e-4  # f varies without bound beside a pole of a continuum of coefficients, so this is the least there.
-_MOST_ROUNDS = 24  # The cells that fail Cauchy's test are examined at most this often.
+_MOST_INSPECTIONS = 24  # The cells that fail Cauchy's test are examined at most this often.
 _MOST_SUSPECTS = 16  # If more cells than this fail it in one round, they are all left out.
 
 
@@ -69,7 +69,8 @@ class Partition:
         self.cells, self.holes = [WHOLE], list[Cell]()
         self.margin_unit = region.straightened().margin_unit(unit)
         self._singular: list[Cell] = []
-        self._detours: list[tuple[Cell, float]] = []  # boxes round places that no contour may pass, and sizes
+        # Each detour is a box round a place that no contour may pass, and its size in margin units.
+        self._detours: list[tuple[Cell, float]] = []
         self._margin = MARGINS[0]
         if not self.test.clean(self.cells)[0]:
             self._straighten()
@@ -101,7 +102,7 @@ class Partition:
     def _divide(self) -> None:
         """Makes the cells, and checks that each is clean."""
         suspects: list[Cell] = []
-        for attempt in range(_MOST_ROUNDS + 1):
+        for attempt in range(_MOST_INSPECTIONS + 1):
             holes = _merged([box.padded(self._margin * self.margin_unit) for box in self._singular])
             detours = [box for box, _ in self._detours]
             # A detour beside a singularity is left out with it. Any other is searched as a cell of its own.
@@ -117,7 +118,7 @@ class Partition:
             suspects = [cell for cell, clean in zip(suspects, self.test.clean(suspects)) if clean is False]
             if not suspects:
                 return
-            if len(suspects) > _MOST_SUSPECTS or attempt >= _MOST_ROUNDS - 1:
+            if len(suspects) > _MOST_SUSPECTS or attempt >= _MOST_INSPECTIONS - 1:
                 self._singular += suspects
                 suspects = []
             elif any([self._inspect(cell) for cell in suspects]):  # noqa: C419

@@ -15,14 +15,15 @@ from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 
-Points = complex | np.ndarray  # one point of the plane or of a chart, or an array of them
-Chart = tuple[np.ndarray, Points, Points]  # λ, and its derivatives in u and in v
+Points = complex | np.ndarray  # This is one point of the plane or of a chart, or an array of them.
+Chart = tuple[np.ndarray, Points, Points]  # A chart gives λ, and its derivatives in u and in v.
 Number = TypeVar("Number", float, complex)
 
 _LEAST_MARGIN_UNIT = 1e-4  # This keeps the thinnest margin many roundings of the chart wide.
 
 
 def _number(owner: object, name: str, kind: type[Number]) -> Number:
+    """Converts a field of a frozen region to a finite number, in place, or refuses it."""
     value = getattr(owner, name)
     try:
         number = kind(value)
@@ -77,6 +78,7 @@ class Cell(NamedTuple):
 
 
 def bounding(points: Sequence[complex] | np.ndarray) -> Cell:
+    """The least box that holds these points."""
     w = np.asarray(points)
     return Cell(complex(w.real.min(), w.imag.min()), complex(w.real.max(), w.imag.max()))
 

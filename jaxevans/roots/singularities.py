@@ -9,15 +9,15 @@ from jaxevans.roots.contour import Contours, Exhausted, Panels
 from jaxevans.roots.regions import Cell, Region, Straight, bounding
 from jaxevans.roots.tolerance import ROUNDING
 
-_SMOOTH = 1e-5  # On panels of this relative roughness, Cauchy's theorem holds to about its square.
+_SMOOTH_COEFFICIENTS = 1e-5  # On panels of this relative roughness, Cauchy's theorem holds to about its square.
 _HOLOMORPHIC = 1e-8  # A cell is clean if the theorem holds to this, which leaves room for many such panels.
 NOISE = 1e-9  # A coefficient's rounding errors may be this share of its size.
-_PANELS_FOR_A_CELL = 150
+_PANELS_FOR_A_CELL = 150  # Cauchy's test gives up on a cell after about this many panels.
 _LATTICE, _FINER = 12, 4  # These are the squares to a side of the first lattice, and of one inside a square.
-_ZOOM = 5  # A suspected pole is sought on a lattice with this many points on each side of it.
+_POLE_STENCIL = 5  # A suspected pole is sought on a lattice with this many points on each side of it.
 _MOST_POLES = 3  # A lattice gives this many for each coefficient. Cauchy's test on the cells then shows any others.
-_THIN = 0.02  # A slanting piece of a cut is divided until its box is this share of the chart thick.
-_FAINTEST = 3e-3  # A jump is followed if it is at least this share of the whole change along a line.
+_THIN_BOX = 0.02  # A slanting piece of a cut is divided until its box is this share of the chart thick.
+_FAINTEST_JUMP = 3e-3  # A jump is followed if it is at least this share of the whole change along a line.
 # Row j measures how much of four successive changes is a jump in the j-th, and not a linear trend.
 _JUMPS = np.eye(4) - np.vander(np.arange(4), 2) @ np.linalg.pinv(np.vander(np.arange(4), 2))
 _JUMPS /= np.sqrt(_JUMPS.diagonal())[:, None]
@@ -35,7 +35,7 @@ class Coefficients(abc.ABC):
 
     @abc.abstractmethod
     def values(self, lam: np.ndarray) -> np.ndarray:
-        """(λ, coefficients)."""
+        """All the coefficients at a 1-d array of λ, with the shape (λ, coefficients)."""
 
     @abc.abstractmethod
     def own_values(self, lam: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ class Coefficients(abc.ABC):
 
     @abc.abstractmethod
     def few_values(self, lam: np.ndarray) -> np.ndarray:
-        """The same for a few that are likely to show every cut."""
+        """As `values`, for just a few coefficients that are likely to show every cut."""
 
 
 class CauchyTest(Contours):
@@ -58,8 +58,8 @@ class CauchyTest(Contours):
 
     def judge(self, panels: Panels, depth: int) -> tuple[np.ndarray, np.ndarray]:
         panels = panels._replace(values=np.delete(panels.values, self.ignored, axis=2))
-        sizes = abs(panels.values).max(axis=1) + NOISE / _SMOOTH
-        smooth = panels.roughness() <= _SMOOTH * panels.lengths[:, None] * sizes
+        sizes = abs(panels.values).max(axis=1) + NOISE / _SMOOTH_COEFFICIENTS
+        smooth = panels.roughness() <= _SMOOTH_COEFFICIENTS * panels.lengths[:, None] * sizes
         return smooth.all(axis=1), np.isnan(sizes).any(axis=1)
 
     def clean(self, cells: Sequence[Cell]) -> list[bool | None]:
@@ -72,6 +72,7 @@ class CauchyTest(Contours):
         return [not failure and self._holds(cell) for cell, failure in zip(cells, failures)]
 
     def _holds(self, cell: Cell) -> bool:
+        """Whether the first four moments of each coefficient round the cell vanish, to within their errors."""
         samples = self.round(cell)
         z = samples.lam - samples.lam.mean()
         moments = abs(np.array([samples.integral((z / abs(z).max()) ** power) for power in range(4)])).max(axis=0)
@@ -98,11 +99,12 @@ def jumps(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray, b: np.nda
         w = a[:, None] + (b - a)[:, None] * np.linspace(0, 1, 5)
         values = function(w.ravel()).reshape(*w.shape, -1)
         changes = np.diff(values, axis=1)
-        scale = abs(changes).sum(axis=1, keepdims=True) + NOISE / _FAINTEST * abs(values).max(axis=1, keepdims=True)
+        floor = NOISE / _FAINTEST_JUMP * abs(values).max(axis=1, keepdims=True)
+        scale = abs(changes).sum(axis=1, keepdims=True) + floor
         oddness = np.nan_to_num(abs(_JUMPS @ changes) / scale).max(axis=2)
         part, rows = oddness.argmax(axis=1), np.arange(len(w))
         odd = oddness[rows, part]
-        keep = odd > np.maximum(0.4 * before, _FAINTEST)
+        keep = odd > np.maximum(0.4 * before, _FAINTEST_JUMP)
         # On the cut itself, to rounding, there is no value.
         undefined = np.isnan(values).any(axis=2)
         landed = undefined.any(axis=1) & (level > 0)
@@ -130,11 +132,11 @@ def cuts(coefficients: Coefficients, region: Straight, cell: Cell, precision: co
             own = points[index][np.isfinite(points[index])]
             box, size = bounding(own), square.high - square.low
             thickness = min((box.high - box.low).real, (box.high - box.low).imag)
-            if len(own) == 2 and thickness < _THIN:
-                boxes.append(box.padded(0.1 * thickness * (1 + 1j)))  # the cut may bulge between the two
+            if len(own) == 2 and thickness < _THIN_BOX:
+                boxes.append(box.padded(0.1 * thickness * (1 + 1j)))  # The cut may bulge between the two points.
             elif size.real < 4 * precision.real and size.imag < 4 * precision.imag or len(squares) > _LATTICE**2:
                 boxes.append(square)
-            else:  # a cut ends or forks here, or slants
+            else:  # A cut ends, forks or slants here, so the square is examined on a finer lattice.
                 squares.append(square)
     return boxes
 
@@ -155,8 +157,13 @@ def poles(
     rank, index = np.nonzero(np.take_along_axis(peaks, order, 0))
     square = order[rank, index]
     place, spacing = (lam[1:, 1:] - rising / 2).ravel()[square], abs(rising).ravel()[square] / 3
-    offsets = np.arange(-_ZOOM, _ZOOM + 1) + 0.13 + 1j * (np.arange(-_ZOOM, _ZOOM + 1)[:, None] + 0.29)
-    heights = [np.zeros(len(place))] * 2  # of each suspect's Laplacian, on the first lattice and on the latest
+    offsets = (
+        np.arange(-_POLE_STENCIL, _POLE_STENCIL + 1)
+        + 0.13
+        + 1j * (np.arange(-_POLE_STENCIL, _POLE_STENCIL + 1)[:, None] + 0.29)
+    )
+    # These are the peaks of each suspect's Laplacian, on the first lattice and on the latest.
+    heights = [np.zeros(len(place))] * 2
     while len(place):
         near = place[:, None, None] + spacing[:, None, None] * offsets
         v = coefficients.own_values(near.reshape(len(near), -1), index).reshape(near.shape)
@@ -190,13 +197,14 @@ def swept(
             or max(abs(other - place) for other in others) < 10 * abs(precision)
         ):
             continue
-        if len(others) == 1 and 0 < own < coefficients.chained - 1:  # it leaves the lattice before the next sample
+        # The pole leaves the lattice before the next sample, so its path is extrapolated.
+        if len(others) == 1 and 0 < own < coefficients.chained - 1:
             others.append(place + 3 * (place - others[0]))
         moving.append(own)
         for other in others:
             box = bounding([place, other])
             size = box.high - box.low
-            parts = int(min(size.real, size.imag) / _THIN) + 1
+            parts = int(min(size.real, size.imag) / _THIN_BOX) + 1
             points = np.linspace(place, other, parts + 1)
             # The curve may turn back between two samples.
             boxes += [bounding(points[i : i + 2]).padded(0.15 * size / parts) for i in range(parts)]

@@ -1,6 +1,6 @@
 """What is near and what is small in the λ-plane, whatever its units."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsAbs
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxevans.arrays import AnyArray, Scalar
 DEFAULT_TOL = 1e-10
 ROUNDING = 1.5e-14  # No error is stated below this share of `Tolerance.rounding_scale`.
 # A unit is known only to within this factor. Errors are allowed for the greater value, and rounding for the lesser.
-_SLACK = 16
+_UNIT_DOUBT = 16
 
 
 class Tolerance(NamedTuple):
@@ -24,27 +24,29 @@ class Tolerance(NamedTuple):
     tol: Any
     unit: Any
 
-    def _at_least(self, least: Scalar, lam: Scalar) -> Any:
+    def _at_least(self, least: Scalar, lam: SupportsAbs[Scalar]) -> Any:
         return (jnp if isinstance(least, Tracer) or isinstance(lam, Tracer) else np).maximum(least, abs(lam))
 
-    def size(self, lam: Scalar) -> Any:
+    def size(self, lam: SupportsAbs[Scalar]) -> Any:
         """A large change of λ."""
         return self._at_least(self.unit, lam)
 
-    def rounding_scale(self, lam: Scalar) -> Any:
+    def rounding_scale(self, lam: SupportsAbs[Scalar]) -> Any:
         """What rounding is relative to."""
-        return self._at_least(self.unit / _SLACK, lam)
+        return self._at_least(self.unit / _UNIT_DOUBT, lam)
 
-    def scale(self, lam: Scalar) -> Any:
+    def scale(self, lam: SupportsAbs[Scalar]) -> Any:
         """What `tol` is relative to. It never exceeds max(1, |λ|), which is the bound that users are promised."""
-        return self._at_least((jnp if isinstance(self.unit, Tracer) else np).minimum(1.0, _SLACK * self.unit), lam)
+        return self._at_least((jnp if isinstance(self.unit, Tracer) else np).minimum(1.0, _UNIT_DOUBT * self.unit), lam)
 
-    def allowed(self, lam: Scalar) -> Any:
+    def allowed(self, lam: SupportsAbs[Scalar]) -> Any:
+        """The greatest error of λ that meets the tolerance."""
         return self.tol * self.scale(lam)
 
-    def rounding(self, lam: Scalar) -> Any:
+    def rounding(self, lam: SupportsAbs[Scalar]) -> Any:
+        """The least error that is ever stated for λ."""
         return ROUNDING * self.rounding_scale(lam)
 
-    def excess(self, error: AnyArray | float, lam: Scalar) -> Any:
+    def excess(self, error: AnyArray | float, lam: SupportsAbs[Scalar]) -> Any:
         """The error over the least that is worth aiming at."""
         return error / np.maximum(self.allowed(lam), 2 * self.rounding(lam))

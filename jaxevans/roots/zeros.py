@@ -25,10 +25,10 @@ class TooMany(ProblemError):
 
 
 class Zeros(NamedTuple):
-    clusters: list[Cluster]  # those that were located, in the cells or just outside them
-    blurred: list[Cluster]  # those that noise lets one count but not locate
-    uncounted: list[Cell]  # where noise prevents even a count
-    lost: list[Cell]  # where the integrals are not those of any set of zeros
+    clusters: list[Cluster]  # These were located, in the cells or just outside them.
+    blurred: list[Cluster]  # These could be counted, but noise kept them from being located.
+    uncounted: list[Cell]  # In these cells noise prevents even a count.
+    lost: list[Cell]  # In these cells the integrals are not those of any set of zeros.
 
 
 class Enclosure:
@@ -41,7 +41,8 @@ class Enclosure:
     def __init__(self, partition: Partition, make: Callable[[np.ndarray], Function], most: int) -> None:
         self.partition, self._make, self._most = partition, make, most
         self.contours, self._locator = self._new_contours(), Locator(sifting=True)
-        self.counts: dict[Cell, int | None] = {}  # for each resolved cell, its zeros that are not yet known
+        # For each resolved cell, this is the number of its zeros that are not yet known.
+        self.counts: dict[Cell, int | None] = {}
         self._noisy: list[Cell] = []
 
     def _new_contours(self) -> SlopeContours:

@@ -12,8 +12,9 @@ from jaxevans.roots.arclength.curve import Curve, Point, StepFailed
 
 T = TypeVar("T")
 
-_CONTRACTION = 0.4  # Newton's steps halve beside a pair of solutions, so they must shrink faster to single out one
-_MOST_ITERATIONS = 10
+# Beside a pair of solutions Newton's steps halve. To single out one, they must shrink by this ratio or faster.
+_CONTRACTION = 0.4
+_MOST_CORRECTIONS = 10  # If these do not suffice, a shorter step is cheaper than more of them.
 
 
 def contracted(step: Callable[[T], tuple[T, float]], start: T, target: float, noise: float) -> tuple[T, float, float]:
@@ -29,7 +30,7 @@ def contracted(step: Callable[[T], tuple[T, float]], start: T, target: float, no
         The last iterate, its distance from the limit, and the ratio of the second change to the first, or 0.
     """
     sizes: list[float] = []
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MOST_CORRECTIONS):
         start, size = step(start)
         ratio = size / sizes[-1] if sizes else 0.0
         sizes.append(size)

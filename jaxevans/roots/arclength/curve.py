@@ -12,8 +12,8 @@ from jaxevans.linalg.floats import EPS
 
 State = TypeVar("State")
 
-SAFETY = 0.7  # the next step aims at this fraction of the length that the last one showed to be safe
-MOST_GROWTH = 2.5  # of the length from one step to the next
+SAFETY = 0.7  # The next step aims at this fraction of the length that the last one showed to be safe.
+MOST_GROWTH = 2.5  # A step is at most this many times as long as the one before.
 
 
 class StepFailed(Exception):
@@ -61,6 +61,7 @@ class Point(Generic[State]):
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def reversed(self) -> "Point[State]":
+        """The same point, heading the other way."""
         return self.replace(tangent=-self.tangent)
 
 
@@ -75,6 +76,7 @@ def hermite(
 
 
 def angle(a: HostArray, b: HostArray) -> float:
+    """The angle between two vectors, by a formula that is accurate for small angles too."""
     a, b = a / np.linalg.norm(a), b / np.linalg.norm(b)
     return float(2 * np.arctan2(np.linalg.norm(a - b), np.linalg.norm(a + b)))
 
@@ -88,8 +90,8 @@ def turn(a: Point[State], b: Point[State], scale: HostArray) -> float:
 class Curve(abc.ABC, Generic[State]):
     """A way to find points of a curve. Only `corrected` has no default."""
 
-    longest = 0.25  # step, so that a wiggle or another piece of the curve is not passed over
-    most_turn = 0.6  # radians in one step
+    longest = 0.25  # No step is longer, so that a wiggle or another piece of the curve is not passed over.
+    most_turn = 0.6  # The tangent may turn by this many radians in one step.
 
     @abc.abstractmethod
     def corrected(self, old: Point[State], guess: Point[State], normal: HostArray) -> tuple[Point[State], float]:

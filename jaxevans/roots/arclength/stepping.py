@@ -9,18 +9,18 @@ import numpy as np
 from jaxevans.arrays import HostArray
 from jaxevans.roots.arclength.curve import MOST_GROWTH, SAFETY, Curve, Point, State, StepFailed, TooLong, angle, turn
 
-_STRETCH = 1.1  # a step may be so much longer if it then reaches a bound or the start, and so leaves no sliver
-_SAME = 1e-3  # a point within this fraction of a step from the first point is the first point
-_GRAZING = 1e-3  # a curve that meets a bound at a lesser angle, in radians, may be only touching it
+_STRETCH = 1.1  # A step may be this many times longer if it then reaches a bound or the start, and so leaves no sliver.
+_CLOSING_GAP = 1e-3  # The curve has closed if it comes back to within this fraction of a step of its first point.
+_TANGENCY = 1e-3  # A curve that meets a bound at a lesser angle, in radians, may be only touching it.
 
 
 class Status(enum.Enum):
     """Why an arc has ended."""
 
-    RUNNING = enum.auto()  # it has not, or its caller stopped asking for points
+    RUNNING = enum.auto()  # It has not ended, or its caller has stopped asking for points.
     BOUND = enum.auto()
     CLOSED = enum.auto()
-    STALLED = enum.auto()  # even the shortest step failed, and `Arc.failure` says how
+    STALLED = enum.auto()  # Even the shortest step failed, and `Arc.failure` says how.
 
 
 class Arc(Generic[State]):
@@ -78,6 +78,7 @@ class Arc(Generic[State]):
         return False
 
     def _bounded(self, values: HostArray) -> HostArray:
+        """The entries of a vector that belong to the unknowns with bounds, as a view."""
         return values[len(values) - self.bounds.shape[1] :]
 
     def _clipped(self, point: Point[State]) -> Point[State]:
@@ -91,13 +92,14 @@ class Arc(Generic[State]):
         there = sides * (self.bounds - self._bounded(point.x)) <= 0
         near = abs(self.bounds - self._bounded(point.x)) <= 2 * self.curve.shortest(point, None) * scale
         outwards = sides * self._bounded(point.tangent) / scale
-        failing = self.failure is not None and self.length < _GRAZING * self.curve.longest
-        found = np.argwhere((there | near) & (outwards > -_GRAZING) if failing else there & (outwards > _GRAZING))
+        failing = self.failure is not None and self.length < _TANGENCY * self.curve.longest
+        found = np.argwhere((there | near) & (outwards > -_TANGENCY) if failing else there & (outwards > _TANGENCY))
         if len(found):
             self.bound = int(found[0, 0]), int(found[0, 1])
         return bool(len(found))
 
     def _tried(self, old: Point[State], guess: Point[State], normal: HostArray) -> tuple[Point[State], float]:
+        """The corrected point, and its step's length over the safe length. A step beyond that raises `TooLong`."""
         new, excess = self.curve.corrected(old, guess, normal)
         bend = turn(self.curve.carried(old, new), new, new.scale) / self.curve.most_turn
         if not (bend <= 1 and excess <= 1):
@@ -116,11 +118,12 @@ class Arc(Generic[State]):
         self.length = distance
         new, excess = self._tried(old, self.curve.predicted(points, distance).replace(x=first.x), first.normal)
         first = self.curve.carried(points[0], new)
-        if new.norm(new.x - first.x) < _SAME * distance and self.curve.coincide(new, first):
+        if new.norm(new.x - first.x) < _CLOSING_GAP * distance and self.curve.coincide(new, first):
             new, self.status = points[0], Status.CLOSED
         return new, excess
 
     def _step(self, points: list[Point[State]]) -> tuple[Point[State], float]:
+        """One step of the present length, or one that ends on a bound if the curve would pass that."""
         curve, old = self.curve, points[-1]
         bend = angle(curve.predicted(points, self.length).tangent / old.scale, old.tangent / old.scale)
         self._planned = self.length = self.length / float(np.clip(bend / (SAFETY * curve.most_turn), 1, 3))
@@ -139,7 +142,7 @@ class Arc(Generic[State]):
         new, excess = self._tried(old, guess, guess.normal)
         if crossing := self._crossing(old, new):
             return self._landed(old, curve.between(old, new, crossing[0]), *crossing[1:])
-        if not np.array_equal(self._clipped(new).x, new.x):  # it set out from the bound itself
+        if not np.array_equal(self._clipped(new).x, new.x):  # The step began on a bound, and has left the bounds.
             raise StepFailed()
         return new, excess
 
@@ -165,6 +168,6 @@ class Arc(Generic[State]):
         normal = np.zeros(len(guess.x))
         normal[axis] = np.copysign(1 / guess.scale[axis], guess.tangent[axis])
         new, excess = self._tried(old, self._clipped(on_bound(guess)), normal)
-        if not np.array_equal(self._clipped(new := on_bound(new)).x, new.x):  # another bound comes first
+        if not np.array_equal(self._clipped(new := on_bound(new)).x, new.x):  # The curve meets another bound first.
             raise StepFailed()
         return new, excess
