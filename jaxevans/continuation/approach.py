@@ -11,13 +11,14 @@ from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
 from jaxevans.roots.arclength import StepFailed
 
-# Lengths in units of the scale of the parameters.
-FIRST_RADIUS = 0.25  # of a trust region: a change of a parameter that keeps its sign, and most of its size
-_SHORTEST = 1e-8  # a step whose effect on a stationary growth is lost in rounding
-_LINEAR = 1e-6  # a step whose square is far within any error
-_FURTHEST = 1e5  # beyond this, a neutral point is not near the start in any sense
-_MOST_STEPS = 80
-_MOST_LOSSES = 2  # of the branch, each followed by a shorter step
+# A trust region starts with this radius, in units of the parameters' scale, like the lengths below. Such a change keeps
+# a parameter's sign, and most of its size.
+FIRST_RADIUS = 0.25
+_NEGLIGIBLE_STEP = 1e-8  # The effect of so short a step on a stationary growth is lost in rounding.
+_LINEAR = 1e-6  # The square of so short a step is far within any error.
+_FURTHEST_NEUTRAL = 1e5  # A neutral point beyond this is not near the start in any sense.
+_MOST_DESCENT_STEPS = 80  # The descent is given up after this many steps.
+_MOST_DESCENT_LOSSES = 2  # The mode may be lost this often. Each time, a shorter step is tried.
 
 
 def _towards(family: Family, node: Node, growth: GrowthRate, end: np.ndarray, resolved: bool = False) -> Node:
@@ -51,7 +52,7 @@ def descend(
     With `watch`, it looks out for a cut on the line of zero growth.
     """
     radius, losses, origin, before = FIRST_RADIUS, 0, node.x, 0 * node.x
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_DESCENT_STEPS):
         scale = family.scale_at(node.x, origin)
         try:
             node = _beside_any_cut(family, node, growth) if watch else node
@@ -67,21 +68,22 @@ def descend(
             # A step so short is linear, and needs no evaluation.
             if (
                 crosses
-                and length < (_LINEAR if neutral else _SHORTEST)
+                and length < (_LINEAR if neutral else _NEGLIGIBLE_STEP)
                 and abs(value) < growth.weight(node) * node.radius
             ):
                 x = np.clip(node.x + scale * step, *bounds)
                 return node._replace(x=x, lam=complex(node.lam + node.slopes @ (x - node.x))), None
             if neutral:
                 return node, None if crosses else StepFailed()
-            if radius < _SHORTEST or not length < 1 / _SHORTEST:
+            if radius < _NEGLIGIBLE_STEP or not length < 1 / _NEGLIGIBLE_STEP:
                 break
             end = np.clip(node.x + scale * step * min(1, radius / length), *bounds)
-            if np.array_equal(end, node.x):  # as near as rounding lets the parameters come
+            # The parameters are as near to the neutral point as rounding lets them come.
+            if np.array_equal(end, node.x):
                 return node, None
             new, length = _towards(family, node, growth, end), min(length, radius)
         except StepFailed as lost:
-            if (losses := losses + 1) > _MOST_LOSSES:
+            if (losses := losses + 1) > _MOST_DESCENT_LOSSES:
                 return node, lost
             radius /= 4
             continue
@@ -89,7 +91,7 @@ def descend(
             node, radius = new, min(max(radius, 2 * length), 1.0)
         else:
             radius = length / 3
-        if family.is_far(node.x, origin, _FURTHEST):
+        if family.is_far(node.x, origin, _FURTHEST_NEUTRAL):
             break
     return node, StepFailed()
 
@@ -104,7 +106,7 @@ def neutral_node(family: Family, start: Node, growth: GrowthRate, bounds: np.nda
     for axis, side in np.ndindex(0 if blocked else len(start.x), 2):
         end = start.x.copy()
         end[axis] = bounds[side, axis]
-        if np.isinf(end[axis]):  # not quite a whole scale downwards, so that a positive parameter stays so
+        if np.isinf(end[axis]):  # It goes not quite a whole scale downwards, so that a positive parameter stays so.
             end[axis] = start.x[axis] + family.scale[axis] * (3 if side else -0.9)
         try:
             node = start if end[axis] == start.x[axis] else _towards(family, start, growth, end, resolved=True)

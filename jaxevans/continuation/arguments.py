@@ -15,7 +15,7 @@ from jaxevans.spectrum.values import as_lambda
 from jaxevans.tracing import is_traced
 
 Names = str | Sequence[str]
-Interval = Sequence[float | None]  # (low, high), where None leaves a side open
+Interval = Sequence[float | None]  # An interval is (low, high), where None leaves a side open.
 Bounds = Mapping[str, Interval] | Sequence[Interval | None] | None
 
 

@@ -17,11 +17,11 @@ from jaxevans.continuation.rate import GrowthRate
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
 
-_LONGEST = 0.5  # step, in units of the scale
-_ENOUGH = 1e-2  # of the steepest slope so far. From there, Newton's method is quicker.
-_FIRST = 0.1  # step of the default optimizer, in units of the scale
-_FURTHEST = 10  # scales. A climb that goes on so far is left to Newton's method, whose steps grow.
-_MOST_LOSSES = 3  # of the branch, each of which takes many short steps
+_LONGEST_STRIDE = 0.5  # No step of the optimizer is longer than this, in units of the parameters' scale.
+_ENOUGH = 1e-2  # Once the slope has fallen to this share of the steepest so far, Newton's method is quicker.
+_FIRST = 0.1  # The default optimizer's first step has this length, in units of the scale.
+_FURTHEST_CLIMB = 10  # A climb that goes on for this many scales is left to Newton's method, whose steps grow.
+_MOST_CLIMB_LOSSES = 3  # The mode may be lost only this often, since each loss takes many short steps.
 
 
 class _Loss:
@@ -35,14 +35,14 @@ class _Loss:
     def stride(self, change: np.ndarray) -> float:
         """The length of a step, over the longest allowed."""
         scale = self.family.scale_at(self.base.x, self.family.origin)
-        return float(abs(change * self.units / scale).max() / _LONGEST)
+        return float(abs(change * self.units / scale).max() / _LONGEST_STRIDE)
 
     def compute(self, y: np.ndarray) -> tuple[Node | None, np.ndarray]:
         """The node, and the loss followed by its gradient."""
         if (key := y.tobytes()) not in self._table:
             self._table[key] = None, np.append(np.inf, 0 * y)
             try:
-                if self.stride(y - self.base.x / self.units) < 1.001 and self.losses < _MOST_LOSSES:
+                if self.stride(y - self.base.x / self.units) < 1.001 and self.losses < _MOST_CLIMB_LOSSES:
                     node = walk(self.family, self.base, y * self.units)
                     gradient = self.units * self.growth.gradient(node)
                     self._table[key] = node, -self.weight * np.append(self.growth(node), gradient)
@@ -108,7 +108,7 @@ def ascend(
             break
         loss.base, slope = found, float(np.linalg.norm(family.scale * values[1:] / loss.units) / loss.weight)
         best, steepest = max(best, found, key=growth), max(steepest, slope)
-        gone = family.is_far(best.x, family.origin, _FURTHEST)
+        gone = family.is_far(best.x, family.origin, _FURTHEST_CLIMB)
         heights.append(growth(best) - growth(node))
         stalled = len(heights) > patience and heights[-1] <= 1.001 * heights[-1 - patience]
         if gone or stalled or (slope < _ENOUGH * steepest and best is found):

@@ -28,13 +28,17 @@ from jaxevans.spectrum.growth import Growth, GrowthRule
 from jaxevans.spectrum.stability import Stability
 
 Index = tuple[int, ...]
-Edge = tuple[Index, Index]  # from an unstable point of the grid to a stable neighbour
+Edge = tuple[Index, Index]  # An edge runs from an unstable point of the grid to a stable neighbour.
 
-_BETWEEN = 16  # points interpolated in each step of a neutral curve
-_SLACK = 0.01  # of a grid step: how far an interpolated curve may be from a point that is on it
-_ESCAPED = 30  # times the radius: an eigenvalue is leaving for infinity, and each search costs more than the last
-_HALVINGS = {1: 20, 2: 8}  # of an edge that no mode can be followed across, by the number of parameters
-_FIRST_APPROACH, _MOST_APPROACHES = 0.02, 8  # along an edge, towards a zero of the growth that is extrapolated
+_BETWEEN = 16  # This many points are interpolated in each step of a neutral curve.
+_SLACK = 0.01  # An interpolated curve may miss a point that is on it by this share of a grid step.
+# An eigenvalue beyond this many times the radius is leaving for infinity, and each search costs more than the last.
+_ESCAPED = 30
+# An edge that no mode can be followed across is halved this often, by the number of parameters.
+_EDGE_HALVINGS = {1: 20, 2: 8}
+# A zero of the growth is extrapolated from samples along an edge. The first is at this share of its length, and there
+# are at most this many.
+_FIRST_APPROACH, _MOST_EXTRAPOLATIONS = 0.02, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +50,8 @@ class Point:
     leading: complex
     unstable: bool
     settled: bool
-    modes: np.ndarray  # the unstable eigenvalues, with one of each conjugate pair, if they alone grow
+    # These are the unstable eigenvalues, with one of each conjugate pair. It is empty if the essential spectrum grows.
+    modes: np.ndarray
     doubt: str
     radius: float
     complete: bool
@@ -154,8 +159,8 @@ class Boundary:
         self.units = np.array([np.ptp(a) / max(len(a) - 1, 1) for a in axes.values()])
         self.arcs: list[_Piece] = []
         self.corners: list[np.ndarray] = []
-        self.bisected = 0  # points
-        self.bridged = 0  # straight links between curves that do not meet
+        self.bisected = 0  # This counts the points that were found only by bisection.
+        self.bridged = 0  # This counts the straight links between curves that do not meet.
 
     def _point(self, index: Index) -> np.ndarray:
         return np.array([values[i] for values, i in zip(self.axes.values(), index)])
@@ -167,7 +172,7 @@ class Boundary:
         """Where one mode stops growing along an edge, and its λ there. None if it cannot be followed so far."""
         (point, end), axis = map(self._point, edge), int(np.argmax(np.not_equal(*edge)))
         name, radius, step = list(self.axes)[axis], self.points[edge[0]].radius, (end - point)[axis] / _BETWEEN
-        # In stages, because a mode may also leave through infinity, and `track` would go after it.
+        # The mode is followed in stages, because it may leave through infinity, and `track` would go after it.
         while abs(lam) < 2 * radius:
             there, rest = self.problem.with_params(**self._params(point)), end[axis] - point[axis]
             values = [point[axis], end[axis] if abs(rest) <= abs(step) else point[axis] + step]
@@ -181,7 +186,7 @@ class Boundary:
             if not path.complete:
                 break
             point[axis], lam = values[1], complex(path.values[1])
-            if point[axis] == end[axis]:  # it is neutral just there
+            if point[axis] == end[axis]:  # The mode is neutral exactly at the end of the edge.
                 return point, lam
             step *= min(_BETWEEN, max(abs(lam), radius) / (4 * abs(np.diff(path.values)[0])))
         return None
@@ -213,22 +218,23 @@ class Boundary:
         (inside, outside), ts, growths = map(self._point, edge), [0.0], [self.points[edge[0]].growth]
         t, zero = _FIRST_APPROACH, np.inf
         with contextlib.suppress(ConvergenceError, ProblemError):
-            while len(ts) <= _MOST_APPROACHES:
+            while len(ts) <= _MOST_EXTRAPOLATIONS:
                 found = self.judge(self._params(inside + t * (outside - inside)))
                 if not (found.unstable and 0 < found.growth < growths[-1]):
                     return None
                 ts, growths, before = [*ts, t], [*growths, found.growth], zero
                 zero = float(np.polyfit(np.divide(growths, growths[0])[-5:], ts[-5:], min(len(ts), 5) - 1)[-1])
-                if abs(zero - before) < 0.5 ** _HALVINGS[len(inside)] and t < zero < 1 + _SLACK:
+                if abs(zero - before) < 0.5 ** _EDGE_HALVINGS[len(inside)] and t < zero < 1 + _SLACK:
                     point = inside + zero * (outside - inside)
                     return point if self._clear_beyond(edge, point) else None
                 t = (t + np.clip(zero, t, 1)) / 2
         return None
 
     def _bisected(self, edge: Edge) -> np.ndarray:
+        """The place on an edge at which the verdict changes, by bisection."""
         inside, outside = map(self._point, edge)
         with contextlib.suppress(ConvergenceError, ProblemError):
-            for _ in range(_HALVINGS[len(inside)]):
+            for _ in range(_EDGE_HALVINGS[len(inside)]):
                 middle = (inside + outside) / 2
                 found = self.judge(self._params(middle))
                 if not found.settled:
@@ -240,6 +246,7 @@ class Boundary:
         return (inside + outside) / 2
 
     def _traced(self, point: np.ndarray, lam: complex, bounds: Bounds) -> _Piece | None:
+        """The neutral curve of the mode λ through a point, or None if it cannot be traced."""
         with contextlib.suppress(ConvergenceError, ProblemError):
             there = self.problem.with_params(**self._params(point))
             curve = neutral_curve(there, lam, list(self.axes), bounds=bounds, growth=self.growth, progress=False)
@@ -253,6 +260,7 @@ class Boundary:
         return [_Mark(ends[0] + t * (ends[1] - ends[0]), arc, s) for t, arc, s in sorted(found, key=lambda f: f[0])]
 
     def _mark(self, edge: Edge) -> _Mark:
+        """Where the boundary crosses an edge: on a neutral curve if possible, else by extrapolation or bisection."""
         marks = self._marks_on(edge, self.arcs)
         if len(marks) == len(self.points[edge[0]].modes) == 1:
             return marks[0]
@@ -321,5 +329,6 @@ class Boundary:
         return found[np.r_[True, (abs(np.diff(found, axis=0)) > _SLACK**4 * self.units).any(axis=1)]]
 
     def _exact(self, mark: _Mark, edge: Edge) -> np.ndarray:
+        """The mark's point, found again by following the mode if it was only interpolated on a curve."""
         followed = self._followed(edge) if mark.arc else None
         return followed[0] if followed else mark.point

@@ -42,6 +42,7 @@ class Coordinates:
         return dict(zip(self.names, jax.tree.unflatten(self._structure, list(leaves.values()))))
 
     def params(self, x: AnyArray) -> dict[str, PyTree]:
+        """The parameters that x stands for, by name."""
         return self._tree(self._split(x), self._leaves)
 
     def varied(self, x: np.ndarray) -> dict[str, PyTree]:
@@ -49,7 +50,7 @@ class Coordinates:
         return self._tree(self._split(x), [None] * len(self._leaves))
 
     def leaves(self, varied: Params) -> list[AnyArray]:
-        """Those of such a tree, in the order of x."""
+        """The leaves of a tree such as `varied` gives, in the order of x."""
         return jax.tree.leaves([varied[name] for name in self.names])
 
     def place(self, x: np.ndarray) -> str:
@@ -59,7 +60,7 @@ class Coordinates:
         )
 
     def directions(self, x: np.ndarray) -> Directions:
-        """That of λ, and then of each coordinate."""
+        """The directions in which D is differentiated: λ first, and then each coordinate."""
         changes = [self._split(row) for row in np.eye(len(x))]
         return directions_along(self._problem, lambda free: self._tree(free, self._leaves), self._split(x), changes)
 
@@ -67,7 +68,10 @@ class Coordinates:
 def directions_along(
     problem: Problem, params: Callable[[PyTree], Params], point: PyTree, changes: Sequence[PyTree]
 ) -> Directions:
-    """That of λ, and then of each change of the point that gives `params`. Only the leaves they reach are moved."""
+    """The directions in which D is differentiated: λ first, and then each change of the point.
+
+    `params` makes the parameters from the point. Only the leaves that they reach are moved.
+    """
 
     def moved(point: PyTree) -> dict[int, AnyArray]:
         leaves = jax.tree.leaves(system_at(problem, params(point)))

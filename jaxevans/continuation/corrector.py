@@ -11,19 +11,21 @@ from jaxevans.planning.base import Discretized
 from jaxevans.roots.arclength import StepFailed, contracted
 from jaxevans.roots.newton import mesh_error
 
-PROBE = 1e-5  # of the size of λ: an offset whose square is small, and still well above rounding
-RESOLVED = 1e-2  # of the spacing: a greater error would blur a root with its neighbour
-CONFIRMED = 0.1  # of the allowed error: a difference so small may be left over from the iteration
-_NOISIEST = 1e-6  # of the size of λ: steps that stall above this are not put down to rounding
-_FINEST = 1e-15  # of the size of λ: the shortest step that rounding can show
-_LEAST_RESOLVED = 2e-11  # of the size of λ: the narrowest gap in which slopes keep a few digits
+# A root's neighbours are probed at this share of the size of λ. Its square is small, yet well above rounding.
+PROBE = 1e-5
+RESOLVED = 1e-2  # An error of more than this share of the spacing would blur a root with its neighbour.
+CONFIRMED = 0.1  # A difference below this share of the allowed error may be left over from the iteration.
+_NOISIEST = 1e-6  # Steps that stall above this share of the size of λ are not put down to rounding.
+_LEAST_CORRECTION = 1e-15  # Rounding hides a step that is shorter than this share of the size of λ.
+# In a gap narrower than this share of the size of λ, the slopes of two roots lose all but a few digits.
+_LEAST_RESOLVED = 2e-11
 
 
 class Root(NamedTuple):
     x: np.ndarray
     lam: complex
     slopes: np.ndarray  # ∂λ/∂x
-    change: float = np.inf  # the size of the correction that gave it, as a distance in λ
+    change: float = np.inf  # This is the size of the correction that gave the root, as a distance in λ.
 
 
 class Node(NamedTuple):
@@ -33,10 +35,11 @@ class Node(NamedTuple):
     lam: complex
     slopes: np.ndarray
     error: float
-    spacing: float  # about the distance to the nearest other root, and at most the size of λ
-    others: float  # (radius / spacing)² for the circle that was probed, and about 1/2 or more if it holds another root
+    spacing: float  # This is about the distance to the nearest other root, and at most the size of λ.
+    # This is (radius / spacing)² for the circle that was probed. It is about 1/2 or more if that holds another root.
+    others: float
     trend: complex
-    drifts: np.ndarray  # ∂ log D′ / ∂x along the branch, which has a pole wherever another root meets this one
+    drifts: np.ndarray  # This is ∂ log D′ / ∂x along the branch, which has a pole wherever another root meets this one.
     resonance: bool
     mesh: Mesh
 
@@ -51,11 +54,12 @@ class Node(NamedTuple):
 
     @property
     def radius(self) -> float:
-        """That of a circle that shows the nearest other root, and keeps well clear of it."""
+        """The radius of a circle that shows the nearest other root, and keeps well clear of it."""
         return min(PROBE * self.size, self.spacing / 16)
 
 
-Constraint = Callable[[Root], Root]  # moves a root along its tangent plane, to where one more condition holds
+# A constraint moves a root along its tangent plane, to where one more condition holds.
+Constraint = Callable[[Root], Root]
 
 
 def expansion(lam: complex, radius: float, changes: np.ndarray) -> tuple[complex, np.ndarray, float]:
@@ -75,6 +79,7 @@ def expansion(lam: complex, radius: float, changes: np.ndarray) -> tuple[complex
 
 
 def stencil(lam: complex, radius: float) -> np.ndarray:
+    """λ itself, and two opposite points on a circle round it."""
     return lam + radius * OFF_AXIS * np.array([0, 1, -1])
 
 
@@ -95,6 +100,7 @@ class Corrector:
         self.family, self.near, self.constraint, self.miss = family, near, constraint, miss
 
     def allowed(self, lam: complex) -> float:
+        """The error to aim at: within the tolerance, and far less than the distance to the next root."""
         family = self.family
         return max(min(family.allowed(lam), RESOLVED * self.near.spacing), 2 * family.mesh.tolerance.rounding(lam))
 
@@ -114,7 +120,7 @@ class Corrector:
     def converged(self, x: np.ndarray, lam: complex, target: float | None = None, fine: bool = False) -> Root:
         """The root on one version, if the steps contract briskly. By default, far within the allowed error."""
         size = self.family.size(lam)
-        target = max(target or RESOLVED * self.allowed(lam), _FINEST * size)
+        target = max(target or RESOLVED * self.allowed(lam), _LEAST_CORRECTION * size)
 
         def step(root: Root) -> tuple[Root, float]:
             root = self.updated(root.x, root.lam, self.family.derivatives(root.x, [root.lam], fine)[:, 0])
@@ -153,7 +159,7 @@ class Corrector:
             x, lam = node.x, node.lam
             return 2 * node.error / self.allowed(lam), family.served(x, lam, spacing), node
 
-        try:  # a little looser than the last, so that a mesh can also grow coarser
+        try:  # The first mesh is a little looser than the last, so that meshes can also grow coarser.
             level = min(3 * (family.mesh.level or 1), request.first_level)
             first = request.discretized(family.served(x, lam, spacing), level)
         except (ConvergenceError, ProblemError) as error:

@@ -20,13 +20,17 @@ from jaxevans.roots.arclength import StepFailed
 from jaxevans.roots.tolerance import ROUNDING, Tolerance
 from jaxevans.shooting.methods import Method
 
-OFF_AXIS = np.exp(1.1j)  # a direction in λ that avoids the axes, along which roots and cuts like to lie
-_NOISE = 1e-12  # of the unit of λ. Where that is huge, `tol` near λ = 0 would ask for less than rounding leaves.
-_ON_THE_CUT = 1e-9  # of the size of λ: a root this near the essential spectrum is on neither side of it
-_MARGIN = 3  # a mesh is trusted until the size of λ, or the gap between the far field's rates, changes by this factor
+OFF_AXIS = np.exp(1.1j)  # This direction in λ avoids the axes, along which roots and cuts tend to lie.
+# No error below this share of the unit of λ is aimed at. Where that unit is huge, `tol` near λ = 0 would ask for less
+# than rounding leaves.
+_LEAST_ERROR = 1e-12
+_ON_THE_CUT = 1e-9  # A root within this share of the size of λ from the essential spectrum is on neither side of it.
+_MARGIN = 3  # A mesh is trusted until the size of λ, or the gap between the far field's rates, changes by this factor.
 # Rounding in the parameters moves λ by 1e-16 of its sensitivity to them, which is within `tol` of this much of it.
 _SENSITIVE = 1e-3
-_NO_SLOPE = 1e-60  # exactly on a root, the stand-in for a zero pivot leaves 1e-75 max(size, 1) for a slope of 0
+# Exactly on a root, the stand-in for a zero pivot turns a slope of 0 into 1e-75 max(size, 1). Anything below this
+# multiple of that maximum is therefore taken as 0.
+_NO_SLOPE = 1e-60
 
 
 class Lost(StepFailed):
@@ -51,11 +55,11 @@ class NoDerivative(Lost):
 class Mesh(NamedTuple):
     d: Discretized
     tolerance: Tolerance
-    level: float | None  # this and what follows are what it was made for
+    level: float | None  # This field and those below say what the mesh was made for.
     x: np.ndarray
     lam: complex
     gap: float
-    spacing: float  # from λ to the next root, if D is a limit on a cut. Otherwise it is 0.
+    spacing: float  # This is the distance from λ to the next root, if D is a limit on a cut. Otherwise it is 0.
 
 
 class Family:
@@ -67,12 +71,12 @@ class Family:
         self.problem, self.names, self.tol, self.method = problem, names, max(tol, 2 * ROUNDING), method
         self.coordinates = Coordinates(problem, names)
         self.origin, self.params, self.place = self.coordinates.origin, self.coordinates.params, self.coordinates.place
-        self.scale = abs(self.origin)  # a large change of each parameter. The drivers set better ones.
-        self.attainable = 0.0  # an error that tighter meshes have failed to better
+        self.scale = abs(self.origin)  # This is a large change of each parameter. The drivers set better ones.
+        self.attainable = 0.0  # Tighter meshes have failed to better this error.
         self._x, self._system = self.origin, known_system(problem, "")
         self.structure = self._system.structure
         self._directions: Directions | None = None
-        self.side: Side | None = None  # from which a cut is approached, once one has been met
+        self.side: Side | None = None  # Once a cut has been met, it is approached from this side.
 
     def size(self, lam: complex) -> float:
         """A large change of λ."""
@@ -94,7 +98,7 @@ class Family:
     @property
     def noise(self) -> float:
         """An error that is good enough even where |λ| is small."""
-        return min(self.tol, _NOISE) * self.mesh.tolerance.unit
+        return min(self.tol, _LEAST_ERROR) * self.mesh.tolerance.unit
 
     def system(self, x: np.ndarray) -> System:
         if not np.array_equal(x, self._x):
@@ -109,7 +113,7 @@ class Family:
     def derivatives(
         self, x: np.ndarray, lams: Sequence[complex] | np.ndarray, fine: bool = False, in_x: bool = True
     ) -> np.ndarray:
-        """(1 + parameters, λ): those of log D in λ and in x, on the rough version of the mesh unless `fine`."""
+        """The derivatives of log D in λ and in x, as (1 + parameters, λ), on the rough mesh unless `fine`."""
         d = self.mesh.d.moved(self.system(x))
         if in_x and self._directions is None:
             self._directions = self.coordinates.directions(x)
@@ -159,7 +163,7 @@ class Family:
         return bool(is_resonance(self.system(x), self.mesh.d.nodes, np.array([lam]), slack)[0])
 
     def request(self, x: np.ndarray, lam: complex, motion: float) -> Request:
-        """For a mesh at a root, which is known to move as far as `motion`."""
+        """The request for a mesh at a root that is known to move as far as `motion`."""
         system = self.system(x)
         tolerance = tolerance_for(system, self.tol, lam)
         if self.side:  # A has a pole in λ, and so no unit of its own. The size of the first root serves.

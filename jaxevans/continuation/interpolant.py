@@ -8,19 +8,21 @@ import numpy as np
 from jaxevans.continuation.corrector import Node
 from jaxevans.roots.arclength import Point
 
-_STEEPEST = 0.8  # radians between a point's tangent and the circle, up to which the curve is a smooth graph over it
-_NEAREST = 0.15  # of the segment: points closer than this to each other would magnify their errors
-_LEAST_TURN = 0.01  # of the circle along the segment, so that its centre is finite
+# The curve is a smooth graph over the circle while its tangent is within this many radians of the circle's.
+_STEEPEST = 0.8
+_NEAREST = 0.15  # Points closer to each other than this share of the segment would magnify their errors.
+_LEAST_TURN = 0.01  # The circle turns by at least this many radians along the segment, so that its centre is finite.
 
 
 class Neutral(NamedTuple):
     """What is kept at a point of a neutral curve."""
 
     node: Node
-    gradient: np.ndarray  # of the growth
+    gradient: np.ndarray  # This is the gradient of the growth.
 
 
 def to_plane(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Two parameters, in units of their scale, as one complex number."""
     return x / scale @ np.array([1, 1j])
 
 
@@ -31,7 +33,7 @@ def from_plane(z: complex | np.ndarray, scale: np.ndarray) -> np.ndarray:
 class Prediction(NamedTuple):
     x: np.ndarray
     lam: np.ndarray
-    tangent: np.ndarray  # dx and dλ for a unit of length
+    tangent: np.ndarray  # This and `rate` are dx and dλ for a unit of length.
     rate: np.ndarray
 
 
@@ -76,7 +78,7 @@ class Interpolant:
         return powers, np.roll(powers, 1, axis=1) * np.arange(count) / self._span
 
     def __call__(self, s: np.ndarray) -> Prediction:
-        """At (m,) distances."""
+        """The curve at these (m,) distances from the segment's end."""
         (offset, lam), (tilt, rate) = ((a @ self._terms).T for a in self._powers(s / self.length, len(self._terms)))
         stretch = np.exp(self._bend * (s + 1j * self.length * offset.real))
         z, dz = self._axis * (stretch - 1) / self._bend, self._axis * stretch * (1 + 1j * tilt.real)

@@ -19,8 +19,9 @@ from jaxevans.problem import System
 # The series is summed at _CLEARANCE times the distance to the next root, and converges to about half that distance.
 # Its error is then about (2 _CLEARANCE)^_TERMS = 2e-13, and it magnifies those of D by _RADIUS^-_TERMS = 100.
 _TERMS, _CLEARANCE, _RADIUS = 16, 0.08, 0.75
-_ROUGHER = 1.15  # the rough version is summed from so much further off, which makes its error 9 times greater
-_ZOOMS, _SAMPLES = 5, 33  # each zoom narrows the search for a pole 16 times
+_ROUGHER = 1.15  # The rough version is summed from this many times as far off, which makes its error 9 times greater.
+# A pole is sought in this many rounds of this many samples. Each round narrows the search 16 times.
+_ZOOMS, _ZOOM_POINTS = 5, 33
 
 # From x and λ to the height of λ above the cut, and the unit complex number that points up from it.
 Side = Callable[[HostArray, complex], tuple[float, complex]]
@@ -30,7 +31,7 @@ class Circle(NamedTuple):
     """A circle on which D can be evaluated."""
 
     centre: complex
-    spoke: complex  # from the centre to the point that is nearest to the cut
+    spoke: complex  # This leads from the centre to the point that is nearest to the cut.
 
     @classmethod
     def beside(cls, lam: complex, height: float, up: complex, spacing: float, rough: bool) -> "Circle":
@@ -64,5 +65,5 @@ def has_a_pole(system: System, nodes: HostArray, lam: complex, regular: complex)
         peaks.append(sizes[best])
         if len(peaks) == 3 and peaks[2] < 2 * peaks[0]:
             return False
-        x = np.linspace(x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)], _SAMPLES)
-    return bool(peaks[-1] > _SAMPLES * peaks[0])
+        x = np.linspace(x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)], _ZOOM_POINTS)
+    return bool(peaks[-1] > _ZOOM_POINTS * peaks[0])

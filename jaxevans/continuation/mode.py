@@ -12,13 +12,14 @@ from jaxevans.roots.newton import towards_pole
 
 INTERRUPTED = "interrupted"
 
-_ALONE = 0.15  # the most weight of other roots in a circle that holds none. One inside gives about 1/2 or more.
-# These are relative to the size of λ.
-_COINCIDENT = 1e-12  # roots so near are one multiple root
-_EXACT = 1e-9  # a guess so near a root needs no second opinion
-_ANOTHER_MESH = 0.05  # a root so far from the guess gets a mesh of its own
-_CLOSE = 1e-3  # a neighbour so near is the likely reason why no step can be taken
-_INFINITE = 1e5  # an eigenvalue that has grown so much, and cannot be followed, is on its way to infinity
+# A circle holds no other root if their weight in it is below this. One root inside gives about 1/2 or more.
+_ALONE = 0.15
+# Roots this near each other are one multiple root. This and the next four are relative to the size of λ.
+_COINCIDENT = 1e-12
+_EXACT = 1e-9  # A guess this near a root needs no second search for a nearer one.
+_ANOTHER_MESH = 0.05  # A root this far from the guess gets a mesh of its own.
+_CLOSE = 1e-3  # A neighbour this near is the likely reason why no step can be taken.
+_INFINITE = 1e5  # An eigenvalue that has grown this much, and cannot be followed, is on its way to infinity.
 
 
 def _pole(family: Family, x: np.ndarray, guess: complex, step: float) -> complex:
@@ -98,7 +99,7 @@ def first_node(family: Family, x: np.ndarray, guess: complex) -> Node:
 
 
 def require_isolated(old: Node, new: Node) -> None:
-    """That no other root lies about as near the prediction as `new` does, and that no cut was crossed."""
+    """Refuses a step if another root lies about as near the prediction as `new`, or if it crossed a cut."""
     if not new.others < _ALONE:
         raise TooLong((new.others / _ALONE) ** 0.25 if new.others < 0.5 else 3)
     if new.resonance != old.resonance:
@@ -120,6 +121,7 @@ def step_excess(new: Node, bend: complex, miss: float) -> float:
 
 
 def _beside_a_cut(family: Family, x: np.ndarray, lam: complex, radius: float) -> bool:
+    """Whether the gap between the far field's rates varies so fast round λ that a cut must be near."""
     if not family.structure.open_sides:
         return False
     gaps = family.gap(x, lam + radius * np.array([0, 1, 1j, -1, -1j]), family.mesh.d.nodes)

@@ -25,7 +25,7 @@ from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-CURVE_TOL = 1e-8  # a curve is for drawing
+CURVE_TOL = 1e-8  # A curve is mostly for drawing, so its default tolerance is looser than that of an eigenvalue.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

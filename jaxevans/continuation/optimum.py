@@ -34,13 +34,14 @@ from jaxevans.tracing import is_traced, known, untraced
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
 
-_MOST_ITERATIONS = 60
-_MOST_LOSSES = 5  # of the branch, each followed by a shorter step
-_SLIGHT = 1e-3  # of the greatest slope or curvature, one that is not worth following
-# Lengths in units of the scale of the parameters.
-_QUADRATIC = 1e-3  # a step within which the quadratic model can be trusted without a check
-_SHORTEST = 1e-9  # step, which is about the error of the optimum's place
-_FURTHEST = 1e4  # beyond this, an optimum is not near the start in any sense
+_MOST_TRUST_STEPS = 60  # The search for an optimum is given up after this many steps.
+_MOST_LOSSES = 5  # The mode may be lost this often. Each time, a shorter step is tried.
+_SLIGHT = 1e-3  # A slope or a curvature below this share of the greatest is not worth following.
+# Within a step of this length, the quadratic model is trusted without a check. This length and the next two are in
+# units of the parameters' scale.
+_QUADRATIC = 1e-3
+_FINAL_STEP = 1e-9  # The search ends with a step this short, which is then about the error of the optimum's place.
+_FURTHEST_OPTIMUM = 1e4  # An optimum beyond this is not near the start in any sense.
 
 # In units of the scale: the directions that are free, and the gradient and Hessian along them of what is minimized.
 Model = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -91,7 +92,7 @@ def _minimized(
     `model` also gives the error of `height`.
     """
     radius, before, losses, why = FIRST_RADIUS, np.inf, 0, ""
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MOST_TRUST_STEPS):
         scale = family.scale_at(node.x, family.origin)
         try:
             (free, gradient, hessian), noise = model(node, scale)
@@ -101,12 +102,13 @@ def _minimized(
             step = -slopes / np.maximum(abs(curvatures), flat)
             # A parameter that has no effect stays where it is.
             step[(abs(curvatures) <= flat) & (abs(slopes) <= _SLIGHT * max(flat, abs(slopes).max()))] = 0
-            if curvatures[0] < -max(_SLIGHT * abs(curvatures).max(), noise / _SLIGHT):  # leave a ridge, even its top
+            # A negative curvature shows a ridge, which is left even from its very top.
+            if curvatures[0] < -max(_SLIGHT * abs(curvatures).max(), noise / _SLIGHT):
                 step[0] = np.copysign(max(abs(step[0]), radius), step[0])
             length = float(np.linalg.norm(step))
             # Near the end, rounding hides the gain in height, and only the gradient shows progress.
             final = length < _QUADRATIC and abs(slopes @ step) < 10 * noise
-            if length < _SHORTEST or (final and length > before / 2):
+            if length < _FINAL_STEP or (final and length > before / 2):
                 if abs(curvatures).max() > flat:
                     return node
                 why = "the growth hardly changes with the parameters in `over`"
@@ -123,7 +125,7 @@ def _minimized(
         else:
             radius = min(length, radius) / 4
         tick()
-        if radius < _SHORTEST or family.is_far(node.x, family.origin, _FURTHEST):
+        if radius < _FINAL_STEP or family.is_far(node.x, family.origin, _FURTHEST_OPTIMUM):
             break
     raise ConvergenceError(
         f"{failure}. The search ended at {family.place(node.x)}, λ = {format_complex(node.lam)}"

@@ -10,13 +10,15 @@ from jaxevans.continuation.family import Absorbed, Collision, Family, Lost
 from jaxevans.continuation.mode import diagnosis, is_escaping, require_isolated, step_excess
 from jaxevans.roots.arclength import Arc, Curve, Point, StepFailed, TooLong, hermite
 
-RESOLVING = 1 / 16  # of a path, the longest step that is trusted not to pass over a whole wiggle of λ
-_MOST_STEPS = 5000  # towards one target
-_SHAPE = 0.2  # a cubic that predicted the change of λ in a step to this fraction also interpolates it
-# The shortest steps, relative to the path or to the parameter, whichever is less.
-_SHORTEST = 1e-11  # short enough to turn at the narrowest avoided crossing that can be resolved
-_LOCATED = 1e-7  # enough to say where the problem fails, or the essential spectrum begins
-_ROUNDING = 1e-15  # of the path or of the parameter, whichever is greater
+RESOLVING = 1 / 16  # A step of up to this share of a path is trusted not to pass over a whole wiggle of λ.
+_MOST_PATH_STEPS = 5000  # The mode counts as lost after this many steps towards one target.
+_CUBIC_MISS = 0.2  # A cubic that predicted the change of λ in a step to within this share also interpolates it.
+# A step this short can turn at the narrowest avoided crossing that can be resolved. Like the next, it is relative to
+# the path or to the parameter, whichever is less.
+_SHORTEST_STEP = 1e-11
+# A step this short suffices to say where the problem fails, or where the essential spectrum begins.
+_FAILURE_STEP = 1e-7
+_INVISIBLE_STEP = 1e-15  # Rounding hides a step below this share of the path or of the parameter, whichever is greater.
 
 
 class Path(Curve[Node]):
@@ -29,7 +31,7 @@ class Path(Curve[Node]):
     def __init__(self, family: Family, start: Node, end: HostArray, longest: float | None = None) -> None:
         self.family, self.direction, self._target = family, end - start.x, end
         self.longest, self._shaped = longest or 1.0, longest is not None
-        self.leapt = False  # whether the last step went over a crossing with another mode
+        self.leapt = False  # This tells whether the last step went over a crossing with another mode.
         self._axis = int(np.argmax(abs(self.direction) / family.scale))
         self._steps = 0
         self.arc = Arc(self, self.point(start), length=self.longest / 4 if self._shaped else 1.0)
@@ -43,12 +45,15 @@ class Path(Curve[Node]):
         return Point(node.x[[self._axis]], heading, abs(heading), node)
 
     def distance(self, a: HostArray, b: HostArray) -> float:
+        """The signed distance from a to b along the path, as a fraction of its length."""
         return float((b - a)[self._axis] / self.direction[self._axis])
 
     def rate(self, root: Root | Node) -> complex:
+        """The derivative of λ along the path."""
         return complex(root.slopes @ self.direction)
 
     def drift(self, node: Node) -> complex:
+        """The derivative of log D′ along the path, which has a pole where another root meets this one."""
         return node.drifts @ self.direction
 
     def interpolated(self, a: Node, b: Node, x: HostArray) -> tuple[complex, complex]:
@@ -76,7 +81,7 @@ class Path(Curve[Node]):
 
         node = Corrector(self.family, old, miss=miss).node(x, lam)
         unseen = old.radius / 10 + 2 * (old.error + node.error)
-        allowed = _SHAPE * length * max(abs(self.rate(old)), abs(self.rate(node))) + unseen
+        allowed = _CUBIC_MISS * length * max(abs(self.rate(old)), abs(self.rate(node))) + unseen
         excess = (miss(node) / allowed) ** 0.5 if self._shaped else 0.0
         if excess > 1:
             raise TooLong(excess)
@@ -95,15 +100,18 @@ class Path(Curve[Node]):
 
     def shortest(self, old: Point[Node], failure: StepFailed | None) -> float:
         here = float(abs(old.x / old.scale)[0])
-        return max((_LOCATED if isinstance(failure, Lost) else _SHORTEST) * min(here, 1), _ROUNDING * max(10 * here, 1))
+        return max(
+            (_FAILURE_STEP if isinstance(failure, Lost) else _SHORTEST_STEP) * min(here, 1),
+            _INVISIBLE_STEP * max(10 * here, 1),
+        )
 
     def advance(self, target: HostArray) -> Node:
         """The next node on the way to `target`. Only a leap can pass it."""
         arc, old, first = self.arc, self.last, self.arc.points[0].state
         self.leapt, self._steps, self._target, arc.failure = False, self._steps + 1, target, None
-        if self._steps > _MOST_STEPS:
-            raise Lost(f"{_MOST_STEPS} steps did not suffice, with another eigenvalue {old.spacing:.1e} away")
-        escaped = is_escaping(first, old) and abs(old.lam) < _LOCATED / 10 * abs(self.rate(old))
+        if self._steps > _MOST_PATH_STEPS:
+            raise Lost(f"{_MOST_PATH_STEPS} steps did not suffice, with another eigenvalue {old.spacing:.1e} away")
+        escaped = is_escaping(first, old) and abs(old.lam) < _FAILURE_STEP / 10 * abs(self.rate(old))
         merging = len(arc.points) > 1 and old.spacing < min(4 * old.resolution, arc.points[-2].state.spacing)
         arc.bounds = np.sort([target[self._axis], -np.inf * self.direction[self._axis]])[:, None]
         if not (escaped or merging) and arc.advance():
@@ -118,7 +126,8 @@ class Path(Curve[Node]):
     def at_collision(self, target: HostArray) -> tuple[complex, float] | None:
         """λ and its error at `target`, if that is the very place of the collision at which the path has stopped."""
         old = self.last
-        if not abs(self.distance(old.x, target) * self.drift(old)) < 12:  # the drift is 1 / the distance to it
+        # The drift is the reciprocal of the distance to the collision.
+        if not abs(self.distance(old.x, target) * self.drift(old)) < 12:
             return None
         lam = self._extrapolated(target)[0]
         step = self.family.step(target, lam)

@@ -14,22 +14,23 @@ from jaxevans.continuation.zero_growth import ZeroGrowth
 from jaxevans.roots.arclength import Point, StepFailed, turn
 from jaxevans.roots.newton import mesh_error
 
-# In a plot that the curve fills. A polygon that turns by θ at each corner misses θ²/6 of the area of a circle.
-_TURN = 0.11  # radians, the most between two points
-_SPAN = 0.06  # the longest side
-_UNSEEN = 1e-4  # a side that is too short to show its corners
-_THINNEST = 1e-6  # the least aspect of that plot, so that rounding is not drawn
-_SAMPLES = 32  # of each segment, to share out its turning
-_REACH = 3  # points on each side that interpolate a segment, to degree 15
-_MOST_PASSES = 4  # one usually suffices
+# The curve may turn by this many radians between two points. A polygon that turns by θ at each corner misses θ²/6 of
+# the area of a circle. Angles and lengths here are those of a plot that the curve fills.
+_TURN = 0.11
+_SPAN = 0.06  # No side of the polygon is longer than this.
+_UNSEEN = 1e-4  # A side this short cannot show its corners.
+_THINNEST = 1e-6  # The plot is taken to have at least this aspect ratio, so that rounding is not drawn.
+_SEGMENT_SAMPLES = 32  # Each segment is sampled at this many points, to share out its turning.
+_SIDE_POINTS = 3  # A segment is interpolated from this many more points on each side, which gives degree 15.
+_MOST_PASSES = 4  # Points are added in at most this many passes, though one usually suffices.
 
 
 class _Guess(NamedTuple):
     segment: int
     x: np.ndarray
     lam: complex
-    corrector: Corrector  # whose node stands for both ends of the segment
-    measured: bool  # whether they share a mesh, which has then been measured close by on both sides
+    corrector: Corrector  # Its node stands for both ends of the segment.
+    measured: bool  # This tells whether the ends share a mesh, whose error is then known close by on both sides.
 
 
 def _between(a: Node, b: Node) -> Node:
@@ -44,8 +45,8 @@ def _guesses(zeros: ZeroGrowth, points: list[Point[Neutral]], plot: np.ndarray) 
         if span <= _SPAN and (span < _UNSEEN or turn(a, b, plot) <= _TURN):
             continue
         scale = min((plot, a.scale, b.scale), key=lambda scale: turn(a, b, scale))
-        curve, near = Interpolant(points, i, _REACH, scale), _between(a.state.node, b.state.node)
-        samples = curve(s := np.linspace(-curve.length, 0, _SAMPLES + 1))
+        curve, near = Interpolant(points, i, _SIDE_POINTS, scale), _between(a.state.node, b.state.node)
+        samples = curve(s := np.linspace(-curve.length, 0, _SEGMENT_SAMPLES + 1))
         headings, sides = to_plane(samples.tangent, plot), abs(np.diff(to_plane(samples.x, plot)))
         shares = np.cumsum(np.r_[0, np.maximum(abs(np.angle(headings[1:] / headings[:-1])) / _TURN, sides / _SPAN)])
         if np.isfinite(shares[-1]):
@@ -102,7 +103,7 @@ def fill(zeros: ZeroGrowth, points: list[Point[Neutral]], tick: Callable[[], obj
             for guess, node in _corrected(family, list(guesses)):
                 a, b = ends[guess.segment : guess.segment + 2]
                 new = zeros.point(node, b)
-                if turn(a, new, b.scale) < np.pi / 2:  # or else it is on another piece of the curve
+                if turn(a, new, b.scale) < np.pi / 2:  # Otherwise the point is on another piece of the curve.
                     added += 1
                     points.insert(guess.segment + added, new)
                     tick()

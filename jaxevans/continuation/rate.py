@@ -26,7 +26,7 @@ class GrowthRate:
         return self._at(root)(root.lam)
 
     def gradient(self, root: Root | Node) -> np.ndarray:
-        """In x, along the branch."""
+        """The gradient of the growth in x, along the branch."""
         growth = self._at(root)
         gradient = growth.change(root.lam, root.slopes) + growth.partials(root.lam, self._family.names)
         if not np.isfinite(gradient).all():
@@ -34,7 +34,7 @@ class GrowthRate:
         return gradient
 
     def weight(self, root: Root | Node) -> float:
-        """The most that it changes for a unit change of λ."""
+        """The most that the growth changes for a unit change of λ."""
         return np.abs(self._at(root).linearized(root.lam)[1])[()]
 
     def error(self, node: Node) -> float:

@@ -13,8 +13,8 @@ from jaxevans.continuation.rate import GrowthRate
 from jaxevans.errors import ProblemError
 from jaxevans.tracing import is_traced
 
-FLAT = 1e-6  # a difference quotient cannot tell a curvature below this fraction of the greatest from zero
-_SHIFT = 1e-4  # in units of the scale. Central differences of the gradient over this distance keep eight digits.
+FLAT = 1e-6  # A difference quotient cannot tell a curvature below this share of the greatest from zero.
+_HESSIAN_STEP = 1e-4  # Central differences of the gradient over this share of the scale keep eight digits.
 
 
 def gradient_changes(family: Family, node: Node, growth: GrowthRate, directions: HostArray) -> HostArray:
@@ -26,11 +26,10 @@ def gradient_changes(family: Family, node: Node, growth: GrowthRate, directions:
     family.mesh, corrector, rows = node.mesh, Corrector(family, node), []
     for direction in directions:
         rate = node.slopes @ direction
-        h = min(_SHIFT, RESOLVED * node.spacing / abs(rate))
-        ahead, behind = (
-            growth.gradient(corrector.converged(node.x + s * direction, node.lam + s * rate, _SHIFT * node.radius))
-            for s in (h, -h)
-        )
+        h = min(_HESSIAN_STEP, RESOLVED * node.spacing / abs(rate))
+        target = _HESSIAN_STEP * node.radius
+        roots = (corrector.converged(node.x + s * direction, node.lam + s * rate, target) for s in (h, -h))
+        ahead, behind = map(growth.gradient, roots)
         rows.append((ahead - behind) / (2 * h))
     return np.reshape(rows, (len(directions), len(node.x)))
 

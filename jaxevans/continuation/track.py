@@ -25,10 +25,10 @@ from jaxevans.spectrum.growth import GrowthRule
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-_SAMPLES = 129  # of the cubic for the growth in one step, among which its turning points are sought
-_LOCATED = 1e-11  # of a step: how closely a crossing is found
-_AT_THE_END = 1e-6  # of the range of values: a crossing so near it is reported as within it
-_PLAIN = 0.02  # of the spacing: a guess so near a root was meant for it
+_CUBIC_SAMPLES = 129  # The turning points of the growth in a step are sought among this many samples of its cubic.
+_CROSSING_TOL = 1e-11  # A crossing is found to this share of a step.
+_AT_THE_END = 1e-6  # A crossing that is outside the range of values by at most this share of it is still reported.
+_PLAIN = 0.02  # A guess within this share of the spacing from a root was plainly meant for that root.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -91,7 +91,7 @@ class _Log:
             return near._replace(lam=Corrector(self.family, near).converged(x, lam, fine=True).lam)
 
         ends = [v for node in (a, b) for v in (growth(node), growth.gradient(node) @ path.direction)]
-        t = np.linspace(0, 1, _SAMPLES)
+        t = np.linspace(0, 1, _CUBIC_SAMPLES)
         shape = hermite(ends[0], ends[1], ends[2], ends[3], path.distance(a.x, b.x), t)[0]
         # The growth may cross and come back within the step, so its turning points are inspected too.
         turns = np.flatnonzero(np.diff(np.sign(np.diff(shape)))) + 1
@@ -102,7 +102,7 @@ class _Log:
             sign = self._sign_at(after)
             if sign * self._sign < 0:
                 if growth(before) * sign < 0 and growth(at(low)) * sign < 0:
-                    low = scipy.optimize.brentq(lambda t: growth(at(t)), low, high, xtol=_LOCATED, disp=False)
+                    low = scipy.optimize.brentq(lambda t: growth(at(t)), low, high, xtol=_CROSSING_TOL, disp=False)
                 self.crossings.append(a.x + low * (b.x - a.x))
             elif sign and not self._sign:
                 # The start is neutral. It is a crossing if the first signs on its two sides differ.
@@ -111,6 +111,7 @@ class _Log:
             self._sign = sign or self._sign
 
     def _reach(self, path: Path, target: HostArray) -> tuple[complex, float]:
+        """λ and its error at the target, after logging all that happens on the way there."""
         while path.distance((old := path.last).x, target) > 0:
             try:
                 path.advance(target)

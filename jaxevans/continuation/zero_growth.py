@@ -13,8 +13,8 @@ from jaxevans.continuation.rate import GrowthRate
 from jaxevans.continuation.scaling import set_scale
 from jaxevans.roots.arclength import Arc, Curve, Point, Status, StepFailed
 
-_REACH = 30  # without a bound, a parameter may go this many times its scale
-_FLAT = 1e-3  # a gradient that has fallen to this fraction of the steepest on the curve is vanishing
+_UNBOUNDED_REACH = 30  # Without a bound, a parameter may go this many times its scale from the start.
+_VANISHING = 1e-3  # A gradient that has fallen to this share of the steepest on the curve is vanishing.
 
 
 def _along_zero(gradient: HostArray) -> HostArray:
@@ -31,13 +31,13 @@ class ZeroGrowth(Curve[Neutral]):
         if not np.linalg.norm(gradient * family.scale) > 10 * growth.weight(node) * node.resolution:
             raise Lost("the growth does not change with these parameters, so it defines no curve")
         self.start = Point(node.x, _along_zero(gradient), family.scale, Neutral(node, gradient))
-        self._reach = _REACH * np.maximum(scale, abs(node.x))
+        self._reach = _UNBOUNDED_REACH * np.maximum(scale, abs(node.x))
         # An open curve is also far from its start where its mesh has grown tenfold, and is costly.
         self._most_nodes = max(10 * len(family.mesh.d.nodes), 4096 if family.method else 400)
         self._fit: tuple[Point[Neutral], Interpolant] | None = None
 
     def neutral_along(self, across: HostArray, scale: HostArray) -> Constraint:
-        """Zero growth, by moves along `across` that are short and never leave the bounds."""
+        """The constraint of zero growth, met by short moves along `across` that never leave the bounds."""
 
         def constraint(root: Root) -> Root:
             moved = self.growth.zeroed(root, across)
@@ -113,7 +113,7 @@ class ZeroGrowth(Curve[Neutral]):
             return f"the bound {self.family.names[arc.bound[1]]} = {self.bounds[arc.bound]:g} is reached"
         last = arc.points[-1]
         slopes = [np.linalg.norm(point.state.gradient * last.scale) for point in arc.points]
-        if slopes[-1] < _FLAT * max(slopes) and not isinstance(arc.failure, Lost):
+        if slopes[-1] < _VANISHING * max(slopes) and not isinstance(arc.failure, Lost):
             return "the gradient of the growth vanishes, as it does where neutral curves cross"
         self.family.mesh = last.state.node.mesh
         return str(diagnosis(self.family, self.start.state.node, last.state.node, arc.failure))

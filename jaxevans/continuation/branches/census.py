@@ -22,10 +22,12 @@ from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.poles import rational_fit
 from jaxevans.spectrum.stability import verdict_on
 
-_FIT = 1e-7  # the relative accuracy of the rational fit, which only has to show roughly where eigenvalues are
-_FAINT = EPS**0.5  # of the radius. The errors of a profile can move the root of a symmetry this far from 0.
-_WHOLE = 0.05  # a pole of the fit is an eigenvalue if its residue is this near to a whole number
-# Where D′/D is sampled, in units of the radius: beside the line of zero growth, and closest to it near λ = 0.
+_FIT = 1e-7  # The rational fit has this relative accuracy, since it only has to show roughly where eigenvalues are.
+# The errors of a profile can move the root of a symmetry this far from 0, as a share of the radius.
+_SYMMETRY_SHIFT = EPS**0.5
+_RESIDUE_SLACK = 0.05  # A pole of the fit is an eigenvalue if its residue is this near to a whole number.
+# D′/D is sampled at these points, in units of the radius. They run beside the line of zero growth, and come closest to
+# it near λ = 0.
 _ALONG = np.sinh(np.linspace(-4, 4, 96)) / np.sinh(4)
 _BESIDE = (abs(_ALONG) + 1e-2) / 20 + 1j * _ALONG
 
@@ -34,12 +36,12 @@ class Census(NamedTuple):
     """The eigenvalues near the line of zero growth and beyond it, each repeated as often as its multiplicity."""
 
     unstable: HostArray
-    neutral: HostArray  # other than those at 0
-    damped: HostArray  # roughly, and perhaps not all of them
-    zeros: int  # the multiplicity of λ = 0
+    neutral: HostArray  # These leave out the eigenvalues at 0.
+    damped: HostArray  # These are only rough, and some may be missing.
+    zeros: int  # This is the multiplicity of λ = 0.
     essential: float
     stable: bool
-    settled: bool  # whether `unstable` is known to be complete
+    settled: bool  # This tells whether `unstable` is known to be complete.
     radius: float
     growth: Growth
 
@@ -70,7 +72,7 @@ def _damped(problem: Problem, growth: Growth, radius: float, known: HostArray) -
         fit = rational_fit(_BESIDE, values * up * radius, _FIT)
         poles, residues = fit.poles(), fit.residues()
         counts = np.round(residues.real).astype(int)
-        found = (abs(residues - counts) < _WHOLE) & (counts > 0) & (poles.real < _FIT) & (abs(poles) < 2)
+        found = (abs(residues - counts) < _RESIDUE_SLACK) & (counts > 0) & (poles.real < _FIT) & (abs(poles) < 2)
         return np.repeat(up * (radius * poles[found] - height), counts[found])
     return np.zeros(0, complex)
 
@@ -94,7 +96,7 @@ def census(problem: Problem, growth: Growth, damped: bool = True) -> Census:
         return Census(nothing, nothing, nothing, 0, math.nan, False, False, 0.0, growth)
     unstable, neutral = (np.repeat(s.values, s.multiplicities) for s in (verdict.unstable, verdict.neutral))
     near = _damped(problem, growth, verdict.radius, np.append(unstable, neutral)) if damped else nothing
-    faint, errors = _FAINT * verdict.radius, np.repeat(verdict.neutral.errors, verdict.neutral.multiplicities)
+    faint, errors = _SYMMETRY_SHIFT * verdict.radius, np.repeat(verdict.neutral.errors, verdict.neutral.multiplicities)
     total = len(unstable) + len(neutral) + len(near)
     unstable, neutral = unstable[abs(unstable) > faint], neutral[abs(neutral) > np.maximum(errors, faint)]
     near = near[abs(near) > 10 * _FIT * verdict.radius]

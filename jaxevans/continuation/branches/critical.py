@@ -17,18 +17,19 @@ from jaxevans.linalg.floats import EPS
 from jaxevans.profiles.family import Member
 from jaxevans.roots.arclength import Point, StepFailed, TooLong, contracted
 
-_SHIFT = 1e-4  # of the difference quotients for the test function's gradient, which only steers
-_DRIFT = 0.2  # of its size: the most that the critical eigenvalue may differ from its prediction
+# The test function's gradient is a difference over this length. It only steers, so it need not be accurate.
+_GRADIENT_STEP = 1e-4
+_DRIFT = 0.2  # The critical eigenvalue may differ from its prediction by this share of its size.
 
 
 class Critical(NamedTuple):
     """What is known of the test function at a point of the curve."""
 
-    across: HostArray  # the unit tangent of the surface that is normal to the curve
-    eigenvalue: complex  # 0 at a fold
-    rate: complex  # its derivative along `tangent`
+    across: HostArray  # This is the unit tangent of the surface that is normal to the curve.
+    eigenvalue: complex  # This is 0 at a fold.
+    rate: complex  # This is the eigenvalue's derivative along `tangent`.
     tangent: HostArray
-    error: float  # of the first parameter
+    error: float  # This is the error of the first parameter.
 
 
 class CriticalStates(States):
@@ -38,7 +39,7 @@ class CriticalStates(States):
         """Moves `first` onto the curve, heading towards greater values of the second parameter."""
         self._known: dict[int, tuple[Member, Critical]] = {}
         first, (one, other), rising = self.first, self.first.state.slopes, np.eye(len(self.first.x))[-1]
-        across = one * other[-1] - other * one[-1]  # along the branch on which the point was found
+        across = one * other[-1] - other * one[-1]  # This points along the branch on which the point was found.
         self.first = self._found(
             first.replace(tangent=rising), rising / first.scale, across / first.norm(across), eigenvalue
         )
@@ -70,7 +71,7 @@ class CriticalStates(States):
             there = self.family.solved(point.replace(x=point.x + distance * tangent), normals)
             return there, *self._test(there, normals, lam)
 
-        slope = (shifted(_SHIFT, tangents[1])[1] - value) / _SHIFT
+        slope = (shifted(_GRADIENT_STEP, tangents[1])[1] - value) / _GRADIENT_STEP
 
         def step(_: None) -> tuple[None, float]:
             nonlocal point, value, lam, noise, slope
@@ -83,10 +84,10 @@ class CriticalStates(States):
 
         contracted(step, None, self.tol / 100, EPS**0.5)
         tangents = self.family.tangents(point, normals)
-        (_, ahead, lam_ahead, _), (_, aside, lam_aside, _) = (shifted(_SHIFT, tangent) for tangent in tangents)
+        (_, ahead, lam_ahead, _), (_, aside, lam_aside, _) = (shifted(_GRADIENT_STEP, tangent) for tangent in tangents)
         mixture = np.array([1, -(ahead - value) / (aside - value)]) * np.sign(normal @ guess.tangent)
         found = self._scaled(point.replace(tangent=mixture @ tangents))
-        rate = mixture @ (np.array([lam_ahead, lam_aside]) - lam) / _SHIFT / found.norm(mixture @ tangents)
+        rate = mixture @ (np.array([lam_ahead, lam_aside]) - lam) / _GRADIENT_STEP / found.norm(mixture @ tangents)
         across = tangents[1] - (found.normal @ tangents[1]) * found.tangent
         doubt = 2 * (abs(value) + noise) / abs(slope)
         error = super().error(found) + doubt * (abs(tangents[1, -2]) + doubt * found.scale[-2])

@@ -27,10 +27,11 @@ from jaxevans.tracing import eagerly
 
 Start = Problem | SteadyState | SpecialPoint
 
-_MOST_HALVINGS = 6  # of a step, to take apart what happens in it
-_MOST_PROBES = 6  # for one growth that comes near to zero
-_FIRST_STEP = 1 / 64  # from a special point. It is not searched for others.
-_STILL = 1e-5  # a parameter that changes by less than this fraction of a step has come to rest
+_MOST_STEP_HALVINGS = 6  # A step is halved at most this often, to take apart the events in it.
+_MOST_PROBES = 6  # At most this many samples are added for one growth that comes near to zero.
+# The first step from a special point has this length. It is not searched for other special points.
+_FIRST_STEP = 1 / 64
+_STILL = 1e-5  # A parameter has come to rest if it changes by less than this fraction of a step.
 
 
 class _Diagram:
@@ -40,7 +41,7 @@ class _Diagram:
         self.states, self.tick, self.searches = states, tick, not isinstance(states, CriticalStates)
         self.samples: list[Sample] = []
         self.events: list[list[Event]] = []
-        self.known: Event | None = None  # the special point at which it began
+        self.known: Event | None = None  # This is the special point at which the branch began, if any.
         self.forwards, self.closed = True, False
 
     def sample(self, point: Point[Member]) -> Sample:
@@ -57,7 +58,7 @@ class _Diagram:
         step = Step(self.states, a, b)
         if not self.searches:
             return [([], b)]
-        if halvings < _MOST_HALVINGS:
+        if halvings < _MOST_STEP_HALVINGS:
             with contextlib.suppress(StepFailed):
                 # A sample between any two events gives the count there.
                 if len(events := step.events(insist=False)) < 2 or halvings > 1:
@@ -67,7 +68,8 @@ class _Diagram:
                     return [(events, b)]
                 return self._divided(step, middle / 2, halvings)
             with contextlib.suppress(StepFailed):
-                return self._divided(step, 0.47, halvings)  # not a half, since events like to be at round numbers
+                # The step is cut off-centre, since events tend to lie at round numbers.
+                return self._divided(step, 0.47, halvings)
         return [(step.events(insist=True), b)]
 
     def _divided(self, step: Step, fraction: float, halvings: int) -> list[tuple[list[Event], Sample]]:
@@ -144,7 +146,7 @@ class _Diagram:
         rows: list[tuple[Point[Member], int, bool, Event | None]] = []
         verdicts = [(s.census.growing, s.census.stable) if s.census else (-1, False) for s in self.samples]
         for i, sample in enumerate(self.samples):
-            if rows and rows[-1][0].state is sample.point.state:  # the event is at the sample itself
+            if rows and rows[-1][0].state is sample.point.state:  # The event is at the sample itself.
                 rows[-1] = sample.point, *verdicts[i], rows[-1][3]
             else:
                 rows.append((sample.point, *verdicts[i], None))
@@ -274,7 +276,7 @@ def branch(
         >>> je.branch(bratu, "mu", (1, 4)).points[0].parameter        # the fold, 3.5138307191
     """
     require_max_points(max_points)
-    parameter = getattr(parameter, "name", parameter)  # a SymPy symbol
+    parameter = getattr(parameter, "name", parameter)  # The parameter may be given as a SymPy symbol.
     with eagerly(), np.errstate(all="ignore"), held_warnings(), progress_bar(progress, "Branch", unit="points") as bar:
         states, known = _states(start, parameter, bounds, growth, tol := float(checked_tol(tol)))
         diagram, ends = _Diagram(states, bar.update), [(INTERRUPTED, False)] * 2

@@ -15,16 +15,18 @@ from jaxevans.problem import Problem
 from jaxevans.roots.arclength import StepFailed
 from jaxevans.roots.locate import from_power_sums
 
+# The moments of D′/D come from the trapezoidal rule at these points of the unit circle.
 _TURNS = np.exp(2j * np.pi * (np.arange(128) + 0.5) / 128)
-_HALVED = 1e-6  # the error allowed of the trapezoidal rule on half of the points. That on all of them is its square.
-_MOST_ROOTS = 6  # more are too ill-conditioned as the roots of a polynomial
-_WIDTHS = np.geomspace(1.3, 3, 9)  # of a disk, relative to the distance of the eigenvalues that it must hold
+_HALVED = 1e-6  # On half of the points the rule may have this error. On all of them it then has the square of that.
+_MOST_ROOTS = 6  # More eigenvalues than this are too ill-conditioned as the roots of a polynomial.
+# These radii are tried for a disk, relative to the distance of the eigenvalues that it must hold.
+_WIDTHS = np.geomspace(1.3, 3, 9)
 
 
 class Disk(NamedTuple):
     centre: complex
     radius: float
-    held: int  # how many roots a symmetry holds at the centre
+    held: int  # A symmetry holds this many roots at the centre.
 
     @classmethod
     def around(cls, lams: HostArray, a: Census, b: Census) -> "Disk":
@@ -42,7 +44,7 @@ class Disk(NamedTuple):
         return abs(np.asarray(lams) - self.centre) < self.radius
 
     def roots(self, problem: Problem, tol: float, rough: bool = False) -> HostArray:
-        """Those that no symmetry holds. It raises `StepFailed` if a root or a cut is too near the edge."""
+        """The eigenvalues in the disk that no symmetry holds. A root or a cut near its edge raises `StepFailed`."""
         lams = self.centre + self.radius * _TURNS
         try:
             slopes = discretized(problem, lams, tol).slope(lams, rough)

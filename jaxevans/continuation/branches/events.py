@@ -19,14 +19,14 @@ from jaxevans.profiles.family import Member
 from jaxevans.roots.arclength import Point, StepFailed, locate
 
 FOLD, HOPF, BRANCH, ESSENTIAL = "fold", "hopf", "branch", "essential"
-_SAME = 1e-5  # of a disk's radius. Rounding parts a double root of a polynomial by less than this.
-_MOST_APPROACHES = 12  # to an onset of growth, each of which takes a verdict
-_FITTED = 5  # of them, through which the polynomial goes
+_SAME = 1e-5  # Rounding parts a double root of a polynomial by less than this share of a disk's radius.
+_MOST_APPROACHES = 12  # An event is approached in at most this many samples, since each may take a whole verdict.
+_FITTED = 5  # The polynomial that extrapolates to the event goes through this many of them.
 
 
 class Sample(NamedTuple):
     point: Point[Member]
-    census: Census | None  # None for a state that has no stability problem
+    census: Census | None  # This is None for a state that has no stability problem.
 
     def reversed(self) -> "Sample":
         return self._replace(point=self.point.reversed())
@@ -36,8 +36,8 @@ class Event(NamedTuple):
     kind: str
     point: Point[Member]
     eigenvalue: complex
-    error: float  # of the parameter
-    change: int = 0  # of the number of unstable eigenvalues, in the direction in which it was found
+    error: float  # This is the error of the parameter.
+    change: int = 0  # The number of unstable eigenvalues changes by this, in the direction of travel.
 
 
 class Step:
@@ -46,7 +46,8 @@ class Step:
     def __init__(self, states: States, a: Sample, b: Sample) -> None:
         self.states, self.a, self.b = states, a, b
         self.length = b.point.norm(b.point.x - a.point.x)
-        # The most that the parameter changes in a unit of length, and how closely places are sought.
+        # These are the most that the parameter changes in a unit of length, and the accuracy to which places are
+        # sought.
         self._pace = max(abs(end.point.replace(scale=b.point.scale).tangent[-1]) for end in (a, b))
         self._closely = max(states.tol / 1000, EPS)
 
@@ -88,6 +89,7 @@ class Step:
         return point.replace(x=np.append(point.x[:-1], estimate)), 2 * doubt
 
     def fraction(self, point: Point[Member]) -> float:
+        """The fraction of the step at which a point lies, by its projection on the chord."""
         chord = (self.b.point.x - self.a.point.x) / self.b.point.scale
         return float(chord @ ((point.x - self.a.point.x) / self.b.point.scale) / self.length**2)
 
@@ -143,7 +145,7 @@ class Step:
                 point, distance = locate(self.states, self.a.point, self.b.point, test, self._closely)
                 missed = self._pace * distance
             elif disk.holds((census := (b, a)[grows]).neutral).any() or census.zeros > disk.held:
-                point, missed = (self.b, self.a)[grows].point, 0.0  # the crossing is at a sample itself
+                point, missed = (self.b, self.a)[grows].point, 0.0  # The crossing is at a sample itself.
             else:
                 raise StepFailed()
             # The slope at the crossing may be far less than its mean over the step, so a nearer point measures it.
@@ -158,6 +160,7 @@ class Step:
             yield self._event(kind, point, complex(lam) if kind == HOPF else 0j, error, len(group) * (2 * grows - 1))
 
     def _crossings(self, a: Census, b: Census, suspects: list[HostArray]) -> list[Event]:
+        """The crossings of the suspected eigenvalues, each found in a disk of its own."""
         events: list[Event] = []
         disks: list[Disk] = []
         for lams in suspects:
@@ -206,6 +209,8 @@ class Step:
         return self.at(zero), doubt * self.length * self._pace
 
     def _essential(self, a: Census, b: Census) -> Event:
+        """The event at which the essential spectrum starts or ceases to grow."""
+
         def growth_at(point: Point[Member]) -> float:
             problem = self.states.problem(point)
             if math.isnan(found := essential(problem, self.states.growth_of(problem)).growth):
@@ -244,7 +249,10 @@ class Step:
         return self._event(kind, point, complex(lam.real, abs(lam.imag)), error, b.growing - a.growing)
 
     def events(self, insist: bool) -> list[Event]:
-        """Those of the step, in order. Unless told to `insist`, it raises `StepFailed` if a shorter step is needed."""
+        """The events of the step, in order.
+
+        If a shorter step is needed it raises `StepFailed`, unless it is told to `insist`.
+        """
         a, b = self.a.census, self.b.census
         turns = self.a.point.tangent[-1] * self.b.point.tangent[-1] < 0
         if a is None or b is None or not (a.settled and b.settled):
@@ -277,7 +285,7 @@ class Step:
         """The turning point again, since another family crosses there and spoils the states that are too near it."""
         try:
             point, error = self._closed_in(lambda point: point.tangent[-1])
-        except StepFailed:  # then only the ends of the step bound it
+        except StepFailed:  # Then only the ends of the step bound the error.
             point, error = turn.point, max(abs(end.point.x[-1] - turn.point.x[-1]) for end in (self.a, self.b))
         return self._event(BRANCH, point, 0j, error)
 

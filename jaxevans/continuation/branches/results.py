@@ -36,7 +36,7 @@ class SpecialPoint(Printable):
     eigenvalue: complex
     problem: Problem | SteadyState
     index: int
-    _slope: float = np.nan  # of the norm in the parameter, along its branch
+    _slope: float = np.nan  # This is the derivative of the norm in the parameter, along the point's branch.
 
     @property
     def params(self) -> dict[str, PyTree]:
@@ -83,9 +83,9 @@ class Branch(Printable):
     params: dict[str, HostArray]
     closed: bool
     reason: str
-    _lengths: HostArray  # along the arc
+    _lengths: HostArray  # This is the arc length at each point.
     _kept: Kept
-    _kind: str = ""  # of the special point, if this is its curve
+    _kind: str = ""  # If the branch is the curve of a special point, this is that point's kind.
 
     def __len__(self) -> int:
         return len(self.parameter)

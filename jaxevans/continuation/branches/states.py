@@ -18,9 +18,11 @@ from jaxevans.spectrum.growth import Growth, GrowthRule, growth_rule
 _LEAST_SCALE, _MOST_SCALE = 1 / 8, 1 / 3
 # Relative to a parameter's size, the accuracy at which the profile solver aims. The rougher solution shares the
 # cut-offs of the fine one, so their agreement shows nothing below this.
-_FINEST = 5e-11
-_SPREAD = 10  # a state's coordinates are averages, about a hundred of them, so their length is so many times their size
-_SURPRISE = 0.12  # radians. Families that cross at a lesser angle are told apart only if the steps are short.
+_PROFILE_ACCURACY = 5e-11
+_SPREAD = 10  # A state's coordinates are about a hundred averages, so their length is about this many times their size.
+# A turn of this many radians that was not predicted shows a jump to another family. Families that cross at a lesser
+# angle are told apart only if the steps are short.
+_SURPRISE = 0.12
 
 
 class States(Curve[Member]):
@@ -90,7 +92,7 @@ class States(Curve[Member]):
         self.first = max(found, key=lambda pair: pair[0])[1] if found else self.family.switched(start)
 
     def shortest(self, old: Point[Member], failure: StepFailed | None) -> float:
-        return 1e-4  # each point takes a verdict, so the end of a branch is not approached for long
+        return 1e-4  # Each point takes a verdict, so the end of a branch is not approached for long.
 
     def restated(self, point: Point[Member]) -> Problem | SteadyState:
         """The problem or the steady state at a point."""
@@ -114,9 +116,9 @@ class States(Curve[Member]):
         return census(problem := self.problem(point), self.growth_of(problem), damped)
 
     def error(self, point: Point[Member]) -> float:
-        """That of the first parameter which is due to the state's own."""
+        """The error of the first parameter that is due to the error of the state."""
         k = len(self.names)
-        return float(self.family.error(point)[0] + _FINEST * max(abs(point.x[-k]), point.scale[-k]))
+        return float(self.family.error(point)[0] + _PROFILE_ACCURACY * max(abs(point.x[-k]), point.scale[-k]))
 
     def place(self, point: Point[Member]) -> str:
         return ", ".join(f"{name} = {value:.8g}" for name, value in zip(self.names, point.x[-len(self.names) :]))

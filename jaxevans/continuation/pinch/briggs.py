@@ -22,15 +22,16 @@ from jaxevans.spectrum.growth import Growth
 # A root crosses the real axis only at the growth of a temporal mode. It is followed to this multiple of the greatest
 # growth that the saddle and the first mode suggest, and to its square if it is then still nearing the axis.
 _HEIGHT = 16
-_NEAR_A_CUT = 0.05  # of the far field's gap at the saddle: a root at which so little is left is running into a cut
+# A root is running into a cut if the far field's gap has shrunk to this share of what it was at the saddle.
+_NEAR_A_CUT = 0.05
 # Symmetry often puts a second saddle straight above the first, where two roots would collide. So ω rises at a slant.
 _SLANT = np.exp(0.03j)
-_DRAWN = 6  # points for each step
+_DRAWN = 6  # This many points of a branch are interpolated in each step, for its picture.
 
 
 class SpatialBranch(NamedTuple):
     wavenumbers: HostArray
-    side: int  # 1 above the real axis and -1 below it, or 0 if the root was lost on its way towards the axis
+    side: int  # This is 1 above the real axis and -1 below it, or 0 if the root was lost on its way towards the axis.
 
 
 def _branch(mode: Frequency, z: HostArray, bend: complex, rise: complex, height: float, sign: int) -> SpatialBranch:
@@ -51,7 +52,8 @@ def _branch(mode: Frequency, z: HostArray, bend: complex, rise: complex, height:
     settled = leaving = False
     for point in itertools.islice(arc, MOST_STEPS):
         raised, leaving = point.x[-1] ** 2 / height, point.x[3] * point.tangent[3] > 0
-        curve.least = curve.longest / 8 if leaving and raised > 1 else ModeCurve.least  # little hangs on it then
+        # A root that is high and leaving the axis has shown its side, so it is not worth short steps.
+        curve.least = curve.longest / 8 if leaving and raised > 1 else ModeCurve.least
         # A root that ends on a cut belongs to the side on which that cut lies.
         if settled := raised > _HEIGHT ** (1 if leaving else 2) or mode.gap(curve.point(point.x)) < _NEAR_A_CUT * gap:
             break

@@ -29,8 +29,9 @@ from jaxevans.roots.arclength import Arc, Status, StepFailed
 from jaxevans.spectrum.growth import Growth, GrowthRule
 from jaxevans.tracing import eagerly
 
-_LONGEST, _MOST_TURN = 0.1, 0.15  # of a step, so that the polygon through the points looks smooth
-_MOST_POINTS = 200  # in each direction
+# These limit the length and the turn of a step, so that the polygon through the points looks smooth.
+_LONGEST_SIDE, _MOST_TURN = 0.1, 0.15
+_MOST_POINTS = 200  # The curve is followed for at most this many points in each direction.
 _ENDS = {
     Status.BOUND: "a bound",
     Status.CLOSED: "the curve has closed",
@@ -41,12 +42,13 @@ _ENDS = {
 
 class _Node(NamedTuple):
     z: HostArray
-    error: float  # of ω
+    error: float  # This is the error of ω.
     normal: HostArray
     bend: complex  # d²ω/dk²
 
 
 def _pinches(mode: Frequency, growth: Growth, node: _Node, temporal: complex) -> bool:
+    """Whether Briggs's condition is seen to hold at this saddle."""
     try:
         mode.remesh(node.z)
     except StepFailed:
@@ -104,7 +106,7 @@ def pinch_curve(
         return _Node(z, curve.error + abs(found.shift), growth_gradient(mode, rule, z, found), found.bends[0])
 
     curve = ModeCurve(mode, equations, (1,), mode.tol)
-    curve.longest, curve.most_turn, curve.exact_tangent = _LONGEST, _MOST_TURN, True
+    curve.longest, curve.most_turn, curve.exact_tangent = _LONGEST_SIDE, _MOST_TURN, True
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Pinch curve", unit="points") as bar:
         start = first_point(mode, one_guess(guess))
         saddle = polished(mode, to_neutral(mode, rule, nearest_saddle(mode, rule, start), limits), rule)
@@ -118,7 +120,7 @@ def pinch_curve(
             mode.d, nodes = mesh, [middle]
             direction = sign * np.r_[np.zeros(4), normal[1], -normal[0]]
             try:
-                arc = Arc(curve, curve.start(as_real(saddle.z), direction, scale), limits, _LONGEST / 2)
+                arc = Arc(curve, curve.start(as_real(saddle.z), direction, scale), limits, _LONGEST_SIDE / 2)
             except StepFailed as failure:
                 raise ConvergenceError(f"No single curve passes through {mode.place(middle.z)}.") from failure
             for point in itertools.islice(arc, _MOST_POINTS):

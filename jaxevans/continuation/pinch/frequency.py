@@ -33,9 +33,9 @@ _MESH_TOL = 1e-5  # An error of the mesh grows quickly towards a critical layer,
 class Expansion(NamedTuple):
     """The mode near a point z."""
 
-    shift: complex  # from the ω of z to that of the mode
-    slopes: HostArray  # of ω in k and in each x
-    bends: HostArray  # the derivatives of those in k, which are also those of dω/dk in k and in each x
+    shift: complex  # This leads from the ω of z to that of the mode.
+    slopes: HostArray  # These are the derivatives of ω in k and in each x.
+    bends: HostArray  # These are the derivatives of the slopes in k, which are also those of dω/dk in k and in each x.
 
     @property
     def on_mode(self) -> tuple[HostArray, HostArray]:
@@ -122,7 +122,7 @@ class Frequency:
         return result
 
     def expansion(self, z: HostArray, sides: Sequence[int] = ()) -> Expansion:
-        """With `sides` (1,) the bends come from a forward difference, and with (1, -1) from a central one.
+        """The mode near z. Its bends come from a forward difference if `sides` is (1,), or a central one if (1, -1).
 
         Without any there are no bends, and the slopes are right only as far as z is on the mode.
         """
@@ -136,7 +136,7 @@ class Frequency:
         return Expansion(here[0], slopes, bends)
 
     def errors(self, z: HostArray, found: Expansion) -> HostArray:
-        """Those of ω and of dω/dk in an expansion at z, by the rougher version of D."""
+        """The errors of ω and of dω/dk in an expansion at z, measured against the rougher version of D."""
         return mesh_error(self._first_order(z, rough=True)[:2] - np.array([found.shift, found.slopes[0]]))
 
     def require_holomorphic(self, z: HostArray) -> None:
@@ -149,7 +149,7 @@ class Frequency:
             )
 
     def gap(self, z: HostArray) -> float:
-        """Between the far-field rates that D keeps and those that it drops. D has a cut where that closes."""
+        """The gap between the far-field rates that D keeps and those that it drops. D has a cut where it closes."""
         rates = far_rates(self.system(z), self.d.nodes, np.array(self.eigenvalue(z)))
         return float(gap(rates, self._structure.k).min(initial=np.inf))
 
@@ -182,7 +182,7 @@ class ModeCurve(Zeros):
         error: that of ω at the last point.
     """
 
-    least = 2 * PATH_TOL  # step
+    least = 2 * PATH_TOL  # No step is shorter than this.
     exact_tangent = False
     longest = 0.5  # The scale grows with the unknowns, so this lets them grow by half in a step.
 
@@ -191,7 +191,7 @@ class ModeCurve(Zeros):
         self.mode, self.error, self._equations, self._sides = mode, 0.0, equations, sides
 
     def point(self, unknowns: HostArray) -> HostArray:
-        """The z that they hold."""
+        """The z that these unknowns stand for."""
         return as_complex(unknowns)[: len(self.mode.origin)]
 
     def _residual(self, unknowns: HostArray) -> tuple[HostArray, HostArray]:

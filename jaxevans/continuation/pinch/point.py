@@ -23,7 +23,7 @@ from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly, is_traced, known, untraced
 
 # Four values on this circle, relative to the scale of k, give dω/dk to the fourth power of its radius.
-_CIRCLE = 3e-4 * 1j ** np.arange(4)
+_SLOPE_CIRCLE = 3e-4 * 1j ** np.arange(4)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -124,7 +124,7 @@ def _with_derivatives(problem: Problem, mode: Frequency, saddle: Saddle, growth:
     The slope dω/dk is taken from a circle, so that a first derivative needs only first derivatives of `refine`.
     """
     z0, found = saddle.z, saddle.expansion
-    offsets, mesh = _CIRCLE * max(mode.scale[1], abs(z0[1])), mode.d.mesh(np.array([mode.eigenvalue(z0)]))
+    offsets, mesh = _SLOPE_CIRCLE * max(mode.scale[1], abs(z0[1])), mode.d.mesh(np.array([mode.eigenvalue(z0)]))
     z, inverse = list(z0), np.linalg.inv(saddle.jacobian)
 
     def on_circle(h: complex) -> Array:

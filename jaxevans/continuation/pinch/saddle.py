@@ -24,14 +24,14 @@ from jaxevans.planning.base import Discretized
 from jaxevans.roots.arclength import Arc, Point, Status, StepFailed, contracted
 from jaxevans.spectrum.growth import Growth
 
-MOST_STEPS = 60  # along a path, in which its unknowns could grow by a factor of 1e10
+MOST_STEPS = 60  # A path has at most this many steps, in which its unknowns could grow by a factor of 1e10.
 
 
 class Saddle(NamedTuple):
     z: HostArray
-    errors: HostArray  # of each entry of z
+    errors: HostArray  # These are the errors of the entries of z.
     expansion: Expansion
-    jacobian: HostArray  # of its real equations, in the real unknowns that were free
+    jacobian: HostArray  # This is the Jacobian of the real equations, in the real unknowns that were free.
 
 
 def growth_at(mode: Frequency, growth: Growth, z: HostArray) -> tuple[float, HostArray]:
@@ -43,13 +43,13 @@ def growth_at(mode: Frequency, growth: Growth, z: HostArray) -> tuple[float, Hos
 
 
 def growth_gradient(mode: Frequency, growth: Growth, z: HostArray, found: Expansion) -> HostArray:
-    """That of a saddle in x. Its wavenumber moves too, but ω is stationary in that."""
+    """The gradient in x of a saddle's growth. Its wavenumber moves too, but ω is stationary in that."""
     row = growth_at(mode, growth, z)[1]
     return row[4:] + row[0] * found.slopes[1:].real + row[1] * found.slopes[1:].imag
 
 
 def neutral_equations(mode: Frequency, growth: Growth, z: HostArray, found: Expansion) -> tuple[HostArray, HostArray]:
-    """Those of a saddle whose growth is 0."""
+    """The real equations of a saddle whose growth is 0, and their Jacobian."""
     (values, jacobian), (value, row) = real_system(*found.at_saddle), growth_at(mode, growth, z)
     return np.r_[values, value], np.r_[jacobian, row[None]]
 
