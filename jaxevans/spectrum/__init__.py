@@ -1,1 +1,1 @@
-"""Zeros of D: regions, Newton's method, counting, locating, eigenfunctions and maps."""
+"""The questions that users ask of one problem: values of D, eigenvalues, verdicts, modes and resolvents."""

@@ -16,12 +16,12 @@ from jaxevans.spectrum.peak import Branches
 from jaxevans.spectrum.search import Spectrum, spectrum_in
 
 PHASE = "phase"
-_FIRST_STEPS = 8  # from 0 to π
-_MOST_BRANCHES = 200  # in the window. Each is located at every phase.
-_MOST_ROUNDS = 30
-_SHORTEST = 1e-9  # step of the phase
-_OFFSET = 1e-8  # of λ: how far beside a root its slope is taken, which is then right to about as much
-_JOINED = 0.02  # of their greatest distance nearby, at which two branches are taken to have met
+_FIRST_STEPS = 8  # The first sampling divides the phases from 0 to π into this many steps.
+_MOST_BRANCHES = 200  # The window may hold this many branches, since each has to be located at every phase.
+_MOST_REFINEMENTS = 30  # Phases are added in at most this many rounds.
+_LEAST_PHASE_STEP = 1e-9  # A phase this near to a known one is not added.
+_OFFSET = 1e-8  # A root's slope is taken this far beside it, relative to λ, and is then right to about as much.
+_JOINED = 0.02  # Two branches have met if their distance is this share of the greatest that it is nearby.
 
 
 def is_periodic(system: System, lam: complex) -> bool:
@@ -109,7 +109,7 @@ class Bands:
 
     @property
     def spectra(self) -> list[Spectrum]:
-        """Those that have been searched."""
+        """The spectra at all the phases that have been searched."""
         return list(self._spectra.values())
 
     def drop_unsearched(self) -> None:
@@ -127,6 +127,7 @@ class Bands:
         return Branches(table[0], table[1].real, table[2], table[3].real)
 
     def _to_edge(self, lams: np.ndarray) -> np.ndarray:
+        """The distance of each λ from the edge of the window, or 0 outside it."""
         return np.maximum(-self.window.outside(lams), 0)
 
     def branches(self) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +139,7 @@ class Bands:
             new, new_errors = self.at(phase)
             rows = np.flatnonzero(np.isfinite(values[:, j - 1]))
             old = expected = values[rows, j - 1]
-            if j > 1:  # so that branches which cross keep their course
+            if j > 1:  # Each branch is extrapolated, so that two which cross keep their course.
                 ratio = (phase - self.phases[j - 1]) / (self.phases[j - 1] - self.phases[j - 2])
                 expected = old + np.nan_to_num(old - values[rows, j - 2]) * min(ratio, 2)
             # A branch may also leave by the edge of the window, or come in by it.
@@ -165,13 +166,13 @@ class Bands:
             s, noise = (values[row] - values[:row]) ** 2, (4 * (errors[row] + errors[:row])) ** 2
             near = matters((values[row] + values[:row]) / 2, abs(s) ** 0.5)
             slopes = np.diff(s, axis=1) / np.diff(t)
-            # Zeros of the chords.
+            # Two branches join where a chord of s passes through zero.
             share, sizes = -s[:, :-1] / np.diff(s, axis=1), np.sort([abs(s[:, :-1]), abs(s[:, 1:])], axis=0)
             around = np.fmax.reduce([np.roll(abs(s), shift, axis=1) for shift in range(-4, 4)])[:, :-1]
             joins = (abs(share.imag) < 0.1) & (share.real > 0) & (share.real < 1) & near[:, 1:]
             joins &= sizes[0] > np.maximum(_JOINED**2 * np.minimum(around, 1e3 * sizes[1]), noise[:, 1:])
             wanted += list((t[:-1] + share.real * np.diff(t))[joins])
-            # Extremes of the parabolas whose middle value is the least.
+            # They come closest at the extreme of a parabola whose middle value is the least.
             bend = np.diff(slopes, axis=1) / (t[2:] - t[:-2])
             slope = slopes[:, :-1] + bend * np.diff(t)[:-1]
             offset = (-slope / (2 * bend)).real
@@ -191,13 +192,13 @@ class Bands:
 
     def refine(self, wanted: Callable[[np.ndarray, np.ndarray], list[float]]) -> bool:
         """Adds the phases that `wanted(*branches)` asks for, until it asks for none. False if it never stops."""
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_REFINEMENTS):
             branches, before = self.branches(), len(self.phases)
             with np.errstate(all="ignore"):
                 phases = wanted(*branches)
             for phase in phases:
                 gap = abs(self.phases - phase).min()
-                if gap > _SHORTEST:
+                if gap > _LEAST_PHASE_STEP:
                     self.phases = np.union1d(self.phases, [phase, -phase] if self.mirrored else [phase])
             if len(self.phases) == before:
                 return True

@@ -18,20 +18,27 @@ from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.peak import Branches, Envelope
 from jaxevans.spectrum.poles import poles
 
-Sampler = Callable[[np.ndarray], np.ndarray]  # from any array of λ to the (..., n, n) matrices A(λ)
+Sampler = Callable[[np.ndarray], np.ndarray]  # It maps any array of λ to the (..., n, n) matrices A(λ).
 
-_CIRCLE = np.exp(2j * np.pi * (np.arange(128) + 0.5) / 128)
-_NOISE = 1e-13  # of the terms of a series, relative to the entry's greatest size on the circle
-_HIGHEST_DEGREE = 8  # of a series that is taken to end, and so to hold beyond its circle
-_DECADES = -4, 7  # of wavenumbers, round the rates at the problem's own scale
-_AGREEMENT = 1e-4  # of a root that is found from two shifts. Rounding makes false ones out of those at infinity.
-_POLE_ERROR = 1e-7  # relative, of a double pole
-_NUDGE = 1e-5  # the relative step of a central difference, near the cube root of rounding, where its errors balance
+# A is expanded from its values on a multiple of this circle, whose points miss the axes.
+_RING = np.exp(2j * np.pi * (np.arange(128) + 0.5) / 128)
+# A term of a series is only rounding if it is below this share of the entry's greatest size on the circle.
+_NOISE = 1e-13
+_HIGHEST_DEGREE = 8  # A series of at most this degree is taken to be a polynomial, and so to hold beyond its circle.
+# The wavenumbers reach this many decades below and above the rates at the problem's own scale.
+_DECADES = -4, 7
+# A true root is the same to this relative accuracy from two shifts. Rounding makes false ones out of the roots at
+# infinity, and those differ.
+_AGREEMENT = 1e-4
+_POLE_ERROR = 1e-7  # A double pole is found only to this relative accuracy.
+# This is the relative step of a central difference. Its two errors balance near the cube root of rounding.
+_WAVENUMBER_STEP = 1e-5
 
 
 class Essential(NamedTuple):
-    growth: float  # -inf if there is no essential spectrum, inf if it has no bound, NaN if it could not be found
-    place: complex = complex("nan")  # the λ at which it is reached
+    # This is -inf if there is no essential spectrum, inf if it has no bound, and NaN if it could not be found.
+    growth: float
+    place: complex = complex("nan")  # The growth is reached at this λ.
     note: str = ""
 
 
@@ -50,16 +57,17 @@ class Relation:
             rates = np.nan_to_num(abs(sorted_rates(sample(GENERIC * self._radii))))
         self.n, self._fastest = rates.shape[1], np.maximum.accumulate(rates.max(axis=1)) + TINY
         # Below this size λ makes little difference to the rates, so a root is known no better than that size is.
-        felt = np.searchsorted(self._fastest, 2 * self._fastest[0])
-        self._least = min(self._radii[max(felt - 1, 0)] if felt < len(self._radii) else scale, radius)
+        doubled = np.searchsorted(self._fastest, 2 * self._fastest[0])
+        self._least = min(self._radii[max(doubled - 1, 0)] if doubled < len(self._radii) else scale, radius)
 
     def _expand(self, scale: float) -> None:
+        """Finds the `poles` of A and the `terms` of its series, each term from the circle that shows it best."""
         # A power of λ that is lost in rounding on one circle shows on another.
         sizes, self.poles = self.radius * 1e4 ** np.arange(-2, 4), np.zeros(0)
         series = [self._series(size) for size in sizes]
         if max(map(len, series)) > _HIGHEST_DEGREE + 1:
             octaves = np.arange(math.log2(scale), math.log2(self.radius) + 30, 6)[:, None] + np.arange(0, 7, 2)
-            rings = 2 ** octaves[..., None] * _CIRCLE[::16] * GENERIC
+            rings = 2 ** octaves[..., None] * _RING[::16] * GENERIC
             self.poles = poles(self.sample, rings.reshape(len(octaves), -1))
             series = [self._series(size) for size in sizes]
         self.ends = max(map(len, series)) <= _HIGHEST_DEGREE + 1
@@ -70,17 +78,15 @@ class Relation:
             shares = abs(padded) / (abs(padded).max(axis=1, keepdims=True) + TINY)
             padded *= (self.radius / sizes)[:, None, None, None] ** powers
             self.terms = np.take_along_axis(padded, np.argmax(shares, axis=0)[None], axis=0)[0]
-        self.converges = len(self.terms) < len(_CIRCLE) // 2
+        self.converges = len(self.terms) < len(_RING) // 2
 
     def _series(self, size: float) -> np.ndarray:
-        """In powers of λ / size, with the denominator as a last column."""
-        factor = np.prod((size * _CIRCLE[:, None] - self.poles) / (self.radius + abs(self.poles)), axis=1)
-        values = factor[:, None, None] * np.pad(
-            self.sample(size * _CIRCLE), ((0, 0), (0, 0), (0, 1)), constant_values=1
-        )
+        """The terms of A times its denominator, in powers of λ / size, with the denominator as a last column."""
+        factor = np.prod((size * _RING[:, None] - self.poles) / (self.radius + abs(self.poles)), axis=1)
+        values = factor[:, None, None] * np.pad(self.sample(size * _RING), ((0, 0), (0, 0), (0, 1)), constant_values=1)
         # These terms become the matrices whose eigenvalues decide neutrality. With so many samples the FFT rounds
         # them four times less than the matrix product of `linalg.series.taylor` does.
-        terms = np.fft.fft(values, axis=0) / (len(_CIRCLE) * _CIRCLE[0] ** np.arange(len(_CIRCLE)))[:, None, None]
+        terms = np.fft.fft(values, axis=0) / (len(_RING) * _RING[0] ** np.arange(len(_RING)))[:, None, None]
         # A pole is known less well than rounding, and what is left of it shows in the last term.
         floor = _NOISE * abs(values).max(axis=0) * (1e3 if len(self.poles) else 1)
         terms[abs(terms) <= floor] = 0
@@ -137,13 +143,14 @@ class Relation:
         apart = abs(lams[:, :, None] - lams[:, None])
         apart = np.where(apart > errors[:, :, None], apart, np.inf).min(axis=-1, initial=np.inf)
         room = np.fmin.reduce(apart / (sizes[:, None] + abs(lams)), axis=1, initial=np.inf)
-        step = np.minimum(_NUDGE, room / 100) * (abs(xi) + 10.0 ** _DECADES[0] * self._fastest[0])
+        step = np.minimum(_WAVENUMBER_STEP, room / 100) * (abs(xi) + 10.0 ** _DECADES[0] * self._fastest[0])
         beside = []
         for moved in (self._shifted(xi + sign * step, GENERIC * sizes) for sign in (-1, 1)):
             nearest = np.nan_to_num(abs(lams[:, :, None] - moved[:, None]), nan=np.inf).argmin(axis=-1)
             beside.append(np.take_along_axis(moved, nearest, 1))
         change = (beside[1] - beside[0]) / 2
-        mistaken = abs(beside[1] - lams - change) * (apart < 4 * abs(change))  # a root was taken for its neighbour
+        # Where roots are close, one may have been taken for its neighbour, which adds to the error.
+        mistaken = abs(beside[1] - lams - change) * (apart < 4 * abs(change))
         return Branches(lams, errors, change / step[:, None], (errors + mistaken) / step[:, None])
 
     @np.errstate(all="ignore")

@@ -21,8 +21,9 @@ from jaxevans.spectrum.search import Spectrum, spectrum_in
 from jaxevans.spectrum.signs import Findings, by_sign
 from jaxevans.spectrum.subsets import joined
 
-MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
-# Of the radius: how near a costly edge the search goes, in turn. It takes the last step only if nothing grows so far.
+MOST_EIGENVALUES = 200  # At most this many eigenvalues are located. A problem that has more is searched in part.
+# The search comes this near to a costly edge, in turn, as shares of the radius. It takes the last step only if nothing
+# grows so far.
 _CLEARANCES = 1e-2, 1e-3, 1e-4
 
 
@@ -81,7 +82,7 @@ def searched(
         return spectrum
 
     def completed(spectrum: Spectrum) -> Findings:
-        if essential > 0:  # the cuts cross the unstable side, and the verdict does not rest on what lies beside them
+        if essential > 0:  # The cuts cross the unstable side, and the verdict does not rest on what lies beside them.
             return by_sign(system, spectrum, growth)
         spectrum, settled, note = examined(problem, system, spectrum, growth, radius, tol)
         found = by_sign(system, spectrum, growth)

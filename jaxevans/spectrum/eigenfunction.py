@@ -29,10 +29,10 @@ from jaxevans.spectrum.refine import Eigenvalue, refine
 from jaxevans.spectrum.values import as_lambda
 from jaxevans.tracing import is_traced, known, untraced
 
-_REACH = 0.02  # how far from an eigenvalue a given λ may be, relative to its size
-_WORST_ANGLE = 1e-4  # between the subspaces from the two ends, at a true eigenvalue
-_BATCH_ENTRIES = 2**15  # of the samples of ∂A/∂λ that one call makes
-_FRACTIONS = np.r_[0, gauss(STAGES).points, 1]  # of each step, at which a mode is computed
+_GUESS_REACH = 0.02  # A given λ may be this far from an eigenvalue, relative to its size.
+_WORST_ANGLE = 1e-4  # At a true eigenvalue, the subspaces from the two ends meet to within this angle.
+_BATCH_ENTRIES = 2**15  # One call samples at most this many entries of ∂A/∂λ.
+_STEP_FRACTIONS = np.r_[0, gauss(STAGES).points, 1]  # A mode is computed at these fractions of each step.
 
 
 class CrossSection(Protocol):
@@ -114,7 +114,7 @@ def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:
     # At a large order, far tails and a search that resolves every mode would take minutes.
     request = Request(system, None, tolerance, roots_only=system.structure.n > SMALL)
     d, size = request.discretized(np.array([guess])), tolerance.size(guess)
-    reach = _REACH * max(size, tolerance.scale(guess))
+    reach = _GUESS_REACH * max(size, tolerance.scale(guess))
     # The damped search copes with the exponential trend of D in a stiff problem, which leads plain steps astray.
     lam = d.search(np.array([guess]), True).value
     if not abs(lam[0] - guess) <= reach:
@@ -122,7 +122,7 @@ def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:
             f"λ = {format_complex(guess)} is not near an eigenvalue. Find one first, with je.refine or je.eigenvalues."
         )
     lam, remaining, _ = polish(lambda lam, _: -1 / d.slope(lam), lam, reach, tolerance.rounding(guess) / 16, 50)
-    if d.method is not None:  # long steps would have been too many
+    if d.method is not None:  # A classical method was chosen, because long steps would have been too many.
         raise ConvergenceError(f"The mode at λ = {format_complex(guess)} oscillates or decays too fast to be held.")
     # Exactly on a multiple root Newton's step is 0/0, and `remaining` is infinite.
     distance = max(1e-8 * size, 30 * np.nan_to_num(remaining[0], posinf=0))
@@ -131,9 +131,9 @@ def _polished(system: System, guess: complex) -> tuple[complex, int, HostArray]:
 
 
 class _Ends(NamedTuple):
-    """In balanced units."""
+    """The conditions at the ends and the interfaces, in the units of Y that balance A."""
 
-    left: AnyArray  # the rows of each condition
+    left: AnyArray  # This and `right` are the rows of the two end conditions.
     right: AnyArray
     transfers: AnyArray  # (interfaces, n, n)
 
@@ -160,6 +160,7 @@ def _far_fields(system: System, nodes: HostArray, sizes: HostArray, lam: Scalar)
 
 
 def _tails(far: dict[int, AnyArray], ends: _Ends) -> AnyArray:
+    """For each end, the matrix that continues a mode beyond the mesh, or zero at a wall."""
     zero = np.zeros(ends.transfers.shape[1:], complex)
     tails = [far_matrix(far[side], ends[side], side) if side in far else zero for side in (LEFT, RIGHT)]
     return jnp.stack(tails) if is_traced(tails) else np.stack(tails)
@@ -167,6 +168,7 @@ def _tails(far: dict[int, AnyArray], ends: _Ends) -> AnyArray:
 
 @kernel()
 def _lambda_slopes(system: System, x: Array, lam: Scalar) -> Array:
+    """∂A/∂λ at the points x."""
     return jax.vmap(lambda x: jax.jvp(functools.partial(system.matrix, x), (lam,), (jnp.ones_like(lam),))[1])(x)
 
 
@@ -207,7 +209,7 @@ def _shared(
     steps = steps + np.searchsorted(jumps, steps, side="right")
     values, angle = joined(null_basis(np.asarray(ends.left)), null_basis(np.asarray(ends.right)), maps, most)
     values = np.concatenate([values[steps, None], stepped(h, a, values[steps])[1], values[steps + 1, None]], axis=1)
-    return Piecewise.through(nodes, _FRACTIONS, values, _tails(far, ends)), angle
+    return Piecewise.through(nodes, _STEP_FRACTIONS, values, _tails(far, ends)), angle
 
 
 def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Eigenfunction, Peak, HostArray]:
@@ -245,9 +247,9 @@ def _solve(system: System, lam: complex, most: int, mesh: HostArray) -> tuple[Ei
 
 @kernel()
 def _driven(system: System, nodes: Array, sizes: Array, lam: Array, ends: _Ends, source: Array, probe: Array) -> Array:
-    """At `_FRACTIONS` of each step, the solution of Y′ = A Y + source (1 - probe · Y), for a source at one stage."""
+    """The solution of Y′ = A Y + source (1 - probe · Y) at the `_STEP_FRACTIONS`, for a source at one stage."""
     rule, h = forced.stages(), jnp.diff(nodes)
-    x = nodes[:-1, None] + h[:, None] * _FRACTIONS[None]
+    x = nodes[:-1, None] + h[:, None] * _STEP_FRACTIONS[None]
     # On a step of padding, A is sampled at the middle of the first one.
     x = jnp.where(h[:, None] > 0, x, x[0, STAGES // 2])
     a = jnp.vectorize(lambda x: system.matrix(x, lam), signature="()->(n,n)")(x[:, 1:-1])
@@ -279,7 +281,7 @@ def _with_derivatives(mode: Eigenfunction, peak: Peak, sizes: HostArray, system:
     ends, probe = _ends(system, nodes, sizes, lam), y[place].conj() / np.linalg.norm(y[place])
     padded = jnp.asarray(np.pad(nodes, (0, padding), "edge"))
     values = _driven(system, padded, jnp.asarray(sizes), lam, ends, jnp.asarray(source), probe)[: len(h)]
-    traced = Piecewise.through(nodes, _FRACTIONS, values, _tails(_far_fields(system, nodes, sizes, lam), ends))
+    traced = Piecewise.through(nodes, _STEP_FRACTIONS, values, _tails(_far_fields(system, nodes, sizes, lam), ends))
     functions = functions._replace(position=system.position, mode=traced.in_units(sizes), adjoint=None)
     functions = functions._replace(mode=functions.mode.times(1 / peak_value(functions, peak)))
     across = None if mode._across is None else system.structure.matrix.across(system.p)  # type: ignore[attr-defined]

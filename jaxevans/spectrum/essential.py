@@ -19,7 +19,7 @@ RESONANCE_NOTE = "A resonance is a zero of D beyond the essential spectrum: its 
 
 
 def _tidy(lam: complex, curve: np.ndarray) -> str:
-    """Without what is only rounding beside the size of the curve."""
+    """Formats λ without the digits that are only rounding beside the size of the curve."""
     digit = 10 ** np.floor(np.log10(np.nanmax(abs(curve)) + TINY) - 11)
     return format_complex(np.round(lam / digit) * digit)
 

@@ -22,20 +22,20 @@ from jaxevans.shooting.methods import Method
 from jaxevans.spectrum.sheet import INSIDE, Gap, Progress, Sheet, TooOscillatory
 
 # The far field's modes are counted at this many points of the boundary, and on a lattice of this side within it.
-_BOUNDARY_POINTS, _LATTICE = 97, 6
+_BOUNDARY_POINTS, _INNER_LATTICE = 97, 6
 # Searching a region in parts stops after this many failures. Most come at once, when no mesh can be made. Those that
 # come after evaluating D, or after passing very many roots, cost far more, and weigh accordingly.
 _MOST_FAILURES, _LATE_FAILURE, _CROWDED_FAILURE = 40, 5, 20
 
 
 class Findings(NamedTuple):
-    clusters: list[Cluster]  # with their errors as radii
-    resonances: list[bool]  # for each of them
-    margins: list[tuple[Rectangle, float]]  # a box round each margin at a cut or a pole, and the margin's width
+    clusters: list[Cluster]  # Their radii are their errors.
+    resonances: list[bool]  # This tells for each cluster whether it is a resonance.
+    margins: list[tuple[Rectangle, float]]  # Each is a box round a margin at a cut or a pole, and the margin's width.
     gaps: list[tuple[Rectangle, Gap]]
-    essential: bool  # whether the region meets the essential spectrum
-    crossed: tuple[int, ...]  # the ends that have a cut between the anchor and the region
-    mesh: Callable[[np.ndarray], np.ndarray]  # gives nodes that resolve some of the eigenvalues
+    essential: bool  # This tells whether the region meets the essential spectrum.
+    crossed: tuple[int, ...]  # These ends have a cut between the anchor and the region.
+    mesh: Callable[[np.ndarray], np.ndarray]  # It gives nodes that resolve the eigenvalues passed to it.
 
 
 def _no_mesh(values: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ class RegionSearch:
         self._count_on(system)
         if not structure.open_sides:
             return
-        t = (np.arange(_LATTICE) + 0.43) / _LATTICE
+        t = (np.arange(_INNER_LATTICE) + 0.43) / _INNER_LATTICE
         lam = np.append(boundary, self.region.chart(t + 1j * t[:, None])[0])
         counts = growing_modes(system, far_points(system), lam[:: 1 + structure.n // SMALL])
         self._essential = bool((counts != structure.k).any()) or self._sheets[0].meets_a_cut()

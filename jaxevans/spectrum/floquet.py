@@ -17,9 +17,10 @@ from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-# In units of the region's diagonal: the longest step of a curve, and the most by which it may stray from its chords.
-_STEP, _SAG = 1 / 40, 1e-3
-_MOST_WIDENINGS = 12  # of the window, each by 4
+# As shares of the region's diagonal, these are the longest step of a curve, and the most by which it may stray from its
+# chords.
+_LONGEST_CHORD, _SAG = 1 / 40, 1e-3
+_MOST_WIDENINGS = 12  # The window's margin is made 4 times wider at most this often.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -51,6 +52,7 @@ class FloquetSpectrum(Printable):
 
 
 def _distance(lams: np.ndarray, low: complex, high: complex) -> np.ndarray:
+    """The distance of each λ from the box with these corners."""
     return abs(lams - np.clip(lams.real, low.real, high.real) - 1j * np.clip(lams.imag, low.imag, high.imag))
 
 
@@ -77,7 +79,7 @@ def _coarse_steps(phases: np.ndarray, values: np.ndarray, low: complex, high: co
     # A branch that turns back on itself, at a band's edge, is straight.
     sags = abs(steps) * np.maximum(np.sin(turns[:, 1:]), np.sin(turns[:, :-1])) / 8
     lost = np.isnan(values[:, 1:]) != np.isnan(values[:, :-1])
-    coarse = near & ((abs(steps) > _STEP * size) | (sags > _SAG * size) | lost)
+    coarse = near & ((abs(steps) > _LONGEST_CHORD * size) | (sags > _SAG * size) | lost)
     return list(((phases[1:] + phases[:-1]) / 2)[coarse.any(axis=0)])
 
 
@@ -119,7 +121,8 @@ def floquet_spectrum(
     system, tol = known_system(problem, "floquet_spectrum"), float(checked_tol(tol))
     require_region(region)
     low, high = bounding(region.boundary())
-    if abs(low.imag + high.imag) < 1e-9 * abs(high - low):  # so that a real problem's symmetry is seen
+    # The box is made exactly symmetric, so that a real problem's symmetry is seen.
+    if abs(low.imag + high.imag) < 1e-9 * abs(high - low):
         low = complex(low.real, -high.imag)
     with eagerly(), held_warnings(), progress_bar(progress, "Floquet spectrum", unit="phases") as bar:
         if not is_periodic(system, high):

@@ -23,11 +23,12 @@ def growth_rule(problem: Problem, given: GrowthRule | None) -> GrowthRule:
 
 
 def _takes_params(rule: Callable[..., Scalar]) -> bool:
+    """Whether the rule is a function of (λ, params), and not of λ alone."""
     try:
         inspect.signature(rule).bind(0j)
     except TypeError:
         return True
-    except ValueError:  # it is built in, and has no signature
+    except ValueError:  # The rule is built in, and has no signature.
         pass
     return False
 
@@ -95,7 +96,8 @@ class Growth:
         lams = np.asarray(lams, complex)
         if self._weight is not None:
             return (self._weight * lams).real, np.full(lams.shape, self._weight, complex)
-        padded = np.resize(lams, 16 ** math.ceil(math.log(max(lams.size, 1), 16)))  # few sizes, few compilations
+        # Padding to a few sizes keeps the compilations few.
+        padded = np.resize(lams, 16 ** math.ceil(math.log(max(lams.size, 1), 16)))
         value, weight = (np.asarray(a)[: lams.size].reshape(lams.shape) for a in self._in_lam(padded, self._params))
         return value, weight
 

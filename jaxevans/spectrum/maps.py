@@ -38,9 +38,9 @@ from jaxevans.tracing import eagerly
 # A tile's series comes from this many samples on its circle. It is tested at the inner point of `circle`, and at the
 # grid points at these fractions of the tile's list. That makes 64 values of D, which fill a batch.
 _RING, _SPOTS = 60, np.array([0.21, 0.62, 0.87])
-_FEWEST = 200  # points for which a series is worth trying
-_ACCURACY = 1e-10  # relative, at each point that a series fills
-_SLICE = 2**15  # points handled at once, to stay in cache
+_FEWEST = 200  # A series is worth trying for a tile of at least this many points.
+_ACCURACY = 1e-10  # A series fills a point only if it has this relative accuracy there.
+_SLICE = 2**15  # This many points are handled at once, so that they stay in cache.
 
 Shooter = Callable[[np.ndarray, Progress | None], np.ndarray]  # From λ and a progress bar to log D.
 
@@ -86,7 +86,9 @@ class EvansMap(Printable):
 
 
 class _Tile(NamedTuple):
-    points: np.ndarray  # flat indices into the grid
+    """Some points of the grid, and a disk that holds them."""
+
+    points: np.ndarray  # These are flat indices into the grid.
     centre: complex
     radius: float
 
@@ -123,6 +125,7 @@ class _Tile(NamedTuple):
         return np.concatenate(rest)
 
     def parts(self, lams: np.ndarray) -> list[np.ndarray]:
+        """The points in each quarter of the tile. Some of the four may be empty."""
         offset = lams[self.points] - self.centre
         # A long tile is only cut across.
         right, up = ((part > 0) & (abs(part).max() > 0.45 * self.radius) for part in (offset.real, offset.imag))
@@ -130,6 +133,7 @@ class _Tile(NamedTuple):
 
 
 def _mapped(direct: Shooter, lams: np.ndarray, bar: Progress) -> tuple[np.ndarray, int]:
+    """log D at a 1-d array of λ, and the number of values that had to be computed by shooting."""
     logs, evaluations = np.full(lams.shape, np.nan, complex), 0
     groups, singly = [np.arange(len(lams))], []
     while True:
@@ -157,7 +161,7 @@ def _shooter(
 ) -> Shooter:
     """The function that computes log D by shooting, on a mesh that serves the `probes`."""
     system = seen.system
-    if len(chosen_devices()) > 1:  # each device runs the whole of D as one compiled program
+    if len(chosen_devices()) > 1:  # Each device runs the whole of D as one compiled program.
         plan = plan_for_tracing(seen, method, tolerance_for(system, DEFAULT_TOL, probes), False, nodes, probes, match)
         function = functools.partial(_logs, system.structure, nodes is None)
         lanes = batch_size(256 if system.structure.n <= SMALL else 8)

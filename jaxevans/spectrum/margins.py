@@ -15,14 +15,15 @@ from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.search import Spectrum, spectrum_in
 from jaxevans.spectrum.subsets import extended, joined, selected
 
-_THIN = 1e-5  # of the radius: a margin that the finder keeps beside any cut, with room to spare
-_APPROACH = 10 ** -np.arange(2, 9, 0.5)  # of the radius, towards λ = 0
-_FINEST_TOL = 1e-12
-_BLUR = 30  # of its error: how far a multiple root drowns D in noise, for a contour
+# The root finder keeps less than this share of the radius clear beside any cut, so such a margin is no cause for doubt.
+_THIN_MARGIN = 1e-5
+_APPROACH = 10 ** -np.arange(2, 9, 0.5)  # D is sampled at these shares of the radius, on the way to λ = 0.
+_FINEST_TOL = 1e-12  # Those samples are computed to this tolerance, to see as near to 0 as rounding allows.
+_BLUR = 30  # For a contour, a multiple root drowns D in noise out to this many times its error.
 
 
 class Margins(NamedTuple):
-    spectrum: Spectrum  # with what else was found
+    spectrum: Spectrum  # This includes whatever was found in the margins.
     settled: bool
     note: str = ""
 
@@ -35,10 +36,10 @@ def _depths(box: Rectangle, growth: Growth) -> np.ndarray:
 class _Origin(NamedTuple):
     """What D shows on the way to λ = 0 from the unstable side, where a cut lets no contour go round."""
 
-    multiplicity: int = 0  # of the root at 0
+    multiplicity: int = 0  # This is the multiplicity of the root at 0.
     error: float = 0.0
-    weak: complex | None = None  # a root beside it that grows
-    weak_error: float = np.inf  # which stays infinite if that root is too near 0 to be polished
+    weak: complex | None = None  # This is a root beside it that grows, if there is one.
+    weak_error: float = np.inf  # This stays infinite if that root is too near 0 to be polished.
 
 
 def _origin(system: System, growth: Growth, radius: float) -> _Origin:
@@ -78,7 +79,7 @@ def examined(
     boxes = [box for box in spectrum.excluded if _depths(box, growth).max() > 0]
     if not boxes:
         return Margins(spectrum, True)
-    thin, (multiplicity, blur, weak, weak_error) = _THIN * radius, _Origin()
+    thin, (multiplicity, blur, weak, weak_error) = _THIN_MARGIN * radius, _Origin()
     if growth(0) == 0 and any(box.contains(0) for box in boxes):
         with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
             multiplicity, blur, weak, weak_error = _origin(system, growth, radius)

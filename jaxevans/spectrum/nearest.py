@@ -37,7 +37,7 @@ _MOST_DISKS = 60
 _CHECKED = 1e6  # A bound on the eigenvalues is trusted if it was checked out to this many times itself.
 _SPARE_PHASE = 100  # With an essential spectrum, the search ends this many radians of phase beyond what `count` needs.
 
-Search = Callable[..., Spectrum]  # `spectrum_in` with all but the region and `max_count` given
+Search = Callable[..., Spectrum]  # This is `spectrum_in`, with all but the region and `max_count` given.
 
 
 def _furthest(layers: Layers, scale: float) -> tuple[float, bool]:
@@ -73,9 +73,9 @@ class _Disks:
     def __init__(self, search: Search, lam: complex, count: int) -> None:
         self._search, self._lam, self._count = search, lam, count
         self.found: Spectrum | None = None
-        self.radius = 0.0  # of that disk
-        self.holds_all = False  # whether no eigenvalue lies outside it
-        self.obstacle = ""  # why it could not be wider
+        self.radius = 0.0  # This is the radius of that disk.
+        self.holds_all = False  # This is set if no eigenvalue lies outside it.
+        self.obstacle = ""  # This says why the disk could not be wider.
 
     def _try(self, radius: float, most: int) -> None:
         try:

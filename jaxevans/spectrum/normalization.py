@@ -8,11 +8,12 @@ import numpy as np
 from jaxevans.arrays import AnyArray, HostArray
 from jaxevans.planning.solutions import Functions
 
-_STENCIL = np.arange(-2.0, 3.0)
+_STENCIL = np.arange(-2.0, 3.0)  # A peak is found from the quartic through the values at these five offsets.
 _TO_POWERS = np.linalg.inv(np.vander(_STENCIL, increasing=True))
-_SPACING = 0.01  # of the stencil, in gaps of the mesh: a quartic through it is then exact to rounding
-_TIED = 1e-7  # peaks that agree to this, as by symmetry, are equal, and the first of them is taken
-_NEWTON_STEPS = 2  # each doubles the number of derivatives in the parameters that are right
+# The offsets are in units of this share of a gap of the mesh, so that the quartic is exact to rounding.
+_SPACING = 0.01
+_TIED = 1e-7  # Peaks that agree to this, as by symmetry, count as equal, and the first of them is taken.
+_NEWTON_STEPS = 2  # Each of Newton's steps doubles the number of derivatives in the parameters that are right.
 
 
 class Peak(NamedTuple):
@@ -21,11 +22,11 @@ class Peak(NamedTuple):
     component: int
     column: int
     place: float
-    spacing: float  # zero where the place cannot move: at an end, at an interface, or on a plateau
+    spacing: float  # This is zero where the place cannot move: at an end, at an interface, or on a plateau.
 
 
 def _values(functions: Functions, component: int, column: int, t: HostArray) -> AnyArray:
-    """In the user's variables, and zero wherever an end's restorer says that they should set no scale."""
+    """One component of a mode in the user's variables, with zeros where a singular end should set no scale."""
     factors = math.prod((restorer.factors(t) for restorer in functions.restorers), start=np.ones((1, 1)))
     return (functions.mode(t)[..., column] * factors)[:, component]
 
@@ -53,7 +54,7 @@ def peak_value(functions: Functions, peak: Peak) -> AnyArray:
 
 
 def find_peak(functions: Functions, component: int, column: int, t: HostArray, kinks: list[float]) -> Peak:
-    """From the increasing points t of a mesh that resolves the mode. It is smooth except at the `kinks`."""
+    """The peak of one component, from increasing points t that resolve it. It is smooth except at the `kinks`."""
     heights = np.abs(_values(functions, component, column, t))
     before, after = np.r_[0, heights[:-1]], np.r_[heights[1:], 0]
     # Between two points of the mesh, a mode rises by far less than a tenth.

@@ -15,9 +15,11 @@ from jaxevans.linalg.floats import EPS, TINY
 from jaxevans.roots.arclength import hermite
 from jaxevans.spectrum.growth import Growth
 
-_MOST_ROUNDS = 60  # enough to halve an interval down to rounding
-_MOST_ADDED = 64  # samples in one round, so that a high peak can rule out the lesser ones before they are refined
-_SHARES = np.r_[1 / 32, np.arange(1, 8) / 8, 31 / 32]  # of an interval, where bounds are tried besides the extremes
+_MOST_BISECTIONS = 60  # This many rounds suffice to halve an interval down to rounding.
+# A round adds at most this many samples, so that a high peak can rule out lesser ones before they are refined.
+_MOST_ADDED = 64
+# Bounds are tried at these fractions of an interval, as well as at the extremes of the cubics.
+_SHARES = np.r_[1 / 32, np.arange(1, 8) / 8, 31 / 32]
 
 
 class Branches(NamedTuple):
@@ -35,7 +37,7 @@ class Top(NamedTuple):
     point: float
     lam: complex
     growth: float
-    error: float  # of the growth
+    error: float  # This is the error of the growth.
 
 
 class _Ends(NamedTuple):
@@ -46,7 +48,7 @@ class _Ends(NamedTuple):
     slopes: np.ndarray
     slope_errors: np.ndarray
     growths: np.ndarray
-    weights: np.ndarray  # the w for which the growth changes by Re(w dλ)
+    weights: np.ndarray  # The growth changes by Re(w dλ), for these w.
 
     def at(self, interval: np.ndarray, branch: np.ndarray) -> "_Ends":
         return _Ends(*(field[:, interval, branch] for field in self))
@@ -124,7 +126,7 @@ def _matched(ends: _Ends) -> tuple[_Ends, np.ndarray]:
     misses = abs(b[:, None] - a[:, :, None] - (p[:, :, None] + q[:, None]) / 2)
     speeds = abs(ends.slopes) + ends.slope_errors
     possible = misses <= 2 * np.maximum(speeds[0][:, :, None], speeds[1][:, None]) + errors
-    # Logarithms, because the roots may differ in size by many powers of ten.
+    # The costs are logarithms, because the roots may differ in size by many powers of ten.
     costs = np.where(possible, np.log(misses + errors + TINY), -2 * np.log(TINY))
     order = np.array([linear_sum_assignment(cost)[1] for cost in costs])
     joined = np.take_along_axis(possible, order[..., None], 2)[..., 0]
@@ -140,6 +142,7 @@ def _matched(ends: _Ends) -> tuple[_Ends, np.ndarray]:
 
 
 def _typed(fields: np.ndarray) -> _Ends:
+    """The `_Ends` whose fields are stacked in one complex array."""
     lams, errors, slopes, slope_errors, growths, weights = fields
     return _Ends(lams, errors.real, slopes, slope_errors.real, growths.real, weights)
 
@@ -165,7 +168,8 @@ def _bounds(ends: _Ends) -> tuple[np.ndarray, np.ndarray]:
     pairs = _together(ends.at(shared, one), ends.at(shared, other))
     interval, heights, shares = np.r_[interval, shared], np.r_[heights, pairs[0]], np.r_[shares, pairs[1]]
     found, order = np.full((2, len(lost)), -np.inf), np.argsort(heights)
-    found[:, interval[order]] = heights[order], shares[order]  # the last to be written is the greatest
+    # For each interval, the last bound to be written is the greatest.
+    found[:, interval[order]] = heights[order], shares[order]
     return found[0], found[1]
 
 
@@ -200,7 +204,7 @@ class Envelope:
 
     @property
     def top(self) -> Top | None:
-        """None if there is no root. Of two that tie, it is the later."""
+        """The root of greatest growth, or None if there is no root. Of two that tie, it is the later."""
         lows = self._lows()
         point, root = np.unravel_index(lows.size - 1 - np.argmax(lows.ravel()[::-1]), lows.shape)
         known = _typed(self._fields[:, point, root])
@@ -212,7 +216,7 @@ class Envelope:
         """Adds samples until no branch can rise `enough` above the best. Returns -inf, or else a bound on the rest."""
         order, closest = np.argsort(self.points), 16 * EPS * np.diff(np.sort(self.points)).min()
         fresh, waiting = np.array([order[:-1], order[1:]]), np.zeros((4, 0))
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_BISECTIONS):
             fields, (start, end) = self._fields[:, fresh], self.points[fresh]
             fields[2:4] *= (end - start)[:, None]
             with np.errstate(all="ignore"):

@@ -15,7 +15,8 @@ from jaxevans.spectrum.peak import Envelope
 from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.signs import Findings, by_sign
 
-_DEPTHS = 1 / 32, 1 / 4, 2  # of the radius: how far into the stable side the bands are sought, until one is seen
+# The bands are sought this far into the stable side, as shares of the radius, in turn until one is seen.
+_DEPTHS = 1 / 32, 1 / 4, 2
 
 
 def over_phases(

@@ -8,7 +8,7 @@ import scipy
 from jaxevans.linalg.series import circle, taylor
 
 _LOOP = 1e-4 * circle(8)  # This goes round a candidate, relative to its size.
-_FAINTEST = 1e-11  # A share of an entry on that loop that is greater than this is not rounding.
+_FAINTEST_POLE = 1e-11  # A share of an entry on that loop that is greater than this is not rounding.
 
 
 def rational_fit(z: np.ndarray, values: np.ndarray, tol: float | None = None) -> "scipy.interpolate.AAA":
@@ -43,7 +43,7 @@ def poles(function: Callable[[np.ndarray], np.ndarray], rings: np.ndarray) -> np
             around = function(loops.ravel()).reshape(*loops.shape, -1)
             terms = np.abs(taylor(around.swapaxes(1, 2))[0])
             # The last two terms are negative powers, unless the middle ones show noise, or a series that falls slowly.
-            floor = _FAINTEST * abs(around).mean(axis=1) + 10 * terms[..., 3] + 100 * terms[..., 4]
+            floor = _FAINTEST_POLE * abs(around).mean(axis=1) + 10 * terms[..., 3] + 100 * terms[..., 4]
             negative = terms[..., -2:].max(axis=-1) > floor
             found += candidates[negative.any(axis=1)].tolist()
     return np.array(found, complex)

@@ -64,7 +64,8 @@ class Spectrum(Printable):
 
     def _table(self) -> Table:
         flags = {"resonance": self.resonances, "on the boundary": self.on_boundary, "above tol": ~self.converged}
-        tidy = self.errors.max(initial=0, where=self.converged)  # so that the digits line up
+        # Nearly equal errors are printed to the same digit, so that the values line up.
+        tidy = self.errors.max(initial=0, where=self.converged)
         rows = [
             [
                 format_complex(z, max(error, min(tidy, 100 * error))),
@@ -156,6 +157,7 @@ def _incomplete(reason: str, found: Spectrum) -> ConvergenceError:
 
 
 def _complete(search: RegionSearch, found: Findings, problem: Problem, allowed: tuple[Gap, ...] = ()) -> Spectrum:
+    """The spectrum of the findings. It raises `ConvergenceError` if they have a gap that is not `allowed`."""
     spectrum = _assembled(search, found, problem)
     if any(gap not in allowed for _, gap in found.gaps):
         raise _incomplete("A part of the region could not be searched.", spectrum)

@@ -25,7 +25,7 @@ from jaxevans.shooting.methods import Method
 
 # These points of the chart stand for the region wherever typical values of λ are needed.
 INSIDE = np.array([0.31 + 0.43j, 0.67 + 0.23j, 0.53 + 0.79j, 0.17 + 0.71j, 0.83 + 0.59j])
-_BESIDE = 1e-7  # This share of the region is far more than rounding, and too little to change a slope.
+_NEIGHBOURING = 1e-7  # This share of the region is far more than rounding, and too little to change a slope.
 _STEPS_BESIDE_A_CUT, _ROOTS_BESIDE_A_CUT = 3000, 1000  # Beyond either, a wider margin costs far less.
 _MOST_PROPORTION = 1e8  # A box that holds a cut may be this many times the size of λ there.
 _COUNTING_LEVEL = 1e-8  # A classical method counts at this accuracy. Its steps are dear, so only roots get finer ones.
@@ -59,7 +59,10 @@ class Gap(enum.Enum):
 
 
 class Sheet:
-    """`count` comes first, and then `zeros`. If `true_only`, the sheet is searched only for modes that decay."""
+    """One branch of D in a region. Call `count` first, and then `zeros`.
+
+    If `true_only`, the sheet is searched only for modes that decay.
+    """
 
     d: Discretized
 
@@ -154,7 +157,7 @@ class Sheet:
         # If the two versions cannot be compared, two neighbouring points can, as only rounding tells them apart.
         for some in np.split(lam, [len(self._inside)]):
             fine = d.slope(some)
-            rough = d.slope(some + _BESIDE * self._reach) if d.up_to_a_factor else d.slope(some, True, False)
+            rough = d.slope(some + _NEIGHBOURING * self._reach) if d.up_to_a_factor else d.slope(some, True, False)
             if np.isnan(fine).all():
                 raise d.failure or ConvergenceError(
                     f"D is NaN at λ = {format_complex(some[0])}. Check the ends and interfaces at that λ."
@@ -202,7 +205,7 @@ class Sheet:
         return clusters + self._off_the_cuts(zeros.blurred), gaps
 
     def zeros_so_far(self) -> list[Cluster]:
-        """Those that had been located when the search was stopped, with their errors on the present mesh."""
+        """The zeros that had been located when the search was stopped, with their errors on the present mesh."""
         if self._enclosure is None:
             return []
         return self._off_the_cuts(self._with_errors(self.d, self._enclosure.so_far(), []))

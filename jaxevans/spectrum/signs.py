@@ -24,7 +24,8 @@ class Findings:
     neutral: Spectrum
     doubt: str = ""
     notes: tuple[str, ...] = ()
-    essential: float | None = None  # if the search itself has found it, as over the phases of a periodic problem
+    # This is the essential growth, if the search itself has found it, as over the phases of a periodic problem.
+    essential: float | None = None
 
     def adding(self, note: str = "", doubt: str = "") -> "Findings":
         return dataclasses.replace(self, notes=(*self.notes, note), doubt=f"{self.doubt} {doubt}".strip())

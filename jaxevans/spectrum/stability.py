@@ -23,9 +23,10 @@ from jaxevans.spectrum.subsets import no_spectrum
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-_RETREATS, _RETREAT = 5, 8  # how often a search that fails is tried again, and in how much smaller a region
-_NEUTRAL_ROWS = 6  # that are printed. A conservative problem has any number.
-_FAINT = 1e-6  # of the radius
+# A search that fails is tried up to five times, each in a region that is at least eight times smaller.
+_RETREATS, _RETREAT = 5, 8
+_NEUTRAL_ROWS = 6  # Only this many neutral eigenvalues are printed, since a conservative problem has any number.
+_NEAR_ZERO = 1e-6  # An unstable eigenvalue within this share of the radius from 0 draws the note below.
 _FAINT_NOTE = (
     "An eigenvalue is very near 0. If a symmetry should put it there, a table or a finite interval has moved it."
 )
@@ -126,7 +127,7 @@ class _Inquiry:
         return searched(problem, self.survey, growth, radius, tol, self.progress, self._keep)
 
     def search(self) -> None:
-        """A search that fails is tried again nearer to 0."""
+        """Searches the survey's radius. A search that fails is tried again nearer to 0."""
         radius = self.survey.radius
         for _ in range(_RETREATS):
             try:
@@ -172,7 +173,7 @@ class _Inquiry:
         essential = math.nan if self.periodic and found.essential is None else essential
         settled = self.complete and not found.doubt and not math.isnan(essential)
         stable = False if len(found.unstable) or essential > 0 else True if settled else None
-        faint = (abs(found.unstable.values) < _FAINT * self.radius).any() and not len(found.neutral)
+        faint = (abs(found.unstable.values) < _NEAR_ZERO * self.radius).any() and not len(found.neutral)
         short = f"The search went as far as |λ| = {self.radius:.3g}." * (self.radius < survey.bound.radius)
         notes = short, self.failure, found.doubt, *found.notes, *survey.notes(), _FAINT_NOTE * bool(faint)
         return Stability(

@@ -22,14 +22,18 @@ from jaxevans.roots.regions import Region
 from jaxevans.spectrum.absolute.ends import FarField
 from jaxevans.spectrum.dispersion import Relation
 
-LARGEST_BLOCK = 14  # of rates that are all coupled. The work grows as its sixth power, and at this it takes a minute.
-_REACH = 1e4  # γ runs from the slowest rate over this to the fastest times this
-_PER_DECADE = 6  # values of γ to start with
-_CHORD = 1 / 200  # of a region's diameter: the longest step along a curve. Its ends are found to the square of this.
-_COARSE_CHORD = 0.1  # the same, relative to |λ|, for a curve anywhere that could hold the greatest growth
-_MOST_ROUNDS = 16  # of dividing the steps of γ
-_MISFIT = 1e-3  # of γ. Two rates that differ from iγ by more belong to a root that rounding has made.
-_NEIGHBOURS = 4  # rates on each side of the split whose blocks may take part
+# At most this many rates may all be coupled. The work grows as the sixth power of their number, and at this one it
+# takes a minute.
+LARGEST_BLOCK = 14
+_GAMMA_RANGE = 1e4  # γ runs from the slowest rate divided by this to the fastest rate times this.
+_PER_DECADE = 6  # The first sampling has this many values of γ in each decade.
+# A step along a curve is at most this share of the region's diameter. The curve's ends are found to its square.
+_CHORD = 1 / 200
+_COARSE_CHORD = 0.1  # Wherever a curve could hold the greatest growth, a step is at most this share of |λ|.
+_MOST_DIVISIONS = 16  # The steps of γ are divided at most this often.
+# If two rates differ from iγ by more than this share of γ, they belong to a root that rounding has made.
+_MISFIT = 1e-3
+_NEIGHBOURS = 4  # Only the blocks that hold one of this many rates on either side of the split are paired.
 
 
 class Points(NamedTuple):
@@ -37,19 +41,21 @@ class Points(NamedTuple):
 
     gammas: HostArray
     lams: HostArray
-    errors: HostArray  # of λ
-    middles: HostArray  # the mean of the two rates
-    kept: HostArray  # whether those are the rates on either side of the split
+    errors: HostArray  # These are the errors of λ.
+    middles: HostArray  # This is the mean of the two rates.
+    kept: HostArray  # This tells whether they are the two rates on either side of the split.
 
     def at(self, index: int | np.integer | slice | HostArray | tuple[HostArray, int]) -> "Points":
         return Points(*(a[index] for a in self))
 
 
 class Top(NamedTuple):
+    """The place of greatest growth on a part of the absolute spectrum."""
+
     growth: float
-    error: float  # of the growth
+    error: float  # This is the error of the growth.
     lam: complex
-    rate: complex  # the mean of the two rates there
+    rate: complex  # This is the mean of the two rates there.
     at_branch_point: bool
 
 
@@ -88,11 +94,12 @@ class _Pair:
         return [a[..., own[:, None], own] for own in self.blocks]
 
     def _commutator(self, lams: HostArray) -> HostArray:
+        """The matrix of X ↦ AX - XB for the two blocks, whose eigenvalues are the differences of their rates."""
         a, b = self._parts(self.end.sample(lams))
         return np.kron(a, np.eye(b.shape[-1])) - np.kron(np.eye(a.shape[-1]), b)
 
     def points(self, gammas: HostArray) -> Points:
-        """(γ, roots), with NaN for a false root."""
+        """The places for a 1-d array of γ, as (γ, roots) arrays in which a false root is NaN."""
         lams, errors = self.relation.roots(gammas)
         gammas, found = np.broadcast_to(gammas[:, None], lams.shape), np.isfinite(lams)
         a, gamma = self.end.sample(lams[found]), gammas[found]
@@ -110,9 +117,9 @@ class _Pair:
         return Points(gammas, np.where(true, lams, np.nan), errors, middles, kept & true)
 
     def traced(self, gammas: HostArray, region: Region | None, least: float) -> Points:
-        """(γ, roots), in which each column is continuous. γ is divided until the curves are drawn and none can hide."""
+        """As `points`, with continuous columns, and with γ divided until no piece of a curve can hide."""
         found = _in_order(self.points(gammas))
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_DIVISIONS):
             gammas = found.gammas[:, 0] if found.lams.size else gammas[:0]
             parts = _parts_needed(found, self.end, region, least) if found.lams.size else gammas
             added = [
@@ -174,7 +181,7 @@ class _Pair:
 
 
 def _in_order(found: Points) -> Points:
-    """With the roots of each γ in the columns of the nearest ones before. A lost root's column waits for it."""
+    """Puts each γ's roots in the columns of the nearest ones before. A lost root's column is kept for it."""
     orders, last, waiting = np.zeros(found.lams.shape, int), found.lams[0], np.zeros(found.lams.shape[1], bool)
     for order, lams in zip(orders, found.lams):
         # The distance is relative, so that to lose one root and gain another costs more than any move.
@@ -218,15 +225,16 @@ def _curves(found: Points, least: float) -> Iterator[Points]:
 
 
 def _gammas(end: FarField, lams: HostArray) -> HostArray:
+    """The first values of γ, which span the sizes that the rates have at these λ, and more."""
     rates = np.nan_to_num(abs(end.rates(lams)))
-    low, high = max(np.median(rates.min(axis=1)), rates.max() * EPS**0.5) / _REACH, rates.max() * _REACH
+    low, high = max(np.median(rates.min(axis=1)), rates.max() * EPS**0.5) / _GAMMA_RANGE, rates.max() * _GAMMA_RANGE
     return np.geomspace(low, high, round(_PER_DECADE * math.log10(high / low)))
 
 
 def absolute_of(end: FarField, region: Region | None = None, largest: int = LARGEST_BLOCK) -> Absolute:
     """All of one end's absolute spectrum, drawn finely within the region. A block may hold the `largest` rates."""
-    nothing, least = Top(-math.inf, 0.0, complex("nan"), 0j, False), end.size / _REACH
-    probes = (end.size * np.geomspace(1 / _REACH, 1, 5)[:, None] * GENERIC ** np.arange(1, 10)).ravel()
+    nothing, least = Top(-math.inf, 0.0, complex("nan"), 0j, False), end.size / _GAMMA_RANGE
+    probes = (end.size * np.geomspace(1 / _GAMMA_RANGE, 1, 5)[:, None] * GENERIC ** np.arange(1, 10)).ravel()
     if not 0 < end.index < end.rates(probes[0]).size or np.array_equal(*end.sample(probes[-2:])):
         return Absolute([], np.zeros(0, complex), nothing)
     probes = probes if region is None else np.r_[probes, region.boundary(33)]
@@ -243,7 +251,7 @@ def absolute_of(end: FarField, region: Region | None = None, largest: int = LARG
         pair = _Pair(end, first, second)
         found = pair.traced(gammas if first is second else np.r_[-gammas[::-1], gammas], region, least)
         for curve in _curves(found, least):
-            lams, starts = curve.lams, first is second and curve.gammas[0] < gammas[-1] / _REACH
+            lams, starts = curve.lams, first is second and curve.gammas[0] < gammas[-1] / _GAMMA_RANGE
             if starts and (branch := pair.branch_point(curve.at(0), least)):
                 tops.append(_top(end, branch[0], EPS**0.75 * (abs(branch[0]) + least), branch[1], True))
                 if not np.isclose(branches, branch[0], EPS**0.5, EPS**0.5 * least).any():

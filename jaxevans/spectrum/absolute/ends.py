@@ -15,8 +15,8 @@ from jaxevans.problem import System
 from jaxevans.spectrum.dispersion import Essential, Relation, Sampler, far_fields
 from jaxevans.spectrum.growth import Growth
 
-_FAR = 1e6  # times the problem's own size of λ: beyond this, the essential spectrum is taken to have ended
-_MOST_DOUBLINGS = 30  # of a weight that has no best value
+_FAR = 1e6  # Beyond this many times the problem's own size of λ, the essential spectrum is taken to have ended.
+_MOST_DOUBLINGS = 30  # A weight that has no best value is doubled at most this often.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,7 @@ class FarField:
     sample: Sampler
     index: int
     growth: Growth
-    size: float  # of the λ that matter
+    size: float  # This is the size of the λ that matter.
 
     def rates(self, lams: HostArray | complex) -> HostArray:
         return sorted_rates(self.sample(np.asarray(lams, complex)))

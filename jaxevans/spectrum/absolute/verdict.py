@@ -13,12 +13,14 @@ from jaxevans.spectrum.absolute.curves import Top, absolute_of
 from jaxevans.spectrum.absolute.ends import ends_of
 from jaxevans.spectrum.growth import Growth
 
-_QUICK_BLOCK = 6  # the most coupled rates whose absolute spectrum takes less time than the rest of a verdict
+# With up to this many coupled rates, the absolute spectrum takes less time than the rest of a verdict.
+_QUICK_BLOCK = 6
 
 
 class Instability(NamedTuple):
-    kind: Literal["absolute", "convective"] | None = None  # None if that could not be told
-    weights: tuple[float, float] | None = None  # for `weighted`, if there are any with which nothing essential grows
+    kind: Literal["absolute", "convective"] | None = None  # This is None if the kind could not be told.
+    # With these rates for `weighted` nothing essential grows. It is None if there are none.
+    weights: tuple[float, float] | None = None
     note: str = ""
 
 

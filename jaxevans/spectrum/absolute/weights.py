@@ -19,7 +19,8 @@ from jaxevans.spectrum.absolute.ends import ends_of, outwards_from_anchor, requi
 from jaxevans.spectrum.growth import Growth, growth_rule
 from jaxevans.tracing import eagerly, is_traced, known
 
-_STEPS = np.r_[0, 2.0 ** np.arange(21)]  # by which the anchor may move out, in units of the problem's size of λ
+# The anchor may move outwards by these multiples of the problem's size of λ.
+_ANCHOR_MOVES = np.r_[0, 2.0 ** np.arange(21)]
 
 
 class _Original:
@@ -46,7 +47,7 @@ class _Original:
 class _WeightedMatrix:
     original: _Original
     rates: tuple[float, float]
-    joint: float  # the x at which one rate gives way to the other
+    joint: float  # At this x the left rate gives way to the right one.
 
     def __call__(self, x: Array, lam: Array, p: Params) -> Array | list[list[Scalar]]:
         left, right = self.rates
@@ -81,7 +82,7 @@ class _Function:
 
 
 def _rate(given: object, name: str) -> float:
-    value = known(given)  # no eigenvalue moves with a weight, so a derivative in it would be 0
+    value = known(given)  # No eigenvalue moves with a weight, so a derivative in it would be 0.
     if value is None or np.ndim(value) or np.asarray(value).dtype.kind not in "fiu" or not math.isfinite(value):
         raise ProblemError(
             f"The `{name}` weight must be one finite real number, known outside jit and vmap, not {given!r}."
@@ -91,11 +92,11 @@ def _rate(given: object, name: str) -> float:
 
 def _anchor(system: System, growth: Growth, rates: list[float]) -> complex:
     """The nearest λ on the way out from the anchor, beyond which the weighted far fields keep their split."""
-    lams = system.structure.anchor + outwards_from_anchor(system, growth) * _STEPS
+    lams = system.structure.anchor + outwards_from_anchor(system, growth) * _ANCHOR_MOVES
     clear = np.ones(len(lams), bool)
     for side, end in ends_of(system, growth).items():
         low, high = end.weights_at(lams)
-        margin = 1e-3 * np.minimum(high - low, abs(rates[side]))  # so that no rate is nearly neutral
+        margin = 1e-3 * np.minimum(high - low, abs(rates[side]))  # The margin keeps every rate clear of neutral.
         if not (inside := (low + margin < rates[side]) & (rates[side] < high - margin)).any():
             raise ProblemError(
                 f"With the {SIDES[side]} weight {rates[side]:g}, the end conditions add up for no λ that grows. Take "
@@ -104,6 +105,15 @@ def _anchor(system: System, growth: Growth, rates: list[float]) -> complex:
         clear &= inside
     last = np.flatnonzero(clear).max(initial=0)
     return complex(lams[np.flatnonzero(~clear[:last]).max(initial=-1) + 1])
+
+
+def _joint(a: float, b: float, length: float) -> float:
+    """The x at which the left rate gives way to the right one: 0 if that is within (a, b), or else some x that is."""
+    if a < 0 < b:
+        return 0.0
+    if math.isfinite(b - a):
+        return (a + b) / 2
+    return a + length if a >= 0 else b - length
 
 
 def weighted(problem: Problem, left: float, right: float | None = None) -> Problem:
@@ -132,15 +142,7 @@ def weighted(problem: Problem, left: float, right: float | None = None) -> Probl
     structure = original.structure
     rates = rates if len(structure.open_sides) == 2 else [rates[structure.open_sides[0]]] * 2
     (a, b), faces = structure.interval, list(structure.interfaces)
-    joint = (
-        0.0
-        if a < 0 < b
-        else (a + b) / 2
-        if math.isfinite(b - a)
-        else a + structure.length
-        if a >= 0
-        else b - structure.length
-    )
+    joint = _joint(a, b, structure.length)
     faces = [
         Interface(face.at, _Function(original, transfer_name(i))) if callable(face.transfer) else face
         for i, face in enumerate(faces)

@@ -11,8 +11,9 @@ RISING, FALLING = 0, 1
 
 # Entries are moved by this much, which parts equal rates so that they have eigenvectors. Its effect is then taken out.
 _JITTER = 1e-7
-_RATE_ERROR = 10 * _JITTER**2  # of a corrected rate
-INWARDS = 0.05  # of |λ|. Rates that tie at the edge of the unstable side are sorted as they would be this far inside.
+_RATE_ERROR = 10 * _JITTER**2  # After that correction, which is of first order, a rate has this relative error.
+# Rates that tie at the edge of the unstable side are sorted as they would be this share of |λ| inside it.
+INWARDS = 0.05
 
 
 def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -34,10 +35,10 @@ class Modes(NamedTuple):
     """The two groups of modes of (λ, layers) matrices. Each pair of fields is for the rising and the falling one."""
 
     rates: tuple[np.ndarray, ...]
-    bases: tuple[np.ndarray, ...]  # as columns
-    duals: tuple[np.ndarray, ...]  # the rows that give a vector's coordinates in those
-    vectors: tuple[np.ndarray, ...]  # the eigenvectors, in those coordinates
-    pulls: tuple[np.ndarray, ...]  # how fast the rates change with log λ
+    bases: tuple[np.ndarray, ...]  # The columns of each basis span its group.
+    duals: tuple[np.ndarray, ...]  # These rows give a vector's coordinates in the bases.
+    vectors: tuple[np.ndarray, ...]  # These are the eigenvectors, in those coordinates.
+    sensitivities: tuple[np.ndarray, ...]  # These are the sizes of the derivatives of the rates in log λ.
 
     @property
     def differences(self) -> np.ndarray:
@@ -71,13 +72,15 @@ def split_modes(a: np.ndarray, inside: np.ndarray, exact: np.ndarray, k: int, se
     jitter = 1 + _JITTER * np.random.default_rng(seed).uniform(-1, 1, (n, n))
     rates, vectors = np.linalg.eig(np.where(finite, a * jitter, 0))
     units = np.ones((*rates.shape, 1))
-    for _ in range(3):  # into the units of Y in which the eigenvectors are most nearly orthogonal
+    # Scaling rows and columns in turn finds the units of Y in which the eigenvectors are most nearly orthogonal.
+    for _ in range(3):
         rows = np.linalg.norm(vectors, axis=-1, keepdims=True) + TINY
         vectors, units = vectors / rows, units * rows
         vectors /= np.linalg.norm(vectors, axis=-2, keepdims=True)
     right, left = units * vectors, inverse(vectors) / units.mT
     shift = np.sum(left @ (inside - a) * right.mT, axis=-1)
-    shift *= np.minimum(1, 4 * INWARDS * abs(rates) / (abs(shift) + TINY))  # unbounded at a collision
+    # The first-order shift has no bound where two rates collide, so it is limited.
+    shift *= np.minimum(1, 4 * INWARDS * abs(rates) / (abs(shift) + TINY))
     order = np.argsort(-(rates + shift).real, axis=-1)
     # To first order, the jitter has mixed into each eigenvector this much of each one of the other group.
     rising = np.argsort(order, axis=-1) < k
@@ -89,6 +92,6 @@ def split_modes(a: np.ndarray, inside: np.ndarray, exact: np.ndarray, k: int, se
     vectors = np.take_along_axis(vectors, order[..., None, :], -1)
     bases, triangles = zip(*map(np.linalg.qr, np.split(vectors, [k], axis=-1)))
     duals = np.where(finite, inverse(np.concatenate(bases, axis=-1)), np.nan) / units.mT
-    pulls = np.take_along_axis(abs(shift), order, -1) / INWARDS
-    groups = [tuple(np.split(part, [k], axis)) for part, axis in ((rates, -1), (duals, -2), (pulls, -1))]
+    sensitivities = np.take_along_axis(abs(shift), order, -1) / INWARDS
+    groups = [tuple(np.split(part, [k], axis)) for part, axis in ((rates, -1), (duals, -2), (sensitivities, -1))]
     return Modes(groups[0], tuple(units * q for q in bases), groups[1], triangles, groups[2])

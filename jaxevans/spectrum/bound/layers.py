@@ -27,15 +27,19 @@ from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.collocation import CHECK_STAGES
 from jaxevans.spectrum.bound.frozen import FALLING, INWARDS, RISING, Modes, solve, split_modes
 
-SCALES = 100.0 ** np.arange(-20, 31)  # every size of λ, in any units
+SCALES = 100.0 ** np.arange(-20, 31)  # These cover every size of λ, in any units.
 
 # A layer spans this much of an entry's range, or this change of its logarithm. F is then good to a few per cent.
 _OF_RANGE, _OF_LOGARITHM = 0.15, 0.8
-_STRETCH_LAYERS = 32  # about one for each e-fold of the distance from a singular end
-_NEGLIGIBLE = 1e-4  # of the greatest entry, in the units of Y that balance A
-_FELT = 0.5  # the phase that an e-fold of λ adds between a singular end and the first layer that counts
-_TURNED = 2.0  # the same for undamped waves, which have then left the turning point behind
-_FURTHEST = 16  # powers of 4 above the scale, for a search that no work limits
+# The stretch beside a singular end gets this many layers, about one for each e-fold of the distance.
+_STRETCH_LAYERS = 32
+# An entry below this share of the greatest, in the units of Y that balance A, needs no layers.
+_NEGLIGIBLE_ENTRY = 1e-4
+# Beside a singular end, layers count from where an e-fold of λ has added this much to the phase of the solutions.
+_LEAST_PHASE = 0.5
+# For undamped waves it must have added this much, as they have then left their turning point behind.
+_PHASE_PAST_TURNING = 2.0
+_MOST_QUADRUPLINGS = 16  # A search that no work limits goes this many powers of 4 beyond the scale of λ.
 
 
 def coarse_points(system: System) -> np.ndarray:
@@ -55,9 +59,9 @@ def least_scale(system: System) -> float:
     probes = x[0] + (x[-1] - x[0]) * np.array([0.03, 0.5, 0.97])
     rates = sorted_rates(system.sample(probes, GENERIC * SCALES[:, None]))
     moved = abs(rates[1:, :, :, None] - rates[:-1, :, None, :]).min(axis=-1).max(axis=(1, 2))
-    felt = np.nan_to_num(moved) * max(x[-1] - x[0], system.structure.length)
-    # Where A is singular at λ = 0 it is felt most there, and says nothing of the scale.
-    rising = np.flatnonzero((felt[1:] >= min(felt.max(), 1)) & (felt[1:] > felt[:-1]))
+    phases = np.nan_to_num(moved) * max(x[-1] - x[0], system.structure.length)
+    # Where A is singular at λ = 0 the rates change most there, which says nothing of the scale.
+    rising = np.flatnonzero((phases[1:] >= min(phases.max(), 1)) & (phases[1:] > phases[:-1]))
     return float(SCALES[rising[0] + 1]) if len(rising) else abs(system.structure.anchor) or 1.0
 
 
@@ -90,8 +94,8 @@ def _variation(system: System, x: np.ndarray, meshed: np.ndarray, scale: float) 
     for a in (low, high):
         size, extent = abs(a[meshed]).max(axis=0), np.hypot(*(np.ptp(b[meshed], axis=0) for b in (a.real, a.imag)))
         balanced, (units, _) = matrix_balance(abs(a).min(axis=0), False, separate=True)
-        level, ratios = _NEGLIGIBLE * balanced.max(), units[:, None] / units
-        if system.structure.n > SMALL:  # thousands of faint couplings would each ask for layers of their own
+        level, ratios = _NEGLIGIBLE_ENTRY * balanced.max(), units[:, None] / units
+        if system.structure.n > SMALL:  # Otherwise thousands of faint couplings would each ask for layers of their own.
             level = max(level, min((extent / ratios).max(), balanced.max()) / 10)
         negligible = level * ratios + TINY
         # An entry that holds λ everywhere matters down to the size of λ. Others may pass through 0 unremarked.
@@ -114,10 +118,13 @@ def _undamped(differences: np.ndarray) -> np.ndarray:
 class Passage(NamedTuple):
     """What crossing all layers shows, for each λ."""
 
-    log: np.ndarray  # of F, continued along x, so that it jumps by 2πi where a zero has come in
-    gain: np.ndarray  # the greatest loop gain between layers
-    echo: np.ndarray  # and at an interface or the right wall, whose factors need not tend to 1 and are not in `log`
-    angles: np.ndarray  # (λ, layers, pairs) the arguments of the differences between the groups' rates, sorted; or NaN
+    log: np.ndarray  # This is log F, continued along x, so that it jumps by 2πi where a zero has come in.
+    gain: np.ndarray  # This is the greatest loop gain at a junction between layers.
+    # This is the greatest at an interface or the right wall, whose factors need not tend to 1 and are not in `log`.
+    boundary_gain: np.ndarray
+    # These (λ, layers, pairs) are the sorted arguments of the differences between the groups' rates, or NaN in a layer
+    # that does not count.
+    angles: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,10 +134,10 @@ class Layers:
     system: System
     points: np.ndarray
     lengths: np.ndarray
-    faces: tuple[int, ...]  # for each interface, the layer before it
-    stretches: tuple[int, int]  # at each end, how many layers stand for a singular one
-    extent: tuple[float, float]  # of the mesh
-    copies: bool  # whether the second half of Y is a constant copy, which ties the ends together
+    faces: tuple[int, ...]  # This gives the layer before each interface.
+    stretches: tuple[int, int]  # At each end, this many layers stand for a singular end.
+    extent: tuple[float, float]  # These are the two ends of the mesh.
+    copies: bool  # This tells whether the second half of Y is a constant copy, which ties the ends together.
 
     @classmethod
     def of(cls, system: System, mesh: np.ndarray, scale: float) -> "Layers":
@@ -143,7 +150,8 @@ class Layers:
         x = (edges[1:] + edges[:-1]) / 2
         wanted = np.append(0, np.cumsum(_variation(system, x, (mesh[0] < x) & (x < mesh[-1]), scale)))
         left, right = (_is_singular(structure, side) for side in (LEFT, RIGHT))
-        for side in np.flatnonzero([left, right]):  # the larger λ is, the deeper in the stretch it is felt
+        # The larger λ is, the nearer to the singular end it changes the solutions.
+        for side in np.flatnonzero([left, right]):
             wanted += np.interp(x, sorted([structure.interval[side], places[-side]]), [0, _STRETCH_LAYERS])
         labels = np.floor(wanted)
         starts = np.union1d(np.flatnonzero(np.diff(labels, prepend=-1)), np.searchsorted(edges, places)).astype(int)
@@ -182,18 +190,18 @@ class Layers:
 
         With `all_modes`, each pair of rates adds its share, as each has eigenvalues of its own.
         """
-        # A singular end's stretch is uneven, and λ is felt in little of it, so the rates are taken at its inner side.
+        # A singular end's stretch is uneven, and λ matters in little of it, so the rates are taken at its inner side.
         low, high = np.clip(self.points[[self.stretches[LEFT], -1 - self.stretches[RIGHT]]], *self.extent)
         x = low + (high - low) * (np.arange(5) + 0.382) / 5
-        for start in scale * 4.0 ** (_FURTHEST * np.arange(3)):
-            radii = np.r_[scale, start * 4.0 ** np.arange(_FURTHEST + 1)]
+        for start in scale * 4.0 ** (_MOST_QUADRUPLINGS * np.arange(3)):
+            radii = np.r_[scale, start * 4.0 ** np.arange(_MOST_QUADRUPLINGS + 1)]
             with np.errstate(all="ignore"):
                 rates = abs(sorted_rates(self.system.sample(x, GENERIC * radii[:, None])))
             sizes = np.maximum(rates.max(axis=-1), rates.sum(axis=-1) / 2 * all_modes)
             within = np.median(sizes - sizes[0], axis=-1) * (self.extent[1] - self.extent[0]) <= phase
             if not within.all():
                 return float(radii[max(np.argmin(within) - 1, 0)])
-        return scale * 4.0 ** (_FURTHEST - 1)
+        return scale * 4.0 ** (_MOST_QUADRUPLINGS - 1)
 
     def is_cut_off(self, side: int, lam: complex) -> bool:
         """Whether this λ outweighs A in the last layer. If A has no bound there, the layers then show nothing."""
@@ -201,6 +209,7 @@ class Layers:
         return bool(changed.max() > 1.2 * alone.max())
 
     def _wall(self, side: int, lams: np.ndarray) -> np.ndarray | None:
+        """The rows of the wall on this side, or None if that end is infinite or singular."""
         real = isinstance(self.system.structure.ends[side], Wall) and not self.stretches[side]
         return self.system.sample_end(side, 0.0, lams) if real else None
 
@@ -212,28 +221,29 @@ class Layers:
     def counted(self, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
         """Which (λ, layers) count, and which of them are in a singular end's stretch that carries undamped waves.
 
-        Layers so near a singular end that λ is not felt there do not count. Their rates may tie, and are the same for
+        Layers so near a singular end that λ hardly matters do not count. Their rates may tie, and are the same for
         all λ but for scale. The solutions that leave them are rising. Undamped waves turn back a little further out,
         where λ balances the singular terms. That turning point moves with λ for ever and makes no eigenvalue, so it
         does not count either. A feature of A in that zone still shows at the λ that are well inside the unstable side.
         """
-        pulls, differences = np.concatenate(modes.pulls, axis=-1).max(axis=-1), modes.differences
-        felt, wavy = np.ones(pulls.shape, bool), np.zeros(pulls.shape, bool)
+        sensitivities, differences = np.concatenate(modes.sensitivities, axis=-1).max(axis=-1), modes.differences
+        active, wavy = np.ones(sensitivities.shape, bool), np.zeros(sensitivities.shape, bool)
         for side in np.flatnonzero(self.stretches):
             order, stretch = slice(None, None, 1 - 2 * side), self._in_stretch()[side]
-            phases = np.cumsum((self.lengths * pulls)[:, order], axis=1)[:, order]
-            waves = (_undamped(differences).any(axis=(2, 3)) & stretch & (phases > _FELT)).any(axis=1, keepdims=True)
+            phases = np.cumsum((self.lengths * sensitivities)[:, order], axis=1)[:, order]
+            undamped = _undamped(differences).any(axis=(2, 3))
+            waves = (undamped & stretch & (phases > _LEAST_PHASE)).any(axis=1, keepdims=True)
             exponents = abs(differences[:, -side]).max(axis=(1, 2), initial=0)[:, None]
-            turned = np.maximum.accumulate((pulls > exponents)[:, order], axis=1)[:, order] | ~stretch
-            felt &= np.where(waves, turned & (phases > _TURNED), phases > _FELT)
+            turned = np.maximum.accumulate((sensitivities > exponents)[:, order], axis=1)[:, order] | ~stretch
+            active &= np.where(waves, turned & (phases > _PHASE_PAST_TURNING), phases > _LEAST_PHASE)
             wavy |= waves & stretch
-        return felt, wavy
+        return active, wavy
 
-    def _round_trip(self, lams: np.ndarray, modes: Modes, felt: np.ndarray, wavy: np.ndarray) -> np.ndarray:
+    def _round_trip(self, lams: np.ndarray, modes: Modes, active: np.ndarray, wavy: np.ndarray) -> np.ndarray:
         """The gain of a wave between a singular end, which reflects all of it, and the other end, if that is closed."""
         if self.system.structure.open_sides or not wavy.any():
             return np.zeros(len(lams))
-        damping = (felt * self.lengths * modes.differences.real.min(axis=(2, 3), initial=np.inf)).sum(axis=1)
+        damping = (active * self.lengths * modes.differences.real.min(axis=(2, 3), initial=np.inf)).sum(axis=1)
         gain = np.where(wavy.any(axis=1), np.exp(-damping), 0)
         for side, (out, back) in enumerate([(FALLING, RISING), (RISING, FALLING)]):
             if (rows := self._wall(side, lams)) is not None:
@@ -251,9 +261,9 @@ class Layers:
         junctions = dual[:, 1:] @ basis[:, :-1]
         reflections = solve(junctions[..., :k, :k], junctions[..., :k, k:])
         back, forth = modes.decays(self.lengths)
-        felt, wavy = self.counted(modes)
+        active, wavy = self.counted(modes)
         # The layers of a stretch are far longer than an undamped wave, so what their junctions reflect is not real.
-        carried = felt & ~wavy
+        carried = active & ~wavy
         graph, gains = np.zeros((len(lams), n - k, k), complex), []
         if (rows := self._wall(LEFT, lams)) is not None:
             graph = -solve(rows @ modes.bases[FALLING][:, 0], rows @ modes.bases[RISING][:, 0])
@@ -269,18 +279,18 @@ class Layers:
         loops[:, : len(smooth)][~counted] = 0
         sharp = np.append(~smooth, True)[: len(gains)]
         turns = modes.at(slice(None), slice(1, None)).overlap(modes.at(slice(None), slice(-1)))
-        turns[~(felt[:, 1:] & felt[:, :-1] & smooth)] = 1
+        turns[~(active[:, 1:] & active[:, :-1] & smooth)] = 1
         differences = modes.differences
         angles = np.sort(np.angle(differences).reshape(len(lams), len(self.points), -1), axis=-1)
-        # Nothing is known of a λ so small that it is not felt even beyond a singular end's stretch.
-        known = felt[:, self.stretches[LEFT]] & felt[:, -1 - self.stretches[RIGHT]]
+        # Nothing is known of a λ so small that it hardly changes the rates even beyond a singular end's stretch.
+        known = active[:, self.stretches[LEFT]] & active[:, -1 - self.stretches[RIGHT]]
         gain = np.maximum(abs(loops[:, ~sharp]).max(axis=(1, 2), initial=0), self._resonant_gain(differences, turns))
         turns[~counted] = 1
         return Passage(
             np.log1p(loops[:, ~sharp]).sum(axis=(1, 2)) + np.log(turns).sum(axis=(1, 2)) / 2,
             np.where(known, gain, np.inf),
-            np.maximum(abs(loops[:, sharp]).max(axis=(1, 2), initial=0), self._round_trip(lams, modes, felt, wavy)),
-            np.where(felt[..., None], angles, np.nan),
+            np.maximum(abs(loops[:, sharp]).max(axis=(1, 2), initial=0), self._round_trip(lams, modes, active, wavy)),
+            np.where(active[..., None], angles, np.nan),
         )
 
     def _resonant_gain(self, differences: np.ndarray, turns: np.ndarray) -> np.ndarray:
@@ -293,7 +303,8 @@ class Layers:
         damping = np.cumsum(np.maximum(phases.real.min(axis=(2, 3), initial=np.inf), 0).clip(max=50), axis=1)
         reflections = np.sqrt(abs(1 - turns).max(axis=-1, initial=0)) * waves.any(axis=(2, 3))
         totals = np.exp(np.logaddexp.accumulate(np.log(reflections) + damping, axis=1) - damping)
-        return totals.max(axis=1) / (np.pi / 2)  # Φ grows at most as the tangent of that
+        # Φ grows at most as the tangent of that sum, so a sum of π/2 counts as a gain of 1.
+        return totals.max(axis=1) / (np.pi / 2)
 
     def joints(self, path: np.ndarray, inwards: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """How the determinants of the walls and interfaces change along each step of a path of λ.

@@ -26,17 +26,26 @@ from jaxevans.spectrum.poles import poles
 # The most that log |F| may fall in an octave of |λ|. A zero near 0, which the layers could misplace, lowers it by
 # log 2, or by half that beside a branch point.
 _STEADY = 0.25
-_ANGLE = 0.4  # by which F, or the gap between two rates, may turn. A zero or a branch point near the edge gives π/4.
-_TURN = 0.8  # the most that a mode at a wall may turn in a step. One zero on the far side turns it by 0.35 an octave.
-_BELOW_ONE = 1 - 1e-8  # a gain that differs from 1 by more than rounding, magnified by `_RATE_SPREAD`
-_ARC_STEP = np.pi / 8
-_MOST_HALVINGS = 5  # of that, for a wall that holds a high power of λ
-_RATE_GROWTH = 1e9  # from their own size to the outer circle. Much further, rounding would hide any damping.
-_RATE_SPREAD = 1e7  # of the fastest rate over the gap between the slowest, beyond which those are lost in rounding
-_NOISE = 1e-4  # the angle by which rounding may turn a mode
-_FADED = 1e-3  # the most damping that may fade below rounding in four octaves
-_AT_ONCE = 4  # rungs that are crossed together. Those below the radius are wasted.
-_LEAST_OCTAVES = 12  # between the circles, for the behaviour to count as that at infinity
+# In a step, F or the gap between two rates may turn by this angle. A zero or a branch point near the edge would turn it
+# by π/4.
+_ANGLE = 0.4
+# In a step, a mode at a wall may turn by this angle. One zero on the far side turns it by 0.35 an octave.
+_WALL_TURN = 0.8
+# A gain below this differs from 1 by more than rounding does, when `_RATE_SPREAD` has magnified that.
+_BELOW_ONE = 1 - 1e-8
+_ARC_STEP = np.pi / 8  # An arc is sampled at this spacing in angle.
+_MOST_ARC_HALVINGS = 5  # That spacing is halved up to this often, for a wall that holds a high power of λ.
+# The rates may grow by this factor out to the outer circle. Much further, rounding would hide any damping.
+_RATE_GROWTH = 1e9
+# If the fastest rate is more than this many times the gap between the slowest, those are lost in rounding.
+_RATE_SPREAD = 1e7
+_ROUNDING_ANGLE = 1e-4  # The modes are trusted while rounding turns them by less than this angle.
+# A damping that falls below rounding within four octaves has faded if it was less than this, and else has ended.
+_FADED = 1e-3
+# This many radii are computed together. More would be wasted, since those below the answer are not needed.
+_AT_ONCE = 4
+# The behaviour counts as that at infinity if it holds for this many octaves between the two circles.
+_LEAST_OCTAVES = 12
 
 _RATES = "the rates of A do not stay in two groups as λ grows, as in a problem that is ill posed"
 _GAIN = "waves of high frequency come back from the ends undamped, so eigenvalues may go on along the edge for ever"
@@ -45,8 +54,8 @@ _WALLS = "a wall or an interface does not stay transversal to the modes as λ gr
 
 
 class Radius(NamedTuple):
-    radius: float  # infinite if there is none
-    horizon: float  # as far as the reason was checked
+    radius: float  # This is infinite if there is no such radius.
+    horizon: float  # The argument was checked out to this |λ|.
     obstacle: str = ""
 
 
@@ -71,7 +80,7 @@ def unstable_arcs(growth: Growth, radii: np.ndarray) -> np.ndarray:
 
 
 class _Ladder:
-    """The edge of the unstable side, at radii an octave apart."""
+    """The edge of the unstable side, sampled at radii an octave apart. A rung is the index of one radius."""
 
     def __init__(self, layers: Layers, growth: Growth, scale: float, narrowing: float) -> None:
         self.layers, self.growth = layers, growth
@@ -82,6 +91,7 @@ class _Ladder:
         self._passages: dict[int, Passage] = {}
 
     def inwards(self, lams: np.ndarray) -> np.ndarray:
+        """At each λ, the unit complex number in whose direction the growth rises."""
         return np.exp(-1j * np.angle(np.nan_to_num(self.growth.linearized(lams)[1])))
 
     def arc(self, rung: int, step: float = _ARC_STEP) -> np.ndarray:
@@ -112,7 +122,8 @@ class _Ladder:
             some = lams[[0, len(lams) // 3, -1]]
             one, other = (layers.modes(some, self.inwards(some), probes, seed) for seed in (0, 1))
             noise = np.subtract(*(layers.joints(lams[:3], self.inwards(lams[:3]), seed)[0] for seed in (0, 1)))
-            return not ((abs(one.overlap(other) - 1) < _NOISE**2).all() and (abs(noise) < _NOISE).all())
+            same_subspaces = (abs(one.overlap(other) - 1) < _ROUNDING_ANGLE**2).all()
+            return not (same_subspaces and (abs(noise) < _ROUNDING_ANGLE).all())
 
         limit = _RATE_GROWTH * max(abs(rates(0)).max(), 1 / layers.lengths.sum())
         last = bisect.bisect(rungs, False, 1, key=out_of_range) - 1
@@ -120,31 +131,35 @@ class _Ladder:
             last = bisect.bisect(rungs, False, 1, last, key=noisy) - 1
         # Damping that fades as the frequency rises can be seen only so far. If it ends at once, waves begin there.
         seen = last
-        while seen and (lost := abs(self._passage(rungs[seen]).echo - 1) < 10 * (1 - _BELOW_ONE)).any():
+        while seen and (lost := abs(self._passage(rungs[seen]).boundary_gain - 1) < 10 * (1 - _BELOW_ONE)).any():
             seen -= 1
-            if (abs(self._passage(rungs[seen]).echo - 1)[lost] > _FADED).any():
+            if (abs(self._passage(rungs[seen]).boundary_gain - 1)[lost] > _FADED).any():
                 return rungs[last]
         return rungs[seen]
 
     def _passage(self, rung: int, stride: int = 0) -> Passage:
-        """With a `stride`, the rungs that far apart below it are crossed in the same pass, which costs much less."""
+        """The layers' `Passage` at one rung. With a `stride`, some lower rungs are computed too, at little cost."""
         if rung not in self._passages:
             rungs = list(range(rung, -1, -stride)[:_AT_ONCE]) if stride else [rung]
             lams = self.rays[rungs]
-            if any(self.layers.stretches):  # for what `Layers.counted` leaves out on the edge
+            # A λ in the middle of the arc shows what `Layers.counted` leaves out on the edge.
+            if any(self.layers.stretches):
                 lams = np.c_[lams, self.radii[rungs] * np.exp(1j * self.arcs[rungs].mean(axis=1))]
             whole = self.layers.cross(lams.ravel(), self.layers.modes(lams.ravel(), self.inwards(lams.ravel())))
             self._passages |= zip(rungs, map(Passage, *(np.split(field, len(rungs)) for field in whole)))
         return self._passages[rung]
 
     def _steady(self, low: int, high: int) -> bool:
+        """Whether the gains are below 1 at two rungs, and F and the rates change too little to hide a zero."""
         a, b = self._passage(low), self._passage(high)
         # Going inwards, only a fall matters. A singular end makes F a small power of λ, which is allowed for.
         allowed = _STEADY * (1 + np.count_nonzero(self.layers.stretches))
-        falls = np.r_[(b.log - a.log).real, np.log((1 - b.echo) / (1 - a.echo))]
+        falls = np.r_[(b.log - a.log).real, np.log((1 - b.boundary_gain) / (1 - a.boundary_gain))]
         turns = np.r_[abs((a.log - b.log).imag), np.nan_to_num(abs(a.angles - b.angles)).ravel()]
         return bool(
-            (np.maximum(a.gain, a.echo) < _BELOW_ONE).all() and (falls < allowed).all() and (turns < _ANGLE).all()
+            (np.maximum(a.gain, a.boundary_gain) < _BELOW_ONE).all()
+            and (falls < allowed).all()
+            and (turns < _ANGLE).all()
         )
 
     def steady_from(self, top: int) -> int:
@@ -168,16 +183,16 @@ class _Ladder:
         if turned[:, self.layers.counted(modes)[0].all(axis=0)].any():
             return _RATES
         passage = self.layers.cross(lams, modes)
-        if not (np.maximum(passage.gain, passage.echo) < _BELOW_ONE).all():
+        if not (np.maximum(passage.gain, passage.boundary_gain) < _BELOW_ONE).all():
             return _GAIN if np.isfinite(passage.log).all() else _RATES
-        return "" if (abs(np.diff(passage.log)) < _TURN).all() else _RATES
+        return "" if (abs(np.diff(passage.log)) < _WALL_TURN).all() else _RATES
 
     def _winding(self, rung: int) -> np.ndarray:
         """The change of the joints' arguments along an arc, or NaN if it cannot be followed."""
-        for halvings in range(_MOST_HALVINGS):
+        for halvings in range(_MOST_ARC_HALVINGS):
             lams = self.arc(rung, _ARC_STEP / 2**halvings)
             changes, largest = self.layers.joints(lams, self.inwards(lams))
-            if (largest < _TURN).all():
+            if (largest < _WALL_TURN).all():
                 return changes.sum(axis=1)
         return np.full(len(changes), np.nan)
 
@@ -186,7 +201,7 @@ class _Ladder:
         first, last = (self.layers.joints(ray, self.inwards(ray)) for ray in self.rays[bottom : top + 1].T)
         if not len(first[0]):
             return bottom
-        rough = np.flatnonzero(~(np.maximum(first[1], last[1]) < _TURN))
+        rough = np.flatnonzero(~(np.maximum(first[1], last[1]) < _WALL_TURN))
         low, high, outer = bottom + int(rough.max(initial=-1)) + 1, top, self._winding(top)
 
         def clear(rung: int) -> bool:

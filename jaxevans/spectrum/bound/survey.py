@@ -15,9 +15,9 @@ from jaxevans.spectrum.dispersion import Essential, essential_growth
 from jaxevans.spectrum.growth import Growth
 
 # Without a radius, the search goes as far as adds this many radians to the solutions: some 50 eigenvalues.
-_BLIND_PHASE = 150
-_NARROWING = np.pi / 8  # an angle from the edge at which any wave is damped within a few wavelengths
-MOST_PHASE = 1e4  # and this many take some seconds
+_MODEST_PHASE = 150
+_NARROWING = np.pi / 8  # At this angle from the edge of the unstable side, any wave is damped within a few wavelengths.
+MOST_PHASE = 1e4  # No search goes beyond the |λ| that adds this many radians to the solutions, which take some seconds.
 
 
 def unstable_box(growth: Growth, radius: float, depth: float = 0.0) -> Rectangle:
@@ -44,7 +44,8 @@ def _inside(growth: Growth, radius: float) -> complex:
 
 
 def _affordable(layers: Layers, scale: float, radius: float) -> float:
-    if layers.system.structure.open_sides:  # at an open end the mesh shortens as the rates rise
+    """The radius, or a smaller one if the solutions would oscillate too fast to be searched there."""
+    if layers.system.structure.open_sides:  # At an open end the mesh shortens as the rates rise, so the cost stays low.
         return radius
     return min(radius, layers.reach(max(scale, radius / 4**12), MOST_PHASE))
 
@@ -53,17 +54,17 @@ class Survey(NamedTuple):
     layers: Layers
     scale: float
     bound: Radius
-    radius: float  # within which to search
+    radius: float  # The search is to go out to this |λ|.
     essential: Essential
 
     @classmethod
     def of(cls, system: System, growth: Growth) -> "Survey":
         layers, scale = layered(system)
         bound = unstable_radius(layers, growth, scale)
-        radius = bound.radius if math.isfinite(bound.radius) else layers.reach(scale, _BLIND_PHASE)
+        radius = bound.radius if math.isfinite(bound.radius) else layers.reach(scale, _MODEST_PHASE)
         # Margins beside cuts are in proportion to the region, and one far below the problem's own size of λ is slow.
         if radius < (least := lambda_unit(system, np.array([radius])) / 16):
-            radius = max(radius, min(least, layers.reach(scale, _BLIND_PHASE)))
+            radius = max(radius, min(least, layers.reach(scale, _MODEST_PHASE)))
         radius = _affordable(layers, scale, radius)
         return cls(
             layers, scale, bound, radius, essential_growth(system, growth, scale, radius, _inside(growth, radius))
@@ -71,13 +72,21 @@ class Survey(NamedTuple):
 
     @property
     def modest_radius(self) -> float:
-        """One that is quick to search."""
-        return self.layers.reach(self.scale, _BLIND_PHASE)
+        """A radius that is quick to search."""
+        return self.layers.reach(self.scale, _MODEST_PHASE)
 
     def interior_radius(self, growth: Growth) -> float:
-        """One that holds the eigenvalues well inside the unstable side, though others go on along its edge. Or 0."""
+        """A radius that holds the eigenvalues well inside the unstable side, or 0 if there is none.
+
+        It may exist even if other eigenvalues go on for ever along the edge.
+        """
         radius = unstable_radius(self.layers, growth, self.scale, _NARROWING).radius
         return _affordable(self.layers, self.scale, radius) if math.isfinite(radius) else 0.0
+
+    @property
+    def bounded(self) -> bool:
+        """Whether a search out to `radius` covers every eigenvalue that can grow."""
+        return self.bound.radius <= self.radius
 
     def notes(self) -> list[str]:
         growth, place, remark = self.essential

@@ -12,9 +12,12 @@ from jaxevans.arrays import HostArray
 from jaxevans.linalg.floats import EPS
 from jaxevans.spectrum.nonmodal.operator import NEGLIGIBLE
 
-_OFFSETS = np.array([-3, -1, 0, 1, 3])  # of the wavenumbers that are tried beside each mode's own, in its decay rates
-_ZOOM = np.linspace(0, 1, 9)  # where a bracket is sampled. The next is a quarter as wide.
-_DECADES = np.geomspace(1e-3, 1e3, 61)  # of the wavenumbers that are tried for growth in time
+# Wavenumbers are tried at these offsets from each mode's own, in units of its decay rate.
+_OFFSETS = np.array([-3, -1, 0, 1, 3])
+# A bracket round a peak is sampled at these fractions, so the next one is a quarter as wide.
+_ZOOM = np.linspace(0, 1, 9)
+# For growth in time, wavenumbers are tried at these multiples of the fastest rate.
+_WAVENUMBERS = np.geomspace(1e-3, 1e3, 61)
 
 
 class FarField(NamedTuple):
@@ -69,7 +72,7 @@ class FarField(NamedTuple):
             flows = expm(times[:, None, None, None] * generators * (1 - absent)) - absent
             return np.linalg.norm(np.nan_to_num(flows, nan=1e150, posinf=1e150), 2, axis=(-2, -1)) ** 2
 
-        k = abs(self.rates(np.array(shift))).max() * np.r_[-_DECADES[::-1], 0, _DECADES]
+        k = abs(self.rates(np.array(shift))).max() * np.r_[-_WAVENUMBERS[::-1], 0, _WAVENUMBERS]
         return _highest(gains, np.tile(k, (len(times), 1)), tol)[1]
 
 

@@ -25,19 +25,20 @@ from jaxevans.spectrum.sheet import Progress
 
 T = TypeVar("T")
 
-MOST_MESHES = 10
-LANCZOS_STEPS = (24, 96, 384)  # each is tried where the one before has not converged
-_MAP_STEPS = (6, 16, 64)  # the same, for the few digits of a map
-_ROUNDING = 200 * EPS  # the relative change of the operator that a solve amounts to
-_FEWEST_FOR_A_MATRIX = 64  # values of λ, for which a Schur form pays
-_LANES = 128  # of a call on the Schur form, so that its products run at full speed and its vectors stay in cache
-_CHECKS = 500  # of the points of a grid, at which the rough version is computed too
-_CROWDED = 1e-5  # the greatest residual that counts as rounding, where far waves gain most
-_SHAPE = 1e-4  # of the tolerance: the unresolved energy that an optimal function may have
+MOST_MESHES = 10  # A mesh is refined at most this often.
+LANCZOS_STEPS = (24, 96, 384)  # Each of these numbers of steps is tried where the one before has not converged.
+_MAP_STEPS = (6, 16, 64)  # These take their place for a map, which needs only a few digits.
+_BACKWARD_ERROR = 200 * EPS  # The rounding in a solve amounts to this relative change of the operator.
+_FEWEST_FOR_A_MATRIX = 64  # A Schur form pays for itself from this many values of λ.
+# A call on the Schur form takes this many λ, so that its products run at full speed and its vectors stay in cache.
+_SCHUR_LANES = 128
+_CHECKS = 500  # The rough version is computed at about this many points of a grid.
+_CROWDED = 1e-5  # Where far waves gain most, a residual up to this counts as rounding.
+_UNRESOLVED_SHARE = 1e-4  # The unresolved energy of an optimal function may be this multiple of the tolerance.
 
 
 class Gains(NamedTuple):
-    """For each λ. The parts of the error are relative."""
+    """The gain at each λ, and the two parts of its relative error."""
 
     values: AnyArray
     truncation: AnyArray
@@ -53,12 +54,15 @@ class Gains(NamedTuple):
 
 
 def compared(xp: ModuleType, fine: green.Optimum, rough: green.Optimum, far: AnyArray, sizes: AnyArray) -> Gains:
-    """From the two versions, the gains of waves `far` out, and the sizes of λ. `xp` is NumPy or `jax.numpy`."""
+    """The gains and their errors, from both versions of the mesh and from the gains of waves `far` out.
+
+    `sizes` are those of λ, and `xp` is NumPy or `jax.numpy`.
+    """
     values = xp.maximum(fine.gain, far)
     # If far waves gain more than any forcing on the mesh, one that reaches further might beat them by about as much.
     truncation = 2 * xp.abs(fine.gain - rough.gain) / values + (values - fine.gain) / values + fine.residual
     # A change δL of the operator changes the gain by its square times ⟨forcing, δL response⟩.
-    rounding = _ROUNDING * (1 + values * sizes * fine.shares.overlap)
+    rounding = _BACKWARD_ERROR * (1 + values * sizes * fine.shares.overlap)
     singular = (rounding >= 1) | xp.isinf(far)
     # Such waves make a crowd of singular values, which the iteration parts only so far. No finer mesh would help.
     rounding = rounding + xp.where((far >= fine.gain) & (fine.residual < _CROWDED), fine.residual + rough.residual, 0)
@@ -107,8 +111,8 @@ def joined(parts: list[T]) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def by_frames(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, green.Optimum]:
-    """Each λ has a factorization of its own, and its own far fields."""
+def by_factorization(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, green.Optimum]:
+    """The gains, from a factorization of the boundary-value problem at each λ, with that λ's own far fields."""
     counts, far, waves = far_waves(plan, tol, plan.far_fields(plan.fine), lams)
     shift, shift_k = (None, 0) if plan.free or (counts < 0).all() else shift_for(plan, lams, tol)[:2]
 
@@ -137,8 +141,8 @@ def by_frames(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, green.Opt
     return compared(np, fine, rough, far, tolerance_for(plan.system, tol, lams).size(lams)), fine
 
 
-def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, run: int) -> Gains:
-    """All λ share one Schur form, as they can where no far field depends on them.
+def by_schur_form(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, run: int) -> Gains:
+    """The gains, from one Schur form for all λ. That is possible where no far field depends on λ.
 
     A change of the operator changes a gain most where that is greatest. So in each `run` of neighbouring λ, only the
     greatest gain is compared with the rough version.
@@ -150,7 +154,7 @@ def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, run
             first = steps == _MAP_STEPS[0]
             function, key = functools.partial(matrix.schur_gains, steps, 2 * first), (matrix.schur_gains, steps)
             return over_devices(
-                plan.system, key, function, structure, lams[lanes], batch_size(_LANES), bar if first else None
+                plan.system, key, function, structure, lams[lanes], batch_size(_SCHUR_LANES), bar if first else None
             )
 
         structure = jax.device_put(structure)
@@ -164,8 +168,8 @@ def by_matrix(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, run
     # What the iteration leaves in doubt is counted apart, and says nothing of the mesh.
     doubt = np.minimum(residual[checked] + rough_residual, tol) / 4
     change = np.repeat(np.maximum(abs(1 - rough / fine[checked]) - doubt, doubt / 2), run)[: len(lams)]
-    # Here rounding is relative to the whole matrix. Where that matters, the point is left to the frames.
-    rounding = _ROUNDING * (1 + fine * abs(lams - shift))
+    # Here rounding is relative to the whole matrix. Where that matters, the point is left to `by_factorization`.
+    rounding = _BACKWARD_ERROR * (1 + fine * abs(lams - shift))
     return Gains(fine, np.where(rounding < tol, 2 * change + residual, np.inf), rounding)
 
 
@@ -178,17 +182,17 @@ def settled(plan: Plan, lams: HostArray, tol: float, whole: bool = False) -> tup
     """The best of ever finer meshes for a few λ. With `whole`, it resolves their optimal functions too."""
     tried: list[tuple[float, Plan, Gains, green.Optimum]] = []
     for _ in range(MOST_MESHES):
-        gains, optimum = by_frames(plan, lams, tol)
+        gains, optimum = by_factorization(plan, lams, tol)
         excess = gains.excess(tol)
         is_shape = whole and excess.max() <= 1
         if whole:
             excess = np.maximum(
-                excess, np.where(is_attained(gains, optimum), left_out(plan, optimum) / (_SHAPE * tol), 0)
+                excess, np.where(is_attained(gains, optimum), left_out(plan, optimum) / (_UNRESOLVED_SHARE * tol), 0)
             )
         tried.append((float(excess.max()), plan, gains, optimum))
         if excess.max() <= 1 or has_stalled([attempt[0] for attempt in tried]):
             break
-        plan = plan.refined(optimum.shares, np.asarray(excess), float(_SHAPE * tol * is_shape))
+        plan = plan.refined(optimum.shares, np.asarray(excess), float(_UNRESOLVED_SHARE * tol * is_shape))
         if not plan.is_affordable or not (plan.free or plan.holds_states):
             break
     # A mesh on which the gain is right is better than any on which only the functions are nearly so.
@@ -209,7 +213,7 @@ def left_out(plan: Plan, optimum: green.Optimum) -> HostArray:
 
 
 def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, grid: bool = False) -> Gains:
-    """For any number of λ. The mesh is made for a few of them, and made again for the worst of those that it fails."""
+    """The gains at any number of λ. The mesh is made for a few, and again for the worst of those that it fails."""
     structure, pending = plan.system.structure, np.arange(len(lams))
     results = Gains(np.full(len(lams), np.nan), np.full(len(lams), np.inf), np.zeros(len(lams)))
     # At a bare end solutions have died out, so that its condition may be frozen at the shift.
@@ -230,12 +234,12 @@ def all_gains(plan: Plan, lams: HostArray, tol: float, bar: Progress | None, gri
         shown = None if turn else bar
         if shares_matrix and plan.holds_states and len(pending) >= _FEWEST_FOR_A_MATRIX:
             run = -(-len(pending) // _CHECKS) if grid and not turn else 1
-            keep(pending, found := by_matrix(plan, lams[pending], tol, shown, run))
-            # A finer mesh may mend an error of truncation, but what the matrix loses to rounding is for the frames.
+            keep(pending, found := by_schur_form(plan, lams[pending], tol, shown, run))
+            # A finer mesh may mend an error of truncation, but what the matrix loses to rounding needs a factorization.
             shares_matrix = np.isfinite(found.truncation[found.excess(tol) > 1]).sum() >= _FEWEST_FOR_A_MATRIX
         else:
-            for some in np.array_split(pending, -(-len(pending) // _LANES)):
-                keep(some, by_frames(plan, lams[some], tol)[0])
+            for some in np.array_split(pending, -(-len(pending) // _SCHUR_LANES)):
+                keep(some, by_factorization(plan, lams[some], tol)[0])
                 if shown is not None:
                     shown.update(len(some))
         excess = results.excess(tol)

@@ -17,7 +17,7 @@ from jaxevans.spectrum.nonmodal.lanczos import generic, greatest
 from jaxevans.spectrum.nonmodal.operator import Samples
 
 # A response this far below the greatest is either rounding, or a mode too rough to matter.
-_FAINTEST = 1e-11
+_FAINTEST_RESPONSE = 1e-11
 
 # From values at the stages, times the roots of their weights, to the two highest terms of their Legendre series.
 _RULE = forced.stages()
@@ -31,18 +31,20 @@ def _factors(samples: Samples, k: int, lam: Scalar, closure: Scalar, waves: AnyA
 
 
 def _response(samples: Samples, factors: forced.Factors, forcing: Array) -> Array:
-    """To (steps, stages, n, columns) forcings."""
+    """The responses to (steps, stages, n, columns) forcings."""
     return forced.response(samples.rule, samples.h, factors, -samples.a1 @ forcing)
 
 
 class States(NamedTuple):
     """A basis of the functions that meet all constraints, orthonormal in the energy, and padded with zeros."""
 
-    causes: Array  # (steps, stages, n, size), like the next two: forcings, whose responses at the shift are the basis
+    # These forcings have the basis as their responses at the shift. Like the next two, they are (steps, stages, n,
+    # size).
+    causes: Array
     basis: Array
-    responses: Array  # to the basis, at the shift
-    resolvent: Array  # (size, size): its matrix at the shift
-    leak: Array  # the part of the responses that comes from states without energy
+    responses: Array  # These are the responses to the basis, at the shift.
+    resolvent: Array  # This is the (size, size) matrix of the resolvent at the shift.
+    leak: Array  # This share of the responses comes from states without energy.
 
 
 def states(samples: Samples, directions: AnyArray, k: int, shift: Scalar, closure: Scalar, waves: AnyArray) -> States:
@@ -64,7 +66,7 @@ def _states(samples: Samples, factors: forced.Factors, directions: AnyArray) -> 
     causes = (points * directions[None, None, :, None]).reshape(steps, stages, n, -1)
     responses = respond(causes)
     u, values, vh = jnp.linalg.svd(samples.measured(responses), full_matrices=False)
-    kept = values > _FAINTEST * values[0]
+    kept = values > _FAINTEST_RESPONSE * values[0]
     mixing = vh.conj().T * jnp.where(kept, 1 / values, 0)[None]
     basis = responses @ mixing
     # If the energy bounds the forcing, a state acts only through what the energy sees of it. One state tests that.
@@ -89,22 +91,22 @@ def lifts(samples: Samples, directions: AnyArray) -> Array:
 
 
 class Shares(NamedTuple):
-    """Of an optimal input and its output, as parts of their energies."""
+    """Where the energy of an optimal input and of its output lies, as shares of the whole."""
 
-    energies: AnyArray  # (steps,), on each step
-    unresolved: AnyArray  # (steps,), in the highest terms there
-    overlap: AnyArray  # ∫ |input| |output|, which says how much a change of the operator changes the gain
+    energies: AnyArray  # These are the (steps,) shares on each step.
+    unresolved: AnyArray  # These are the (steps,) shares in the highest Legendre terms of each step.
+    overlap: AnyArray  # This is ∫ |input| |output|, which says how much a change of the operator changes the gain.
 
 
 @jax.jit
 def shares(samples: Samples, first: Array, second: Array) -> Shares:
-    """For (steps, stages, n) values."""
+    """The `Shares` of an input and its output, from their (steps, stages, n) values."""
     pair = samples.measured(jnp.stack([first, second], axis=-1))
     pair = (pair / jnp.linalg.norm(pair, axis=0, keepdims=True)).reshape(*first.shape[:2], -1, 2)
     highest = jnp.sqrt((abs(jnp.einsum("ks,esmc->ekmc", _HIGHEST, pair)) ** 2).sum(axis=(1, 2)))
     overlap = jnp.linalg.norm(pair, axis=2).prod(axis=-1).sum()
     # Where each is small beside its peak, as between a distant forcing and its response, their product still counts.
-    unresolved = (highest**2).sum(axis=1) + highest.prod(axis=1) / jnp.maximum(overlap, _FAINTEST)
+    unresolved = (highest**2).sum(axis=1) + highest.prod(axis=1) / jnp.maximum(overlap, _FAINTEST_RESPONSE)
     return Shares((abs(pair) ** 2).sum(axis=(1, 2, 3)), unresolved, overlap)
 
 
@@ -112,10 +114,10 @@ class Optimum(NamedTuple):
     """The forcing that gains most."""
 
     gain: AnyArray
-    residual: AnyArray  # of Lanczos's iteration, relative to the gain
-    forcing: AnyArray  # (steps, stages, n), like the next two. Its energy is one.
+    residual: AnyArray  # This is the residual of Lanczos's iteration, relative to the gain.
+    forcing: AnyArray  # Its energy is one. Like the next two, it has the shape (steps, stages, n).
     response: AnyArray
-    cause: AnyArray  # of the forcing, if that has to be a state
+    cause: AnyArray  # If the forcing has to be a state, it is the response to this.
     shares: Shares
 
 
@@ -139,7 +141,10 @@ def _greatest(samples: Samples, factors: forced.Factors, lift: Array, steps: int
 
 
 def optimum(samples: Samples, allowed: Array | States, k: int, steps: int, lam: Scalar, waves: AnyArray) -> Optimum:
-    """By this many steps of Lanczos's iteration, among the states, or among all forcings, given their `lifts`."""
+    """The best forcing, from this many steps of Lanczos's iteration.
+
+    It is sought among the states, or among all forcings if `allowed` is the result of `lifts`.
+    """
     lift = allowed.basis[None] if isinstance(allowed, States) else allowed
     gain, residual, vector, response, forcing = _greatest(samples, _factors(samples, k, lam, lam, waves), lift, steps)
     cause = allowed.causes @ vector if isinstance(allowed, States) else forcing

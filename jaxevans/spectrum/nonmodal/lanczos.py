@@ -12,9 +12,9 @@ from jaxevans.linalg.floats import EPS
 
 class Greatest(NamedTuple):
     value: Array
-    residual: Array  # relative to the value, a bound on its distance from a singular value
-    vector: Array  # the input of norm one that attains it
-    image: Array  # what goes with that input
+    residual: Array  # This bounds its relative distance from a singular value.
+    vector: Array  # This input, of norm one, attains the value.
+    image: Array  # This is the image of that input.
 
 
 def generic(size: int) -> Array:
@@ -23,7 +23,9 @@ def generic(size: int) -> Array:
 
 
 def greatest(gram: Callable[[Array], tuple[Array, Array]], size: int, steps: int, memory: int = 0) -> Greatest:
-    """Of a map T on (size,) vectors. `gram(v)` gives T*Tv, and any image of v that is linear in it, such as Tv.
+    """The greatest singular value of a map T on (size,) vectors.
+
+    `gram(v)` gives T*Tv, and any image of v that is linear in it, such as Tv.
 
     Each vector is made orthogonal to all before it, or to the last `memory`. Two suffice for a few steps and digits.
     """

@@ -18,11 +18,13 @@ from jaxevans.linalg.lanes import square
 from jaxevans.spectrum.nonmodal.green import States
 from jaxevans.spectrum.nonmodal.lanczos import Greatest, greatest
 
-_PADDING = 16  # the orders of matrices are multiples of this, so that few are compiled
-_BLOCKS = 8  # along the diagonal of a Schur form
-_DEGREE = 5  # of the denominator of the Padé approximant of exp. That of the numerator is one less, for stiff modes.
-_LANCZOS_STEPS = 12  # Once its rough modes have decayed, a flow has only a few large singular values.
-_TERMS = 8  # of the binomial series for a fraction of a step
+_PADDING = 16  # The orders of matrices are padded to multiples of this, so that few are compiled.
+_BLOCKS = 8  # The diagonal of a Schur form is divided into this many blocks.
+# The Padé approximant of exp has a denominator of this degree. That of its numerator is one less, so that stiff modes
+# are damped.
+_DEGREE = 5
+_FLOW_LANCZOS_STEPS = 12  # Once its rough modes have decayed, a flow has only a few large singular values.
+_BINOMIAL_TERMS = 8  # The flow over a fraction of a step takes this many terms of the binomial series.
 
 
 def compact(states: States, least: int = 0) -> HostArray:
@@ -51,22 +53,22 @@ class Triangle(NamedTuple):
     """
 
     eigenvalues: AnyArray  # (blocks, size)
-    vectors: AnyArray  # for each block, like the next two, and from `_as_real`
+    vectors: AnyArray  # This and the next two have one matrix for each block, in the form that `_as_real` gives.
     inverses: AnyArray
-    couplings: list[HostArray]  # the rows to the right of each block
+    couplings: list[HostArray]  # These are the rows to the right of each block.
 
     @classmethod
     def of(cls, triangle: HostArray) -> "Triangle":
         rows, size = np.split(triangle, _BLOCKS), len(triangle) // _BLOCKS
         values, vectors = np.linalg.eig([row[:, i * size : (i + 1) * size] for i, row in enumerate(rows)])
         couplings = [_as_real(row[:, (i + 1) * size :]) for i, row in enumerate(rows)]
-        # Where a block is too nearly defective, NaN sends every λ to the frames.
+        # Where a block is too nearly defective, NaN sends every λ to a factorization of its own.
         inverses = np.where(np.linalg.cond(vectors).max() < EPS**-0.5 * 100, np.linalg.pinv(vectors), np.nan)
         vectors, inverses = (np.array([_as_real(a) for a in each]) for each in (vectors, inverses))
         return cls(values, vectors, inverses, couplings)
 
     def solve(self, factor: Array, b: Array) -> Array:
-        """Of (1 + factor · triangle) x = b."""
+        """The solution x of (1 + factor · triangle) x = b."""
         x, blocks = b[:0], b.reshape(_BLOCKS, -1)
         for i in reversed(range(_BLOCKS)):
             rest = _times(self.inverses[i], blocks[i] - factor * _times(self.couplings[i], x))
@@ -78,7 +80,7 @@ class Triangle(NamedTuple):
 class SchurForm(NamedTuple):
     shift: Scalar
     triangle: Triangle
-    adjoint: Triangle  # read backwards, which makes it upper triangular
+    adjoint: Triangle  # Its rows and columns are reversed, which makes it upper triangular.
 
     @classmethod
     def of(cls, states: States, shift: complex, order: int = 0) -> "SchurForm":
@@ -141,7 +143,7 @@ def _flow(flows: Array, count: Array, v: Array) -> Array:
     def digit(total: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
         return jnp.where((whole >> level[0]) % 2 == 1, level[1] @ total, total), None
 
-    fraction = lax.scan(term, v, jnp.arange(1, _TERMS), reverse=True)[0]
+    fraction = lax.scan(term, v, jnp.arange(1, _BINOMIAL_TERMS), reverse=True)[0]
     return lax.scan(digit, fraction, (jnp.arange(len(flows)), flows))[0]
 
 
@@ -154,7 +156,7 @@ def growths(flows: Array, counts: AnyArray) -> Greatest:
             image = _flow(flows, count, v)
             return _flow(adjoints, count, image), image
 
-        return greatest(gram, flows.shape[1], _LANCZOS_STEPS)
+        return greatest(gram, flows.shape[1], _FLOW_LANCZOS_STEPS)
 
     adjoints = flows.conj().swapaxes(1, 2)
     return jax.vmap(one)(jnp.asarray(counts))

@@ -23,9 +23,9 @@ from jaxevans.problem.system import kernel
 from jaxevans.shooting import forced
 from jaxevans.tracing import known
 
-EnergyLike = Energy | Sequence[object] | None  # the sequence holds SymPy expressions
+EnergyLike = Energy | Sequence[object] | None  # A sequence holds SymPy expressions.
 
-NEGLIGIBLE = 1e-9  # a part this far below the whole is rounding, when the structure of A and C is judged
+NEGLIGIBLE = 1e-9  # When the structure of A and C is judged, a part this far below the whole counts as rounding.
 
 
 class Elements(NamedTuple):
@@ -46,8 +46,9 @@ class Samples(NamedTuple):
     a1: AnyArray
     c: AnyArray  # (steps, stages, m, n): E = ∫ |c Y|² along the interval as the solvers see it
     transfers: AnyArray  # (steps, n, n)
-    ends: tuple[AnyArray, AnyArray]  # a wall's rows, or the far-field matrix at λ = 0
-    slopes: tuple[AnyArray | None, AnyArray | None]  # of each far-field matrix in λ, and None at a wall
+    ends: tuple[AnyArray, AnyArray]  # Each is a wall's rows, or the far-field matrix at λ = 0.
+    # These are the derivatives of the far-field matrices in λ, with None at a wall.
+    slopes: tuple[AnyArray | None, AnyArray | None]
 
     @property
     def roots(self) -> AnyArray:
@@ -55,7 +56,10 @@ class Samples(NamedTuple):
         return ((self.h[:, None] * self.rule.weights[None]) ** 0.5)[..., None, None]
 
     def equations(self, k: int, lam: Scalar, closure: Scalar, waves: AnyArray) -> forced.Equations:
-        """At λ, with far fields at `closure` in which k modes grow, for Y over exp(i waves x) on each step."""
+        """The equations at λ, for Y divided by exp(i waves x) on each step.
+
+        The far fields are taken at λ = `closure`, where k of their modes grow.
+        """
         left, right = (
             end if slope is None else forced.decay_rows(end + closure * slope, k, side)
             for side, end, slope in zip((LEFT, RIGHT), self.ends, self.slopes)
@@ -124,7 +128,7 @@ def _balanced(sizes: Array, a0: Array, a1: Array, c: Array) -> tuple[Array, Arra
 
 
 def sampled(system: System, energy: Energy, elements: Elements, sizes: HostArray) -> Samples:
-    """Traced if the system is."""
+    """The samples of the problem and of its energy on these elements. They are traced if the system is."""
     (rule, starts, h, bounds), structure = elements, system.structure
     # A step that a version leaves out is sampled where the longest one is, lest it fall on a removable singularity.
     t = np.where(h[:, None] > 0, starts[:, None] + h[:, None] * rule.points, starts[h.argmax()] + 0.4 * h.max()).ravel()
@@ -140,7 +144,7 @@ def sampled(system: System, energy: Energy, elements: Elements, sizes: HostArray
 
 
 def known_samples(system: System, energy: Energy, elements: Elements, sizes: HostArray) -> Samples:
-    """On the host, for a system whose values are known."""
+    """As `sampled`, but as NumPy arrays, for a system whose values are known."""
     samples = known(sampled(system, energy, elements, sizes))
     if samples is None:
         raise ProblemError("`energy` reads a value that jit or vmap traces. Make that a parameter of the problem.")

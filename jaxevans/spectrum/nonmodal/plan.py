@@ -29,18 +29,24 @@ from jaxevans.spectrum.nonmodal import green, operator
 from jaxevans.spectrum.nonmodal.far_fields import FarField
 from jaxevans.spectrum.nonmodal.operator import Elements, Samples
 
-VISIBLE = 1e-3  # a relative error or a share that a picture would show
+VISIBLE = 1e-3  # A picture would show a relative error, or a share of the energy, of this size.
 
-_RATIO = 4.0  # of neighbouring steps in a tail
-_LONGEST_TAIL = 20  # steps. The last is then so long that rounding hides what it could add.
-_DRAWN_IN = 0.7  # where the rough version cuts an end that has no tail. An error like 1/length² is then doubled.
-_MOST_PHASE = 1.75 * STAGES  # by which a mode may turn on a step. From twice the stages on, it would be lost.
-_MOST_STEPS = 1024
-_MOST_ENTRIES = 2**25  # of the factors at one λ, which is half a gigabyte
-_MOST_STATES = 2100  # whose matrix takes half a minute to decompose
-_ORDER = 2 * CHECK_STAGES - 2  # the power of its length that a step's share of the error is taken to follow
-_BENIGN = 100.0  # the most that the gain at a shift may exceed that of a normal operator
-_LEAK = 1e-4  # of the responses, from states without energy. Those that are merely too faint to keep give far less.
+_RATIO = 4.0  # Each step of a tail is this many times as long as the one before.
+# A tail has at most this many steps. The last is then so long that rounding hides what it could add.
+_LONGEST_TAIL = 20
+# The rough version cuts an end that has no tail at this share of its length, which doubles an error like 1/length².
+_DRAWN_IN = 0.7
+# A mode may turn by this many radians on a step. From twice the number of stages on, it would be lost.
+_MOST_STEP_PHASE = 1.75 * STAGES
+_MOST_MESH_STEPS = 1024  # No mesh has more steps than this.
+_MOST_ENTRIES = 2**25  # The factors at one λ may have this many entries, which take half a gigabyte.
+_MOST_STATES = 2100  # The matrix on this many states takes half a minute to decompose.
+_ORDER = 2 * CHECK_STAGES - 2  # A step's share of the error is taken to follow this power of its length.
+# A shift is far enough from the spectrum if its gain is at most this many times that of a normal operator.
+_BENIGN = 100.0
+# If more than this share of the responses comes from states without energy, the energy does not bound the forcing.
+# States that are merely too faint to keep give far less.
+_LEAK = 1e-4
 
 
 def _padded(count: int) -> int:
@@ -50,17 +56,18 @@ def _padded(count: int) -> int:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """The pairs are for the left and the right end."""
+    """A mesh for forced solutions. Each pair is for the left and the right end."""
 
-    system: System  # with known values
+    system: System  # Its parameters are known, and not traced.
     energy: Energy
-    sizes: HostArray  # of the components of Y
-    nodes: HostArray  # of the core
-    landmarks: HostArray  # those among them that must stay: ends, interfaces and features of A
-    tails: tuple[int, int]  # how many steps each has
-    first: float  # the length of their first step
+    sizes: HostArray  # These are the sizes of the components of Y.
+    nodes: HostArray  # These are the nodes of the core, which is the mesh without its tails.
+    landmarks: HostArray  # These nodes must stay: the ends, the interfaces and the features of A.
+    tails: tuple[int, int]  # Each tail has this many steps.
+    first: float  # This is the length of a tail's first step.
     bounds: HostArray  # (rough, side): how far out each version samples A
-    directions: HostArray = dataclasses.field(default_factory=lambda: np.zeros(0))  # as `forcing_directions` gives them
+    # This and `free` are the results of `forcing_directions`.
+    directions: HostArray = dataclasses.field(default_factory=lambda: np.zeros(0))
     free: bool = True
 
     @property
@@ -72,7 +79,7 @@ class Plan:
         return slice(self.tails[LEFT], self.steps - self.tails[RIGHT])
 
     def tail(self, side: int) -> HostArray:
-        """The indices of its steps, going outwards."""
+        """The indices of the steps of one tail, going outwards."""
         return np.arange(self.core.stop, self.steps) if side == RIGHT else np.arange(self.core.start)[::-1]
 
     @property
@@ -83,7 +90,7 @@ class Plan:
         ]
 
     def _distances(self, side: int) -> HostArray:
-        """Of the core's nodes, outwards from where that end is measured."""
+        """How far the core's nodes lie outwards of the point from which that end is measured."""
         return (self.nodes - self.system.structure.core[side]) * (1 if side == RIGHT else -1)
 
     def _outer(self, side: int) -> HostArray:
@@ -112,7 +119,7 @@ class Plan:
         return operator.known_samples(self.system.rough, self.energy, self.elements(True), self.sizes)
 
     def far_fields(self, samples: Samples) -> dict[int, FarField]:
-        """By side, for the ends that have a tail."""
+        """The far fields of the ends that have a tail, by side."""
         return {
             side: FarField(samples.ends[side], samples.slopes[side], samples.c[-side, -side])  # type: ignore[arg-type]
             for side in (LEFT, RIGHT)
@@ -132,10 +139,13 @@ class Plan:
 
     @property
     def is_affordable(self) -> bool:
-        return self.steps <= min(_MOST_STEPS, _MOST_ENTRIES // (STAGES * self.system.structure.n) ** 2)
+        return self.steps <= min(_MOST_MESH_STEPS, _MOST_ENTRIES // (STAGES * self.system.structure.n) ** 2)
 
     def split(self, parts: HostArray | float) -> "Plan":
-        """With at least this many steps, a real number, for each of the core's, and a compiled number in all."""
+        """The plan with each step of the core divided into at least `parts`, which need not be whole.
+
+        The total is rounded up to one of the sizes that are compiled.
+        """
         totals = np.r_[0, np.cumsum(np.broadcast_to(parts, len(self.nodes) - 1))]
         marks = np.interp(self.landmarks, self.nodes, totals)
         counts = np.maximum(np.round(np.diff(marks)), 1).astype(int)
@@ -147,14 +157,14 @@ class Plan:
         return dataclasses.replace(self, nodes=nodes)
 
     def _extended(self, side: int, beyond: float) -> "Plan":
-        """With a core that goes at least this much further, and at least twice as far, in steps that grow."""
+        """The plan with a core that goes at least this much further, and twice as far, in steps that grow."""
         distance, sign = self._distances(side).max(), 1 if side == RIGHT else -1
         count = max(math.ceil(math.log(1 + beyond / distance, 1 / _DRAWN_IN**2)), 1)
         new = self.system.structure.core[side] + sign * distance / _DRAWN_IN ** np.arange(1, 2 * count + 1)
         return dataclasses.replace(self, nodes=np.union1d(self.nodes, new), landmarks=np.union1d(self.landmarks, new))
 
     def refined(self, shares: green.Shares, excess: HostArray, whole: float = 0.0) -> "Plan":
-        """For optima with (lanes, steps) shares, whose errors are this many times too great.
+        """A finer plan for optima with these (lanes, steps) shares, whose errors are `excess` times too great.
 
         If `whole` is given, the core is to hold all of them but for that share.
         """
@@ -179,7 +189,7 @@ class Plan:
         return dataclasses.replace(plan, tails=(tails[LEFT], tails[RIGHT])).split(parts)
 
     def with_room(self, parts: int) -> "Plan":
-        """For parameters or λ that are not yet known: with more steps, if they can be had, and longer ends."""
+        """A plan with more steps and longer ends, if affordable, for parameters or λ that are not yet known."""
         plan = dataclasses.replace(
             self, tails=(self.tails[0] and self.tails[0] + 4, self.tails[1] and self.tails[1] + 4)
         )
@@ -189,11 +199,11 @@ class Plan:
         return plan if plan.is_affordable and (plan.free or plan.holds_states) else self
 
     def resolving(self, lams: HostArray) -> "Plan":
-        """With steps that resolve the modes which oscillate at these λ, since a coarser mesh might not show them."""
+        """The plan with steps that resolve the modes which oscillate at these λ. A coarser one might miss them."""
         h = np.diff(self.nodes)
         rates = np.linalg.eigvals(np.nan_to_num(self.system.sample(self.nodes[:-1] + 0.4 * h, lams[:, None])))
         fastest = np.where(abs(rates.imag) > 2 * abs(rates.real), abs(rates), 0).max(axis=(0, 2))
-        return self.split(np.clip(h * fastest / _MOST_PHASE, 1, _MOST_STEPS))
+        return self.split(np.clip(h * fastest / _MOST_STEP_PHASE, 1, _MOST_MESH_STEPS))
 
     def shift(
         self, centre: complex, radius: float, closure: complex | None = None
@@ -222,7 +232,7 @@ class Plan:
         return shift, k, states
 
     def functions(self, *values: HostArray) -> Functions:
-        """From (steps, stages, n) values of each. Beyond the core, which is to hold them, they die away."""
+        """Functions of x, from the (steps, stages, n) values of each. Beyond the core they die away."""
         outwards = [(math.isinf(end)) * np.sign(end) for end in self.system.structure.interval]
         tails = -np.multiply.outer(outwards / np.diff(self.nodes)[[0, -1]], np.eye(len(self.sizes))) * STAGES
         pieces = Piecewise.through(self.nodes, forced.stages().points, np.stack(values, axis=-1)[self.core], tails)
@@ -247,7 +257,7 @@ def _limit(system: System, side: int, lam: complex, cut: float) -> tuple[float, 
 
 
 def first_plan(system: System, energy: Energy, lams: HostArray, tol: float, caller: str, least: int = 8) -> Plan:
-    """One of at least `least` steps that resolves A at these λ. It checks that the question can be asked."""
+    """A plan of at least `least` steps that resolves A at these λ. It checks that the question can be asked."""
     structure, size = system.structure, float(tolerance_for(system, tol, lams).size(lams).max())
     operator.require_evolution(system, spread(system, 16), size, caller)
     chosen = probes(system, lams)

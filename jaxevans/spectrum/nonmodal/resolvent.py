@@ -44,7 +44,7 @@ class Resolvent(Printable):
     gain: AnyArray
     error: AnyArray
     _functions: Functions | None = None
-    _absence: str = dataclasses.field(default="", metadata={"static": True})  # why there are none
+    _absence: str = dataclasses.field(default="", metadata={"static": True})  # This says why there are no functions.
 
     def _optimum(self, x: ArrayLike) -> AnyArray:
         if self._functions is None:
@@ -99,7 +99,7 @@ class Pseudospectra(Printable):
 
 
 def visible_part(plan: Plan, state: HostArray) -> HostArray:
-    """Without the components that nothing reads. Those of a forcing, such as a pressure, mean nothing."""
+    """The state without the components that nothing reads. In a forcing these, like a pressure, mean nothing."""
     return state * (plan.fine.c.any(axis=(0, 1, 2)) | plan.fine.a1.any(axis=(0, 1, 2)))
 
 
@@ -110,6 +110,7 @@ def peak_phase(plan: Plan, state: HostArray) -> complex:
 
 
 def _reported(found: Gains, lams: HostArray, tol: float) -> Gains:
+    """The gains, with NaN for those that failed. It warns if any misses `tol`, and raises if all failed."""
     if (failed := ~(found.truncation < 1)).all():
         raise ConvergenceError(
             f"The gain at λ = {format_complex(lams[0])} does not settle as the mesh is refined. Check that the energy "
@@ -124,6 +125,7 @@ def _reported(found: Gains, lams: HostArray, tol: float) -> Gains:
 
 
 def _one(plan: Plan, lams: HostArray, tol: float) -> tuple[Gains, Functions | None, str]:
+    """The gain at one λ, and its optimal forcing and response, or else the reason why there are none."""
     plan, found, optimum = gains.settled(plan, lams, tol, whole=True)
     found = _reported(found, lams, tol)
     if not np.isfinite(found.values[0]):
@@ -185,7 +187,9 @@ def _differentiable(plan: Plan, system: System, lam: Array, lams: HostArray, tol
     ), jnp.asarray(found.errors)
 
 
-def _blind(plan: Plan, system: System, lam: Array, typical: HostArray, tol: float, room: int) -> tuple[Array, Array]:
+def _under_jit(
+    plan: Plan, system: System, lam: Array, typical: HostArray, tol: float, room: int
+) -> tuple[Array, Array]:
     """The same under `jit` and `vmap`, on a mesh for the `typical` λ with this much room. NaN where that fails."""
     with _planning(plan.system, plan.energy):
         typical = probes(plan.system, typical)
@@ -251,7 +255,7 @@ def resolvent(problem: Problem, lam: ArrayLike, *, energy: EnergyLike = None, to
             return _known(plan, lam, tol)
     if seen.values is None or values is None:
         room = 4 if values is None or plan.system.structure.guessed else 2
-        gain, error = _blind(plan, seen.system, jnp.ravel(lam), lams, tol, room)
+        gain, error = _under_jit(plan, seen.system, jnp.ravel(lam), lams, tol, room)
     else:
         gain, error = _differentiable(plan, seen.system, jnp.ravel(lam), lams, tol)
     absence = "The optimal forcing and response have no derivatives. Compute them outside jit, vmap and grad."

@@ -26,9 +26,10 @@ from jaxevans.spectrum.nonmodal.resolvent import peak_phase, visible_part
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly, is_traced
 
-_LANES = 16  # times that are computed together, and that sample each bracket of the peak
-_FEWEST_STEPS = 64, 4096  # in time, up to the least and the greatest time
-_STIFF = 1e4  # times the greatest rate that matters. With far fields at such a λ, solutions all but vanish at a cut.
+_LANES = 16  # This many times are computed together, and as many sample each bracket of the peak.
+_FEWEST_STEPS = 64, 4096  # There are at least this many steps in time up to the least time, and up to the greatest.
+# The far fields are taken at this multiple of the greatest rate that matters. Solutions then all but vanish at a cut.
+_STIFF = 1e4
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -83,7 +84,7 @@ class TransientGrowth(Printable):
 
 class _Growths(NamedTuple):
     gains: HostArray
-    residuals: HostArray  # relative
+    residuals: HostArray  # These are relative to the gains.
     initials: HostArray  # (times, order), in the basis of states
     finals: HostArray
 
@@ -97,7 +98,7 @@ class _Flow:
         self._flows = matrix.doubled_flows(self.resolvent, shift, step, needed, -(-needed // 4) * 4)
 
     def __call__(self, times: HostArray, tol: float, least: HostArray | float = 0.0) -> _Growths:
-        """A gain that seems to be below `least` is left as rough as it comes."""
+        """The growths over these times. One that seems to be below `least` is left as rough as it comes."""
         counts = times / self._step
         found = joined([matrix.growths(self._flows, row) for row in in_rows(counts, _LANES)])
         values, residuals, initials, finals = (np.array(part[: len(times)]) for part in found)
@@ -110,7 +111,7 @@ class _Flow:
         return np.pad(coordinates, ((0, 0), (0, size)))[:, :size].T
 
     def values(self, coordinates: HostArray) -> HostArray:
-        """(lanes, steps, stages, n), from (lanes, order) coordinates."""
+        """The (lanes, steps, stages, n) values of states, from their (lanes, order) coordinates."""
         return np.moveaxis(np.asarray(self.states.basis) @ self._padded(coordinates), -1, 0)
 
     def solutions(self, coordinates: HostArray) -> HostArray:
@@ -121,8 +122,8 @@ class _Flow:
 
 class _Found(NamedTuple):
     gains: HostArray
-    errors: HostArray  # relative
-    growths: _Growths  # on the fine version
+    errors: HostArray  # These are relative to the gains.
+    growths: _Growths  # These come from the fine version of the mesh.
     shares: green.Shares
 
 
@@ -142,7 +143,7 @@ class _Evolution:
         self.plan, self._tol, self.fine = plan, tol, _Flow(states, self._shift, step, times.max())
         states = green.states(plan.rough, plan.directions, k, self._shift, closure, np.zeros(plan.steps))
         self._rough = _Flow(states, self._shift, 2 * step, times.max(), len(self.fine.resolvent))
-        self._rounding = 8 * EPS / step  # for each unit of time
+        self._rounding = 8 * EPS / step  # Rounding adds this relative error in each unit of time.
 
     def far(self, times: HostArray) -> HostArray:
         """G for waves far out."""
