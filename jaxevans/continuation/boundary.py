@@ -17,12 +17,12 @@ import numpy as np
 from jaxevans.continuation.arguments import Bounds
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.mode import first_node
-from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
+from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.path import walk
+from jaxevans.continuation.polyline import BETWEEN, SLACK, Polyline, intersections, point_along
 from jaxevans.continuation.track import track
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
-from jaxevans.roots.arclength import hermite
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.growth import Growth, GrowthRule
 from jaxevans.spectrum.stability import Stability
@@ -30,8 +30,6 @@ from jaxevans.spectrum.stability import Stability
 Index = tuple[int, ...]
 Edge = tuple[Index, Index]  # An edge runs from an unstable point of the grid to a stable neighbour.
 
-_BETWEEN = 16  # This many points are interpolated in each step of a neutral curve.
-_SLACK = 0.01  # An interpolated curve may miss a point that is on it by this share of a grid step.
 # An eigenvalue beyond this many times the radius is leaving for infinity, and each search costs more than the last.
 _ESCAPED = 30
 # An edge that no mode can be followed across is halved this often, by the number of parameters.
@@ -97,49 +95,11 @@ def chains(grows: np.ndarray, known: np.ndarray) -> list[list[Edge]]:
     return found
 
 
-def _crossings(one: np.ndarray, other: np.ndarray, slack: float = 0) -> np.ndarray:
-    """Where two polygonal lines of complex points cross, as (m, 2) fractional indices into them."""
-    a, b, offsets = np.diff(one)[:, None], np.diff(other), other[:-1] - one[:-1, None]
-    with np.errstate(all="ignore"):
-        s, t = ((offsets * side.conj()).imag / (a * b.conj()).imag for side in (b, a))
-    i, j = np.nonzero((s >= 0) & (s < 1) & (abs(t - 0.5) <= 0.5 + slack))
-    return np.c_[i + s[i, j], j + t[i, j]]
-
-
-def _along(line: np.ndarray, place: float) -> complex:
-    return complex(np.interp(place, np.arange(len(line)), line))
-
-
-class _Piece:
-    """A neutral curve, and a finer line through it, in units of the grid's steps."""
-
-    def __init__(self, curve: NeutralCurve, units: np.ndarray) -> None:
-        self.curve, z = curve, curve.points / units @ [1, 1j]
-        tangents = -1j * np.exp(1j * np.angle(curve.normals * units @ [1, 1j]))
-        lengths, t = abs(np.diff(z))[:, None], np.arange(_BETWEEN) / _BETWEEN
-        cubics = hermite(z[:-1, None], lengths * tangents[:-1, None], z[1:, None], lengths * tangents[1:, None], 1, t)[
-            0
-        ]
-        # An open curve is drawn out a little, so that it crosses the edge or the other curve at which it ends.
-        spare = 0 if curve.closed else 10 * _SLACK
-        self.line = np.r_[z[0] - spare * tangents[0], cubics.ravel(), z[-1], z[-1] + spare * tangents[-1]]
-
-    def between(self, first: float, last: float) -> np.ndarray:
-        """The curve's own points from one place on the line to another."""
-        places = 1 + _BETWEEN * np.arange(len(self.curve.points) - self.curve.closed)
-        if not self.curve.closed:
-            return self.curve.points[(places > first) & (places < last)]
-        period = _BETWEEN * len(places)
-        # A place that is just behind the first is so by rounding, and not by a whole turn.
-        ahead, length = (places - first) % period, (last - first + _BETWEEN) % period - _BETWEEN
-        return self.curve.points[np.argsort(ahead)[: np.sum(ahead < length)]]
-
-
 class _Mark(NamedTuple):
     """A point of the boundary, and its place on the neutral curve that runs through it, if any does."""
 
     point: np.ndarray
-    arc: _Piece | None = None
+    arc: Polyline | None = None
     place: float = 0.0
 
 
@@ -157,7 +117,7 @@ class Boundary:
         self.problem, self.axes, self.points, self.judge, self.growth = problem, axes, points, judge, growth
         self.bounds = [(a[0], a[-1]) for a in axes.values()]
         self.units = np.array([np.ptp(a) / max(len(a) - 1, 1) for a in axes.values()])
-        self.arcs: list[_Piece] = []
+        self.arcs: list[Polyline] = []
         self.corners: list[np.ndarray] = []
         self.bisected = 0  # This counts the points that were found only by bisection.
         self.bridged = 0  # This counts the straight links between curves that do not meet.
@@ -171,7 +131,7 @@ class Boundary:
     def _stop(self, edge: Edge, lam: complex) -> tuple[np.ndarray, complex] | None:
         """Where one mode stops growing along an edge, and its λ there. None if it cannot be followed so far."""
         (point, end), axis = map(self._point, edge), int(np.argmax(np.not_equal(*edge)))
-        name, radius, step = list(self.axes)[axis], self.points[edge[0]].radius, (end - point)[axis] / _BETWEEN
+        name, radius, step = list(self.axes)[axis], self.points[edge[0]].radius, (end - point)[axis] / BETWEEN
         # The mode is followed in stages, because it may leave through infinity, and `track` would go after it.
         while abs(lam) < 2 * radius:
             there, rest = self.problem.with_params(**self._params(point)), end[axis] - point[axis]
@@ -188,7 +148,7 @@ class Boundary:
             point[axis], lam = values[1], complex(path.values[1])
             if point[axis] == end[axis]:  # The mode is neutral exactly at the end of the edge.
                 return point, lam
-            step *= min(_BETWEEN, max(abs(lam), radius) / (4 * abs(np.diff(path.values)[0])))
+            step *= min(BETWEEN, max(abs(lam), radius) / (4 * abs(np.diff(path.values)[0])))
         return None
 
     def _followed(self, edge: Edge) -> tuple[np.ndarray, complex] | None:
@@ -224,7 +184,7 @@ class Boundary:
                     return None
                 ts, growths, before = [*ts, t], [*growths, found.growth], zero
                 zero = float(np.polyfit(np.divide(growths, growths[0])[-5:], ts[-5:], min(len(ts), 5) - 1)[-1])
-                if abs(zero - before) < 0.5 ** _EDGE_HALVINGS[len(inside)] and t < zero < 1 + _SLACK:
+                if abs(zero - before) < 0.5 ** _EDGE_HALVINGS[len(inside)] and t < zero < 1 + SLACK:
                     point = inside + zero * (outside - inside)
                     return point if self._clear_beyond(edge, point) else None
                 t = (t + np.clip(zero, t, 1)) / 2
@@ -245,18 +205,18 @@ class Boundary:
         self.bisected += 1
         return (inside + outside) / 2
 
-    def _traced(self, point: np.ndarray, lam: complex, bounds: Bounds) -> _Piece | None:
+    def _traced(self, point: np.ndarray, lam: complex, bounds: Bounds) -> Polyline | None:
         """The neutral curve of the mode λ through a point, or None if it cannot be traced."""
         with contextlib.suppress(ConvergenceError, ProblemError):
             there = self.problem.with_params(**self._params(point))
             curve = neutral_curve(there, lam, list(self.axes), bounds=bounds, growth=self.growth, progress=False)
-            return _Piece(curve, self.units) if len(curve.points) > 1 else None
+            return Polyline(curve, self.units) if len(curve.points) > 1 else None
         return None
 
-    def _marks_on(self, edge: Edge, arcs: list[_Piece]) -> list[_Mark]:
+    def _marks_on(self, edge: Edge, arcs: list[Polyline]) -> list[_Mark]:
         """Where these curves cross an edge, from its unstable end on."""
         ends = np.array([self._point(index) for index in edge])
-        found = [(t, arc, s) for arc in arcs for s, t in _crossings(arc.line, ends / self.units @ [1, 1j], _SLACK)]
+        found = [(t, arc, s) for arc in arcs for s, t in intersections(arc.line, ends / self.units @ [1, 1j], SLACK)]
         return [_Mark(ends[0] + t * (ends[1] - ends[0]), arc, s) for t, arc, s in sorted(found, key=lambda f: f[0])]
 
     def _mark(self, edge: Edge) -> _Mark:
@@ -271,7 +231,7 @@ class Boundary:
 
         def through(marks: list[_Mark]) -> list[_Mark]:
             return [
-                mark._replace(point=point) for mark in marks if abs((mark.point - point) / self.units).max() < _SLACK
+                mark._replace(point=point) for mark in marks if abs((mark.point - point) / self.units).max() < SLACK
             ]
 
         if len(point) == 2 and not through(marks) and (arc := self._traced(point, lam, self.bounds)):
@@ -284,22 +244,22 @@ class Boundary:
         if before.arc is None or after.arc is None or before.arc is after.arc:
             return []
         arcs, middle = (before.arc, after.arc), (before.point + after.point) / 2 / self.units @ [1, 1j]
-        if not len(crossings := _crossings(*(arc.line for arc in arcs))):
+        if not len(crossings := intersections(*(arc.line for arc in arcs))):
             return []
-        places = min(crossings, key=lambda places: abs(_along(arcs[0].line, places[0]) - middle))
-        z = _along(arcs[0].line, places[0])
+        places = min(crossings, key=lambda places: abs(point_along(arcs[0].line, places[0]) - middle))
+        z = point_along(arcs[0].line, places[0])
         # The curves are traced again in a small box, where their steps are short.
         point = np.array([z.real, z.imag]) * self.units
-        box = point[:, None] + _SLACK * self.units[:, None] * [-1, 1]
+        box = point[:, None] + SLACK * self.units[:, None] * [-1, 1]
         starts = [
-            min(max(int(place - 1) // _BETWEEN + i, 0), len(arc.curve.points) - 1)
+            min(max(int(place - 1) // BETWEEN + i, 0), len(arc.curve.points) - 1)
             for i, (arc, place) in enumerate(zip(arcs, places))
         ]
         one, other = (
             self._traced(arc.curve.points[i], arc.curve.eigenvalues[i], box.tolist()) for arc, i in zip(arcs, starts)
         )
-        if one and other and len(crossings := _crossings(one.line, other.line)) == 1:
-            z = _along(one.line, crossings[0, 0])
+        if one and other and len(crossings := intersections(one.line, other.line)) == 1:
+            z = point_along(one.line, crossings[0, 0])
             point = np.array([z.real, z.imag]) * self.units
         self.corners.append(point)
         return [_Mark(point, arc, place) for arc, place in zip(arcs, places)]
@@ -326,7 +286,7 @@ class Boundary:
                 self.bridged += 1
         points += points[:1] if closed else [self._exact(marks[-1], chain[-1])] if marks[-1].arc else []
         found = np.reshape(points, (-1, len(self.axes)))
-        return found[np.r_[True, (abs(np.diff(found, axis=0)) > _SLACK**4 * self.units).any(axis=1)]]
+        return found[np.r_[True, (abs(np.diff(found, axis=0)) > SLACK**4 * self.units).any(axis=1)]]
 
     def _exact(self, mark: _Mark, edge: Edge) -> np.ndarray:
         """The mark's point, found again by following the mode if it was only interpolated on a curve."""

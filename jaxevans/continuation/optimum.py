@@ -1,7 +1,6 @@
 """Critical points and modes of greatest growth."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import PyTree
-from jaxevans.continuation.approach import FIRST_RADIUS, descend, neutral_node
+from jaxevans.continuation.approach import descend, neutral_node
 from jaxevans.continuation.arguments import Names, box, one_guess, parameter_names
 from jaxevans.continuation.ascent import ascend
 from jaxevans.continuation.corrector import Corrector, Node
@@ -18,7 +17,8 @@ from jaxevans.continuation.mode import first_node, warn_of_accuracy
 from jaxevans.continuation.path import walk
 from jaxevans.continuation.rate import GrowthRate
 from jaxevans.continuation.scaling import set_scale
-from jaxevans.continuation.sensitivity import FLAT, gradient_changes, optimum_slopes, with_slopes
+from jaxevans.continuation.sensitivity import optimum_slopes, with_slopes
+from jaxevans.continuation.trust_region import Model, curvature, minimized
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
@@ -33,18 +33,6 @@ from jaxevans.tracing import is_traced, known, untraced
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
-
-_MOST_TRUST_STEPS = 60  # The search for an optimum is given up after this many steps.
-_MOST_LOSSES = 5  # The mode may be lost this often. Each time, a shorter step is tried.
-_SLIGHT = 1e-3  # A slope or a curvature below this share of the greatest is not worth following.
-# Within a step of this length, the quadratic model is trusted without a check. This length and the next two are in
-# units of the parameters' scale.
-_QUADRATIC = 1e-3
-_FINAL_STEP = 1e-9  # The search ends with a step this short, which is then about the error of the optimum's place.
-_FURTHEST_OPTIMUM = 1e4  # An optimum beyond this is not near the start in any sense.
-
-# In units of the scale: the directions that are free, and the gradient and Hessian along them of what is minimized.
-Model = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -68,69 +56,6 @@ class Optimum(Printable):
         rows = [[name, f"{v:.9g}" if isinstance(v, float) else brief(v)] for name, v in self.params.items()]
         note = f"λ = {format_complex(self.eigenvalue, self.error)}, with an error of {self.error:.1e}."
         return Table(self._title, ["parameter", "value"], rows, [note])
-
-
-def _curvature(family: Family, node: Node, growth: GrowthRate, scale: np.ndarray, free: np.ndarray) -> Model:
-    """The growth's gradient in every parameter, and its Hessian along the columns of `free`."""
-    family.mesh = node.mesh
-    gradient = scale * growth.gradient(Corrector(family, node).converged(node.x, node.lam, fine=True))
-    hessian = gradient_changes(family, node, growth, scale * free.T) * scale @ free
-    return free, gradient, (hessian + hessian.T) / 2
-
-
-def _minimized(
-    family: Family,
-    node: Node,
-    model: Callable[[Node, np.ndarray], tuple[Model, float]],
-    moved: Callable[[Node, np.ndarray], Node],
-    height: Callable[[Node], float],
-    failure: str,
-    tick: Callable[[], object],
-) -> Node:
-    """Newton's method within a trust region, which only goes down and only ends at a minimum.
-
-    `model` also gives the error of `height`.
-    """
-    radius, before, losses, why = FIRST_RADIUS, np.inf, 0, ""
-    for _ in range(_MOST_TRUST_STEPS):
-        scale = family.scale_at(node.x, family.origin)
-        try:
-            (free, gradient, hessian), noise = model(node, scale)
-            curvatures, axes = np.linalg.eigh(hessian)
-            slopes = axes.T @ gradient
-            flat = max(FLAT * abs(curvatures).max(), 10 * noise)
-            step = -slopes / np.maximum(abs(curvatures), flat)
-            # A parameter that has no effect stays where it is.
-            step[(abs(curvatures) <= flat) & (abs(slopes) <= _SLIGHT * max(flat, abs(slopes).max()))] = 0
-            # A negative curvature shows a ridge, which is left even from its very top.
-            if curvatures[0] < -max(_SLIGHT * abs(curvatures).max(), noise / _SLIGHT):
-                step[0] = np.copysign(max(abs(step[0]), radius), step[0])
-            length = float(np.linalg.norm(step))
-            # Near the end, rounding hides the gain in height, and only the gradient shows progress.
-            final = length < _QUADRATIC and abs(slopes @ step) < 10 * noise
-            if length < _FINAL_STEP or (final and length > before / 2):
-                if abs(curvatures).max() > flat:
-                    return node
-                why = "the growth hardly changes with the parameters in `over`"
-                break
-            before = length if final else np.inf
-            new = moved(node, node.x + scale * (free @ axes @ step) * min(1, radius / length))
-        except StepFailed as lost:
-            why, losses, radius = str(lost) if isinstance(lost, Lost) else why, losses + 1, radius / 4
-            if losses > _MOST_LOSSES:
-                break
-            continue
-        if final or height(new) < height(node):
-            node, radius = new, min(max(radius, 2 * min(length, radius)), 0.5)
-        else:
-            radius = min(length, radius) / 4
-        tick()
-        if radius < _FINAL_STEP or family.is_far(node.x, family.origin, _FURTHEST_OPTIMUM):
-            break
-    raise ConvergenceError(
-        f"{failure}. The search ended at {family.place(node.x)}, λ = {format_complex(node.lam)}"
-        f"{f', where {why}' if why else ', with no optimum in sight'}. Start nearer, or check `over` and `growth`."
-    )
 
 
 def _start(family: Family, guess: complex, growth: GrowthRate) -> Node:
@@ -236,7 +161,7 @@ def critical_point(
         normal = scale * rule.gradient(node)
         if not normal @ normal > 0:
             raise Lost("the growth does not change with the parameters")
-        free, _, hessian = _curvature(family, node, rule, scale, np.linalg.svd(normal[None])[2][1:].T)
+        free, _, hessian = curvature(family, node, rule, scale, np.linalg.svd(normal[None])[2][1:].T)
         multiplier = normal[0] / (normal @ normal)
         noise = rule.weight(node) * node.resolution / np.linalg.norm(normal)
         return (free, free[0], -multiplier * hessian), float(noise)
@@ -252,7 +177,7 @@ def critical_point(
         node = neutral_node(family, node, rule, everywhere)
         if others:
             failure = f"Found no least {least[0]} at which the mode is neutral"
-            node = _minimized(family, node, model, moved, lambda node: node.x[0], failure, bar.update)
+            node = minimized(family, node, model, moved, lambda node: node.x[0], failure, bar.update)
         if not abs(rule.gradient(node)[0]) * family.scale[0] > 100 * rule.error(node):
             raise ConvergenceError(
                 f"The eigenvalue {format_complex(node.lam)} is neutral, but its growth does not change with "
@@ -310,7 +235,7 @@ def most_unstable(
     rule = GrowthRate(family, growth)
 
     def model(node: Node, scale: np.ndarray) -> tuple[Model, float]:
-        free, gradient, hessian = _curvature(family, node, rule, scale, np.eye(len(scale)))
+        free, gradient, hessian = curvature(family, node, rule, scale, np.eye(len(scale)))
         return (free, -gradient, -hessian), rule.error(node)
 
     def moved(node: Node, x: np.ndarray) -> Node:
@@ -320,5 +245,5 @@ def most_unstable(
         node = _start(family, guess, rule)
         node = ascend(family, node, rule, optimizer, max_steps, bar.update)
         failure = "Found no maximum of the growth"
-        node = _minimized(family, node, model, moved, lambda node: -rule(node), failure, bar.update)
+        node = minimized(family, node, model, moved, lambda node: -rule(node), failure, bar.update)
     return _result(given, family, node, rule, f"The greatest growth, {rule(node):.9g}", neutral=False)
