@@ -18,7 +18,7 @@ class GrowthRate:
         self._last = family.origin, self._growth
 
     def _at(self, root: Root | Node) -> Growth:
-        if root.x is not self._last[0]:  # a value, a gradient and a weight are usually asked for in turn
+        if root.x is not self._last[0]:  # A value, a gradient and a weight are usually asked for in turn.
             self._last = root.x, self._growth.at(self._family.params(root.x))
         return self._last[1]
 

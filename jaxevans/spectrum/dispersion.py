@@ -21,7 +21,7 @@ from jaxevans.spectrum.poles import poles
 Sampler = Callable[[np.ndarray], np.ndarray]  # It maps any array of λ to the (..., n, n) matrices A(λ).
 
 # A is expanded from its values on a multiple of this circle, whose points miss the axes.
-_RING = np.exp(2j * np.pi * (np.arange(128) + 0.5) / 128)
+_CIRCLE = np.exp(2j * np.pi * (np.arange(128) + 0.5) / 128)
 # A term of a series is only rounding if it is below this share of the entry's greatest size on the circle.
 _NOISE = 1e-13
 _HIGHEST_DEGREE = 8  # A series of at most this degree is taken to be a polynomial, and so to hold beyond its circle.
@@ -67,7 +67,7 @@ class Relation:
         series = [self._series(size) for size in sizes]
         if max(map(len, series)) > _HIGHEST_DEGREE + 1:
             octaves = np.arange(math.log2(scale), math.log2(self.radius) + 30, 6)[:, None] + np.arange(0, 7, 2)
-            rings = 2 ** octaves[..., None] * _RING[::16] * GENERIC
+            rings = 2 ** octaves[..., None] * _CIRCLE[::16] * GENERIC
             self.poles = poles(self.sample, rings.reshape(len(octaves), -1))
             series = [self._series(size) for size in sizes]
         self.ends = max(map(len, series)) <= _HIGHEST_DEGREE + 1
@@ -78,15 +78,17 @@ class Relation:
             shares = abs(padded) / (abs(padded).max(axis=1, keepdims=True) + TINY)
             padded *= (self.radius / sizes)[:, None, None, None] ** powers
             self.terms = np.take_along_axis(padded, np.argmax(shares, axis=0)[None], axis=0)[0]
-        self.converges = len(self.terms) < len(_RING) // 2
+        self.converges = len(self.terms) < len(_CIRCLE) // 2
 
     def _series(self, size: float) -> np.ndarray:
         """The terms of A times its denominator, in powers of λ / size, with the denominator as a last column."""
-        factor = np.prod((size * _RING[:, None] - self.poles) / (self.radius + abs(self.poles)), axis=1)
-        values = factor[:, None, None] * np.pad(self.sample(size * _RING), ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        factor = np.prod((size * _CIRCLE[:, None] - self.poles) / (self.radius + abs(self.poles)), axis=1)
+        values = factor[:, None, None] * np.pad(
+            self.sample(size * _CIRCLE), ((0, 0), (0, 0), (0, 1)), constant_values=1
+        )
         # These terms become the matrices whose eigenvalues decide neutrality. With so many samples the FFT rounds
         # them four times less than the matrix product of `linalg.series.taylor` does.
-        terms = np.fft.fft(values, axis=0) / (len(_RING) * _RING[0] ** np.arange(len(_RING)))[:, None, None]
+        terms = np.fft.fft(values, axis=0) / (len(_CIRCLE) * _CIRCLE[0] ** np.arange(len(_CIRCLE)))[:, None, None]
         # A pole is known less well than rounding, and what is left of it shows in the last term.
         floor = _NOISE * abs(values).max(axis=0) * (1e3 if len(self.poles) else 1)
         terms[abs(terms) <= floor] = 0

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -39,7 +40,7 @@ def _has_critical_layers(survey: Survey, growth: Growth, radius: float) -> bool:
     rings = (lams[:-1:4] * GENERIC ** np.arange(4)[:, None] / 3.0 ** np.arange(4)[:, None]).reshape(1, -1)
     near = []
     for point in x:
-        found = poles(lambda lams, point=point: system.sample_entries(point, lams), rings)  # type: ignore[misc]
+        found = poles(functools.partial(system.sample_entries, point), rings)
         values, weights = growth.linearized(found)
         near.append(found[abs(values) < _CLEARANCES[-1] * radius * abs(weights)])
     return any(

@@ -46,8 +46,7 @@ class Step:
     def __init__(self, states: States, a: Sample, b: Sample) -> None:
         self.states, self.a, self.b = states, a, b
         self.length = b.point.norm(b.point.x - a.point.x)
-        # These are the most that the parameter changes in a unit of length, and the accuracy to which places are
-        # sought.
+        # The pace is the most that the parameter changes in a unit of length. Events are sought well within `tol`.
         self._pace = max(abs(end.point.replace(scale=b.point.scale).tangent[-1]) for end in (a, b))
         self._closely = max(states.tol / 1000, EPS)
 

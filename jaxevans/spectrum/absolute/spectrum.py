@@ -111,7 +111,8 @@ def absolute_spectrum(problem: Problem, region: Region, *, growth: GrowthRule | 
     ]
     points = np.concatenate([np.zeros(0, complex), *(own.branch_points for own in found.values())])
     points = points[region.outside(points) <= 1e-12 * abs(region.boundary()).max()]
-    points = points[~np.triu(np.isclose(points[:, None], points, 1e-9, 0), 1).any(axis=0)]  # both ends may have it
+    # Both ends may have the same branch point, which is then listed once.
+    points = points[~np.triu(np.isclose(points[:, None], points, 1e-9, 0), 1).any(axis=0)]
     points = points[np.argsort(-rule.linearized(points)[0], kind="stable")]
     top = max(
         ((own.top.growth, own.top.lam) for own in found.values()),

@@ -38,8 +38,7 @@ def _response(samples: Samples, factors: forced.Factors, forcing: Array) -> Arra
 class States(NamedTuple):
     """A basis of the functions that meet all constraints, orthonormal in the energy, and padded with zeros."""
 
-    # These forcings have the basis as their responses at the shift. Like the next two, they are (steps, stages, n,
-    # size).
+    # These forcings give the basis at the shift. Like the next two, they have the shape (steps, stages, n, size).
     causes: Array
     basis: Array
     responses: Array  # These are the responses to the basis, at the shift.
