@@ -10,14 +10,16 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.continuation.arguments import Bounds
 from jaxevans.continuation.family import Family, Lost
 from jaxevans.continuation.mode import first_node
-from jaxevans.continuation.neutral import NeutralCurve, neutral_curve
+from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.path import walk
+from jaxevans.continuation.polyline import BETWEEN, SLACK, Polyline, intersections, point_along
 from jaxevans.continuation.track import track
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
@@ -26,13 +28,15 @@ from jaxevans.spectrum.growth import Growth, GrowthRule
 from jaxevans.spectrum.stability import Stability
 
 Index = tuple[int, ...]
-Edge = tuple[Index, Index]  # from an unstable point of the grid to a stable neighbour
+Edge = tuple[Index, Index]  # An edge runs from an unstable point of the grid to a stable neighbour.
 
-_BETWEEN = 16  # points interpolated in each step of a neutral curve
-_SLACK = 0.01  # of a grid step: how far an interpolated curve may be from a point that is on it
-_ESCAPED = 30  # times the radius: an eigenvalue is leaving for infinity, and each search costs more than the last
-_HALVINGS = {1: 20, 2: 8}  # of an edge that no mode can be followed across, by the number of parameters
-_FIRST_APPROACH, _MOST_APPROACHES = 0.02, 8  # along an edge, towards a zero of the growth that is extrapolated
+# An eigenvalue beyond this many times the radius is leaving for infinity, and each search costs more than the last.
+_ESCAPED = 30
+# An edge that no mode can be followed across is halved this often, by the number of parameters.
+_EDGE_HALVINGS = {1: 20, 2: 8}
+# A zero of the growth is extrapolated from samples along an edge. The first is at this share of its length, and there
+# are at most this many.
+_FIRST_APPROACH, _MOST_EXTRAPOLATIONS = 0.02, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +48,8 @@ class Point:
     leading: complex
     unstable: bool
     settled: bool
-    modes: np.ndarray  # the unstable eigenvalues, with one of each conjugate pair, if they alone grow
+    # These are the unstable eigenvalues, with one of each conjugate pair. It is empty if the essential spectrum grows.
+    modes: np.ndarray
     doubt: str
     radius: float
     complete: bool
@@ -90,48 +95,11 @@ def chains(grows: np.ndarray, known: np.ndarray) -> list[list[Edge]]:
     return found
 
 
-def _crossings(one: np.ndarray, other: np.ndarray, slack: float = 0) -> np.ndarray:
-    """Where two polygonal lines of complex points cross, as (m, 2) fractional indices into them."""
-    a, b, offsets = np.diff(one)[:, None], np.diff(other), other[:-1] - one[:-1, None]
-    with np.errstate(all="ignore"):
-        s, t = ((offsets * side.conj()).imag / (a * b.conj()).imag for side in (b, a))
-    i, j = np.nonzero((s >= 0) & (s < 1) & (abs(t - 0.5) <= 0.5 + slack))
-    return np.c_[i + s[i, j], j + t[i, j]]
-
-
-def _along(line: np.ndarray, place: float) -> complex:
-    return complex(np.interp(place, np.arange(len(line)), line))
-
-
-class _Piece:
-    """A neutral curve, and a finer line through it, in units of the grid's steps."""
-
-    def __init__(self, curve: NeutralCurve, units: np.ndarray) -> None:
-        self.curve, z = curve, curve.points / units @ [1, 1j]
-        tangents = -1j * np.exp(1j * np.angle(curve.normals * units @ [1, 1j]))
-        steps, t = np.diff(z)[:, None], np.arange(_BETWEEN) / _BETWEEN
-        start, end = (abs(steps) * part[:, None] - steps for part in (tangents[:-1], tangents[1:]))
-        cubics = z[:-1, None] + t * steps + t * (1 - t) * ((1 - t) * start - t * end)
-        # An open curve is drawn out a little, so that it crosses the edge or the other curve at which it ends.
-        spare = 0 if curve.closed else 10 * _SLACK
-        self.line = np.r_[z[0] - spare * tangents[0], cubics.ravel(), z[-1], z[-1] + spare * tangents[-1]]
-
-    def between(self, first: float, last: float) -> np.ndarray:
-        """The curve's own points from one place on the line to another."""
-        places = 1 + _BETWEEN * np.arange(len(self.curve.points) - self.curve.closed)
-        if not self.curve.closed:
-            return self.curve.points[(places > first) & (places < last)]
-        period = _BETWEEN * len(places)
-        # A place that is just behind the first is so by rounding, and not by a whole turn.
-        ahead, length = (places - first) % period, (last - first + _BETWEEN) % period - _BETWEEN
-        return self.curve.points[np.argsort(ahead)[: np.sum(ahead < length)]]
-
-
 class _Mark(NamedTuple):
     """A point of the boundary, and its place on the neutral curve that runs through it, if any does."""
 
     point: np.ndarray
-    arc: _Piece | None = None
+    arc: Polyline | None = None
     place: float = 0.0
 
 
@@ -143,28 +111,28 @@ class Boundary:
         problem: Problem,
         axes: Mapping[str, np.ndarray],
         points: Mapping[Index, Point],
-        judge: Callable[[dict[str, Any]], Point],
+        judge: Callable[[dict[str, float]], Point],
         growth: GrowthRule,
     ) -> None:
         self.problem, self.axes, self.points, self.judge, self.growth = problem, axes, points, judge, growth
         self.bounds = [(a[0], a[-1]) for a in axes.values()]
         self.units = np.array([np.ptp(a) / max(len(a) - 1, 1) for a in axes.values()])
-        self.arcs: list[_Piece] = []
+        self.arcs: list[Polyline] = []
         self.corners: list[np.ndarray] = []
-        self.bisected = 0  # points
-        self.bridged = 0  # straight links between curves that do not meet
+        self.bisected = 0  # This counts the points that were found only by bisection.
+        self.bridged = 0  # This counts the straight links between curves that do not meet.
 
     def _point(self, index: Index) -> np.ndarray:
         return np.array([values[i] for values, i in zip(self.axes.values(), index)])
 
-    def _params(self, point: np.ndarray) -> dict[str, Any]:
+    def _params(self, point: np.ndarray) -> dict[str, float]:
         return dict(zip(self.axes, point.tolist()))
 
     def _stop(self, edge: Edge, lam: complex) -> tuple[np.ndarray, complex] | None:
         """Where one mode stops growing along an edge, and its λ there. None if it cannot be followed so far."""
         (point, end), axis = map(self._point, edge), int(np.argmax(np.not_equal(*edge)))
-        name, radius, step = list(self.axes)[axis], self.points[edge[0]].radius, (end - point)[axis] / _BETWEEN
-        # In stages, because a mode may also leave through infinity, and `track` would go after it.
+        name, radius, step = list(self.axes)[axis], self.points[edge[0]].radius, (end - point)[axis] / BETWEEN
+        # The mode is followed in stages, because it may leave through infinity, and `track` would go after it.
         while abs(lam) < 2 * radius:
             there, rest = self.problem.with_params(**self._params(point)), end[axis] - point[axis]
             values = [point[axis], end[axis] if abs(rest) <= abs(step) else point[axis] + step]
@@ -178,9 +146,9 @@ class Boundary:
             if not path.complete:
                 break
             point[axis], lam = values[1], complex(path.values[1])
-            if point[axis] == end[axis]:  # it is neutral just there
+            if point[axis] == end[axis]:  # The mode is neutral exactly at the end of the edge.
                 return point, lam
-            step *= min(_BETWEEN, max(abs(lam), radius) / (4 * abs(np.diff(path.values)[0])))
+            step *= min(BETWEEN, max(abs(lam), radius) / (4 * abs(np.diff(path.values)[0])))
         return None
 
     def _followed(self, edge: Edge) -> tuple[np.ndarray, complex] | None:
@@ -210,22 +178,23 @@ class Boundary:
         (inside, outside), ts, growths = map(self._point, edge), [0.0], [self.points[edge[0]].growth]
         t, zero = _FIRST_APPROACH, np.inf
         with contextlib.suppress(ConvergenceError, ProblemError):
-            while len(ts) <= _MOST_APPROACHES:
+            while len(ts) <= _MOST_EXTRAPOLATIONS:
                 found = self.judge(self._params(inside + t * (outside - inside)))
                 if not (found.unstable and 0 < found.growth < growths[-1]):
                     return None
                 ts, growths, before = [*ts, t], [*growths, found.growth], zero
                 zero = float(np.polyfit(np.divide(growths, growths[0])[-5:], ts[-5:], min(len(ts), 5) - 1)[-1])
-                if abs(zero - before) < 0.5 ** _HALVINGS[len(inside)] and t < zero < 1 + _SLACK:
+                if abs(zero - before) < 0.5 ** _EDGE_HALVINGS[len(inside)] and t < zero < 1 + SLACK:
                     point = inside + zero * (outside - inside)
                     return point if self._clear_beyond(edge, point) else None
                 t = (t + np.clip(zero, t, 1)) / 2
         return None
 
     def _bisected(self, edge: Edge) -> np.ndarray:
+        """The place on an edge at which the verdict changes, by bisection."""
         inside, outside = map(self._point, edge)
         with contextlib.suppress(ConvergenceError, ProblemError):
-            for _ in range(_HALVINGS[len(inside)]):
+            for _ in range(_EDGE_HALVINGS[len(inside)]):
                 middle = (inside + outside) / 2
                 found = self.judge(self._params(middle))
                 if not found.settled:
@@ -236,20 +205,22 @@ class Boundary:
         self.bisected += 1
         return (inside + outside) / 2
 
-    def _traced(self, point: np.ndarray, lam: complex, bounds: Any) -> _Piece | None:
+    def _traced(self, point: np.ndarray, lam: complex, bounds: Bounds) -> Polyline | None:
+        """The neutral curve of the mode λ through a point, or None if it cannot be traced."""
         with contextlib.suppress(ConvergenceError, ProblemError):
             there = self.problem.with_params(**self._params(point))
             curve = neutral_curve(there, lam, list(self.axes), bounds=bounds, growth=self.growth, progress=False)
-            return _Piece(curve, self.units) if len(curve.points) > 1 else None
+            return Polyline(curve, self.units) if len(curve.points) > 1 else None
         return None
 
-    def _marks_on(self, edge: Edge, arcs: list[_Piece]) -> list[_Mark]:
+    def _marks_on(self, edge: Edge, arcs: list[Polyline]) -> list[_Mark]:
         """Where these curves cross an edge, from its unstable end on."""
         ends = np.array([self._point(index) for index in edge])
-        found = [(t, arc, s) for arc in arcs for s, t in _crossings(arc.line, ends / self.units @ [1, 1j], _SLACK)]
+        found = [(t, arc, s) for arc in arcs for s, t in intersections(arc.line, ends / self.units @ [1, 1j], SLACK)]
         return [_Mark(ends[0] + t * (ends[1] - ends[0]), arc, s) for t, arc, s in sorted(found, key=lambda f: f[0])]
 
     def _mark(self, edge: Edge) -> _Mark:
+        """Where the boundary crosses an edge: on a neutral curve if possible, else by extrapolation or bisection."""
         marks = self._marks_on(edge, self.arcs)
         if len(marks) == len(self.points[edge[0]].modes) == 1:
             return marks[0]
@@ -260,7 +231,7 @@ class Boundary:
 
         def through(marks: list[_Mark]) -> list[_Mark]:
             return [
-                mark._replace(point=point) for mark in marks if abs((mark.point - point) / self.units).max() < _SLACK
+                mark._replace(point=point) for mark in marks if abs((mark.point - point) / self.units).max() < SLACK
             ]
 
         if len(point) == 2 and not through(marks) and (arc := self._traced(point, lam, self.bounds)):
@@ -273,20 +244,22 @@ class Boundary:
         if before.arc is None or after.arc is None or before.arc is after.arc:
             return []
         arcs, middle = (before.arc, after.arc), (before.point + after.point) / 2 / self.units @ [1, 1j]
-        if not len(crossings := _crossings(*(arc.line for arc in arcs))):
+        if not len(crossings := intersections(*(arc.line for arc in arcs))):
             return []
-        places = min(crossings, key=lambda places: abs(_along(arcs[0].line, places[0]) - middle))
-        z = _along(arcs[0].line, places[0])
+        places = min(crossings, key=lambda places: abs(point_along(arcs[0].line, places[0]) - middle))
+        z = point_along(arcs[0].line, places[0])
         # The curves are traced again in a small box, where their steps are short.
         point = np.array([z.real, z.imag]) * self.units
-        box = point[:, None] + _SLACK * self.units[:, None] * [-1, 1]
+        box = point[:, None] + SLACK * self.units[:, None] * [-1, 1]
         starts = [
-            min(max(int(place - 1) // _BETWEEN + i, 0), len(arc.curve.points) - 1)
+            min(max(int(place - 1) // BETWEEN + i, 0), len(arc.curve.points) - 1)
             for i, (arc, place) in enumerate(zip(arcs, places))
         ]
-        one, other = (self._traced(arc.curve.points[i], arc.curve.eigenvalues[i], box) for arc, i in zip(arcs, starts))
-        if one and other and len(crossings := _crossings(one.line, other.line)) == 1:
-            z = _along(one.line, crossings[0, 0])
+        one, other = (
+            self._traced(arc.curve.points[i], arc.curve.eigenvalues[i], box.tolist()) for arc, i in zip(arcs, starts)
+        )
+        if one and other and len(crossings := intersections(one.line, other.line)) == 1:
+            z = point_along(one.line, crossings[0, 0])
             point = np.array([z.real, z.imag]) * self.units
         self.corners.append(point)
         return [_Mark(point, arc, place) for arc, place in zip(arcs, places)]
@@ -313,8 +286,9 @@ class Boundary:
                 self.bridged += 1
         points += points[:1] if closed else [self._exact(marks[-1], chain[-1])] if marks[-1].arc else []
         found = np.reshape(points, (-1, len(self.axes)))
-        return found[np.r_[True, (abs(np.diff(found, axis=0)) > _SLACK**4 * self.units).any(axis=1)]]
+        return found[np.r_[True, (abs(np.diff(found, axis=0)) > SLACK**4 * self.units).any(axis=1)]]
 
     def _exact(self, mark: _Mark, edge: Edge) -> np.ndarray:
+        """The mark's point, found again by following the mode if it was only interpolated on a curve."""
         followed = self._followed(edge) if mark.arc else None
         return followed[0] if followed else mark.point

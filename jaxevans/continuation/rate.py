@@ -18,7 +18,7 @@ class GrowthRate:
         self._last = family.origin, self._growth
 
     def _at(self, root: Root | Node) -> Growth:
-        if root.x is not self._last[0]:  # a value, a gradient and a weight are usually asked for in turn
+        if root.x is not self._last[0]:  # A value, a gradient and a weight are usually asked for in turn.
             self._last = root.x, self._growth.at(self._family.params(root.x))
         return self._last[1]
 
@@ -26,7 +26,7 @@ class GrowthRate:
         return self._at(root)(root.lam)
 
     def gradient(self, root: Root | Node) -> np.ndarray:
-        """In x, along the branch."""
+        """The gradient of the growth in x, along the branch."""
         growth = self._at(root)
         gradient = growth.change(root.lam, root.slopes) + growth.partials(root.lam, self._family.names)
         if not np.isfinite(gradient).all():
@@ -34,7 +34,7 @@ class GrowthRate:
         return gradient
 
     def weight(self, root: Root | Node) -> float:
-        """The most that it changes for a unit change of λ."""
+        """The most that the growth changes for a unit change of λ."""
         return np.abs(self._at(root).linearized(root.lam)[1])[()]
 
     def error(self, node: Node) -> float:
@@ -44,8 +44,8 @@ class GrowthRate:
         """The side of the line of zero growth on which the growth has this sign."""
 
         def height(x: np.ndarray, lam: complex) -> tuple[float, complex]:
-            value, weight = self._growth.at(self._family.params(x)).linearized(lam)
-            return float(sign * value / abs(weight)), complex(sign * weight.conj() / abs(weight))
+            distance, up = self._growth.at(self._family.params(x)).heights(lam)
+            return float(sign * distance), complex(sign * up)
 
         return height
 

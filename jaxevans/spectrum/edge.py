@@ -2,25 +2,29 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import GENERIC
+from jaxevans.linalg.series import circle, taylor
 from jaxevans.planning.cutoffs import cut_interval
 from jaxevans.planning.far_field import settles, sorted_rates
 from jaxevans.problem import Problem, System
 from jaxevans.roots.regions import Rectangle
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.bound.survey import MOST_PHASE, Survey, unstable_box
 from jaxevans.spectrum.growth import Growth
-from jaxevans.spectrum.margins import examined, joined
+from jaxevans.spectrum.margins import examined
 from jaxevans.spectrum.poles import poles
 from jaxevans.spectrum.search import Spectrum, spectrum_in
 from jaxevans.spectrum.signs import Findings, by_sign
+from jaxevans.spectrum.subsets import joined
 
-MOST_EIGENVALUES = 200  # that are located. A problem with more is searched in part.
-# Of the radius: how near a costly edge the search goes, in turn. It takes the last step only if nothing grows so far.
+MOST_EIGENVALUES = 200  # At most this many eigenvalues are located. A problem that has more is searched in part.
+# The search comes this near to a costly edge, in turn, as shares of the radius. It takes the last step only if nothing
+# grows so far.
 _CLEARANCES = 1e-2, 1e-3, 1e-4
 
 
@@ -28,14 +32,15 @@ def _has_critical_layers(survey: Survey, growth: Growth, radius: float) -> bool:
     """Whether A has a pole near the edge that moves with x. D then varies ever faster as λ nears the edge."""
     system, points = survey.layers.system, survey.layers.points
     x = points[np.linspace(1, len(points) - 2, 5).astype(int)]
-    circle = radius * GENERIC * np.exp(2j * np.pi * np.arange(32) / 32)
-    terms = abs(np.fft.fft(system.sample_entries(x, circle[:, None]), axis=0))
-    if not (terms[-4:].max(axis=0) > 1e-12 * terms.max(axis=0)).any():  # there is no negative power, and so no pole
+    lams = radius * GENERIC * circle(32)
+    terms = np.abs(taylor(np.moveaxis(system.sample_entries(x, lams[:, None]), 0, -1))[0])
+    # A pole within the circle shows as negative powers, which land on the last terms.
+    if not (terms[..., -4:].max(axis=-1) > 1e-12 * terms.max(axis=-1)).any():
         return False
-    rings = (circle[::4] * GENERIC ** np.arange(4)[:, None] / 3.0 ** np.arange(4)[:, None]).reshape(1, -1)
+    rings = (lams[:-1:4] * GENERIC ** np.arange(4)[:, None] / 3.0 ** np.arange(4)[:, None]).reshape(1, -1)
     near = []
     for point in x:
-        found = poles(lambda lams, point=point: system.sample_entries(point, lams), rings)  # type: ignore[misc]
+        found = poles(functools.partial(system.sample_entries, point), rings)
         values, weights = growth.linearized(found)
         near.append(found[abs(values) < _CLEARANCES[-1] * radius * abs(weights)])
     return any(
@@ -78,7 +83,7 @@ def searched(
         return spectrum
 
     def completed(spectrum: Spectrum) -> Findings:
-        if essential > 0:  # the cuts cross the unstable side, and the verdict does not rest on what lies beside them
+        if essential > 0:  # The cuts cross the unstable side, and the verdict does not rest on what lies beside them.
             return by_sign(system, spectrum, growth)
         spectrum, settled, note = examined(problem, system, spectrum, growth, radius, tol)
         found = by_sign(system, spectrum, growth)

@@ -9,16 +9,18 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError, held_warnings, warn
 from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
-from jaxevans.roots.regions import Rectangle, Region, require_region
+from jaxevans.roots.regions import Rectangle, Region, bounding, require_region
 from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.spectrum.absolute.curves import runs
 from jaxevans.spectrum.bands import Bands, is_periodic, stride
 from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
-# In units of the region's diagonal: the longest step of a curve, and the most by which it may stray from its chords.
-_STEP, _SAG = 1 / 40, 1e-3
-_MOST_WIDENINGS = 12  # of the window, each by 4
+# As shares of the region's diagonal, these are the longest step of a curve, and the most by which it may stray from its
+# chords.
+_LONGEST_CHORD, _SAG = 1 / 40, 1e-3
+_MOST_WIDENINGS = 12  # The window's margin is made 4 times wider at most this often.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -50,6 +52,7 @@ class FloquetSpectrum(Printable):
 
 
 def _distance(lams: np.ndarray, low: complex, high: complex) -> np.ndarray:
+    """The distance of each λ from the box with these corners."""
     return abs(lams - np.clip(lams.real, low.real, high.real) - 1j * np.clip(lams.imag, low.imag, high.imag))
 
 
@@ -76,7 +79,7 @@ def _coarse_steps(phases: np.ndarray, values: np.ndarray, low: complex, high: co
     # A branch that turns back on itself, at a band's edge, is straight.
     sags = abs(steps) * np.maximum(np.sin(turns[:, 1:]), np.sin(turns[:, :-1])) / 8
     lost = np.isnan(values[:, 1:]) != np.isnan(values[:, :-1])
-    coarse = near & ((abs(steps) > _STEP * size) | (sags > _SAG * size) | lost)
+    coarse = near & ((abs(steps) > _LONGEST_CHORD * size) | (sags > _SAG * size) | lost)
     return list(((phases[1:] + phases[:-1]) / 2)[coarse.any(axis=0)])
 
 
@@ -117,9 +120,9 @@ def floquet_spectrum(
     """
     system, tol = known_system(problem, "floquet_spectrum"), float(checked_tol(tol))
     require_region(region)
-    edge = region.boundary()
-    low, high = complex(edge.real.min(), edge.imag.min()), complex(edge.real.max(), edge.imag.max())
-    if abs(low.imag + high.imag) < 1e-9 * abs(high - low):  # so that a real problem's symmetry is seen
+    low, high = bounding(region.boundary())
+    # The box is made exactly symmetric, so that a real problem's symmetry is seen.
+    if abs(low.imag + high.imag) < 1e-9 * abs(high - low):
         low = complex(low.real, -high.imag)
     with eagerly(), held_warnings(), progress_bar(progress, "Floquet spectrum", unit="phases") as bar:
         if not is_periodic(system, high):
@@ -142,9 +145,8 @@ def floquet_spectrum(
         warn(f"{shortfall}, so a small loop may be missing.")
     pieces = []
     for values, errors in zip(*bands.branches()):
-        inside = np.flatnonzero(region.contains(values[:, None] + errors[:, None] * 1j ** np.arange(4)).any(axis=1))
-        runs = np.split(inside, np.flatnonzero(np.diff(inside) > 1) + 1)
-        pieces += [np.array([values, bands.phases, errors])[:, run] for run in runs if len(run)]
+        inside = region.contains(values[:, None] + errors[:, None] * 1j ** np.arange(4)).any(axis=1)
+        pieces += [np.array([values, bands.phases, errors])[:, run] for run in runs(np.asarray(inside))]
     curves = _joined(pieces)
     phases, stated = (tuple(curve[i].real for curve in curves) for i in (1, 2))
     return FloquetSpectrum(tuple(curve[0] for curve in curves), phases, stated, region)

@@ -8,33 +8,41 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxevans.arrays import ArrayLike, HostArray, Scalar
 from jaxevans.devices import batch_size, chosen_devices
 from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.lanes import SMALL
+from jaxevans.linalg.series import circle, taylor
 from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.compiled import compiled_values
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
+from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.statement import Systems, known_system
 from jaxevans.problem.system import Structure, in_rows
-from jaxevans.roots.regions import Cell, Rectangle
+from jaxevans.roots.regions import Cell, Rectangle, bounding
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import Method
 from jaxevans.shooting.plan import Plan
 from jaxevans.spectrum.sharding import over_devices
+from jaxevans.spectrum.sheet import Progress
 from jaxevans.spectrum.values import MOST_VALUES, for_values, method_for, plan_for_tracing
 from jaxevans.tracing import eagerly
 
-_RING, _SPOTS = 60, 4  # samples on a tile's circle, and points within it that test the series
-_FEWEST = 200  # points for which a series is worth trying
-_ACCURACY = 1e-10  # relative, at each point that a series fills
-_SLICE = 2**15  # points handled at once, to stay in cache
+# A tile's series comes from this many samples on its circle. It is tested at the inner point of `circle`, and at the
+# grid points at these fractions of the tile's list. That makes 64 values of D, which fill a batch.
+_RING, _SPOTS = 60, np.array([0.21, 0.62, 0.87])
+_FEWEST = 200  # A series is worth trying for a tile of at least this many points.
+_ACCURACY = 1e-10  # A series fills a point only if it has this relative accuracy there.
+_SLICE = 2**15  # This many points are handled at once, so that they stay in cache.
+
+Shooter = Callable[[np.ndarray, Progress | None], np.ndarray]  # From λ and a progress bar to log D.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -78,32 +86,34 @@ class EvansMap(Printable):
 
 
 class _Tile(NamedTuple):
-    points: np.ndarray  # flat indices into the grid
+    """Some points of the grid, and a disk that holds them."""
+
+    points: np.ndarray  # These are flat indices into the grid.
     centre: complex
     radius: float
 
     @classmethod
     def around(cls, lams: np.ndarray, points: np.ndarray) -> "_Tile":
-        lam = lams[points]
-        low, high = complex(lam.real.min(), lam.imag.min()), complex(lam.real.max(), lam.imag.max())
-        return cls(points, (low + high) / 2, abs(high - low) / 2)
+        box = bounding(lams[points])
+        return cls(points, box.middle, abs(box.extent) / 2)
 
     def samples(self, lams: np.ndarray) -> np.ndarray:
-        spots = self.points[(np.array([0.21, 0.43, 0.62, 0.87]) * len(self.points)).astype(int)]
-        return np.r_[self.centre + self.radius * np.exp(2j * np.pi * np.arange(_RING) / _RING), lams[spots]]
+        spots = self.points[(_SPOTS * len(self.points)).astype(int)]
+        return np.r_[self.centre + self.radius * circle(_RING), lams[spots]]
 
     def fill(self, lams: np.ndarray, samples: np.ndarray, logs: np.ndarray) -> np.ndarray:
         """Writes the points that the series gives accurately, and returns the others."""
         if np.isnan(samples).any() or not np.isfinite(top := samples.real.max()):
             return self.points
-        values = np.exp(samples - top)
-        terms = np.fft.fft(values[:_RING]) / _RING
+        on_circle, at_spots = np.split(np.exp(samples - top), [_RING + 1])
+        terms, miss = map(np.asarray, taylor(on_circle))
 
         def series(lam: np.ndarray) -> np.ndarray:
             return np.polynomial.polynomial.polyval((lam - self.centre) / self.radius, terms)
 
         # A pole or cut within the circle shows as negative powers, which land on the last terms.
-        error = 4 * max(abs(terms[-8:]).sum(), *abs(series(self.samples(lams)[_RING:]) - values[_RING:]), 1e-15)
+        misses = np.append(miss, series(self.samples(lams)[_RING + 1 :]) - at_spots)
+        error = 4 * max(abs(terms[-8:]).sum(), *abs(misses), 1e-15)
         if error > _ACCURACY:
             return self.points
         rest = []
@@ -115,13 +125,15 @@ class _Tile(NamedTuple):
         return np.concatenate(rest)
 
     def parts(self, lams: np.ndarray) -> list[np.ndarray]:
+        """The points in each quarter of the tile. Some of the four may be empty."""
         offset = lams[self.points] - self.centre
         # A long tile is only cut across.
         right, up = ((part > 0) & (abs(part).max() > 0.45 * self.radius) for part in (offset.real, offset.imag))
         return [self.points[(right == a) & (up == b)] for a in (False, True) for b in (False, True)]
 
 
-def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, bar: Any) -> tuple[np.ndarray, int]:
+def _mapped(direct: Shooter, lams: np.ndarray, bar: Progress) -> tuple[np.ndarray, int]:
+    """log D at a 1-d array of λ, and the number of values that had to be computed by shooting."""
     logs, evaluations = np.full(lams.shape, np.nan, complex), 0
     groups, singly = [np.arange(len(lams))], []
     while True:
@@ -131,7 +143,7 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
             break
         samples = direct(np.concatenate([tile.samples(lams) for tile in tiles]), None)
         groups, evaluations = [], evaluations + len(samples)
-        for tile, own in zip(tiles, samples.reshape(len(tiles), _RING + _SPOTS)):
+        for tile, own in zip(tiles, samples.reshape(len(tiles), -1)):
             rest = tile.fill(lams, own, logs)
             bar.update(len(tile.points) - len(rest))
             groups += _Tile.around(lams, rest).parts(lams) if len(rest) >= _FEWEST else [rest]
@@ -140,16 +152,16 @@ def _mapped(direct: Callable[[np.ndarray, Any], np.ndarray], lams: np.ndarray, b
     return logs, evaluations + len(points)
 
 
-def _logs(structure: Structure, checked: bool, shared: tuple[Any, Plan], lam: Array) -> Array:
+def _logs(structure: Structure, checked: bool, shared: tuple[Prepared, Plan], lam: Array) -> Array:
     return compiled_values(System(structure, shared[0]), shared[1], lam, checked, False).logarithm()
 
 
 def _shooter(
-    seen: Systems, method: Method | None, nodes: Any, match: Any, probes: np.ndarray
-) -> Callable[[np.ndarray, Any], np.ndarray]:
-    """A function from λ and a progress bar to log D."""
+    seen: Systems, method: Method | None, nodes: HostArray | None, match: Scalar | None, probes: np.ndarray
+) -> Shooter:
+    """The function that computes log D by shooting, on a mesh that serves the `probes`."""
     system = seen.system
-    if len(chosen_devices()) > 1:  # each device runs the whole of D as one compiled program
+    if len(chosen_devices()) > 1:  # Each device runs the whole of D as one compiled program.
         plan = plan_for_tracing(seen, method, tolerance_for(system, DEFAULT_TOL, probes), False, nodes, probes, match)
         function = functools.partial(_logs, system.structure, nodes is None)
         lanes = batch_size(256 if system.structure.n <= SMALL else 8)
@@ -158,7 +170,7 @@ def _shooter(
         )
     d = for_values(system, method, nodes, probes, match)
 
-    def logs(lam: np.ndarray, bar: Any) -> np.ndarray:
+    def logs(lam: np.ndarray, bar: Progress | None) -> np.ndarray:
         d.bar = bar
         # Short steps are compiled for each size of batch, so they get one size.
         parts = (
@@ -171,9 +183,10 @@ def _shooter(
     return logs
 
 
-def checked_shape(shape: Any) -> tuple[int, int]:
+def grid(rectangle: Rectangle, shape: int | tuple[int, int]) -> np.ndarray:
+    """The (rows, columns) values of λ that span the rectangle, with its edges. Both arguments are the user's."""
     try:
-        rows, columns = map(operator.index, (shape, shape) if np.ndim(shape) == 0 else shape)
+        rows, columns = map(operator.index, shape if np.iterable(shape) else (shape, shape))
     except (TypeError, ValueError):
         rows = columns = 0
     if min(rows, columns) < 1:
@@ -182,7 +195,10 @@ def checked_shape(shape: Any) -> tuple[int, int]:
         raise ProblemError(
             f"A map of shape {(rows, columns)} is beyond the limit of {MOST_VALUES} points, or 8192 × 8192."
         )
-    return rows, columns
+    if not isinstance(rectangle, Rectangle):
+        raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
+    low, high = rectangle.lower_left, rectangle.upper_right
+    return np.linspace(low.real, high.real, columns) + 1j * np.linspace(low.imag, high.imag, rows)[:, None]
 
 
 def evans_map(
@@ -192,8 +208,8 @@ def evans_map(
     *,
     method: Method | str | None = None,
     steps: int | None = None,
-    mesh: Any = None,
-    match: Any = None,
+    mesh: ArrayLike | None = None,
+    match: Scalar | None = None,
     progress: bool | None = None,
 ) -> EvansMap:
     """D on a grid of any size, spread over all devices. It agrees with `evans` to 1e-9, and is much quicker.
@@ -211,15 +227,7 @@ def evans_map(
     Example:
         >>> je.evans_map(je.models.ekman(), je.Rectangle(-0.122j, 0.01 - 0.112j), (128, 128))
     """
-    system, method, (rows, columns) = (
-        known_system(problem, "evans_map"),
-        method_for(method, steps),
-        checked_shape(shape),
-    )
-    if not isinstance(rectangle, Rectangle):
-        raise ProblemError(f"A map needs a je.Rectangle, not {rectangle!r}.")
-    low, high = rectangle.lower_left, rectangle.upper_right
-    lams = np.linspace(low.real, high.real, columns) + 1j * np.linspace(low.imag, high.imag, rows)[:, None]
+    system, method, lams = known_system(problem, "evans_map"), method_for(method, steps), grid(rectangle, shape)
     # Probes are kept off the lines of symmetry, where poles of A tend to be.
     probes = rectangle.chart(Cell(4e-3 + 1e-3j, 0.998 + 0.997j).rim(32))[0]
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "evans_map", lams.size, "λ") as bar:

@@ -9,37 +9,37 @@ from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.problem import Problem, System
-from jaxevans.roots.regions import Rectangle
+from jaxevans.roots.regions import Cell, Rectangle
 from jaxevans.spectrum.bound.survey import unstable_box
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.search import Spectrum, spectrum_in
-from jaxevans.spectrum.subsets import extended, selected
+from jaxevans.spectrum.subsets import extended, joined, selected
 
-_THIN = 1e-5  # of the radius: a margin that the finder keeps beside any cut, with room to spare
-_APPROACH = 10 ** -np.arange(2, 9, 0.5)  # of the radius, towards λ = 0
-_FINEST_TOL = 1e-12
-_BLUR = 30  # of its error: how far a multiple root drowns D in noise, for a contour
+# The root finder keeps less than this share of the radius clear beside any cut, so such a margin is no cause for doubt.
+_THIN_MARGIN = 1e-5
+_APPROACH = 10 ** -np.arange(2, 9, 0.5)  # D is sampled at these shares of the radius, on the way to λ = 0.
+_FINEST_TOL = 1e-12  # Those samples are computed to this tolerance, to see as near to 0 as rounding allows.
+_BLUR = 30  # For a contour, a multiple root drowns D in noise out to this many times its error.
 
 
 class Margins(NamedTuple):
-    spectrum: Spectrum  # with what else was found
+    spectrum: Spectrum  # This includes whatever was found in the margins.
     settled: bool
     note: str = ""
 
 
 def _depths(box: Rectangle, growth: Growth) -> np.ndarray:
     """How far each corner is into the unstable side."""
-    values, weights = growth.linearized(box.boundary(5))
-    return values / abs(weights)
+    return growth.heights(box.boundary(5))[0]
 
 
 class _Origin(NamedTuple):
     """What D shows on the way to λ = 0 from the unstable side, where a cut lets no contour go round."""
 
-    multiplicity: int = 0  # of the root at 0
+    multiplicity: int = 0  # This is the multiplicity of the root at 0.
     error: float = 0.0
-    weak: complex | None = None  # a root beside it that grows
-    weak_error: float = np.inf  # which stays infinite if that root is too near 0 to be polished
+    weak: complex | None = None  # This is a root beside it that grows, if there is one.
+    weak_error: float = np.inf  # This stays infinite if that root is too near 0 to be polished.
 
 
 def _origin(system: System, growth: Growth, radius: float) -> _Origin:
@@ -64,22 +64,11 @@ def _origin(system: System, growth: Growth, radius: float) -> _Origin:
     return found._replace(multiplicity=round(power.real), error=error) if whole else found
 
 
-def joined(spectrum: Spectrum, other: Spectrum) -> Spectrum:
-    """A spectrum with those eigenvalues of another that it lacks, but for resonances."""
-    apart = abs(other.values[:, None] - spectrum.values) > other.errors[:, None] + spectrum.errors
-    new = selected(other, apart.all(axis=1) & ~other.resonances)
-    return extended(spectrum, new.values, new.multiplicities, new.errors, new.converged)
-
-
 def _closer(problem: Problem, box: Rectangle, side: Rectangle, tol: float) -> Spectrum | None:
     """A search of the part of a box that is in `side`."""
-    low, high = (
-        complex(pick(one.real, other.real), pick(one.imag, other.imag))
-        for pick, one, other in ((max, box.lower_left, side.lower_left), (min, box.upper_right, side.upper_right))
-    )
-    if low.real < high.real and low.imag < high.imag:
+    if common := Cell(box.lower_left, box.upper_right).overlap(Cell(side.lower_left, side.upper_right)):
         with contextlib.suppress(ConvergenceError):
-            return spectrum_in(problem, Rectangle(low, high), tol=tol, progress=False)
+            return spectrum_in(problem, Rectangle(*common), tol=tol, progress=False)
     return None
 
 
@@ -90,7 +79,7 @@ def examined(
     boxes = [box for box in spectrum.excluded if _depths(box, growth).max() > 0]
     if not boxes:
         return Margins(spectrum, True)
-    thin, (multiplicity, blur, weak, weak_error) = _THIN * radius, _Origin()
+    thin, (multiplicity, blur, weak, weak_error) = _THIN_MARGIN * radius, _Origin()
     if growth(0) == 0 and any(box.contains(0) for box in boxes):
         with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
             multiplicity, blur, weak, weak_error = _origin(system, growth, radius)

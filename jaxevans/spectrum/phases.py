@@ -6,16 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxevans.linalg.floats import GENERIC
 from jaxevans.problem import Problem, System
 from jaxevans.spectrum.bands import Bands, stride
-from jaxevans.spectrum.bound.layers import GENERIC
 from jaxevans.spectrum.bound.survey import unstable_box
 from jaxevans.spectrum.growth import Growth
 from jaxevans.spectrum.peak import Envelope
 from jaxevans.spectrum.search import Spectrum
 from jaxevans.spectrum.signs import Findings, by_sign
 
-_DEPTHS = 1 / 32, 1 / 4, 2  # of the radius: how far into the stable side the bands are sought, until one is seen
+# The bands are sought this far into the stable side, as shares of the radius, in turn until one is seen.
+_DEPTHS = 1 / 32, 1 / 4, 2
 
 
 def over_phases(

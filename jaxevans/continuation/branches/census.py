@@ -5,7 +5,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ConvergenceError, ProblemError
@@ -14,17 +13,21 @@ from jaxevans.planning.base import Discretized
 from jaxevans.planning.choice import Request, tolerance_for
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import known_system
+from jaxevans.roots.counting import poles_at
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.bands import is_periodic
 from jaxevans.spectrum.bound.survey import Survey
 from jaxevans.spectrum.dispersion import Essential
 from jaxevans.spectrum.growth import Growth
+from jaxevans.spectrum.poles import rational_fit
 from jaxevans.spectrum.stability import verdict_on
 
-_FIT = 1e-7  # the relative accuracy of the rational fit, which only has to show roughly where eigenvalues are
-_FAINT = EPS**0.5  # of the radius. The errors of a profile can move the root of a symmetry this far from 0.
-_WHOLE = 0.05  # a pole of the fit is an eigenvalue if its residue is this near to a whole number
-# Where D′/D is sampled, in units of the radius: beside the line of zero growth, and closest to it near λ = 0.
+_FIT = 1e-7  # The rational fit has this relative accuracy, since it only has to show roughly where eigenvalues are.
+# The errors of a profile can move the root of a symmetry this far from 0, as a share of the radius.
+_SYMMETRY_SHIFT = EPS**0.5
+_RESIDUE_SLACK = 0.05  # A pole of the fit is an eigenvalue if its residue is this near to a whole number.
+# D′/D is sampled at these points, in units of the radius. They run beside the line of zero growth, and come closest to
+# it near λ = 0.
 _ALONG = np.sinh(np.linspace(-4, 4, 96)) / np.sinh(4)
 _BESIDE = (abs(_ALONG) + 1e-2) / 20 + 1j * _ALONG
 
@@ -33,12 +36,12 @@ class Census(NamedTuple):
     """The eigenvalues near the line of zero growth and beyond it, each repeated as often as its multiplicity."""
 
     unstable: HostArray
-    neutral: HostArray  # other than those at 0
-    damped: HostArray  # roughly, and perhaps not all of them
-    zeros: int  # the multiplicity of λ = 0
+    neutral: HostArray  # These leave out the eigenvalues at 0.
+    damped: HostArray  # These are only rough, and some may be missing.
+    zeros: int  # This is the multiplicity of λ = 0.
     essential: float
     stable: bool
-    settled: bool  # whether `unstable` is known to be complete
+    settled: bool  # This tells whether `unstable` is known to be complete.
     radius: float
     growth: Growth
 
@@ -49,15 +52,6 @@ class Census(NamedTuple):
     @property
     def known(self) -> HostArray:
         return np.concatenate([self.unstable, self.neutral, self.damped])
-
-    def heights(self, lams: HostArray | complex) -> tuple[HostArray, HostArray]:
-        """The distance of each λ from the line of zero growth, with its sign, and the direction in which that rises."""
-        return heights(self.growth, lams)
-
-
-def heights(growth: Growth, lams: HostArray | complex) -> tuple[HostArray, HostArray]:
-    values, weights = growth.linearized(lams)
-    return values / abs(weights), weights.conj() / abs(weights)
 
 
 def discretized(problem: Problem, lams: HostArray, tol: float) -> Discretized:
@@ -71,21 +65,16 @@ def _damped(problem: Problem, growth: Growth, radius: float, known: HostArray) -
     A search of a region on that side would run into the essential spectrum. The fit stands in for a cut by a string
     of poles, whose residues are not whole numbers.
     """
-    height, up = heights(growth, 0j)
+    height, up = growth.heights(0j)
     with contextlib.suppress(ConvergenceError, ProblemError, ValueError, np.linalg.LinAlgError):
         lams = up * (radius * _BESIDE - height)
-        values = discretized(problem, lams, _FIT).slope(lams) - (1 / (lams[:, None] - known)).sum(axis=1)
-        poles, residues = _fitted(_BESIDE, values * up * radius)
+        values = discretized(problem, lams, _FIT).slope(lams) - poles_at(lams, known)
+        fit = rational_fit(_BESIDE, values * up * radius, _FIT)
+        poles, residues = fit.poles(), fit.residues()
         counts = np.round(residues.real).astype(int)
-        found = (abs(residues - counts) < _WHOLE) & (counts > 0) & (poles.real < _FIT) & (abs(poles) < 2)
+        found = (abs(residues - counts) < _RESIDUE_SLACK) & (counts > 0) & (poles.real < _FIT) & (abs(poles) < 2)
         return np.repeat(up * (radius * poles[found] - height), counts[found])
     return np.zeros(0, complex)
-
-
-def _fitted(z: HostArray, values: HostArray) -> tuple[HostArray, HostArray]:
-    # With more terms allowed than there are points, the fit always ends by converging, and so never warns.
-    fit = scipy.interpolate.AAA(z, values, rtol=_FIT, max_terms=len(z) + 2, clean_up=False)
-    return fit.poles(), fit.residues()
 
 
 def essential(problem: Problem, growth: Growth) -> Essential:
@@ -107,7 +96,7 @@ def census(problem: Problem, growth: Growth, damped: bool = True) -> Census:
         return Census(nothing, nothing, nothing, 0, math.nan, False, False, 0.0, growth)
     unstable, neutral = (np.repeat(s.values, s.multiplicities) for s in (verdict.unstable, verdict.neutral))
     near = _damped(problem, growth, verdict.radius, np.append(unstable, neutral)) if damped else nothing
-    faint, errors = _FAINT * verdict.radius, np.repeat(verdict.neutral.errors, verdict.neutral.multiplicities)
+    faint, errors = _SYMMETRY_SHIFT * verdict.radius, np.repeat(verdict.neutral.errors, verdict.neutral.multiplicities)
     total = len(unstable) + len(neutral) + len(near)
     unstable, neutral = unstable[abs(unstable) > faint], neutral[abs(neutral) > np.maximum(errors, faint)]
     near = near[abs(near) > 10 * _FIT * verdict.radius]

@@ -2,13 +2,13 @@
 
 import bisect
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxevans.arrays import HostArray
-from jaxevans.continuation.arguments import box, one_guess, parameter_names
+from jaxevans.continuation.arguments import Bounds, box, one_guess, parameter_names
 from jaxevans.continuation.neutral import CURVE_TOL, NeutralCurve
 from jaxevans.continuation.pinch.briggs import spatial_branches
 from jaxevans.continuation.pinch.frequency import Expansion, Frequency, ModeCurve, as_complex, as_real, doubled
@@ -29,8 +29,9 @@ from jaxevans.roots.arclength import Arc, Status, StepFailed
 from jaxevans.spectrum.growth import Growth, GrowthRule
 from jaxevans.tracing import eagerly
 
-_LONGEST, _MOST_TURN = 0.1, 0.15  # of a step, so that the polygon through the points looks smooth
-_MOST_POINTS = 200  # in each direction
+# These limit the length and the turn of a step, so that the polygon through the points looks smooth.
+_LONGEST_SIDE, _MOST_TURN = 0.1, 0.15
+_MOST_POINTS = 200  # The curve is followed for at most this many points in each direction.
 _ENDS = {
     Status.BOUND: "a bound",
     Status.CLOSED: "the curve has closed",
@@ -41,12 +42,13 @@ _ENDS = {
 
 class _Node(NamedTuple):
     z: HostArray
-    error: float  # of ω
+    error: float  # This is the error of ω.
     normal: HostArray
     bend: complex  # d²ω/dk²
 
 
 def _pinches(mode: Frequency, growth: Growth, node: _Node, temporal: complex) -> bool:
+    """Whether Briggs's condition is seen to hold at this saddle."""
     try:
         mode.remesh(node.z)
     except StepFailed:
@@ -60,7 +62,7 @@ def pinch_curve(
     wavenumber: str,
     vary: Sequence[str],
     *,
-    bounds: Mapping[str, tuple[float | None, float | None]] | Sequence[tuple[float | None, float | None]] | None = None,
+    bounds: Bounds = None,
     growth: GrowthRule | None = None,
     phase_speed: bool = False,
     tol: float = CURVE_TOL,
@@ -104,7 +106,7 @@ def pinch_curve(
         return _Node(z, curve.error + abs(found.shift), growth_gradient(mode, rule, z, found), found.bends[0])
 
     curve = ModeCurve(mode, equations, (1,), mode.tol)
-    curve.longest, curve.most_turn, curve.exact_tangent = _LONGEST, _MOST_TURN, True
+    curve.longest, curve.most_turn, curve.exact_tangent = _LONGEST_SIDE, _MOST_TURN, True
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "Pinch curve", unit="points") as bar:
         start = first_point(mode, one_guess(guess))
         saddle = polished(mode, to_neutral(mode, rule, nearest_saddle(mode, rule, start), limits), rule)
@@ -113,21 +115,22 @@ def pinch_curve(
         if not _pinches(mode, rule, middle, start[0]):
             raise ConvergenceError(f"The saddle at {mode.place(middle.z)} does not pinch. Start at another wavenumber.")
         scale = doubled(np.maximum(mode.scale, abs(saddle.z) * [0, 1, 0, 0]))
-        halves, ends = [], []
+        halves, ends, complete = [], [], True
         for sign in (1, -1):
             mode.d, nodes = mesh, [middle]
             direction = sign * np.r_[np.zeros(4), normal[1], -normal[0]]
             try:
-                arc = Arc(curve, curve.start(as_real(saddle.z), direction, scale), limits, _LONGEST / 2)
+                arc = Arc(curve, curve.start(as_real(saddle.z), direction, scale), limits, _LONGEST_SIDE / 2)
             except StepFailed as failure:
                 raise ConvergenceError(f"No single curve passes through {mode.place(middle.z)}.") from failure
             for point in itertools.islice(arc, _MOST_POINTS):
                 nodes.append(middle if arc.status is Status.CLOSED else node()._replace(z=as_complex(point.x)))
                 bar.update()
-            end = _ENDS[arc.status]
+            end, complete = _ENDS[arc.status], complete and arc.status is Status.BOUND
             if not _pinches(mode, rule, nodes[-1], start[0]):
                 kept = bisect.bisect_left(nodes, True, 1, key=lambda node: not _pinches(mode, rule, node, start[0]))
-                nodes, end = nodes[:kept], "beyond it Briggs's condition fails, or cannot be checked"
+                nodes, complete = nodes[:kept], False
+                end = "beyond it Briggs's condition fails, or cannot be checked"
             halves.append(nodes)
             ends.append(end)
             if closed := arc.status is Status.CLOSED:
@@ -135,7 +138,7 @@ def pinch_curve(
     nodes = halves[-1][::-1] + halves[0][1:] if len(halves) == 2 else halves[0]
     pairs = zip(("Ends", "Starts"), (nodes[-1], nodes[0]), ends)
     reason = " ".join([f"{word} at {mode.place(node.z)}: {why}." for word, node, why in pairs][::-1])
-    if not closed and set(ends) != {_ENDS[Status.BOUND]}:
+    if not (closed or complete):
         warn(f"The pinch curve is incomplete. {reason}")
     z, errors, normals, _ = map(np.array, zip(*nodes))
     factor = mode.factor(z[:, 1])
