@@ -81,18 +81,22 @@ def not_found(failed: Solution) -> ConvergenceError:
     return ConvergenceError(f"No {kind} was found. {cause(failed)}")
 
 
-def lost(failed: Solution, stated: Params, last: Params, new: Params, fold: bool | None) -> ConvergenceError:
-    """For a solution that was stated at `stated`, and got no further than `last` on the way to `new`.
-
-    `fold` is None unless its family was seen to turn back there.
-    """
-    equations = failed.bvp.equations
+def lost_near(subject: str, stated: Params, last: Params, new: Params) -> str:
+    """The sentence that says where a solution was lost, in those parameters that have changed."""
     changed = [name for name in new if not jax.tree.all(jax.tree.map(np.array_equal, stated[name], new[name]))]
 
     def show(p: Params) -> str:
         return ", ".join(f"{name} = {brief(p[name])}" for name in changed)
 
-    opening = f"The {noun(equations)} could not be followed from {show(stated)} to {show(new)}: it was lost near"
+    return f"The {subject} could not be followed from {show(stated)} to {show(new)}: it was lost near {show(last)}."
+
+
+def lost(failed: Solution, stated: Params, last: Params, new: Params, fold: bool | None) -> ConvergenceError:
+    """The error for a solution that was stated at `stated`, and got no further than `last` on the way to `new`.
+
+    `fold` is None unless its family was seen to turn back there.
+    """
+    equations = failed.bvp.equations
     again = f"call {equations.caller} with a guess at the new parameters."
     if fold:
         reason = f"There it turns back in a fold, round which je.branch goes on. To look for another, {again}"
@@ -102,4 +106,4 @@ def lost(failed: Solution, stated: Params, last: Params, new: Params, fold: bool
         reason = f"There the profile collapsed to a constant. To look for another, {again}"
     else:
         reason = _remedy(failed) or f"Newton's method did not converge beyond that. To go on, {again}"
-    return ConvergenceError(f"{opening} {show(last)}. {reason}")
+    return ConvergenceError(f"{lost_near(noun(equations), stated, last, new)} {reason}")

@@ -1,10 +1,8 @@
 """Carrying a solution to other parameters, and saying where it ends if it does."""
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxevans.arrays import HostArray, Params
@@ -13,29 +11,13 @@ from jaxevans.profiles import failures, mesh
 from jaxevans.profiles.family import Family, Lost
 from jaxevans.profiles.iterate import Solution, Status
 from jaxevans.profiles.newton import CLOSE, Effort, converge
+from jaxevans.profiles.stages import Stages, between
 from jaxevans.roots import arclength
-from jaxevans.roots.arclength import Arc, Curve, Point, StepFailed
+from jaxevans.roots.arclength import Arc, Point, StepFailed
 
-_MOST_STAGES = 300
-_QUICK = 4  # Newton steps, within which a stage was easy
-_SHORTEST_STAGE = 1e-4
-_LAST_STAGE = 0.01  # a solution that fails at the end of a stage this short was not just too far away
-_SHRUNK = 0.1  # a steady state that shrinks to this in one stage may have slipped onto a constant one
-_MOST_ARC_STEPS = 40  # that are taken where the stages stall, to see whether the family turns back
-
-
-def between(old: Params, new: Params, fraction: float) -> Params:
-    """Parameters part of the way, geometrically where the sign allows, since they often range over decades."""
-
-    def one(a: HostArray, b: HostArray) -> HostArray:
-        if fraction == 1 or np.issubdtype(np.result_type(b), np.integer):
-            return b
-        if np.iscomplexobj(a) or np.iscomplexobj(b):
-            return a + fraction * (b - a)
-        geometric = a * b > 0
-        return np.where(geometric, a * (b / np.where(geometric, a, 1)) ** fraction, a + fraction * (b - a))[()]
-
-    return jax.tree.map(one, old, new)
+_LAST_STAGE = 0.01  # If a final stage this short fails, its length was not the cause.
+_SHRUNK = 0.1  # A steady state that shrinks by this factor in one stage may have jumped to a constant solution.
+_MOST_ARC_STEPS = 40  # Where the stages stall, this many arclength steps show whether the family turns back.
 
 
 def _predicted(last: Solution, p: Params) -> Solution:
@@ -56,23 +38,11 @@ def _swing(solution: Solution) -> HostArray:
     return np.ptp(mesh.values_of(solution.bvp.jets, solution.profile), axis=(0, 1))
 
 
-class _Stages(Curve[Solution]):
-    """The solutions on the way from `old` to `new`, with the fraction of the way as the only coordinate.
-
-    That is far cheaper than arclength in the profile, and it cannot go round a fold, which is as it should be.
-    """
-
-    longest = 1.0
-
-    def __init__(self, old: Params, new: Params) -> None:
-        self.old, self.new = old, new
-
-    def corrected(
-        self, old: Point[Solution], guess: Point[Solution], normal: HostArray
-    ) -> tuple[Point[Solution], float]:
+class _ProfileStages(Stages[Solution]):
+    def solved(self, old: Point[Solution], guess: Point[Solution], p: Params) -> tuple[Solution, int]:
         fraction, last = float(guess.x[0]), old.state
         try:
-            start = _predicted(last, between(self.old, self.new, fraction))
+            start = _predicted(last, p)
         except ProblemError:  # an end state has moved too far, or is gone
             raise Lost(last._replace(status=Status.DIVERGED)) from None
         found = converge(start, Effort(final=fraction == 1))
@@ -84,15 +54,12 @@ class _Stages(Curve[Solution]):
         shrunk = varies.any() and (after < _SHRUNK * before)[varies].all()
         if shrunk and not last.bvp.equations.travels and not (fraction == 1 and old.x[0] > 1 - _LAST_STAGE):
             raise Lost(found._replace(status=Status.COLLAPSED))
-        return guess.replace(state=found), 0.0 if found.steps <= _QUICK else 0.55
-
-    def predicted(self, points: Sequence[Point[Solution]], length: float) -> Point[Solution]:
-        return points[-1].replace(x=points[-1].x + length)
+        return found, found.steps
 
     def shortest(self, old: Point[Solution], failure: StepFailed | None) -> float:
         """Shorter stages do not help a solution that was reached and found wanting."""
         wanting = isinstance(failure, Lost) and failure.failed.status in (Status.UNRESOLVED, Status.INCONSISTENT)
-        return _LAST_STAGE if wanting and old.x[0] > 1 - 3 * _LAST_STAGE else _SHORTEST_STAGE
+        return _LAST_STAGE if wanting and old.x[0] > 1 - 3 * _LAST_STAGE else self.shortest_stage
 
 
 class _Ending(NamedTuple):
@@ -121,15 +88,13 @@ def _by_arclength(last: Solution, fraction: float, old: Params, new: Params, fai
 def follow(start: Solution, new: Params, stated: Params) -> Solution:
     """The solution at `new`, by continuation from `start`. If it is lost, the error speaks of `stated` as the start."""
     old = start.bvp.p
-    arc = Arc(_Stages(old, new), Point(np.zeros(1), np.ones(1), np.ones(1), start), np.array([[0.0], [1.0]]), 1.0)
-    for point in itertools.islice(arc, _MOST_STAGES):
-        if point.x[0] == 1:
-            return point.state
-    last = arc.points[-1]
-    failed = arc.failure.failed if isinstance(arc.failure, Lost) else last.state._replace(status=Status.DIVERGED)
-    ending = _Ending(failed, last.x[0])
-    if failed.status == Status.DIVERGED and (polished := converge(last.state, Effort())).status == Status.FOUND:
-        ending = _by_arclength(polished, last.x[0], old, new, failed)
+    last, fraction, failure = _ProfileStages(old, new).followed(start)
+    if fraction == 1:
+        return last
+    failed = failure.failed if isinstance(failure, Lost) else last._replace(status=Status.DIVERGED)
+    ending = _Ending(failed, fraction)
+    if failed.status == Status.DIVERGED and (polished := converge(last, Effort())).status == Status.FOUND:
+        ending = _by_arclength(polished, fraction, old, new, failed)
     if ending.solution.status == Status.FOUND:
         return ending.solution
     raise failures.lost(ending.solution, stated, between(old, new, ending.fraction), new, ending.fold)

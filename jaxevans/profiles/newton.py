@@ -67,7 +67,13 @@ def newton_step(now: Iterate) -> Step:
     return Step(change, float(np.linalg.norm(misfit)), linearized.constant_units)
 
 
-def _damping(now: Iterate, change: Profile, size: float, deflated: bool) -> float:
+def damping(size: float) -> float:
+    """The factor that shortens a Newton step of this relative size to at most `LONGEST_STEP`."""
+    return LONGEST_STEP / max(size, LONGEST_STEP)
+
+
+def _step_factor(now: Iterate, change: Profile, size: float, deflated: bool) -> float:
+    """What the step is multiplied by. Deflation changes only the length of Newton's step, not its direction."""
     factor, profile = 1.0, now.solution.profile
     if deflated:
         weights = np.diff(profile.edges)[:, None, None] / now.sizes**2
@@ -75,7 +81,7 @@ def _damping(now: Iterate, change: Profile, size: float, deflated: bool) -> floa
         swing = now.u - (mean if now.equations.periodic else now.solution.bvp.states[min(now.tails, default=0)])
         du = mesh.values_of(now.jets, change._replace(edges=profile.edges))
         factor = 1 / (1 - (weights * swing * du).sum() / (weights * swing**2).sum())
-    return factor * min(1.0, LONGEST_STEP / abs(factor * size)) if size else factor
+    return factor * damping(abs(factor * size))
 
 
 def _monitored(equations: Equations) -> list[Key]:
@@ -174,7 +180,7 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
                 return solution
             if size > CLOSE and not effort.patient:
                 change, size = layers.gentlest(equations, solution.profile, change, now.scales)
-            factor = _damping(now, change, size, effort.deflated)
+            factor = _step_factor(now, change, size, effort.deflated)
             solution = finish(solution._replace(profile=solution.profile.plus(change, -factor)), factor).centred()
         except ValueError:  # NumPy's LinAlgError, or a ProblemError where a free parameter has left its range
             return solution

@@ -61,6 +61,20 @@ def test_it_follows_its_parameters_with_derivatives():
     assert slope == pytest.approx((high - low) / 2e-5, rel=1e-6)
 
 
+@pytest.mark.slow
+def test_under_jit_it_is_the_same_front_or_nan():
+    front = je.models.wrinkled_front()
+
+    def speed(width):
+        return je.wave_profile(front.with_params(width=width)).speed
+
+    compiled = jax.jit(speed)
+    assert compiled(61.0) == pytest.approx(float(speed(61.0)), abs=1e-11)
+    assert np.isnan(compiled(45.0)) and np.isnan(compiled(np.nan))
+    with pytest.raises(je.ConvergenceError, match="from width = 60 to width = 45.*flattens"):
+        speed(45.0)
+
+
 def test_the_planar_front_is_no_answer():
     with pytest.raises(je.ConvergenceError, match="Only the planar front"):
         je.models.wrinkled_front(width=40)

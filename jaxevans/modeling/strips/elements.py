@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from jaxevans.arrays import AnyArray, Array, HostArray
 from jaxevans.modeling.strips.bases import chebyshev_row, namespace
-from jaxevans.profiles import tails
+from jaxevans.profiles import mesh, tails
 
 DEGREE = 13  # odd, or d/dx would be singular on an element's inner points
 
@@ -101,7 +101,7 @@ def adapted(edges: AnyArray, values: AnyArray, count: int) -> HostArray:
     middles = (x[1:] + x[:-1])[:, None] / 2
     length = (lengths + _GRADING * np.maximum(np.maximum(edges[:-1] - middles, middles - edges[1:]), 0)).min(axis=1)
     total = np.append(0, np.cumsum(np.diff(x) / length))
-    return np.interp(np.linspace(0, total[-1], count + 1), total, x)
+    return mesh.spread(x, total, count, ())
 
 
 def octaves(length: float) -> HostArray:

@@ -8,7 +8,7 @@ from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree
 from jaxevans.modeling.arguments import vector
 from jaxevans.modeling.strips.arguments import value_of
 from jaxevans.modeling.strips.bases import namespace
-from jaxevans.modeling.strips.steady import Front, Layout, Terms
+from jaxevans.modeling.strips.steady import Found, Front, Layout, Step, Terms, newton_step
 
 
 class Kinetics:
@@ -45,3 +45,8 @@ class Kinetics:
         speed = front.free[0] if layout.invaded is None else p["speed"]
         source, jacobian = self.sampled(u, p)
         return Terms(source, jacobian, self.diffusivities(p), self.states(p), p["width"] / wrinkles, speed)
+
+    def step(self, found: Found, p: Params, shifts: HostArray) -> Step:
+        """Newton's step, or with (harmonics, 1) `shifts` an implicit time step of length 1 / shift in each harmonic."""
+        terms = self.terms(found.layout, found.front, p, found.wrinkles)
+        return Step(*newton_step(found.layout, found.front, terms, shifts), terms.states)

@@ -1,7 +1,7 @@
 """A front that is not planar, as an eigenvalue problem on a strip.
 
-The numbers of harmonics and of modes are those chosen at the first parameters, and the stated errors show when they no
-longer suffice. Under `jit` and `vmap` the mesh along x stays fixed too.
+The numbers of harmonics, of elements and of modes are those chosen at the first parameters, and the stated errors show
+when they no longer suffice.
 """
 
 import functools
@@ -29,8 +29,8 @@ from jaxevans.modeling.strips.following import Branch, warn_if_coarse
 from jaxevans.modeling.strips.kinetics import Kinetics
 from jaxevans.modeling.strips.operator import Across, Medium, Projection
 from jaxevans.modeling.strips.profile import NonplanarProfile
-from jaxevans.modeling.strips.start import Found, Shape, from_guess, from_planar
-from jaxevans.modeling.strips.steady import Front
+from jaxevans.modeling.strips.start import Shape, from_guess, from_planar
+from jaxevans.modeling.strips.steady import Found, Front
 from jaxevans.modeling.strips.truncation import MOST_UNKNOWNS, anchor_beyond, greatest_growth
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.parameters import as_parameter

@@ -76,6 +76,22 @@ class Front(NamedTuple):
     free: AnyArray  # the speed or the tail's height, and unless the front is even, its drift along y
 
 
+class Found(NamedTuple):
+    """A front, with the discretization that it belongs to."""
+
+    layout: Layout
+    front: Front
+    wrinkles: int  # how many periods the width holds
+
+
+class Step(NamedTuple):
+    """The changes of a front's `values` and `free` that Newton's method proposes."""
+
+    values: AnyArray
+    free: AnyArray
+    states: AnyArray  # (2, m): the end states at which the front should arrive
+
+
 class Terms(NamedTuple):
     """The reaction–diffusion system at a front."""
 
