@@ -15,7 +15,7 @@ import scipy
 from jaxevans.arrays import HostArray, Params
 from jaxevans.profiles import failures, layers, mesh
 from jaxevans.profiles.collocation import Linearized
-from jaxevans.profiles.iterate import LONGEST_STEP, Iterate, Solution, Status
+from jaxevans.profiles.iterate import DIFFERENCE_STEP, LONGEST_STEP, Iterate, Solution, Status
 from jaxevans.profiles.mesh import Profile
 from jaxevans.profiles.newton import CLOSE, ROUNDING, VANISHED, Effort, Step, converge, rougher
 from jaxevans.roots.arclength import Curve, Point, StepFailed, TooLong
@@ -24,7 +24,6 @@ _CELLS = 96  # of the B-splines on a finite domain, which then tell apart about 
 _KNOTS = np.sinh(np.arange(-14, 14.01, 0.125))  # and on the line, in units of the profile's first length
 _CORE = 32  # about as many of the latter as a profile covers
 _LEAST_SIZE = 0.1  # of the greatest so far. Steps in proportion to a size would never reach a constant solution.
-_DIFFERENCE = 1e-5  # the relative change of a parameter whose central difference is most accurate
 # The weight of an arbitrary vector beside the parameters' own axes, from whose parts in the kernel the tangent is made.
 # Only at a fold have the axes none. Elsewhere they give the tangent that is orthogonal to every symmetry.
 _ARBITRARY = 1e-5
@@ -103,7 +102,7 @@ class _Corrector:
     def linearized(self, now: Iterate) -> Linearized:
         columns = []
         for axis, value, scale in zip(np.eye(len(self.values)), self.values, self.scales):
-            h = _DIFFERENCE * max(abs(value), CLOSE * scale)
+            h = DIFFERENCE_STEP * max(abs(value), CLOSE * scale)
             difference = now.difference(lambda sign: self.family.params_at(self.values + sign * h * axis))  # noqa: B023
             if difference is None:
                 raise np.linalg.LinAlgError("The parameter cannot change.")

@@ -20,6 +20,8 @@ from jaxevans.profiles.scales import amplitudes, balancing_rate, shortest_length
 LONGEST_STEP = 0.3
 # A change of the equations that the profile can make up for leaves less than this part of itself.
 SOLVABLE = 1e-7
+# A central difference in a parameter is most accurate with a relative step of about the cube root of rounding.
+DIFFERENCE_STEP = 1e-5
 
 _DEEPEST = 37.0  # e-folds, by which a tail has fallen to rounding
 _FAST = 100.0  # a λ this many times the equations' own rate lies beyond the essential spectrum

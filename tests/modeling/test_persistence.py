@@ -70,6 +70,28 @@ def test_a_direction_that_breaks_the_jump_condition_is_refused(shock):
 
 
 @pytest.mark.slow
+def test_under_jit_a_direction_is_tested_and_a_gradient_warns(shock):
+    def both(left, speed):
+        return height(shock, left=left, speed=speed)
+
+    along = jax.jit(lambda direction: jax.jvp(both, (3.0, 2.0), direction)[1])
+    assert np.isnan(along((1.0, 1.0))) and np.isnan(along((1.0, 0.0)))
+    assert abs(along((1.0, 0.5)) - jax.grad(exact)(3.0)) < 1e-9
+    gradient = jax.jit(jax.grad(both, (0, 1)))
+    with pytest.warns(je.AccuracyWarning, match="'left' and 'speed' alone.*only in a combination"):
+        jax.block_until_ready(gradient(3.0, 2.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f))], ids=["reverse", "forward"])
+@pytest.mark.filterwarnings("ignore:.*only in a combination")
+def test_under_jit_a_curved_family_has_second_derivatives(second):
+    shock = je.from_pde(BURGERS, [u], left**2, 1, {left: 2, nu: 1}, speed=2.5, fixed_speed=True)
+    found = jax.jit(second(lambda left: height(shock, left=left, speed=(left**2 + 1) / 2)))(2.0)
+    assert abs(found - jax.hessian(lambda left: exact(left**2))(2.0)) < 1e-8
+
+
+@pytest.mark.slow
 def test_a_pulse_that_starts_to_turn():
     """sech(x)^z is steady at g = 0 alone. At any other g it has a frequency."""
     g, z = sp.Symbol("g"), 1 + 3 * sp.I
