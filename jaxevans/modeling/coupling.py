@@ -10,32 +10,33 @@ The callables are frozen dataclasses so that a problem made of them can be pickl
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevans.arrays import EndFunction, MatrixFunction, ParamDict, Params, PrepareFunction, PyTree, Rows, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Interface, Problem, Wall
 from jaxevans.problem.anchors import DEFAULT_ANCHOR
-from jaxevans.problem.apparent import NotApparent
-from jaxevans.problem.conditions import as_hashable
+from jaxevans.problem.arguments import require_matrix
+from jaxevans.problem.conditions import MatrixGiven, as_hashable
 from jaxevans.problem.statement import Energy, GrowthRule, showing_half
-from jaxevans.problem.system import LARGEST_SPARSE, as_matrix
+from jaxevans.problem.system import LARGEST_SPARSE, Stretches, as_matrix
 
 
 def coupled(
-    matrix: Callable[..., Any],
+    matrix: MatrixFunction,
     interval: tuple[float, float],
-    left_rows: Any,
-    right_rows: Any,
-    params: Mapping[str, Any] | None = None,
+    left_rows: MatrixGiven,
+    right_rows: MatrixGiven,
+    params: Params | None = None,
     *,
     interfaces: Sequence[Interface] = (),
     anchor: complex = DEFAULT_ANCHOR,
-    prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+    prepare: PrepareFunction | None = None,
     growth: GrowthRule | None = None,
     energy: Energy | None = None,
 ) -> Problem:
@@ -55,19 +56,20 @@ def coupled(
         >>> je.coupled(lambda x, lam, p: [[0, 1], [lam, 0]], (0, jnp.pi), [[1, 0], [0, 1]], [[0, 0], [0, -1]])
     """
     left, right = as_hashable(left_rows, "rows in `left_rows`"), as_hashable(right_rows, "rows in `right_rows`")
-    options: dict[str, Any] = {"prepare": prepare, "growth": growth, "energy": energy}
-    return _doubled(matrix, interval, _Conditions(matrix, left, right), params, interfaces, anchor, **options)
+    return _doubled(
+        matrix, interval, _Conditions(matrix, left, right), params, interfaces, anchor, prepare, growth, energy
+    )
 
 
 def periodic(
-    matrix: Callable[..., Any],
+    matrix: MatrixFunction,
     interval: tuple[float, float],
-    params: Mapping[str, Any] | None = None,
-    phase: Any = 0.0,
+    params: Params | None = None,
+    phase: Scalar = 0.0,
     *,
     interfaces: Sequence[Interface] = (),
     anchor: complex = DEFAULT_ANCHOR,
-    prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+    prepare: PrepareFunction | None = None,
     growth: GrowthRule | None = None,
     energy: Energy | None = None,
 ) -> Problem:
@@ -89,15 +91,22 @@ def periodic(
     if params and "phase" in params:
         raise ProblemError("`periodic` adds the parameter 'phase' itself. Pass it as phase=..., or rename your own.")
     params = {**(params or {}), "phase": phase}
-    options: dict[str, Any] = {"prepare": prepare, "growth": growth, "energy": energy}
-    return _doubled(matrix, interval, _Bloch(matrix), params, interfaces, anchor, **options)
+    return _doubled(matrix, interval, _Bloch(matrix), params, interfaces, anchor, prepare, growth, energy)
 
 
 def _doubled(
-    matrix: Any, interval: Any, closing: Callable[..., Any], params: Any, interfaces: Any, anchor: Any, **options: Any
+    matrix: MatrixFunction,
+    interval: tuple[float, float],
+    closing: EndFunction,
+    params: Params | None,
+    interfaces: Sequence[Interface],
+    anchor: complex,
+    prepare: PrepareFunction | None,
+    growth: GrowthRule | None,
+    energy: Energy | None,
 ) -> Problem:
-    if not callable(matrix):
-        raise ProblemError("`matrix` must be a function matrix(x, lam, p) that returns A.")
+    """The problem of order 2n for Y and Z, where `closing` gives the rows of the wall at the right end."""
+    require_matrix(matrix)
     if np.iterable(interval) and any(end in (-math.inf, math.inf) for end in interval if np.isscalar(end)):
         raise ProblemError(f"Coupled or periodic ends need a finite interval, not {interval}. Use Problem with Decay.")
     faces = [
@@ -107,25 +116,17 @@ def _doubled(
         for face in ([interfaces] if isinstance(interfaces, Interface) else interfaces)
     ]
     ends = Wall(_Copy(matrix)), Wall(closing)
-    try:
-        problem = Problem(Padded(matrix), interval, *ends, params, anchor, faces, **options)
-    except NotApparent:
-        raise
-    except ProblemError as error:
-        # The user never saw the wall that holds their conditions.
-        message = str(error).replace(
-            "The right wall's rows(lam, p)", "Each of left_rows(lam, p) and right_rows(lam, p)"
-        )
-        message = message.replace("The rows of the right wall", "The conditions in `left_rows` and `right_rows`")
-        raise ProblemError(message) from error.__cause__
+    problem = Problem(
+        Padded(matrix), interval, *ends, params, anchor, faces, prepare=prepare, growth=growth, energy=energy
+    )
     return showing_half(problem)
 
 
-def _order(matrix: Callable[..., Any], p: dict[str, Any]) -> int:
+def _order(matrix: MatrixFunction, p: ParamDict) -> int:
     return jax.eval_shape(lambda x, lam: as_matrix(matrix(x, lam, p)), np.float64(0), np.complex128(0)).shape[0]
 
 
-def _square(given: Any, name: str, n: int, lam: Array, p: dict[str, Any], advice: str = "") -> Array:
+def _square(given: MatrixGiven, name: str, n: int, lam: Array, p: ParamDict, advice: str = "") -> Array:
     value = jnp.atleast_2d(as_matrix(given(lam, p) if callable(given) else given))
     if value.shape != (n, n):
         raise ProblemError(f"{name} must have the shape of the matrix, {(n, n)}, but has {value.shape}.{advice}")
@@ -136,10 +137,10 @@ def _square(given: Any, name: str, n: int, lam: Array, p: dict[str, Any], advice
 class Padded:
     """diag(A, 0), with literal zeros wherever the solver can skip them."""
 
-    matrix: Callable[..., Any]
+    matrix: MatrixFunction
 
-    def __call__(self, x: Array, lam: Array, p: dict[str, Any]) -> Any:
-        value = self.matrix(x, lam, p)
+    def __call__(self, x: Array, lam: Array, p: ParamDict) -> Array | Rows:
+        value: PyTree = self.matrix(x, lam, p)
         dense = as_matrix(value)
         if dense.ndim != 2 or dense.shape[0] != dense.shape[1] or not dense.size:
             raise ProblemError(f"matrix(x, lam, p) must return a square (n, n) matrix, but its shape is {dense.shape}.")
@@ -148,7 +149,7 @@ class Padded:
             return jnp.pad(dense, (0, n))
         return [[value[i][j] if i < n and j < n else 0 for j in range(2 * n)] for i in range(2 * n)]
 
-    def position(self, p: dict[str, Any]) -> Any:
+    def position(self, p: ParamDict) -> Stretches | None:
         return getattr(self.matrix, "position", lambda p: None)(p)
 
     @property
@@ -159,20 +160,24 @@ class Padded:
 
 @dataclass(frozen=True)
 class _Copy:
-    matrix: Callable[..., Any]
+    matrix: MatrixFunction
 
-    def __call__(self, lam: Array, p: dict[str, Any]) -> np.ndarray:
+    def __call__(self, lam: Array, p: ParamDict) -> np.ndarray:
         identity = np.eye(_order(self.matrix, p))
         return np.hstack([identity, -identity])
 
 
 @dataclass(frozen=True)
 class _Conditions:
-    matrix: Callable[..., Any]
-    left: Any
-    right: Any
+    matrix: MatrixFunction
+    left: MatrixGiven
+    right: MatrixGiven
 
-    def __call__(self, lam: Array, p: dict[str, Any]) -> Array:
+    # Messages use these in place of the name of the wall, which the user never saw.
+    function_title: ClassVar[str] = "Each of left_rows(lam, p) and right_rows(lam, p)"
+    rows_title: ClassVar[str] = "The conditions in `left_rows` and `right_rows`"
+
+    def __call__(self, lam: Array, p: ParamDict) -> Array:
         n = _order(self.matrix, p)
         advice = f" There must be n = {n} conditions; one that does not involve this end has a row of zeros here."
         left = _square(self.left, "`left_rows`", n, lam, p, advice)
@@ -181,9 +186,9 @@ class _Conditions:
 
 @dataclass(frozen=True)
 class _Bloch:
-    matrix: Callable[..., Any]
+    matrix: MatrixFunction
 
-    def __call__(self, lam: Array, p: dict[str, Any]) -> Array:
+    def __call__(self, lam: Array, p: ParamDict) -> Array:
         if jnp.ndim(p["phase"]):
             raise ProblemError("`phase` must be one number. For a band, use je.track(problem, guess, 'phase', values).")
         identity = np.eye(_order(self.matrix, p))
@@ -192,10 +197,11 @@ class _Bloch:
 
 @dataclass(frozen=True)
 class _Transfer:
-    matrix: Callable[..., Any]
+    matrix: MatrixFunction
     face: Interface
 
-    def __call__(self, lam: Array, p: dict[str, Any]) -> Array:
+    def __call__(self, lam: Array, p: ParamDict) -> Array:
         n = _order(self.matrix, p)
+        assert self.face.transfer is not None
         transfer = _square(self.face.transfer, f"The transfer matrix at x = {self.face.at:g}", n, lam, p)
         return jnp.eye(2 * n, dtype=complex).at[:n, :n].set(transfer)

@@ -9,7 +9,7 @@ from jaxevans.arrays import Array, Params, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import as_interval
+from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.02 + 0.09j

@@ -9,7 +9,7 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.tables import Tabulated, tabulated
 from jaxevans.models._growth import of_phase_speed
 from jaxevans.problem import Decay, Problem, Wall
-from jaxevans.problem.statement import as_interval
+from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.36 + 0.01j

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Decay, Problem
-from jaxevans.problem.statement import as_interval
+from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.1

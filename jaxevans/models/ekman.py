@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevans.problem import Decay, Problem, Wall
-from jaxevans.problem.statement import as_interval
+from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.002 - 0.117j

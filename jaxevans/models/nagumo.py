@@ -7,7 +7,7 @@ import numpy as np
 from jaxevans.arrays import Array, Params, Scalar
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import as_interval
+from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.05

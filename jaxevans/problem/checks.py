@@ -1,25 +1,20 @@
-"""Finding a problem's dimensions, and refusing one that is ill-posed as stated."""
+"""Counting the conditions at a problem's ends, and refusing one that is ill-posed as stated."""
 
 import bisect
-import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxevans.arrays import Array, Params
+from jaxevans.arrays import HostArray
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
-from jaxevans.problem.conditions import Decay, End, Interface, Regular, Wall, Weighted
+from jaxevans.problem.conditions import Regular, Wall
 from jaxevans.problem.parameters import unwrapped
-from jaxevans.problem.program import Program, of_lambda
-from jaxevans.problem.restating import Statement
-from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Structure, System, transfer_name
+from jaxevans.problem.system import LEFT, RIGHT, SIDES, Structure, System
 
 # Distances from the core at which an infinite end is inspected, in units of `Structure.length`.
 REACH = 2.0 ** np.arange(-10, 30.1, 0.125)
@@ -27,7 +22,7 @@ _LENGTHS = 2.0 ** np.arange(-110, 111)  # every length in any units, from the pr
 # A has settled when no entry is further than this from its limit, relative to the entry's greatest size.
 SETTLED = 1e-12
 
-_GENERIC = 0.3137 + 0.1759j
+GENERIC = 0.3137 + 0.1759j
 END_OFFSETS = np.array([0, 1e-13, 1e-8, 1e-3])  # at which a finite end is inspected, as parts of a length
 # An entry is unbounded if it grows by the first factor from each offset to the next, unless its value at the end
 # itself is within the second of the nearest.
@@ -41,6 +36,8 @@ _NEUTRAL, _ROUNDING = 1e-8, 1e-13
 # A rate tends to zero if it falls by the first factor as x doubles, and is within the second of the greatest.
 _FADING, _SLOWER = 0.75, 1e-3
 
+Distance = TypeVar("Distance", float, HostArray)
+
 
 class OutOfRange(ProblemError):
     """A table was asked for a value that it does not cover."""
@@ -52,102 +49,6 @@ class BadAnchor(ProblemError):
 
 class Unbalanced(ProblemError):
     """The two ends do not give n conditions between them."""
-
-
-@contextlib.contextmanager
-def _with_advice(name: str, params: list[str]) -> Iterator[None]:
-    """Turns JAX's complaints about a user's function into advice."""
-    try:
-        yield
-    except ProblemError:
-        raise
-    except jax.errors.TracerBoolConversionError as error:
-        raise ProblemError(
-            f"{name} uses a Python `if`, `and`, `max` or the like on a traced value. "
-            "Use jnp.where(condition, a, b), and declare any jump in x as an Interface."
-        ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise ProblemError(
-            f"{name} passes a traced value to NumPy, SciPy or math. Use jax.numpy in their place (jnp.cosh, "
-            "jnp.array), and je.tabulated for a profile that you have as arrays."
-        ) from error
-    except KeyError as error:
-        raise ProblemError(
-            f"{name} reads the parameter {error}, but `params` has {params}. Correct the name or add it."
-        ) from error
-    except (TypeError, ValueError) as error:
-        hint = " Use jax.numpy, not NumPy, on traced values." if "array element" in str(error) else ""
-        raise ProblemError(
-            f"{name} must take these arguments and return a rectangular array or nested lists of scalars.{hint} "
-            f"It failed with: {error}"
-        ) from error
-
-
-def _titles(ends: tuple[End, End], interfaces: tuple[Interface, ...]) -> dict[str, str]:
-    """How messages speak of each function."""
-    titles = {MATRIX: "matrix(x, lam, p)"}
-    for name, end in zip(SIDES, ends):
-        owner = "wall" if isinstance(end, Wall) else "end"
-        titles[name] = f"The {name} limit(lam, p)" if isinstance(end, Decay) else f"The {name} {owner}'s rows(lam, p)"
-    return titles | {transfer_name(i): f"The transfer(lam, p) at x = {face.at:g}" for i, face in enumerate(interfaces)}
-
-
-def _probes(interval: tuple[float, float]) -> np.ndarray:
-    """Points spread over the interval, and over all likely lengths towards an infinite end."""
-    a, b = interval
-    if math.isfinite(b - a):
-        return a + (b - a) * (np.arange(32) + _GENERIC.real) / 32
-    start, distances = (
-        a if math.isfinite(a) else b if math.isfinite(b) else 0,
-        _GENERIC.real * 3.0 ** np.arange(-20, 21),
-    )
-    return np.concatenate([start + np.sign(end) * distances for end in interval if math.isinf(end)])
-
-
-def traced_program(statement: Statement, anchor: complex, p: Params) -> tuple[Program, tuple[Array, ...]]:
-    """The functions as they are now, and the traced values that they close over."""
-    matrix, interval, ends, interfaces, _ = statement
-    given = {name: end.limit if isinstance(end, Decay) else end.rows for name, end in zip(SIDES, ends)}
-    given |= {transfer_name(index): face.transfer for index, face in enumerate(interfaces)}
-    functions = {MATRIX: Snapshot(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
-    functions |= {name: end.rows for name, end in zip(SIDES, ends) if isinstance(end, Weighted)}
-    titles, names = _titles(ends, interfaces), sorted(name for name in p if not name.startswith("<"))
-    probes = _probes(interval), complex(generic_points(anchor)[1])
-    program = Program(functions, lambda name: _with_advice(titles[name], names), probes)
-    return program, program.freeze(p)
-
-
-def with_dimensions(system: System) -> Structure:
-    """The structure with n filled in, and k if a wall fixes it (else -1). Needs shapes only."""
-    structure, shapes = system.structure, {name: function.template.shape for name, function in system.functions.items()}
-    shape, titles = shapes[MATRIX], _titles(structure.ends, structure.interfaces)
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
-        raise ProblemError(f"matrix(x, lam, p) must return a square (n, n) matrix, but its shape is {shape}.")
-    n, k = shape[0], -1
-    structure = dataclasses.replace(structure, n=n)
-
-    def require_square(name: str, constant: Any) -> None:
-        if (found := shapes.get(name, shape if constant is None else np.shape(constant))) != shape:
-            raise ProblemError(f"{titles[name]} must have the shape of the matrix, {shape}, but has {found}.")
-
-    for side, end in enumerate(structure.ends):
-        if isinstance(end, Decay):
-            require_square(SIDES[side], None)
-            continue
-        rows = shapes[SIDES[side]] if callable(end.rows) else np.shape(end.rows)
-        rows = (1,) * (2 - len(rows)) + rows if math.prod(rows) else (0, n)
-        if len(rows) != 2 or rows[1] != n or rows[0] > n:
-            owner = f"{SIDES[side]} {'wall' if isinstance(end, Wall) else 'end'}"
-            raise ProblemError(f"The {owner}'s rows must have shape (m, {n}) with m <= {n}, not {rows}.")
-        if isinstance(end, Regular):
-            continue
-        mine = n - rows[0] if side == LEFT else rows[0]
-        if k not in (-1, mine):
-            raise unbalanced(structure, [n - k, mine])
-        k = mine
-    for index, face in enumerate(structure.interfaces):
-        require_square(transfer_name(index), face.transfer)
-    return dataclasses.replace(structure, k=k)
 
 
 def unbalanced(structure: Structure, counts: list[int]) -> ProblemError:
@@ -173,7 +74,9 @@ def conditions_at(system: System, side: int) -> tuple[int, bool]:
         _require_regular(system, side)
     if isinstance(structure.ends[side], Wall):
         rows = system.sample_end(side, 0.0, generic_points(structure.anchor))
-        _require_full_rank(rows, f"The rows of the {SIDES[side]} wall", "Each must be a different condition.")
+        stated = (structure.stated or structure).ends[side]
+        name = getattr(getattr(stated, "rows", None), "rows_title", f"The rows of the {SIDES[side]} wall")
+        _require_full_rank(rows, name, "Each must be a different condition.")
         return rows.shape[1], True
     x, settled = far_point(system, side)
     return _growing_modes(system, side, x, settled), settled
@@ -222,7 +125,14 @@ def last_calm(samples: np.ndarray, distances: np.ndarray) -> int:
 
 
 def generic_points(anchor: complex) -> np.ndarray:
-    return anchor + _GENERIC * np.array([1e-3, 1, -7j]) * (abs(anchor) or 1)
+    return anchor + GENERIC * np.array([1e-3, 1, -7j]) * (abs(anchor) or 1)
+
+
+def equilibrated(matrices: HostArray) -> HostArray:
+    """The matrices with their rows and then their columns scaled to size 1, so that units cannot change their rank."""
+    for axis in (-1, -2):
+        matrices = matrices / np.maximum(abs(matrices).max(axis=axis, keepdims=True), TINY)
+    return matrices
 
 
 def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
@@ -232,9 +142,7 @@ def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
         raise ProblemError(f"{name} hold NaN or infinity. Check their formula and the parameters.")
     if rows.shape[1] == 0:
         return
-    for axis in (2, 1):
-        rows = rows / np.maximum(abs(rows).max(axis=axis, keepdims=True), TINY)
-    if np.linalg.matrix_rank(rows, tol=_DEPENDENT).max() < rows.shape[1]:
+    if np.linalg.matrix_rank(equilibrated(rows), tol=_DEPENDENT).max() < rows.shape[1]:
         raise ProblemError(f"{name} are linearly dependent, so D would be identically zero. {advice}")
 
 
@@ -255,7 +163,8 @@ def _require_regular(system: System, side: int) -> None:
         )
 
 
-def outwards(structure: Structure, side: int, distance: Any) -> Any:
+def outwards(structure: Structure, side: int, distance: Distance) -> Distance:
+    """The x that lies this far beyond the core, towards an infinite end."""
     return structure.core[side] + (distance if side == RIGHT else -distance)
 
 

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
+from jaxevans.arrays import ArrayLike, EndFunction
 from jaxevans.errors import ProblemError
 from jaxevans.problem.program import require_order
 from jaxevans.tracing import is_traced
 
+# A matrix as a condition takes it: as numbers, or as a function of (λ, p). A `Weighted` end's function takes x too.
+MatrixGiven: TypeAlias = ArrayLike | Callable[..., ArrayLike]
 
-def as_hashable(matrix: Any, name: str) -> Any:
+
+def as_hashable(matrix: MatrixGiven, name: str) -> MatrixGiven:
     """Constant matrices become tuples, so that a condition can be hashed and cannot be changed."""
     if callable(matrix):
         return matrix
@@ -38,7 +42,7 @@ class Decay:
         >>> je.Decay(lambda lam, p: [[0, 1], [-lam, 0]])
     """
 
-    limit: Callable[..., Any] | None = None
+    limit: EndFunction | None = None
 
     def __post_init__(self) -> None:
         if self.limit is not None and not callable(self.limit):
@@ -79,7 +83,7 @@ class Wall:
         >>> je.Wall(lambda lam, p: [[1, lam]])      # u + λu' = 0
     """
 
-    rows: Any
+    rows: MatrixGiven
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", as_hashable(self.rows, "rows of a Wall"))
@@ -102,7 +106,7 @@ class Regular:
         >>> je.Problem(drum, (0, 1), je.Regular(), je.Wall([[1, 0]]), {"m": 0})
     """
 
-    rows: Any = None
+    rows: MatrixGiven | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", () if self.rows is None else as_hashable(self.rows, "rows of a Regular end"))
@@ -128,7 +132,7 @@ class Interface:
     """
 
     at: float
-    transfer: Any = None
+    transfer: MatrixGiven | None = None
 
     def __post_init__(self) -> None:
         if is_traced(self.at):

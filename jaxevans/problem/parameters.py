@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevans.arrays import ParamDict
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.tracing import is_traced, known
 
-Params = dict[str, Any]
+Params = ParamDict
 T = TypeVar("T")
 
 # What goes wrong when a float, or a traced integer, stands where Python or JAX needs an integer.

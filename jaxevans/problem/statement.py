@@ -1,32 +1,38 @@
-"""The `Problem` class."""
+"""The `Problem` class, and the functions through which the rest of the package reads and copies one."""
 
 import contextlib
 import dataclasses
 import difflib
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 
-from jaxevans.arrays import Array
+from jaxevans.arrays import Array, ArrayLike, MatrixFunction, ParamDict, Params, PrepareFunction, PyTree, Scalar
 from jaxevans.display import Printable, Table
-from jaxevans.errors import ConvergenceError, ProblemError
-from jaxevans.problem import anchors, apparent, checks, coefficients
+from jaxevans.errors import ProblemError
+from jaxevans.problem import anchors
 from jaxevans.problem.anchors import DEFAULT_ANCHOR
-from jaxevans.problem.conditions import End, Interface, Outgoing, Regular, Wall
-from jaxevans.problem.outgoing import restatement as outgoing
-from jaxevans.problem.parameters import Params, as_parameter, brief, unwrapped, with_fewest_integers
+from jaxevans.problem.arguments import (
+    as_ends,
+    as_interfaces,
+    as_interval,
+    require_matrix,
+    require_params,
+    require_rules,
+)
+from jaxevans.problem.building import built, prepared, with_dimensions
+from jaxevans.problem.conditions import End, Interface
+from jaxevans.problem.parameters import as_parameter, brief, unwrapped, with_fewest_integers
 from jaxevans.problem.prepared import Prepared, with_closure
 from jaxevans.problem.program import Kernels
-from jaxevans.problem.restating import Statement, WithCoefficients, own_prepare, with_own_prepare
-from jaxevans.problem.singular import restatement as singular
+from jaxevans.problem.restating import Statement, own_prepare, with_own_prepare
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import SIDES, Structure, System
+from jaxevans.problem.system import Structure, System
 from jaxevans.tracing import eagerly, is_traced, known, require_x64, standing_in
 
-GrowthRule = Callable[..., Any] | str
-Energy = Callable[..., Any]
+GrowthRule = Callable[..., Scalar] | str  # a function takes λ, or λ and the parameters
+Energy = Callable[[Array, ParamDict], ArrayLike]  # of x and p
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +40,7 @@ class _Static:
     structure: Structure
     # The last known values. They guide the choice of a mesh while the parameters are traced, and decide nothing else.
     last_known: System | None = dataclasses.field(compare=False)
-    closure: tuple[Any, ...] = dataclasses.field(compare=False)  # the traced values that the functions close over
+    closure: tuple[Array, ...] = dataclasses.field(compare=False)  # the traced values that the functions close over
     kernels: Kernels = dataclasses.field(compare=False)  # held so that they live as long as the problem
     growth: GrowthRule | None = None
     energy: Energy | None = None
@@ -72,65 +78,56 @@ class Problem(Printable):
     """
 
     _static: _Static
-    _params: dict[str, Any]
+    _params: ParamDict
     _cached: System | None
 
     def __init__(
         self,
-        matrix: Callable[..., Any],
+        matrix: MatrixFunction,
         interval: tuple[float, float],
         left: End,
         right: End,
-        params: Mapping[str, Any] | None = None,
+        params: Params | None = None,
         anchor: complex = DEFAULT_ANCHOR,
         interfaces: Sequence[Interface] = (),
         *,
-        prepare: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+        prepare: PrepareFunction | None = None,
         growth: GrowthRule | None = None,
         energy: Energy | None = None,
     ) -> None:
         require_x64()
-        _require_rules(growth, energy)
-        if not callable(matrix):
-            raise ProblemError("`matrix` must be a function matrix(x, lam, p) that returns A.")
-        if params is not None and not isinstance(params, Mapping):
-            raise ProblemError("`params` must be a dict of names and values, such as {'depth': 20.0}.")
+        require_rules(growth, energy)
+        require_matrix(matrix)
+        require_params(params)
         if is_traced((interval, anchor)):
             raise ProblemError(
                 "`interval` and `anchor` must be fixed numbers. To vary a length, rescale x in the matrix."
             )
         span = as_interval(interval)
-        ends, faces = _ends(left, right, span), as_interfaces(interfaces, span)
+        ends, faces = as_ends(left, right, span), as_interfaces(interfaces, span)
         stated = Statement(matrix, span, ends, faces, None if prepare is None else Snapshot(prepare))
 
-        def attempt(values: Params) -> tuple[_Static, Params, System]:
-            system, closure = _traced_with_coefficients(stated, complex(anchor), values)
-            with eagerly():
-                arched = apparent.restated(system, closure)
-            if arched is not None:
-                system, closure = _traced(arched[0], system.structure.anchor, arched[1], system.structure)
-            for kind, restated in ((Outgoing, outgoing.restated), (Regular, singular.restated)):
-                if any(isinstance(end, kind) for end in ends):
-                    with eagerly():
-                        if anchor is DEFAULT_ANCHOR and kind is Regular:
-                            system = anchors.off_the_spectrum(system, closure, growth)
-                        structure, (statement, p) = system.structure, restated(system, closure)
-                    system, closure = _traced(statement, structure.anchor, p, structure.stated or structure)
-            structure = system.structure
-            return (
-                _Static(structure, None, closure, structure.program.kernels, growth, energy, anchor is DEFAULT_ANCHOR),
-                values,
-                system,
-            )
+        free_anchor = anchor is DEFAULT_ANCHOR
 
-        static, values, system = with_fewest_integers(params or {}, attempt)
-        self._set(static, values)
+        def attempt(values: ParamDict) -> tuple[ParamDict, System, tuple[Array, ...]]:
+            return values, *built(stated, complex(anchor), values, growth, free_anchor)
+
+        values, system, closure = with_fewest_integers(params or {}, attempt)
+        structure = system.structure
+        self._set(_Static(structure, None, closure, structure.program.kernels, growth, energy, free_anchor), values)
         self._check(system.p)
 
-    def _set(self, static: _Static, params: dict[str, Any], cached: System | None = None) -> None:
+    def _set(self, static: _Static, params: ParamDict, cached: System | None = None) -> None:
         vars(self).update(_static=static, _params=dict(sorted(params.items())), _cached=cached)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    @classmethod
+    def _of(cls, static: _Static, params: ParamDict, cached: System | None = None) -> "Problem":
+        """A problem from parts that need neither tracing nor checks."""
+        new = object.__new__(cls)
+        new._set(static, params, cached)
+        return new
+
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Problem is immutable. Use problem.with_params(...), or state a new one.")
 
     def _check(self, p: Prepared) -> None:
@@ -159,7 +156,7 @@ class Problem(Printable):
         self._set(static, self._params, None if is_traced((self._params, closure, p)) else static.last_known)
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> ParamDict:
         """A copy of the parameters."""
         return unwrapped(self._params)
 
@@ -178,7 +175,7 @@ class Problem(Printable):
         """The problem's own energy, `(x, p) -> C`, as it was given."""
         return self._static.energy
 
-    def with_params(self, **changes: Any) -> "Problem":
+    def with_params(self, **changes: PyTree) -> "Problem":
         """The same problem at other values of the parameters, which may be traced. Nothing recompiles.
 
         Example:
@@ -188,30 +185,22 @@ class Problem(Printable):
         changed = self._replacing({name: as_parameter(name, new, self._params[name]) for name, new in changes.items()})
         if not is_traced(changed._params):
             with eagerly():
-                p = _prepared(self._structure.prepare, changed._params)
+                p = prepared(self._structure.prepare, changed._params)
             if len({jax.tree.structure(q._params) for q in (self, changed)}) > 1:  # a count may set the order
-                structure = checks.with_dimensions(System(self._structure, p))
+                structure = with_dimensions(System(self._structure, p))
                 changed._set(dataclasses.replace(self._static, structure=structure), changed._params)
             changed._check(p)
         return changed
 
-    def _replacing(self, changes: Mapping[str, Any]) -> "Problem":
+    def _replacing(self, changes: Params) -> "Problem":
         """`with_params` with no conversion and no checks, for inner loops."""
-        new = object.__new__(Problem)
-        new._set(self._static, {**self._params, **changes})
-        return new
+        return Problem._of(self._static, {**self._params, **changes})
 
     def _showing(self, components: int) -> "Problem":
         """The same problem, with eigenfunctions that report only the leading components of Y."""
         structure, last_known = dataclasses.replace(self._structure, shown=components), self._static.last_known
-        new = object.__new__(Problem)
-        new._set(
-            dataclasses.replace(
-                self._static, structure=structure, last_known=last_known and System(structure, last_known.p)
-            ),
-            self._params,
-        )
-        return new
+        last_known = last_known and System(structure, last_known.p)
+        return Problem._of(dataclasses.replace(self._static, structure=structure, last_known=last_known), self._params)
 
     def _require_names(self, names: Iterable[str]) -> None:
         for name in names:
@@ -234,14 +223,12 @@ class Problem(Printable):
             vars(self)["_cached"] = system
         return system
 
-    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], _Static]:
+    def tree_flatten(self) -> tuple[tuple[ParamDict], _Static]:
         return (self._params,), self._static
 
     @classmethod
-    def tree_unflatten(cls, static: _Static, children: tuple[dict[str, Any]]) -> "Problem":
-        new = object.__new__(cls)
-        new._set(static, children[0])
-        return new
+    def tree_unflatten(cls, static: _Static, children: tuple[ParamDict]) -> "Problem":
+        return cls._of(static, children[0])
 
     def _table(self) -> Table:
         structure = self._structure.stated or self._structure
@@ -250,39 +237,7 @@ class Problem(Printable):
         return Table(title, ["parameter", "value"], [[name, brief(value)] for name, value in self._params.items()])
 
 
-def _traced(
-    statement: Statement, anchor: complex, p: Prepared, stated: Structure | None = None
-) -> tuple[System, tuple[Array, ...]]:
-    """The system with its functions traced, and the traced values that they close over."""
-    program, closure = checks.traced_program(statement, anchor, p)
-    structure = Structure(*statement[:3], anchor, statement.interfaces, statement.prepare, program, stated=stated)
-    return System(checks.with_dimensions(System(structure, p)), p), closure
-
-
-def _traced_with_coefficients(
-    statement: Statement, anchor: complex, values: Params
-) -> tuple[System, tuple[Array, ...]]:
-    """A function that calls a steady state asks for more entries of p, and is then traced again with them."""
-
-    def prepared(prepare: Snapshot | None) -> Prepared:
-        with eagerly():
-            try:
-                return _prepared(prepare, standing_in(values))
-            except (ProblemError, ConvergenceError):
-                if not is_traced(values):
-                    raise
-                return _prepared(prepare, values)
-
-    p = prepared(statement.prepare)
-    with coefficients.asked_for() as makers:
-        found = _traced(statement, anchor, p)
-    if not makers:
-        return found
-    statement = statement._replace(prepare=Snapshot(WithCoefficients(statement.prepare, makers)))
-    return _traced(statement, anchor, prepared(statement.prepare))
-
-
-def require_problem(problem: Any) -> None:
+def require_problem(problem: object) -> None:
     require_x64()
     if not isinstance(problem, Problem):
         hint = " Call it first, as in je.models.ekman()." if callable(problem) else ""
@@ -320,35 +275,25 @@ def system_of(problem: Problem) -> System:
 
 def with_rules(problem: Problem, *, growth: GrowthRule | None = None, energy: Energy | None = None) -> Problem:
     """The same problem, sharing its compiled code, with whichever of these are given in place of its own."""
-    _require_rules(growth, energy)
+    require_rules(growth, energy)
     static = dataclasses.replace(problem._static, growth=growth or problem.growth, energy=energy or problem.energy)
-    new = object.__new__(Problem)
-    new._set(static, problem._params, problem._cached)
-    return new
+    return Problem._of(static, problem._params, problem._cached)
 
 
-def prepare_of(problem: Problem) -> Callable[..., Mapping[str, Any]] | None:
+def prepare_of(problem: Problem) -> PrepareFunction | None:
     """The `prepare` that the problem was stated with."""
     return own_prepare(problem._structure.prepare)
 
 
-def with_prepare(problem: Problem, prepare: Callable[..., Mapping[str, Any]], params: Mapping[str, Any]) -> Problem:
+def with_prepare(problem: Problem, prepare: PrepareFunction, params: Params) -> Problem:
     """The same problem and compiled code at these parameters, with a `prepare` that gives entries of the same kind."""
 
     def replaced(structure: Structure) -> Structure:
         stated = structure.stated and replaced(structure.stated)
         return dataclasses.replace(structure, prepare=with_own_prepare(structure.prepare, prepare), stated=stated)
 
-    new = object.__new__(Problem)
-    new._set(dataclasses.replace(problem._static, structure=replaced(problem._structure)), problem._params)
-    return new.with_params(**params)
-
-
-def _require_rules(growth: object, energy: object) -> None:
-    if not (growth is None or callable(growth) or (isinstance(growth, str) and growth in ("real", "imag"))):
-        raise ProblemError(f'`growth` must be "real", "imag", or a function of λ or of (λ, params), not {growth!r}.')
-    if not (energy is None or callable(energy)):
-        raise ProblemError(f"`energy` must be a function energy(x, p) that returns the matrix C, not {energy!r}.")
+    static = dataclasses.replace(problem._static, structure=replaced(problem._structure))
+    return Problem._of(static, problem._params).with_params(**params)
 
 
 def showing_half(problem: Problem) -> Problem:
@@ -356,19 +301,19 @@ def showing_half(problem: Problem) -> Problem:
     return problem._showing(problem._structure.n // 2)
 
 
-def system_at(problem: Problem, changes: Mapping[str, Any]) -> System:
+def system_at(problem: Problem, changes: Params) -> System:
     """The system at other parameters, without the checks of `with_params`, for inner loops."""
     return problem._replacing(
         {name: as_parameter(name, new, problem._params[name]) for name, new in changes.items()}
     )._system
 
 
-def with_leaves(problem: Problem, params: Params, shown: int | None) -> Problem:
+def with_leaves(problem: Problem, params: ParamDict, shown: int | None) -> Problem:
     """A problem that has been stated again, with the unchecked leaves and the `shown` that it had."""
     return (problem if shown is None else problem._showing(shown))._replacing(params)
 
 
-def prepared_system(structure: Structure, params: Params) -> System:
+def prepared_system(structure: Structure, params: ParamDict) -> System:
     return _system(structure, params, ())
 
 
@@ -389,43 +334,5 @@ def known_system(problem: Problem, caller: str) -> System:
     return system
 
 
-def _prepared(prepare: Snapshot | None, params: Params) -> Prepared:
-    return Prepared(dict(params)) | (prepare(unwrapped(params)) if prepare else {})
-
-
-def _system(structure: Structure, params: Params, closure: tuple[Any, ...]) -> System:
-    return System(structure, with_closure(_prepared(structure.prepare, params), closure))
-
-
-def as_interval(interval: Any) -> tuple[float, float]:
-    try:
-        a, b = map(float, interval)
-    except (TypeError, ValueError) as error:
-        raise ProblemError(f"`interval` must be two real numbers (a, b), not {interval!r}.") from error
-    if not a < b:
-        raise ProblemError(f"The interval ({a:g}, {b:g}) is reversed or empty. Give it as (a, b) with a < b.")
-    return a, b
-
-
-def _ends(left: Any, right: Any, interval: tuple[float, float]) -> tuple[End, End]:
-    for name, end, x in zip(SIDES, (left, right), interval):
-        if not isinstance(end, End):
-            raise ProblemError(
-                f"`{name}` must be je.Decay() or je.Wall(rows), or je.Regular() or je.Outgoing(), not {end!r}."
-            )
-        if isinstance(end, Wall | Regular) and math.isinf(x):
-            kind = "A Wall" if isinstance(end, Wall) else "Regular"
-            raise ProblemError(f"{kind} cannot stand at the infinite {name} end. Use Decay(), or a finite interval.")
-    return left, right
-
-
-def as_interfaces(interfaces: Any, interval: tuple[float, float]) -> tuple[Interface, ...]:
-    faces = [interfaces] if isinstance(interfaces, Interface) else list(interfaces)
-    for face in faces:
-        if not isinstance(face, Interface):
-            raise ProblemError(f"`interfaces` must hold je.Interface(at, transfer) objects, not {face!r}.")
-        if not interval[0] < face.at < interval[1]:
-            raise ProblemError(f"The interface at x = {face.at:g} must lie strictly inside the interval {interval}.")
-    if len({face.at for face in faces}) < len(faces):
-        raise ProblemError("Two interfaces stand at the same point. Multiply their transfer matrices into one.")
-    return tuple(sorted(faces, key=lambda face: face.at))
+def _system(structure: Structure, params: ParamDict, closure: tuple[Array, ...]) -> System:
+    return System(structure, with_closure(prepared(structure.prepare, params), closure))

@@ -1,6 +1,6 @@
 """Refusing a reaction–diffusion system that is wrong as stated."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from jaxevans.arrays import Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import vector, with_advice
+from jaxevans.problem.arguments import require_params
 from jaxevans.profiles.start import require_elements
 from jaxevans.tracing import is_traced
 
@@ -35,8 +36,7 @@ def traceable(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) ->
 def require_arguments(reaction: object, params: object, speed: object, fixed_speed: bool, elements: object) -> None:
     if not callable(reaction):
         raise ProblemError("`reaction` must be a function reaction(u, p).")
-    if params is not None and not isinstance(params, Mapping):
-        raise ProblemError("`params` must be a dict of names and values, such as {'a': 0.25}.")
+    require_params(params)
     if speed is not None and not is_traced(speed):
         value = np.asarray(speed)
         if value.ndim or value.dtype.kind not in "iuf" or not np.isfinite(value):

@@ -1,7 +1,6 @@
 """Reading the arguments that `strip` and fronts of finite width share."""
 
 import copy
-from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxevans.arrays import AnyArray, Params, PyTree, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.problem.arguments import require_params
 from jaxevans.problem.program import MOST_ORDER
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.tracing import is_traced, known
@@ -25,10 +25,9 @@ def value_of(given: PyTree, p: Params) -> PyTree:
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 
-def known_params(params: object, caller: str) -> Params:
+def known_params(params: Params, caller: str) -> Params:
     """The parameters without their derivatives."""
-    if not isinstance(params, Mapping):
-        raise ProblemError("`params` must be a dict of names and values, such as {'depth': 20.0}.")
+    require_params(params)
     values = known(dict(params))
     if values is None:
         raise ProblemError(

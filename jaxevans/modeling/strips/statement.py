@@ -24,8 +24,9 @@ from jaxevans.modeling.strips.bases import CANDIDATES, namespace
 from jaxevans.modeling.strips.operator import Across, Medium, Projection
 from jaxevans.modeling.strips.truncation import Sampler, chosen_modes, surveyed
 from jaxevans.problem import Decay, Problem
+from jaxevans.problem.arguments import as_interval
 from jaxevans.problem.parameters import unwrapped, with_fewest_integers
-from jaxevans.problem.statement import GrowthRule, as_interval
+from jaxevans.problem.statement import GrowthRule
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 _BATCH = 2**13  # J is sampled on the host in batches of one size, so compiled once

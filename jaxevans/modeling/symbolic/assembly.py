@@ -20,9 +20,10 @@ from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
 from jaxevans.modeling.symbolic.scalars import as_functions
 from jaxevans.problem import LEFT, RIGHT, SIDES, Decay, Interface, Outgoing, Problem, Regular, Wall
 from jaxevans.problem.apparent import NotApparent
+from jaxevans.problem.arguments import as_interfaces
 from jaxevans.problem.checks import Unbalanced
 from jaxevans.problem.conditions import Weighted
-from jaxevans.problem.statement import as_interfaces, system_of
+from jaxevans.problem.statement import system_of
 
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
