@@ -6,9 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxevans.arrays import AnyArray, HostArray
 from jaxevans.errors import ProblemError
+
+_FEWEST_POINTS = 4096  # Evaluating this many points costs far less than compiling for another length.
 
 
 def require_sympy(user: str = "This model") -> Any:
@@ -41,3 +45,8 @@ def with_advice(name: str, params: Iterable[str], returns: str) -> Iterator[None
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         raise ProblemError(f"{name} must take these arguments and return {returns}. It failed with: {error}") from error
+
+
+def padded_points(x: AnyArray) -> HostArray:
+    """The points as a vector, repeated up to a power of two, so that a function of them is compiled for few lengths."""
+    return np.resize(x, 1 << max(np.size(x) - 1, _FEWEST_POINTS - 1).bit_length())

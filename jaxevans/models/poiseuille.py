@@ -6,22 +6,21 @@ from typing import Any
 from jax import Array
 
 from jaxevans.models._growth import of_phase_speed
-from jaxevans.problem import Problem, Wall
+from jaxevans.models.blasius import NO_SLIP, orr_sommerfeld
+from jaxevans.problem import Problem
 from jaxevans.tracing import eagerly
 
 GUESS = 0.24 + 0.004j
 
 
 def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
-    square, inertia = p["alpha"] ** 2, 1j * p["alpha"] * p["reynolds"]
-    return [[0, 1, 0, 0], [square, 0, 1, 0], [0, 0, 0, 1], [2 * inertia, 0, square + inertia * (1 - y**2 - c), 0]]
+    return orr_sommerfeld(1 - y**2, -2, c, p)
 
 
 @functools.cache
 def _base() -> Problem:
     with eagerly():
-        no_slip = Wall([[1, 0, 0, 0], [0, 1, 0, 0]])
-        return Problem(_matrix, (-1, 1), no_slip, no_slip, {"reynolds": 1e4, "alpha": 1}, growth=of_phase_speed)
+        return Problem(_matrix, (-1, 1), NO_SLIP, NO_SLIP, {"reynolds": 1e4, "alpha": 1}, growth=of_phase_speed)
 
 
 def poiseuille(reynolds: Any = 1e4, alpha: Any = 1.0) -> Problem:

@@ -2,6 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from jaxevans.arrays import ArrayLike, HostArray
 from jaxevans.errors import ProblemError
 
 if TYPE_CHECKING:
@@ -41,3 +44,15 @@ def require(result: Any, kind: type, maker: str) -> None:
 def require_part(part: str) -> None:
     if part not in ("real", "imag", "plane"):
         raise ProblemError(f'`part` must be "real", "imag" or "plane", not {part!r}.')
+
+
+def require_components(components: ArrayLike, count: int) -> None:
+    if not np.isin(components, range(count)).all():
+        raise ProblemError(f"Y has the components 0 to {count - 1}, but `components` is {components!r}.")
+
+
+def varying_span(x: HostArray, values: HostArray, visible: float) -> tuple[float, float]:
+    """The part of x outside which the (points, m) values differ from their limits by less than a `visible` share."""
+    away = abs(values - values[[0, -1], None]).max(axis=2)
+    left, right = (np.flatnonzero(one >= visible * one.max()) for one in away)
+    return x[max(left[0] - 1, 0)], x[min(right[-1] + 1, len(x) - 1)]

@@ -12,7 +12,8 @@ from jaxevans.modeling.strips.profile import NonplanarProfile
 from jaxevans.modeling.waves.profile import WaveProfile, mesh_of
 from jaxevans.planning.solutions import Functions
 from jaxevans.plot import strips
-from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes, require
+from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes, require, require_components, varying_span
+from jaxevans.profiles.mesh import subdivided
 from jaxevans.spectrum.eigenfunction import Eigenfunction, functions_of
 
 if TYPE_CHECKING:
@@ -24,13 +25,10 @@ _VISIBLE = 2e-3  # of a function's range: what differs less from its limit is le
 
 def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
     """Points that leave out the flat tails of a function, which on an infinite interval are most of the mesh."""
-    x = np.interp(np.linspace(0, len(nodes) - 1, _POINTS), np.arange(len(nodes)), nodes)
+    x = subdivided(nodes, _POINTS - 1)
     y = np.asarray(function(x)).reshape(len(x), -1)
     y = np.where(np.isfinite(y), y, 0)  # a component may be infinite at a singular end
-    left, right = (np.flatnonzero((abs(y - end) >= _VISIBLE * abs(y - end).max()).any(axis=1)) for end in y[[0, -1]])
-    if not np.ptp(y, axis=0).any():
-        return np.linspace(x[0], x[-1], _POINTS)
-    return np.linspace(x[max(left[0] - 1, 0)], x[min(right[-1] + 1, len(x) - 1)], _POINTS)
+    return np.linspace(*varying_span(x, y, _VISIBLE), _POINTS)
 
 
 def points_for(whole: Functions | SteadyState, function: Any) -> np.ndarray:
@@ -63,8 +61,7 @@ def eigenfunction(
         return strips.mode(mode, x, components, ax, style)
     x = points_for(functions_of(mode), mode) if x is None else x
     y, chosen = mode(x), np.atleast_1d(components)
-    if not all(i in range(y.shape[-1]) for i in chosen):
-        raise ProblemError(f"Y has the components 0 to {y.shape[-1] - 1}, but `components` is {components!r}.")
+    require_components(components, y.shape[-1])
     ax = new_axes(ax, "x", "Y")
     for i in chosen:
         draw_parts(ax, x, np.asarray(y[:, i]), f"$Y_{{{i}}}$", style)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxevans.arrays import AnyArray, ArrayLike, HostArray
 from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.planning.solutions import Functions
-from jaxevans.plot.axes import PLANE, new_axes, require
+from jaxevans.plot.axes import PLANE, new_axes, require, require_components
 from jaxevans.plot.modes import points_for
 from jaxevans.roots.regions import Rectangle
 from jaxevans.spectrum.nonmodal.resolvent import Pseudospectra, Resolvent
@@ -86,8 +86,7 @@ def _pair(
     each, chosen = {name: np.asarray(function(x)) for name, function in named.items()}, np.atleast_1d(components)
     ax = new_axes(ax, "x", "modulus, over its peak")
     for (name, y), dashes in zip(each.items(), ("--", "-")):
-        if not np.isin(chosen, range(y.shape[-1])).all():
-            raise ProblemError(f"Y has the components 0 to {y.shape[-1] - 1}, but `components` is {components!r}.")
+        require_components(components, y.shape[-1])
         for color, (i, heights) in enumerate(zip(chosen, _scaled(y[:, chosen], None).T)):
             ax.plot(x, heights, dashes, color=f"C{color}", label=f"{name} $Y_{{{i}}}$")
     ax.legend(fontsize="small")

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxevans.errors import ProblemError
-from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes
+from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes, varying_span
+from jaxevans.profiles.mesh import subdivided
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,16 +21,14 @@ _VISIBLE = 0.02  # of a field's range: what differs less from its limit is left 
 def _grid(field: Field, mesh: np.ndarray, width: float, x: Any, component: Any) -> tuple[np.ndarray, ...]:
     """x, y and the component's values as (y, x)."""
     y = np.linspace(0, width, _POINTS)
-    wide = np.interp(np.linspace(0, len(mesh) - 1, 2 * _POINTS), np.arange(len(mesh)), mesh)
+    wide = subdivided(mesh, 2 * _POINTS - 1)
     u = np.asarray(field(wide[:, None], y[::4]))
     if np.ndim(component) or component not in range(u.shape[-1]):
         raise ProblemError(
             f"A picture over (x, y) shows one of the components 0 to {u.shape[-1] - 1}, not {component}."
         )
     if x is None:
-        away = abs(u[None, ..., component] - u[[0, -1], None, :, component]).max(axis=2)
-        left, right = (np.flatnonzero(one >= _VISIBLE * one.max()) for one in away)
-        x = np.linspace(wide[max(left[0] - 1, 0)], wide[min(right[-1] + 1, len(wide) - 1)], _POINTS)
+        x = np.linspace(*varying_span(wide, u[..., component], _VISIBLE), _POINTS)
     x = np.asarray(x, float)
     return x, y, np.asarray(field(x[:, None], y))[..., component].T
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError
+from jaxevans.problem.checks import GROWS
 from jaxevans.profiles import marching, mesh, shapes
 from jaxevans.profiles.collocation import Pin, Setting, centroid
 from jaxevans.profiles.equations import SPEED, Bvp, Jets, by_constants
@@ -28,7 +29,6 @@ _PULSES = [*_FRONTS, (1, 2), (1 / 3, 2), (1, 1 / 2), (1 / 3, 4)]
 _TRAINS: list[tuple[float, float]] = [(1, 1), (1, 2), (1, 1 / 2), (1, 4), (1, 1 / 8)]
 
 _NEAR_ZERO = (1e-10, 1e-20)  # fractions of an unknown, between which a coefficient that is singular at 0 grows
-_BOUNDED = 1.5  # and the most that any other does
 _DOMINANT = 0.9  # of the greatest harmonic: the first that is this large is pinned, so rounding breaks no tie
 _ZERO_MEAN = 1e-14  # relative to the amplitude, a mean that is the rounding of a sum
 _FITS = 0.1  # the most that a fitted pulse may leave of the equations' terms, squared
@@ -82,7 +82,7 @@ def _positive(bvp: Bvp, profile: Profile) -> HostArray:
         abs(bvp.at_rest(u.mean(axis=0) * np.where(np.eye(u.shape[1]), factor, 1), 1.0, x[len(x) // 2]).slopes)
         for factor in _NEAR_ZERO
     )
-    return (u.min(axis=0) * u.max(axis=0) > 0) & ~(nearer <= _BOUNDED * near).all(axis=(1, 2, 3))
+    return (u.min(axis=0) * u.max(axis=0) > 0) & ~(nearer <= GROWS * near).all(axis=(1, 2, 3))
 
 
 def _speeds(bvp: Bvp, wave: Profile, exact: bool) -> list[float]:

@@ -4,6 +4,9 @@ Pickles name `jaxevans.storage.load`, so that function never moves, and reads ev
 """
 
 import copy
+import importlib.util
+import sys
+import types
 from typing import Any
 
 from jaxevans.display import Storage, use_storage
@@ -17,8 +20,14 @@ __all__ = ["load"]
 
 FORMAT = 1
 
-release.keep_names()
-waves.keep_names()
+
+def _keep_names(moved: dict[str, dict[str, type]]) -> None:
+    """Lets `pickle` find each class where it was, in an empty module if its own is gone."""
+    for name, classes in moved.items():
+        path = f"jaxevans.{name}"
+        if path not in sys.modules and importlib.util.find_spec(path) is None:
+            sys.modules[path] = types.ModuleType(path)
+        vars(importlib.import_module(path)).update(classes)
 
 
 def load(version: int, record: Any) -> Any:
@@ -48,4 +57,5 @@ def copied(item: Any, memo: dict[int, Any] | None = None) -> Any:
     return new
 
 
+_keep_names(release.MOVED | waves.MOVED)
 use_storage(Storage(reduced, restore, copied, attribute))

@@ -1,9 +1,6 @@
 """Pickles of version 0.1.0, which name its classes by their modules and hold their attributes as they were."""
 
 import dataclasses
-import importlib.util
-import sys
-import types
 from typing import Any
 
 import jax
@@ -42,7 +39,8 @@ class _Front(_Gone):
     limit = prepare = matrix
 
 
-_NAMES: dict[str, dict[str, type]] = {
+# The classes that such a pickle names, by the module in which it looks for them.
+MOVED: dict[str, dict[str, type]] = {
     "modeling.fronts.collocation": {"Wave": _Gone},
     "modeling.fronts.equations": {"Equations": _Gone},
     "modeling.fronts.solver": {"Outcome": _Gone},
@@ -52,15 +50,6 @@ _NAMES: dict[str, dict[str, type]] = {
     "spectrum.eigenfunction": {"_Solution": _Gone},
     "spectrum.regions": {"Circle": Circle, "HalfDisk": HalfDisk, "Rectangle": Rectangle},
 }
-
-
-def keep_names() -> None:
-    """Lets `pickle` find each class where it was."""
-    for name, classes in _NAMES.items():
-        path = f"jaxevans.{name}"
-        if path not in sys.modules and importlib.util.find_spec(path) is None:
-            sys.modules[path] = types.ModuleType(path)
-        vars(importlib.import_module(path)).update(classes)
 
 
 def _front(form: Any, p: dict[str, Any]) -> Problem:

@@ -1,13 +1,12 @@
 """Pickles of waves from before there was a package `profiles`. They name the solver's classes where those were."""
 
-import sys
 import types
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxevans.arrays import Array, Params
-from jaxevans.modeling.waves.linearization import Linearization, Preparation, Rows
+from jaxevans.arrays import Array, Params, Rows
+from jaxevans.modeling.waves.linearization import Linearization, Preparation
 from jaxevans.profiles.collocation import Pin, Setting
 from jaxevans.profiles.equations import End, Jets
 from jaxevans.profiles.iterate import Solution, Status
@@ -70,18 +69,12 @@ class _Branch:
         return self._parts.matrix.profile(p)
 
 
-_NAMES: dict[str, dict[str, type]] = {
-    "branch": {"Branch": _Branch},
-    "collocation": {"Pin": Pin, "Setting": types.SimpleNamespace, "Slopes": _Fields},
-    "equations": {"Jets": Jets},
-    "implicit": {"Found": _Fields},
-    "mesh": {"Wave": _Fields},
-    "solver": {"Outcome": _Fields, "Status": Status},
+# The classes that such a pickle names, by the module in which it looks for them.
+MOVED: dict[str, dict[str, type]] = {
+    "modeling.waves.branch": {"Branch": _Branch},
+    "modeling.waves.collocation": {"Pin": Pin, "Setting": types.SimpleNamespace, "Slopes": _Fields},
+    "modeling.waves.equations": {"Jets": Jets},
+    "modeling.waves.implicit": {"Found": _Fields},
+    "modeling.waves.mesh": {"Wave": _Fields},
+    "modeling.waves.solver": {"Outcome": _Fields, "Status": Status},
 }
-
-
-def keep_names() -> None:
-    """Lets `pickle` find each class where it was."""
-    for name, classes in _NAMES.items():
-        path = f"jaxevans.modeling.waves.{name}"
-        vars(sys.modules.setdefault(path, types.ModuleType(path))).update(classes)

@@ -86,6 +86,16 @@ def test_an_unknown_number():
         je.from_sympy(equations, [u, h], (x, 1, sp.oo), lam, [slope.subs(x, 1) - h])
 
 
+@pytest.mark.slow
+def test_both_remedies_for_an_unknown_number_on_a_half_line():
+    """With λh = u(0) and u′(0) = -6h, the mode exp(-kx) has λk = 6 and k² = λ + 1."""
+    equation, slope = u.diff(x, 2) - u - lam * u, u.diff(x).subs(x, 0)
+    eliminated = je.from_sympy(equation, [u], (x, 0, sp.oo), lam, [lam * slope + 6 * U(0)])
+    truncated = je.from_sympy([equation, U(0) - lam * h], [u, h], (x, 0, 20), lam, [slope + 6 * h, U(20)])
+    for problem in (eliminated, truncated):
+        assert je.refine(problem, 2.8).value == pytest.approx(3, abs=1e-10)
+
+
 def _by_callback(x):
     return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), x, vmap_method="expand_dims")
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, Params, PyTree
+from jaxevans.arrays import Array, HostArray, Params, PyTree, Rows
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import vector
 from jaxevans.modeling.fronts import checks
-from jaxevans.modeling.waves.linearization import Evolution, Rows
+from jaxevans.modeling.waves.linearization import Evolution
 from jaxevans.profiles import tails
 from jaxevans.profiles.equations import SPEED, Bvp, Jets, Sample
 from jaxevans.profiles.scales import balancing_length

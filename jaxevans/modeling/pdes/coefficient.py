@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from jaxevans.arrays import AnyArray
+from jaxevans.modeling.arguments import padded_points
 from jaxevans.modeling.pdes.steady import SteadyState
 from jaxevans.tracing import eagerly
 
@@ -59,10 +60,7 @@ class Unknown(sp.Function):
         _, handle, j, k = self.args
         if xp is not np:
             return handle.state.derivative(xp.real(x), int(k))[..., int(j)]
-        # Padding to a power of two keeps the state from being compiled for each length.
-        points = np.resize(
-            np.clip(np.asarray(x).real, *handle.state.interval), 1 << max(np.size(x) - 1, 4095).bit_length()
-        )
+        points = padded_points(np.clip(np.asarray(x).real, *handle.state.interval))
         with eagerly():
             values = np.asarray(handle.state.derivative(points, int(k)))
         return values[: np.size(x), int(j)].reshape(np.shape(x))

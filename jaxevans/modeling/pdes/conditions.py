@@ -10,8 +10,8 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.pdes.frame import Equation, at_end
 from jaxevans.modeling.pdes.reading import TIME, Pde, jets_in, off_zero, split
 from jaxevans.modeling.symbolic.formula import X
-from jaxevans.modeling.symbolic.linear import is_zero, same
-from jaxevans.modeling.symbolic.pieces import coincide
+from jaxevans.modeling.symbolic.linear import is_zero
+from jaxevans.modeling.symbolic.pieces import end_at
 from jaxevans.modeling.symbolic.pieces import split as split_domain
 from jaxevans.modeling.symbolic.reading import residuals, sentence
 
@@ -28,10 +28,8 @@ class Condition(NamedTuple):
 
 def _side(pde: Pde, given: sp.Expr, label: str) -> int:
     words = pde.words
-    point = words.point(given, f"the point in {label}")
-    for side, end in enumerate(words.ends):
-        if same(point, end) if (point - end).free_symbols else coincide(words.place(point), words.interval[side]):
-            return side
+    if (side := end_at(words, words.point(given, f"the point in {label}"))) is not None:
+        return side
     raise ProblemError(
         f"{sentence(label)} is at {pde.x} = {given}, which is not an end of the domain "
         f"({', '.join(map(words.show, words.ends))}). Write the end as it stands in `domain`."

@@ -7,30 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, HostArray, Params, Rows
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.pdes.conditions import Condition, breaks_of
 from jaxevans.modeling.pdes.equations import PdeEquations
 from jaxevans.modeling.pdes.frame import WAVENUMBER, Equation, Frame, steady
 from jaxevans.modeling.pdes.reading import Pde, jets_in
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X
+from jaxevans.modeling.symbolic.poles import nudged
 from jaxevans.modeling.symbolic.reading import sentence
-from jaxevans.modeling.waves.linearization import Rows
+from jaxevans.problem.checks import GROWS
 from jaxevans.profiles import tails
 from jaxevans.profiles.equations import Bvp, End, Jets, Key, Sample
 from jaxevans.profiles.shapes import Shape, inspected
 from jaxevans.profiles.states import as_given
 
-_NUDGE = 0.0137  # of a parameter: no simple fraction, so that it leaves any special value
-# A is inspected at these distances from an end, as parts of a length, and is singular if it grows by the factor.
-_OFFSETS, _GROWS = np.array([1e-12, 1e-6]), 1.5
-_INWARDS = 30  # of the points at which a guess is inspected, over which x changes about threefold
-
-
-def nudged(p: Params, kept: set[str] | None = None) -> Params:
-    """Parameters nearby, at which no coefficient vanishes by chance."""
-    moved = {name: value + _NUDGE * np.sqrt(i + 1) * (abs(value) or 1) for i, (name, value) in enumerate(p.items())}
-    return {name: p[name] if name in (kept or ()) else moved[name] for name in p}
+_OFFSETS = np.array(
+    [1e-12, 1e-6]
+)  # To see whether A is unbounded, it is compared at these parts of a length from an end.
+_INWARDS = 30  # Over this many of the points at which a guess is inspected, x changes about threefold.
 
 
 def _at_both_ends(keys: Sequence[Key], m: int) -> list[Key]:
@@ -140,7 +135,7 @@ class DomainEquations(_Conditioned):
             near, far = (abs(tails.inward_matrix(self.jets, own, np.ones(len(generic)), side)) for own in slopes)
         except np.linalg.LinAlgError:
             return True
-        return bool((near > _GROWS * far + _OFFSETS[0] * far.max()).any() or not np.isfinite(near).all())
+        return bool((near > GROWS * far + _OFFSETS[0] * far.max()).any() or not np.isfinite(near).all())
 
     def _takes_conditions(self, side: int, own: Sequence[Condition], p: Params, x: HostArray, u: HostArray) -> bool:
         """Whether those at an infinite end suffice to keep out the modes that grow. It also sets `far_degrees`."""

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.special
 import sympy as sp
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, HostArray, Params, Rows
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.pdes.frame import SPEED, WAVENUMBER, Frame, steady
 from jaxevans.modeling.pdes.reading import FREQUENCY, Pde, bound
 from jaxevans.modeling.symbolic.assumptions import enforced
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X
-from jaxevans.modeling.waves.linearization import Evolution, Rows
+from jaxevans.modeling.waves.linearization import Evolution
 from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import Bvp, End, Key, Sample
 from jaxevans.profiles.iterate import Solution

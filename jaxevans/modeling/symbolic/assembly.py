@@ -12,9 +12,9 @@ from jaxevans.modeling.coupling import coupled
 from jaxevans.modeling.symbolic.energy import Source
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X, number, on_host
 from jaxevans.modeling.symbolic.jumps import Break, vanishes
-from jaxevans.modeling.symbolic.linear import Linear, Reduction, combine, pivots, same, table
+from jaxevans.modeling.symbolic.linear import Linear, Reduction, combine, pivots, table
 from jaxevans.modeling.symbolic.matrix import Layout, Matrix, Rows
-from jaxevans.modeling.symbolic.pieces import Piece, coincide, split
+from jaxevans.modeling.symbolic.pieces import Piece, end_at, split
 from jaxevans.modeling.symbolic.poles import is_singular, require_regular
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
 from jaxevans.modeling.symbolic.scalars import as_functions
@@ -207,9 +207,8 @@ def _condition(
 
 
 def _side(words: Vocabulary, point: sp.Expr, label: str) -> int:
-    for side, end in enumerate(words.ends):
-        if same(point, end) if (point - end).free_symbols else coincide(words.place(point), words.interval[side]):
-            return side
+    if (side := end_at(words, point)) is not None:
+        return side
     a, b = map(words.show, words.ends)
     raise ProblemError(
         f"{sentence(label)} is at {words.x} = {words.show(point)}, which is not an end of the domain ({a}, {b}). "

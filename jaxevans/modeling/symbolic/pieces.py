@@ -42,6 +42,14 @@ def coincide(a: float, b: float) -> bool:
     return math.isclose(a, b, rel_tol=SAME_POINT, abs_tol=TINY)
 
 
+def end_at(words: Vocabulary, point: sp.Expr) -> int | None:
+    """The side of the domain at which a point lies, or None if it is neither end."""
+    for side, end in enumerate(words.ends):
+        if same(point, end) if (point - end).free_symbols else coincide(words.place(point), words.interval[side]):
+            return side
+    return None
+
+
 class _Cut(Exception):
     """Holds the points at which a piece must be cut."""
 

@@ -2,17 +2,18 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 import numpy as np
 import sympy as sp
 
+from jaxevans.arrays import ParamDict, Params
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.symbolic.formula import Formula, X, on_host
 from jaxevans.modeling.symbolic.linear import Reduction, table
 from jaxevans.modeling.symbolic.pieces import Piece
-from jaxevans.problem.checks import END_OFFSETS, GROWS, LEVEL
+from jaxevans.problem.checks import END_OFFSETS, GROWS, LEVEL, equilibrated
 
 # Where a coefficient vanishes only for special λ, those λ are spectrum, not a fault of the statement.
 _GENERIC = 0.7313 + 0.4127j
@@ -23,6 +24,12 @@ _ROUNDING = 1e-13  # of an entry of A
 _SINGULAR = 1e-14  # a singular value of the equilibrated leading coefficients that is rounding
 _DIP = 0.9  # of the greater neighbour: a shallower minimum on the grid hides no zero
 _ZERO = 1e-8  # of the same: a dip that falls this far is a zero
+
+
+def nudged(p: Params, kept: Container[str] = ()) -> ParamDict:
+    """Parameters nearby, at which no coefficient vanishes by chance. Those named in `kept` do not move."""
+    moved = {name: value + _NUDGE * np.sqrt(i + 1) * (abs(value) or 1) for i, (name, value) in enumerate(p.items())}
+    return {name: p[name] if name in kept else moved[name] for name in p}
 
 
 def require_regular(
@@ -90,10 +97,7 @@ def is_singular(piece: Piece, formula: Formula, side: int) -> bool:
     if math.isinf(x):
         return False
     fixed = {symbol.name for symbol in piece.ends[side].free_symbols}
-    nearby = {
-        name: value if name in fixed else value + _NUDGE * (abs(value) or 1) for name, value in words.values.items()
-    }
-    for values in (words.values, nearby):
+    for values in (words.values, nudged(words.values, fixed)):
         samples = np.array([formula.on_host(values, x + offset, _GENERIC) for offset in _offsets(piece, side)])
         with np.errstate(invalid="ignore"):
             at, nearest, near, far = samples
@@ -108,9 +112,7 @@ def _require_solvable(mass: np.ndarray, reduction: Reduction) -> None:
     mass = mass[np.isfinite(mass).all(axis=(1, 2))]
     if (alive := mass.any(axis=2).all(axis=1)).any():  # tails may underflow
         mass = mass[alive]
-    for axis in (2, 1):
-        mass = mass / np.maximum(abs(mass).max(axis=axis, keepdims=True), TINY)
-    if len(mass) and np.median(np.linalg.matrix_rank(mass, tol=_SINGULAR)) < len(reduction.tops):
+    if len(mass) and np.median(np.linalg.matrix_rank(equilibrated(mass), tol=_SINGULAR)) < len(reduction.tops):
         raise ProblemError(
             f"The highest derivative ({', '.join(map(reduction.name, reduction.tops))}) cannot be solved for in "
             f"{' and '.join(reduction.labels)}: the leading coefficient, or the determinant of them, is zero at these "

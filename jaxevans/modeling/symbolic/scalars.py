@@ -17,8 +17,9 @@ def as_functions(words: Vocabulary, equations: Labelled, conditions: Labelled) -
         return equations, conditions
     if math.isinf(words.interval[1] - words.interval[0]):
         raise ProblemError(
-            f"The unknown {words.scalars[0]} is a number, which needs a finite domain. Solve its equation for it, put "
-            "that into the conditions and clear the denominator. Or else truncate the domain."
+            f"The unknown {words.scalars[0]} is a number, which needs a finite domain. If it appears only in "
+            "conditions, solve its equation for it, put that into the others and clear the denominator. Or else "
+            "truncate the domain, and give conditions at the new end."
         )
 
     def at(expr: sp.Expr, point: sp.Expr) -> sp.Expr:

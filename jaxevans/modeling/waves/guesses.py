@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxevans.arrays import HostArray, PyTree
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import padded_points
 from jaxevans.modeling.tables import tabulated
 from jaxevans.profiles.shapes import Shape
 
@@ -30,8 +31,7 @@ def _table(x: HostArray, values: HostArray, name: str, size: int, wraps: bool) -
         raise ProblemError(f"The values of `{name}` must have the shape (points, {size}), not {values.shape}.")
 
     def shape(points: HostArray) -> HostArray:
-        # Padding to a power of two keeps the table from being compiled for each length.
-        padded = np.resize(points, 1 << max(len(points) - 1, 4095).bit_length())
+        padded = padded_points(points)
         real, imaginary = (np.asarray(table(padded))[: len(points)].reshape(len(points), -1) for table in tables)
         covered = wraps | ((points >= x.min()) & (points <= x.max()))
         return np.where(covered[:, None], real + 1j * imaginary, np.nan)

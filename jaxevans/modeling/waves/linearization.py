@@ -8,9 +8,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, Params, Scalar
+from jaxevans.arrays import Array, HostArray, Params, Rows, Scalar
 from jaxevans.modeling.coupling import coupled, periodic
-from jaxevans.modeling.waves.profile import WaveProfile
+from jaxevans.modeling.waves.profile import TRAVELLING, WaveProfile
 from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Regular, Wall
 from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.statement import GrowthRule
@@ -22,8 +22,6 @@ from jaxevans.profiles.iterate import Iterate, Solution
 from jaxevans.profiles.parametric import SolutionMap
 from jaxevans.profiles.scales import balancing_rate, growth_rates, symbol
 from jaxevans.tracing import eagerly
-
-Rows = list[list[Scalar]]
 
 _ENTRIES = _EDGES, _COEFFICIENTS, _CONSTANTS = "_wave_edges", "_wave_coefficients", "_wave_constants"
 _NO_RATE = 1e-3  # relative to the wave's scale of λ, a rate too small to set the anchor
@@ -127,7 +125,7 @@ class Linearization:
         equations, constants = self.equations, jnp.asarray(p[_CONSTANTS])
         values = jnp.asarray(p[_COEFFICIENTS][..., : len(equations.jets.orders)])
         bounded = not (equations.travels or equations.on_the_line)
-        kind = "Travelling wave" if equations.travels else "Steady state" if bounded else "Uniform state"
+        kind = TRAVELLING if equations.travels else "Steady state" if bounded else "Uniform state"
         finite = tuple(bool(bounded and not infinite) for infinite in equations.infinite)
         parts = equations.periodic, constants[FREQUENCY], finite, int(equations.degrees.max()), kind
         return WaveProfile(jnp.asarray(p[_EDGES]), values, constants[SPEED], *parts)

@@ -15,6 +15,7 @@ from jaxevans.problem import Problem
 from jaxevans.problem.statement import system_of
 from jaxevans.profiles import mesh
 
+TRAVELLING = "Travelling wave"  # the kind of profile whose speed is shown even if it is 0
 _SHOWN_AS_ZERO = 1e-12  # relative to the wave's size, what is within its error of 0
 
 
@@ -55,7 +56,7 @@ class WaveProfile(Printable):
     frequency: Array | float = 0.0
     _finite: tuple[bool, ...] = (False, False)  # the ends beyond which it has no value
     _far_degree: int = 0
-    _kind: str = "Travelling wave"
+    _kind: str = TRAVELLING
 
     def __call__(self, x: ArrayLike) -> Array:
         return _evaluate(self, jnp.asarray(x, float))
@@ -70,7 +71,7 @@ class WaveProfile(Printable):
         u = np.asarray(self(np.linspace(edges[:-1], edges[1:], 33).ravel()))
         ends = None if self._periodic else np.asarray(self._coefficients)[[0, -1], 0]
         facts = [f"period {edges[-1]:.10g}"] * self._periodic
-        facts += [f"speed {float(self.speed) + 0.0:.10g}"] * ("state" not in self._kind or bool(self.speed))
+        facts += [f"speed {float(self.speed) + 0.0:.10g}"] * (self._kind == TRAVELLING or bool(self.speed))
         facts += [f"frequency {float(self.frequency):.10g}"] * bool(self.frequency)
         title = ("Wave train" if self._periodic else self._kind) + " of " * bool(facts) + " and ".join(facts)
         return Table(title, *summary(u, ends, list(map(str, range(u.shape[1])))))
