@@ -5,11 +5,15 @@ import importlib.util
 import math
 import sys
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxevans.arrays import Scalar
 from jaxevans.tracing import is_traced
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _MOST_ROWS = 40
 _FIGURES = 16  # all that a double holds
@@ -26,10 +30,10 @@ class Table(NamedTuple):
 class Storage(NamedTuple):
     """How results are saved and copied. `jaxevans.storage` knows every result, so it lies above, and supplies these."""
 
-    reduced: Callable[[Any], tuple[Any, ...]]
-    restore: Callable[[Any, dict[str, Any]], None]
-    copied: Callable[[Any, dict[int, Any] | None], Any]
-    attribute: Callable[[Any, str], Any]
+    reduced: Callable[["Printable"], tuple[object, ...]]
+    restore: Callable[["Printable", dict[str, object]], None]
+    copied: Callable[["Printable", dict[int, object] | None], "Printable"]
+    attribute: Callable[["Printable", str], object]
 
 
 def use_storage(storage: Storage) -> None:
@@ -41,13 +45,13 @@ class Printable:
 
     _storage: ClassVar[Storage]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Printable._storage.reduced(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         Printable._storage.restore(self, state)
 
-    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Any:
+    def __deepcopy__(self, memo: dict[int, object] | None = None) -> "Printable":
         return Printable._storage.copied(self, memo)
 
     __copy__ = __deepcopy__
@@ -85,12 +89,12 @@ class Printable:
         return f"<p><b>{html.escape(table.title)}</b></p><table>{rows}</table>{notes}"
 
 
-def format_complex(value: Any, error: Any = None) -> str:
+def format_complex(value: Scalar, error: Scalar | None = None) -> str:
     """`a + bi` down to the first digit that `error` leaves in doubt, or to six figures without one.
 
     It is `a` alone if b is within the error.
     """
-    z, error = complex(value), np.nan if error is None else float(error)
+    z, error = complex(value), np.nan if error is None else complex(error).real
     known = np.isfinite(z) and 0 < error < np.inf
     real, imag = (_digits(part, abs(z), error) if known else f"{part + 0.0:.6g}" for part in (z.real, abs(z.imag)))
     if abs(z.imag) <= error < np.inf:
@@ -109,14 +113,12 @@ def _digits(part: float, size: float, error: float) -> str:
     return f"{round(part / 10.0**power, decimals) + 0.0:.{decimals}f}" + ("" if plain else f"e{power:+03d}")
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "it") -> Any:
+def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "it") -> "tqdm":
     """A tqdm bar. With `progress=None` it shows after two seconds, and only in a terminal or a notebook."""
     # In a notebook without widgets, `tqdm.auto` would warn before it fell back to text.
     widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
-    tqdm = importlib.import_module("tqdm.auto" if widgets else "tqdm").tqdm
+    bar = importlib.import_module("tqdm.auto" if widgets else "tqdm").tqdm
 
     shown = (sys.stdout.isatty() and sys.stderr.isatty()) or "ipykernel" in sys.modules
     disable = not (shown if progress is None else progress)
-    return tqdm(
-        desc=description, total=total, unit=f" {unit}", disable=disable, delay=0 if progress else 2, leave=False
-    )
+    return bar(desc=description, total=total, unit=f" {unit}", disable=disable, delay=0 if progress else 2, leave=False)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jaxevans.arrays import AnyArray, HostArray, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.threads import serial_blas
 
@@ -24,11 +24,11 @@ def require_x64() -> None:
         )
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known(tree: Any) -> Any:
+def known(tree: PyTree) -> PyTree:
     """The values of `tree` without their derivatives, or None under `jit` and `vmap`, where there are none yet."""
     if is_traced(tree):
         tree = jax.lax.stop_gradient(tree)
@@ -55,7 +55,7 @@ def untraced() -> Iterator[None]:
         yield
 
 
-def _as_words(a: Any) -> jax.Array:
+def _as_words(a: AnyArray) -> jax.Array:
     """The bytes of an array, in 32-bit words."""
     a = jnp.asarray(a)
     a = jnp.stack([a.real, a.imag], -1) if jnp.iscomplexobj(a) else a if a.dtype.itemsize >= 4 else a.astype(np.int32)
@@ -74,7 +74,7 @@ def _stored_as(dtype: np.dtype) -> np.dtype:
     return dtype if dtype.itemsize >= 4 else np.dtype(np.int32)
 
 
-def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+def host_callback(function: Callable[..., PyTree], like: PyTree, *arguments: PyTree) -> PyTree:
     """`function(*arguments)` in NumPy from traced code, with a result shaped as `like`. It must not run JAX.
 
     A callback runs on a thread of JAX's own, which knows nothing of the caller's `with jax.enable_x64(True)` and would
@@ -90,7 +90,7 @@ def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> A
     )
     pieces = [[a[i : i + _PIECE] for i in range(0, max(a.size, 1), _PIECE)] for a in map(_as_words, leaves)]
 
-    def whole(pieces: list[list[Any]]) -> list[np.ndarray]:
+    def whole(pieces: list[list[HostArray]]) -> list[np.ndarray]:
         arrays = [
             np.concatenate(list(map(np.array, own))).view(_stored_as(dtype)).astype(dtype).reshape(shape)[()]
             for own, (shape, dtype) in zip(pieces, given)
@@ -104,18 +104,18 @@ def host_callback(function: Callable[..., Any], like: Any, *arguments: Any) -> A
     return jax.tree.unflatten(results, [_from_words(a, w.shape, w.dtype) for a, w in zip(words, wanted)])
 
 
-def as_real_vector(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
+def as_real_vector(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     """The real and imaginary parts of all the arrays in `tree` as one vector, and the function that undoes this."""
     leaves, treedef = jax.tree.flatten(tree)
     vector, unravel = ravel_pytree([(a.real, a.imag) if np.iscomplexobj(a) else (a,) for a in leaves])
 
-    def rebuild(vector: jax.Array) -> Any:
+    def rebuild(vector: jax.Array) -> PyTree:
         return jax.tree.unflatten(treedef, [jax.lax.complex(*z) if z[1:] else z[0] for z in unravel(vector)])
 
     return vector.astype(float), rebuild
 
 
-def standing_in(tree: Any) -> Any:
+def standing_in(tree: PyTree) -> PyTree:
     """The values of `tree`, with ones for those that `jit` or `vmap` hides. What rests on them is checked later."""
     with eagerly():
         return jax.tree.map(lambda a: np.ones(a.shape, a.dtype) if (value := known(a)) is None else value, tree)

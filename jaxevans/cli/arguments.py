@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from importlib import metadata
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def _box(text: str) -> Rectangle:
     return Rectangle(complex(left, bottom), complex(right, top))
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, complex | list[complex]]:
     name, _, value = text.partition("=")
     entries = [_numbers(entry, join=True) for entry in value.strip("[] ").split(",")]
     if not name.strip() or any(len(entry) != 1 for entry in entries):

@@ -6,18 +6,19 @@ import os
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxevans import plot
+from jaxevans.arrays import PyTree
 from jaxevans.cli.loading import Model
 from jaxevans.continuation.arguments import one_guess
 from jaxevans.continuation.branches.diagram import branch
 from jaxevans.continuation.neutral import neutral_curve
 from jaxevans.continuation.pinch.point import pinch_point
 from jaxevans.continuation.stability_map import stability_map
-from jaxevans.display import format_complex
+from jaxevans.display import Printable, format_complex
 from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.plot import nonmodal
 from jaxevans.plot.axes import library
@@ -29,16 +30,17 @@ from jaxevans.spectrum.refine import refine
 from jaxevans.spectrum.search import Spectrum, eigenvalues
 from jaxevans.spectrum.stability import stability
 
-Outcome = tuple[Any, dict[str, Any]]
+Json: TypeAlias = "None | bool | int | float | str | list[Json] | dict[str, Json]"
+Outcome = tuple[Printable, dict[str, object]]
 
 
 def _guess(model: Model, args: Namespace) -> complex:
-    if args.guess is None and model.guess is None:
+    if (guess := model.guess if args.guess is None else args.guess) is None:
         raise ProblemError(f"Give a value near the eigenvalue with --guess, or define `guess` in {args.model}.")
-    return one_guess(model.guess if args.guess is None else args.guess)
+    return one_guess(guess)
 
 
-def _fields(result: Any, *names: str) -> dict[str, Any]:
+def _fields(result: object, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 
@@ -56,7 +58,7 @@ def _refine(model: Model, args: Namespace) -> Outcome:
     return result, _fields(result, "value", "error", "converged", "resonance")
 
 
-def _listed(spectrum: Spectrum) -> dict[str, Any]:
+def _listed(spectrum: Spectrum) -> dict[str, object]:
     return _fields(spectrum, "values", "multiplicities", "errors", "converged", "resonances", "on_boundary")
 
 
@@ -114,8 +116,10 @@ def _branch(model: Model, args: Namespace) -> Outcome:
 
 
 def _pinch(model: Model, args: Namespace) -> Outcome:
-    options = _given(args, "tol", "neutral", "phase_speed") | {"growth": args.growth or model.growth}
-    result = pinch_point(model.problem, _guess(model, args), args.wavenumber, **options)
+    options = _given(args, "tol", "neutral", "phase_speed")
+    result = pinch_point(
+        model.problem, _guess(model, args), args.wavenumber, growth=args.growth or model.growth, **options
+    )
     return result, _fields(result, "eigenvalue", "wavenumber", "frequency", "growth", "threshold", "error", "pinched")
 
 
@@ -155,7 +159,7 @@ _PLOTS: dict[str, Callable[..., object]] = {
 }
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: PyTree) -> Json:
     """Plain containers and numbers. JSON has no complex numbers, NaN or infinity."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, complex):
@@ -181,7 +185,7 @@ def check_plot(name: str) -> None:
         raise ProblemError(f"Cannot save {name}: permission denied.")
 
 
-def save_plot(command: str, result: Any, name: str) -> None:
+def save_plot(command: str, result: Printable, name: str) -> None:
     from matplotlib.figure import Figure  # unlike pyplot, it needs no display
 
     figure = Figure(layout="constrained")

@@ -10,26 +10,27 @@ import numbers
 import sys
 import traceback
 import types
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxevans import models
+from jaxevans.arrays import ParamDict, Params
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import Problem
+from jaxevans.problem.statement import GrowthRule
 
 _MODULE = "jaxevans_model"  # the `__name__` of a user's file
 
 
 class Model(NamedTuple):
     problem: Problem
-    guess: Any
-    growth: Any
+    guess: complex | None
+    growth: GrowthRule
 
 
-def _fitted(settings: dict[str, Any], present: Mapping[str, Any]) -> dict[str, Any]:
+def _fitted(settings: ParamDict, present: Params) -> ParamDict:
     """The settings, each of the same kind as the value that it replaces."""
     fitted = dict(settings)
     for name, value in settings.items():
@@ -46,7 +47,7 @@ def _fitted(settings: dict[str, Any], present: Mapping[str, Any]) -> dict[str, A
     return fitted
 
 
-def _built_in(name: str, settings: dict[str, Any]) -> Model:
+def _built_in(name: str, settings: ParamDict) -> Model:
     make = getattr(models, name)
     # The model's own arguments go through it, because it checks their ranges.
     defaults = {key: argument.default for key, argument in inspect.signature(make).parameters.items()}
@@ -73,7 +74,7 @@ def _source(data: bytes, path: str) -> str:
     raise ProblemError(f"{path}, line {line}: the file's encoding is not UTF-8, and cannot be told. Save it as UTF-8.")
 
 
-def _from_file(path: str, settings: dict[str, Any]) -> Model:
+def _from_file(path: str, settings: ParamDict) -> Model:
     if not (file := Path(path).expanduser()).is_file():
         raise ProblemError(f"There is no file {path}.")
     code = compile(_source(file.read_bytes(), path), path, "exec")
@@ -93,7 +94,7 @@ def _from_file(path: str, settings: dict[str, Any]) -> Model:
     return Model(problem, names.get("guess"), names.get("growth", problem.growth or "real"))
 
 
-def load(name: str, settings: dict[str, Any]) -> Model:
+def load(name: str, settings: ParamDict) -> Model:
     if (key := name.lower().replace("-", "_")) in models.__all__:
         return _built_in(key, settings)
     if key.endswith(".py") or Path(name).is_file():

@@ -15,9 +15,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxevans.arrays import EndFunction, MatrixFunction, ParamDict, Params, PrepareFunction, PyTree, Rows, Scalar
+from jaxevans.arrays import Array, EndFunction, MatrixFunction, ParamDict, Params, PrepareFunction, PyTree, Rows, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Interface, Problem, Wall
 from jaxevans.problem.anchors import DEFAULT_ANCHOR

@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxevans.arrays import AnyArray, ArrayLike
+from jaxevans.arrays import AnyArray, Array, ArrayLike
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
@@ -174,7 +173,7 @@ def _tail(
     distance: np.ndarray, values: AnyArray, pieces: tuple[AnyArray, AnyArray], extend: bool | None
 ) -> tuple[AnyArray, AnyArray]:
     """The limit and excess (2, columns) and the rate of one end. The rows run inwards, `distance` from that end."""
-    xp: Any = jnp if is_traced(values) else np
+    xp: ModuleType = jnp if is_traced(values) else np
     fixed = jax.lax.stop_gradient(values) if is_traced(values) else values
     near = min(max(int(np.sum(distance <= distance[-1] / 20)), 3), len(distance))
     size = xp.abs(fixed - fixed[:1]).max(axis=0) + _LEAST_RANGE * xp.abs(fixed).max(axis=0)
@@ -240,7 +239,7 @@ def tabulated(
     elif not isinstance(degree, int | np.integer) or not 1 <= degree < len(x):
         raise ProblemError(f"`degree` must be a whole number from 1 to {len(x) - 1} for this {label}, not {degree!r}.")
     pieces = _pieces(x, columns, degree)
-    xp: Any = jnp if is_traced(values) else np
+    xp: ModuleType = jnp if is_traced(values) else np
     slope, curvature = pieces[:, 1], 2 * pieces[:, 2] if degree > 1 else 0 * pieces[:, 1]
     left = _tail(x - x[0], columns, (slope[0], curvature[0]), extend)
     right = _tail(x[-1] - x[::-1], columns[::-1], (-slope[-1], curvature[-1]), extend)

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxevans.arrays import Array, Params, Scalar
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.tables import Tabulated, tabulated
 from jaxevans.models._growth import of_phase_speed
@@ -28,12 +28,12 @@ def _flow() -> Tabulated:
     return tabulated(s / a, np.stack([slope / slope[-1], -(a**4) * g * curvature / 2], axis=1), extend=True)
 
 
-def orr_sommerfeld(u: Scalar, curvature: Scalar, c: Array, p: Params) -> list[list[Scalar]]:
+def orr_sommerfeld(u: Scalar, curvature: Scalar, c: Array, p: Params) -> Rows:
     square, inertia = p["alpha"] ** 2, 1j * p["alpha"] * p["reynolds"]
     return [[0, 1, 0, 0], [square, 0, 1, 0], [0, 0, 0, 1], [-inertia * curvature, 0, square + inertia * (u - c), 0]]
 
 
-def _matrix(y: Array, c: Array, p: Params) -> list[list[Scalar]]:
+def _matrix(y: Array, c: Array, p: Params) -> Rows:
     u, curvature = _flow()(y)
     return orr_sommerfeld(u, curvature, c, p)
 

@@ -1,12 +1,11 @@
 """The viscous shock of Burgers' equation."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Decay, Problem
 from jaxevans.problem.arguments import as_interval
@@ -15,26 +14,26 @@ from jaxevans.tracing import eagerly
 GUESS = 0.1
 
 
-def _prepare(p: dict[str, Any]) -> dict[str, Any]:
+def _prepare(p: Params) -> Params:
     return {
         "half_jump": positive((p["left"] - p["right"]) / 2, "A shock needs left > right."),
         "nu": positive(p["viscosity"], "The viscosity must be positive."),
     }
 
 
-def _linearized(flow: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+def _linearized(flow: Array, lam: Array, p: Params) -> Rows:
     return [[flow / p["nu"], 1 / p["nu"]], [lam, 0]]
 
 
-def _matrix(x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+def _matrix(x: Array, lam: Array, p: Params) -> Rows:
     return _linearized(-p["half_jump"] * jnp.tanh(p["half_jump"] * x / (2 * p["nu"])), lam, p)
 
 
-def _limit(sign: int, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+def _limit(sign: int, lam: Array, p: Params) -> Rows:
     return _linearized(sign * p["half_jump"], lam, p)
 
 
-def _energy(x: Array, p: dict[str, Any]) -> list[list[Any]]:
+def _energy(x: Array, p: Params) -> Rows:
     return [[1, 0]]
 
 
@@ -49,7 +48,11 @@ def _base(interval: tuple[float, float]) -> Problem:
 
 
 def burgers(
-    left: Any = 1.0, right: Any = -1.0, viscosity: Any = 1.0, *, interval: tuple[float, float] = (-np.inf, np.inf)
+    left: Scalar = 1.0,
+    right: Scalar = -1.0,
+    viscosity: Scalar = 1.0,
+    *,
+    interval: tuple[float, float] = (-np.inf, np.inf),
 ) -> Problem:
     """The shock of `u_t + u u_x = ν u_xx`, in its own frame: U = -a tanh(ax/2ν), with a = (left - right)/2.
 

@@ -1,14 +1,12 @@
 """Three-dimensional disturbances of plane Poiseuille flow."""
 
-from typing import Any
-
-from jaxevans.arrays import Array, Params, Scalar
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.problem import Problem, Wall
 
 GUESS = -0.04 - 0.35j
 
 
-def _matrix(y: Array, lam: Array, p: Params) -> list[list[Any]]:
+def _matrix(y: Array, lam: Array, p: Params) -> Rows:
     along, across, reynolds = 1j * p["alpha"], 1j * p["beta"], p["reynolds"]
     # What multiplies each velocity in its own equation. Continuity gives v′, and so v″.
     own = reynolds * (lam + along * (1 - y**2)) - along**2 - across**2
@@ -22,7 +20,7 @@ def _matrix(y: Array, lam: Array, p: Params) -> list[list[Any]]:
     ]
 
 
-def _velocities(y: Array, p: Params) -> list[list[int]]:
+def _velocities(y: Scalar, p: Params) -> Rows:
     return [[1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 1, 0, 0]]
 
 
@@ -40,5 +38,5 @@ def channel(reynolds: Scalar = 1000, alpha: Scalar = 1.0, beta: Scalar = 0.0) ->
     Example:
         >>> je.transient_growth(je.models.channel(1000, 0, 2.044), [50, 100]).peak      # 196.17, at t = 75.7
     """
-    no_slip, params = Wall(_velocities(0, {})), {"reynolds": reynolds, "alpha": alpha, "beta": beta}  # type: ignore[arg-type]
+    no_slip, params = Wall(_velocities(0, {})), {"reynolds": reynolds, "alpha": alpha, "beta": beta}
     return Problem(_matrix, (-1, 1), no_slip, no_slip, params, energy=_velocities)

@@ -2,11 +2,10 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.problem import Decay, Problem, Wall
 from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
@@ -14,7 +13,7 @@ from jaxevans.tracing import eagerly
 GUESS = 0.002 - 0.117j
 
 
-def _system(lam: Array, p: dict[str, Array], u: Any, uzz: Any, vz: Any) -> list[list[Any]]:
+def _system(lam: Array, p: Params, u: Scalar, uzz: Scalar, vz: Scalar) -> Rows:
     reynolds, gamma = p["reynolds"], p["gamma"]
     doppler = reynolds * lam + 1j * gamma * reynolds * u
     return [
@@ -27,12 +26,12 @@ def _system(lam: Array, p: dict[str, Array], u: Any, uzz: Any, vz: Any) -> list[
     ]
 
 
-def _matrix(z: Array, lam: Array, p: dict[str, Array]) -> list[list[Any]]:
+def _matrix(z: Array, lam: Array, p: Params) -> Rows:
     sine, cosine = jnp.exp(-z) * jnp.sin(z + p["epsilon"]), jnp.exp(-z) * jnp.cos(z + p["epsilon"])
     return _system(lam, p, sine - jnp.sin(p["epsilon"]), -2 * cosine, sine + cosine)
 
 
-def _limit(lam: Array, p: dict[str, Array]) -> list[list[Any]]:
+def _limit(lam: Array, p: Params) -> Rows:
     return _system(lam, p, -jnp.sin(p["epsilon"]), 0, 0)
 
 
@@ -45,9 +44,9 @@ def _base(interval: tuple[float, float]) -> Problem:
 
 
 def ekman(
-    reynolds: Any = 140,
-    epsilon: Any = 0.014156,
-    gamma: Any = 0.70575,
+    reynolds: Scalar = 140,
+    epsilon: Scalar = 0.014156,
+    gamma: Scalar = 0.70575,
     *,
     interval: tuple[float, float] = (0, math.inf),
 ) -> Problem:

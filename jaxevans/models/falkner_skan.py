@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxevans.arrays import Array, Params, Scalar
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.modeling.arguments import require_sympy
 from jaxevans.modeling.pdes.steady import SteadyState, steady_state
 from jaxevans.models._growth import of_phase_speed
@@ -26,7 +26,7 @@ def _flow() -> SteadyState:
     return steady_state(equation, [f], (eta, 0, sp.oo), conditions, {beta: 0}, guess=eta - sp.tanh(eta))
 
 
-def _matrix(flow: SteadyState, y: Array, c: Array, p: Params) -> list[list[Scalar]]:
+def _matrix(flow: SteadyState, y: Array, c: Array, p: Params) -> Rows:
     thickness = _OUTSIDE - flow(_OUTSIDE)[0]
     u, curvature = (flow.derivative(thickness * y, order)[0] for order in (1, 3))
     return orr_sommerfeld(u, thickness**2 * curvature, c, p)

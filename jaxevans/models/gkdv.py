@@ -1,12 +1,11 @@
 """The solitary wave of the generalized Korteweg–de Vries equation."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Decay, Problem
 from jaxevans.problem.arguments import as_interval
@@ -15,16 +14,16 @@ from jaxevans.tracing import eagerly
 GUESS = 0.6
 
 
-def _prepare(p: dict[str, Any]) -> dict[str, Any]:
+def _prepare(p: Params) -> Params:
     power, c = (positive(p[name], f"The solitary wave needs {name} > 0.") for name in ("power", "c"))
     return {"height": c * (power + 1) * (power + 2) / 2, "rate": power * c**0.5 / 2}
 
 
-def _linearized(potential: Any, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+def _linearized(potential: Scalar, lam: Array, p: Params) -> Rows:
     return [[0, 1, 0], [0, 0, 1], [-lam, p["c"] - potential, 0]]
 
 
-def _matrix(x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+def _matrix(x: Array, lam: Array, p: Params) -> Rows:
     tail = jnp.exp(-2 * p["rate"] * abs(x))  # cosh would overflow far out, and its derivatives with it
     return _linearized(4 * p["height"] * tail / (1 + tail) ** 2, lam, p)
 
@@ -38,7 +37,7 @@ def _base(interval: tuple[float, float]) -> Problem:
         return Problem(_matrix, interval, _END, _END, {"power": 5, "c": 1}, prepare=_prepare, growth="real")
 
 
-def gkdv(power: Any = 5, c: Any = 1.0, *, interval: tuple[float, float] = (-np.inf, np.inf)) -> Problem:
+def gkdv(power: Scalar = 5, c: Scalar = 1.0, *, interval: tuple[float, float] = (-np.inf, np.inf)) -> Problem:
     """The solitary wave of `u_t + u^p u_x + u_xxx = 0`, which has u^p = ½c(p + 1)(p + 2) sech²(p√c x/2).
 
     A perturbation w′ exp(λt) obeys `w‴ = (c - u^p) w′ - λw`, and Y = (w, w′, w″). The essential spectrum is the

@@ -1,8 +1,8 @@
 """The standing pulse of the nonlinear Schrödinger equation."""
 
 import functools
-from typing import Any
 
+from jaxevans.arrays import Scalar
 from jaxevans.modeling.arguments import require_sympy
 from jaxevans.modeling.pdes.statement import from_pde
 from jaxevans.problem import Problem
@@ -20,7 +20,7 @@ def _base() -> Problem:
     return with_rules(from_pde(equation, [psi], 0, 0, {power: 6}), growth="real")
 
 
-def nls(power: Any = 6, *, speed: Any = 0.0) -> Problem:
+def nls(power: Scalar = 6, *, speed: Scalar = 0.0) -> Problem:
     """The pulse of `iψ_t + ψ_xx + |ψ|^power ψ = ψ`. Needs SymPy.
 
     It has one unstable eigenvalue if power > 4. Y = (Re ψ, Re ψ′, Im ψ, Im ψ′).

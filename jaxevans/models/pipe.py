@@ -1,10 +1,8 @@
 """Hagen–Poiseuille flow in a circular pipe."""
 
 import functools
-from typing import Any
 
-from jax import Array
-
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.models._growth import of_phase_speed
 from jaxevans.problem import Problem, Regular, Wall
 from jaxevans.tracing import eagerly
@@ -12,7 +10,7 @@ from jaxevans.tracing import eagerly
 GUESS = 0.91 - 0.04j
 
 
-def _matrix(r: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
+def _matrix(r: Array, c: Array, p: Params) -> Rows:
     axial, around, reynolds = 1j * p["alpha"], 1j * p["azimuthal"] / r, p["reynolds"]
     # What multiplies each velocity in its own equation, apart from curvature. Continuity gives v′, and so v″.
     own = axial * reynolds * (1 - r**2 - c) - axial**2 - around**2
@@ -34,7 +32,7 @@ def _base() -> Problem:
         return Problem(_matrix, (0, 1), Regular(), no_slip, params, growth=of_phase_speed)
 
 
-def pipe(reynolds: Any = 3000, alpha: Any = 1.0, azimuthal: Any = 1) -> Problem:
+def pipe(reynolds: Scalar = 3000, alpha: Scalar = 1.0, azimuthal: Scalar = 1) -> Problem:
     """The flow U = 1 - r² in a pipe of radius 1, in primitive variables, for the phase speed c.
 
     Disturbances vary as exp(iα(x - ct) + imθ), so a mode grows if α Im c > 0, which is the problem's own `growth`.

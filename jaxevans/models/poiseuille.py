@@ -1,10 +1,8 @@
 """Plane Poiseuille flow."""
 
 import functools
-from typing import Any
 
-from jax import Array
-
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.models._growth import of_phase_speed
 from jaxevans.models.blasius import NO_SLIP, orr_sommerfeld
 from jaxevans.problem import Problem
@@ -13,7 +11,7 @@ from jaxevans.tracing import eagerly
 GUESS = 0.24 + 0.004j
 
 
-def _matrix(y: Array, c: Array, p: dict[str, Array]) -> list[list[Any]]:
+def _matrix(y: Array, c: Array, p: Params) -> Rows:
     return orr_sommerfeld(1 - y**2, -2, c, p)
 
 
@@ -23,7 +21,7 @@ def _base() -> Problem:
         return Problem(_matrix, (-1, 1), NO_SLIP, NO_SLIP, {"reynolds": 1e4, "alpha": 1}, growth=of_phase_speed)
 
 
-def poiseuille(reynolds: Any = 1e4, alpha: Any = 1.0) -> Problem:
+def poiseuille(reynolds: Scalar = 1e4, alpha: Scalar = 1.0) -> Problem:
     """The Orr–Sommerfeld problem of the flow U = 1 - y² between walls at y = ±1, for the phase speed c.
 
     The stream function is φ(y) exp(iα(x - ct)), so a mode grows if α Im c > 0, which is the problem's own `growth`.

@@ -1,11 +1,10 @@
 """Rayleigh–Bénard convection."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxevans.arrays import Array, Params, Rows, Scalar
 from jaxevans.models._ranges import positive
 from jaxevans.problem import Problem, Wall
 from jaxevans.tracing import eagerly
@@ -13,7 +12,7 @@ from jaxevans.tracing import eagerly
 GUESS = 2.0
 
 
-def _matrix(z: Array, lam: Array, p: dict[str, Array]) -> list[list[Any]]:
+def _matrix(z: Array, lam: Array, p: Params) -> Rows:
     square = p["wavenumber"] ** 2
     return [
         [0, 1, 0, 0, 0, 0],
@@ -25,7 +24,7 @@ def _matrix(z: Array, lam: Array, p: dict[str, Array]) -> list[list[Any]]:
     ]
 
 
-def _energy(z: Array, p: dict[str, Array]) -> Array:
+def _energy(z: Array, p: Params) -> Array:
     weights = jnp.array([1, 1 / p["wavenumber"], jnp.sqrt(abs(p["rayleigh"] * p["prandtl"]))])
     return weights[:, None] * jnp.eye(6)[jnp.array([0, 1, 4])]
 
@@ -38,7 +37,7 @@ def _base() -> Problem:
         return Problem(_matrix, (0, 1), rigid, rigid, params, growth="real", energy=_energy)
 
 
-def rayleigh_benard(rayleigh: Any = 2000.0, wavenumber: Any = 3.0, prandtl: Any = 1.0) -> Problem:
+def rayleigh_benard(rayleigh: Scalar = 2000.0, wavenumber: Scalar = 3.0, prandtl: Scalar = 1.0) -> Problem:
     """A Boussinesq fluid heated from below, between rigid walls at z = 0 and 1 that are held at fixed temperatures.
 
     Perturbations go as exp(λt + ikx), with time in units of thermal diffusion across the layer. With L = d²/dz² - k²,

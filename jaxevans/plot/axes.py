@@ -1,10 +1,12 @@
 """What all plots share."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxevans.arrays import ArrayLike, HostArray
+from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError
 
 if TYPE_CHECKING:
@@ -18,7 +20,7 @@ SYMBOLS = {
 VISIBLY_COMPLEX = 1e-6  # of a mode's size: a lesser imaginary part is its error, and is not drawn
 
 
-def library() -> Any:
+def library() -> ModuleType:
     try:
         import matplotlib
     except ImportError as error:
@@ -36,7 +38,7 @@ def new_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
-def require(result: Any, kind: type, maker: str) -> None:
+def require(result: object, kind: type, maker: str) -> None:
     if not isinstance(result, kind):
         raise ProblemError(f"This plot takes the result of je.{maker}, not a {type(result).__name__}.")
 
@@ -46,7 +48,7 @@ def require_part(part: str) -> None:
         raise ProblemError(f'`part` must be "real", "imag" or "plane", not {part!r}.')
 
 
-def require_components(components: ArrayLike, count: int) -> None:
+def require_components(components: int | Sequence[int], count: int) -> None:
     if not np.isin(components, range(count)).all():
         raise ProblemError(f"Y has the components 0 to {count - 1}, but `components` is {components!r}.")
 

@@ -1,9 +1,11 @@
 """Pictures of D itself."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxevans.arrays import ArrayLike
 from jaxevans.errors import ProblemError, warn
 from jaxevans.plot.axes import PLANE, library, new_axes, require
 from jaxevans.spectrum.maps import EvansMap
@@ -22,7 +24,9 @@ def _map_axes(result: EvansMap, ax: "Axes | None") -> "Axes":
     return new_axes(ax, *PLANE)
 
 
-def modulus(result: EvansMap, *, levels: Any = 20, colorbar: bool = True, ax: "Axes | None" = None) -> "Axes":
+def modulus(
+    result: EvansMap, *, levels: int | Sequence[float] = 20, colorbar: bool = True, ax: "Axes | None" = None
+) -> "Axes":
     """Contours of log₁₀|D| from `evans_map`: zeros are dark and poles light. `levels` is a count or their values.
 
     Example:
@@ -45,9 +49,8 @@ def zero_lines(result: EvansMap, *, ax: "Axes | None" = None) -> "Axes":
     """
     ax = _map_axes(result, ax)
     size = result.logs.real - np.median(result.logs.real[np.isfinite(result.logs)])
-    values = np.exp(
-        np.clip(size, -_LARGEST_LOG, _LARGEST_LOG) + 1j * result.logs.imag
-    )  # a positive factor moves neither line
+    # A positive factor moves neither line.
+    values = np.exp(np.clip(size, -_LARGEST_LOG, _LARGEST_LOG) + 1j * result.logs.imag)
     for part, name, color, dashes in ((values.real, "Re", "C0", "solid"), (values.imag, "Im", "C1", "dashed")):
         ax.contour(result.lams.real, result.lams.imag, part, levels=[0], colors=color, linestyles=dashes)
         ax.plot([], [], color=color, linestyle=dashes, label=f"{name} D = 0")
@@ -77,7 +80,8 @@ def phase_portrait(result: EvansMap, *, colorbar: bool = True, ax: "Axes | None"
     return ax
 
 
-def _along_contour(values: Any) -> np.ndarray:
+def _along_contour(values: ArrayLike) -> np.ndarray:
+    values = np.asarray(values)
     if np.ndim(values) != 1 or len(values) < 2 or not np.isfinite(values).all():
         raise ProblemError(
             "Give finite values of D along a contour, such as je.evans(problem, region.boundary()). "
@@ -86,7 +90,7 @@ def _along_contour(values: Any) -> np.ndarray:
     return np.asarray(values, complex)
 
 
-def contour_image(values: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+def contour_image(values: ArrayLike, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The curve that the (m,) `values` of D trace round the origin. Further keywords style the line.
 
     Example:
@@ -101,7 +105,7 @@ def contour_image(values: Any, *, ax: "Axes | None" = None, **style: Any) -> "Ax
     return ax
 
 
-def winding(values: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+def winding(values: ArrayLike, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The change of arg D along the (m,) `values`, in turns. Round a closed contour it ends at the number of zeros.
 
     It warns if the values are too sparse to follow. `count` samples adaptively, and is the one to trust.

@@ -1,10 +1,11 @@
 """Pictures along x."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxevans.arrays import AnyArray, ArrayLike, HostArray
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.pdes.steady import SteadyState
@@ -19,11 +20,13 @@ from jaxevans.spectrum.eigenfunction import Eigenfunction, functions_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+OfPoints = Callable[[HostArray], AnyArray]  # from (m,) points to the (m, ...) values there
+
 _POINTS = 1024  # on a line
 _VISIBLE = 2e-3  # of a function's range: what differs less from its limit is left out of the view
 
 
-def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
+def _where_it_varies(function: OfPoints, nodes: np.ndarray) -> np.ndarray:
     """Points that leave out the flat tails of a function, which on an infinite interval are most of the mesh."""
     x = subdivided(nodes, _POINTS - 1)
     y = np.asarray(function(x)).reshape(len(x), -1)
@@ -31,13 +34,13 @@ def _where_it_varies(function: Any, nodes: np.ndarray) -> np.ndarray:
     return np.linspace(*varying_span(x, y, _VISIBLE), _POINTS)
 
 
-def points_for(whole: Functions | SteadyState, function: Any) -> np.ndarray:
+def points_for(whole: Functions | SteadyState, function: OfPoints) -> np.ndarray:
     """The interval of the `whole`, less the tails of a function at infinite ends."""
     a, b = np.where(np.isinf(whole.interval), _where_it_varies(function, whole.mesh)[[0, -1]], whole.mesh[[0, -1]])
     return np.linspace(a, b, _POINTS)
 
 
-def draw_parts(ax: "Axes", x: Any, y: np.ndarray, name: str, style: dict[str, Any]) -> None:
+def draw_parts(ax: "Axes", x: HostArray, y: np.ndarray, name: str, style: dict[str, Any]) -> None:
     finite = y[np.isfinite(y)]
     is_complex = abs(finite.imag).max() > VISIBLY_COMPLEX * abs(finite).max()
     (line,) = ax.plot(x, y.real, **{"label": f"Re {name}" if is_complex else name, **style})
@@ -46,7 +49,12 @@ def draw_parts(ax: "Axes", x: Any, y: np.ndarray, name: str, style: dict[str, An
 
 
 def eigenfunction(
-    mode: Eigenfunction, x: Any = None, *, components: int | Sequence[int] = 0, ax: "Axes | None" = None, **style: Any
+    mode: Eigenfunction,
+    x: ArrayLike | None = None,
+    *,
+    components: int | Sequence[int] = 0,
+    ax: "Axes | None" = None,
+    **style: Any,
 ) -> "Axes":
     """Components of Y, counted from 0, from `eigenfunction`: real parts solid, and imaginary parts, if any, dashed.
 
@@ -58,8 +66,8 @@ def eigenfunction(
     """
     require(mode, Eigenfunction, "eigenfunction")
     if mode.width is not None:
-        return strips.mode(mode, x, components, ax, style)
-    x = points_for(functions_of(mode), mode) if x is None else x
+        return strips.mode(mode, mode.width, x, components, ax, style)
+    x = points_for(functions_of(mode), mode) if x is None else np.asarray(x, float)
     y, chosen = mode(x), np.atleast_1d(components)
     require_components(components, y.shape[-1])
     ax = new_axes(ax, "x", "Y")
@@ -70,7 +78,12 @@ def eigenfunction(
 
 
 def profile(
-    wave: Any, x: Any = None, *, labels: Sequence[str] | None = None, component: int = 0, ax: "Axes | None" = None
+    wave: WaveProfile | SteadyState | NonplanarProfile | OfPoints,
+    x: ArrayLike | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    component: int = 0,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Each component of a `wave_profile` or a `steady_state`, or of any function of the (m,) points `x`.
 
@@ -83,11 +96,13 @@ def profile(
         return strips.front(wave, x, component, labels, ax)
     if x is None and isinstance(wave, SteadyState):
         x = points_for(wave, wave)
-    if not callable(wave) or (x is None and not isinstance(wave, WaveProfile)):
+    if x is None and isinstance(wave, WaveProfile):
+        x = _where_it_varies(wave, mesh_of(wave))
+    if not callable(wave) or x is None:
         raise ProblemError(
             "This plot takes the result of je.wave_profile or je.steady_state, or a function and points `x`."
         )
-    x = _where_it_varies(wave, mesh_of(wave)) if x is None else np.asarray(x, float)
+    x = np.asarray(x, float)
     columns = np.asarray(wave(x)).reshape(len(x), -1).T
     labels = [f"$u_{{{i}}}$" for i in range(len(columns))] if labels is None else labels
     if len(labels) != len(columns):
@@ -100,7 +115,12 @@ def profile(
 
 
 def sensitivity(
-    mode: Eigenfunction, x: Any = None, *, entries: Any = None, ax: "Axes | None" = None, **style: Any
+    mode: Eigenfunction,
+    x: ArrayLike | None = None,
+    *,
+    entries: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
 ) -> "Axes":
     """Where in x a simple eigenvalue is sensitive to A, from the result of `eigenfunction`.
 
@@ -113,7 +133,7 @@ def sensitivity(
     """
     require(mode, Eigenfunction, "eigenfunction")
 
-    def overlap(x: Any) -> np.ndarray:
+    def overlap(x: HostArray) -> np.ndarray:
         parts = (np.nan_to_num(abs(np.asarray(a)), posinf=0) for a in (mode.adjoint(x), mode(x)))
         return np.sqrt(np.prod([np.mean((a / (a.max(axis=0) + TINY)) ** 2, axis=1) for a in parts], axis=0))
 

@@ -5,20 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxevans.arrays import AnyArray, ArrayLike
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.strips.profile import NonplanarProfile
 from jaxevans.plot.axes import VISIBLY_COMPLEX, new_axes, varying_span
 from jaxevans.profiles.mesh import subdivided
+from jaxevans.spectrum.eigenfunction import Eigenfunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Field = Callable[[np.ndarray, np.ndarray], Any]  # from x and y to (..., components)
+Field = Callable[[np.ndarray, np.ndarray], AnyArray]  # from x and y to (..., components)
 
 _POINTS = 257  # along each axis
 _VISIBLE = 0.02  # of a field's range: what differs less from its limit is left out of the view
 
 
-def _grid(field: Field, mesh: np.ndarray, width: float, x: Any, component: Any) -> tuple[np.ndarray, ...]:
+def _grid(
+    field: Field, mesh: np.ndarray, width: float, x: ArrayLike | None, component: int | Sequence[int]
+) -> tuple[np.ndarray, ...]:
     """x, y and the component's values as (y, x)."""
     y = np.linspace(0, width, _POINTS)
     wide = subdivided(mesh, 2 * _POINTS - 1)
@@ -39,15 +44,24 @@ def _draw(ax: "Axes | None", x: np.ndarray, y: np.ndarray, u: np.ndarray, label:
     return ax
 
 
-def front(wave: Any, x: Any, component: int, labels: Sequence[str] | None, ax: "Axes | None") -> "Axes":
+def front(
+    wave: NonplanarProfile, x: ArrayLike | None, component: int, labels: Sequence[str] | None, ax: "Axes | None"
+) -> "Axes":
     x, y, u = _grid(wave, np.asarray(wave.mesh), float(wave.width), x, component)
     return _draw(
         ax, x, y, u, labels[component] if labels and component < len(labels) else f"$u_{{{component}}}$", levels=20
     )
 
 
-def mode(field: Any, x: Any, component: Any, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
-    x, y, u = _grid(field, np.asarray(field.mesh), field.width, x, component)
+def mode(
+    field: Eigenfunction,
+    width: float,
+    x: ArrayLike | None,
+    component: int | Sequence[int],
+    ax: "Axes | None",
+    style: dict[str, Any],
+) -> "Axes":
+    x, y, u = _grid(field, np.asarray(field.mesh), width, x, component)
     u = u / (u.flat[abs(u).argmax()] or 1)
     label = ("Re " if abs(u.imag).max() > VISIBLY_COMPLEX else "") + f"$u_{{{component}}}$"
     # No level lies at 0, where rounding would draw patterns.

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, ParamDict, Params
+from jaxevans.arrays import Array, HostArray, ParamDict, Params, PyTree
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import anchors, apparent, coefficients
 from jaxevans.problem.checks import GENERIC, generic_points, unbalanced
-from jaxevans.problem.conditions import Decay, End, Interface, MatrixGiven, Outgoing, Regular, Wall, Weighted
+from jaxevans.problem.conditions import Decay, End, Interface, Outgoing, Regular, Wall, Weighted
 from jaxevans.problem.outgoing import restatement as outgoing
 from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.prepared import Prepared
@@ -142,7 +142,7 @@ def _traced_program(statement: Statement, anchor: complex, p: Params) -> tuple[P
     given = {name: end.limit if isinstance(end, Decay) else end.rows for name, end in zip(SIDES, ends)}
     given |= {transfer_name(index): face.transfer for index, face in enumerate(interfaces)}
     functions = {MATRIX: Snapshot(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
-    functions |= {name: end.rows for name, end in zip(SIDES, ends) if isinstance(end, Weighted)}
+    functions |= {name: end.rows for name, end in zip(SIDES, ends) if isinstance(end, Weighted) and callable(end.rows)}
     titles, names = _titles(ends, interfaces), sorted(name for name in p if not name.startswith("<"))
     probes = _probes(interval), complex(generic_points(anchor)[1])
     program = Program(functions, lambda name: _with_advice(titles[name], names), probes)
@@ -158,7 +158,7 @@ def with_dimensions(system: System) -> Structure:
     n, k = shape[0], -1
     structure = dataclasses.replace(structure, n=n)
 
-    def require_square(name: str, constant: MatrixGiven | None) -> None:
+    def require_square(name: str, constant: PyTree) -> None:
         if (found := shapes.get(name, shape if constant is None else np.shape(constant))) != shape:
             raise ProblemError(f"{titles[name]} must have the shape of the matrix, {shape}, but has {found}.")
 

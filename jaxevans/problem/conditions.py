@@ -13,9 +13,10 @@ from jaxevans.tracing import is_traced
 
 # A matrix as a condition takes it: as numbers, or as a function of (λ, p). A `Weighted` end's function takes x too.
 MatrixGiven: TypeAlias = ArrayLike | Callable[..., ArrayLike]
+FrozenMatrix: TypeAlias = tuple[tuple[complex, ...], ...] | Callable[..., ArrayLike]  # the same, as it is kept
 
 
-def as_hashable(matrix: MatrixGiven, name: str) -> MatrixGiven:
+def as_hashable(matrix: MatrixGiven, name: str) -> FrozenMatrix:
     """Constant matrices become tuples, so that a condition can be hashed and cannot be changed."""
     if callable(matrix):
         return matrix
@@ -71,7 +72,7 @@ class Outgoing(Decay):
     """
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Wall:
     """`rows @ Y = 0` at this end.
 
@@ -83,10 +84,10 @@ class Wall:
         >>> je.Wall(lambda lam, p: [[1, lam]])      # u + λu' = 0
     """
 
-    rows: MatrixGiven
+    rows: FrozenMatrix
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "rows", as_hashable(self.rows, "rows of a Wall"))
+    def __init__(self, rows: MatrixGiven) -> None:
+        object.__setattr__(self, "rows", as_hashable(rows, "rows of a Wall"))
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """Parameters: any pytrees of arrays, in a few dtypes so that new values share compiled code."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import ParamDict
+from jaxevans.arrays import AnyArray, ParamDict, PyTree, Scalar
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.tracing import is_traced, known
@@ -24,16 +24,16 @@ class Fixed(int):
     """An integer that the functions need as a Python number, such as a count of layers. Each value is traced anew."""
 
 
-def _is_fixed(leaf: Any) -> bool:
+def _is_fixed(leaf: object) -> bool:
     return isinstance(leaf, Fixed)
 
 
-def unwrapped(tree: Any) -> Any:
+def unwrapped(tree: PyTree) -> PyTree:
     """A copy of the containers, with plain integers for the `Fixed` ones."""
     return jax.tree.map(lambda leaf: int(leaf) if _is_fixed(leaf) else leaf, tree, is_leaf=_is_fixed)
 
 
-def _arrays(name: str, value: Any) -> Any:
+def _arrays(name: str, value: PyTree) -> PyTree:
     """`value` with an array for each leaf and each rectangular list, in the dtypes given."""
     children, treedef = jax.tree.flatten(value, is_leaf=lambda part: part is not value)
     leaf = len(children) == 1 and children[0] is value
@@ -53,7 +53,7 @@ def _arrays(name: str, value: Any) -> Any:
     return jax.tree.unflatten(treedef, [None if child is None else _arrays(name, child) for child in children])
 
 
-def _converted(name: str, array: Any, like: Any = 0.0) -> Any:
+def _converted(name: str, array: AnyArray, like: Scalar = 0.0) -> Scalar:
     """A real or complex number, unless the leaf that it replaces is an integer."""
     whole = _is_fixed(like) or np.issubdtype(getattr(like, "dtype", float), np.integer)
     values = known(array)
@@ -74,7 +74,7 @@ def _converted(name: str, array: Any, like: Any = 0.0) -> Any:
     return array[()]
 
 
-def as_parameter(name: str, value: Any, like: Any = None) -> Any:
+def as_parameter(name: str, value: PyTree, like: PyTree = None) -> PyTree:
     """Floats for all real numbers, so that 140 and 140.5 share compiled code, except where `like` has integers."""
     leaves, treedef = jax.tree.flatten(_arrays(name, value))
     old, old_treedef = jax.tree.flatten(like, is_leaf=_is_fixed)
@@ -82,11 +82,11 @@ def as_parameter(name: str, value: Any, like: Any = None) -> Any:
     return jax.tree.unflatten(treedef, [_converted(name, leaf, model) for leaf, model in zip(leaves, models)])
 
 
-def with_fewest_integers(given: Mapping[str, Any], attempt: Callable[[Params], T]) -> T:
+def with_fewest_integers(given: Mapping[str, PyTree], attempt: Callable[[ParamDict], T]) -> T:
     """`attempt(params)`, with an integer left as one only if the attempt fails without that."""
     leaves, treedef = jax.tree.flatten({name: _arrays(name, value) for name, value in given.items()})
 
-    def stated(kinds: list[Any]) -> T:
+    def stated(kinds: list[Scalar]) -> T:
         like = jax.tree.unflatten(treedef, kinds)
         return attempt({name: as_parameter(name, value, like[name]) for name, value in given.items()})
 
@@ -97,7 +97,7 @@ def with_fewest_integers(given: Mapping[str, Any], attempt: Callable[[Params], T
         integers = [i for i, leaf in enumerate(leaves) if leaf.dtype.kind in "iu"]
         if not integers:
             raise
-        kinds: list[Any] = [real] * len(leaves)
+        kinds: list[Scalar] = [real] * len(leaves)
         for i in integers:
             kinds[i] = whole if leaves[i].ndim or is_traced(leaves[i]) else fixed
         try:
@@ -114,9 +114,9 @@ def with_fewest_integers(given: Mapping[str, Any], attempt: Callable[[Params], T
     return result
 
 
-def brief(value: Any) -> str:
+def brief(value: PyTree) -> str:
     """A parameter's value, for one cell of a table."""
-    if not isinstance(value, int | float | complex | np.generic | np.ndarray | jax.Array):
+    if not isinstance(value, int | float | complex | np.number | np.bool_ | np.ndarray | jax.Array):
         return f"{type(value).__name__} of {sum(map(np.size, jax.tree.leaves(value)))} numbers"
     if np.ndim(value):
         return f"array of shape {np.shape(value)}"

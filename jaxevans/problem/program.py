@@ -5,14 +5,25 @@ import itertools
 import weakref
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxevans.arrays import Array, HostArray, Params, Scalar
+from jaxevans.arrays import (
+    AnyArray,
+    Array,
+    ArrayLike,
+    EndFunction,
+    HostArray,
+    MatrixFunction,
+    ParamDict,
+    Params,
+    PyTree,
+    Scalar,
+)
 from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import unwrapped
@@ -29,24 +40,24 @@ CALLBACKS = {"pure_callback", "io_callback"}
 _LIBRARY_CALLS = {"cholesky", "eig", "eigh", "ffi_call", "fft", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
-def is_number(entry: Any) -> bool:
+def is_number(entry: object) -> bool:
     return isinstance(entry, int | float | complex | np.number)
 
 
-def require_order(matrix: Any) -> None:
+def require_order(matrix: object) -> None:
     """Refuses an array or nested lists by size alone, before any copy is made."""
     order = len(matrix) if isinstance(matrix, list | tuple) else max(getattr(matrix, "shape", ()), default=0)
     if order > MOST_ORDER:
         raise ProblemError(f"The matrix has order {order}, and the limit is {MOST_ORDER}. Use a sparse eigensolver.")
 
 
-def as_matrix(value: Any) -> Array:
+def as_matrix(value: ArrayLike) -> Array:
     """A complex array from whatever a user's function returned."""
     template, slots, entries = _taken_apart(value)
     return _assembled(template, slots, entries)
 
 
-def _taken_apart(value: Any) -> tuple[np.ndarray, np.ndarray, list[Array]]:
+def _taken_apart(value: ArrayLike) -> tuple[np.ndarray, np.ndarray, list[Array]]:
     """The literal entries of nested lists, the flat places of the others, and those. An array is one such entry."""
     require_order(value)
     if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
@@ -61,7 +72,7 @@ def _assembled(template: np.ndarray, slots: np.ndarray, entries: list[Array]) ->
     if len(entries) == 1 and entries[0].ndim:
         return entries[0]
     # Each run of literals is one constant, which is quicker to trace and to run than an operation for each.
-    parts: list[Any] = [np.zeros(0, complex)]
+    parts: list[AnyArray] = [np.zeros(0, complex)]
     for start, slot, entry in zip(np.r_[0, slots + 1], slots, entries):
         parts += [template.flat[start:slot], entry.astype(complex)[None]]
     parts.append(template.flat[slots.max(initial=-1) + 1 :])
@@ -72,11 +83,13 @@ class Traced(NamedTuple):
     """One matrix-valued function of (x, λ, p)."""
 
     jaxpr: Jaxpr
-    constants: tuple[Any, ...]  # arrays, or the places in `Prepared.closure` of those that are traced
+    constants: tuple[AnyArray | int, ...]  # arrays, or the places in `Prepared.closure` of those that are traced
     template: np.ndarray  # its literal entries, with zeros for the others
     slots: np.ndarray  # the flat places of the others
 
-    def entries(self, x: Scalar, lam: Scalar, p: Params, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
+    def entries(
+        self, x: Scalar, lam: Scalar, p: Params, evaluate: Callable[..., PyTree] = jax.core.eval_jaxpr
+    ) -> PyTree:
         p = Prepared.of(p)
         constants = [p.closure[c] if isinstance(c, int) else c for c in self.constants]
         inputs: list[Any] = self.jaxpr.invars
@@ -124,7 +137,7 @@ class Traced(NamedTuple):
 def _has_long_sums(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":
-            shape: Any = getattr(equation.invars[0].aval, "shape", ())
+            shape: tuple[int, ...] = getattr(equation.invars[0].aval, "shape", ())
             if any(shape[axis] >= _LONG_SUM for axis in equation.params["dimension_numbers"][0][0]):
                 return True
         if any(map(_has_long_sums, jaxprs_in_params(equation.params))):
@@ -158,9 +171,9 @@ class Kernels:
     """
 
     def __init__(self) -> None:
-        self._functions: dict[Hashable, Callable[..., Any]] = {}
+        self._functions: dict[Hashable, Callable[..., PyTree]] = {}
 
-    def get(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+    def get(self, key: Hashable, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """`jax.jit(function)`, or what was made for `key` before."""
         if key not in self._functions:
             if len(self._functions) >= _MOST_KERNELS:
@@ -184,7 +197,7 @@ class Program:
     """
 
     def __init__(
-        self, functions: Mapping[str, Callable[..., Any]], guard: Guard, probes: tuple[HostArray, complex]
+        self, functions: Mapping[str, MatrixFunction], guard: Guard, probes: tuple[HostArray, complex]
     ) -> None:
         """`probes` are the x and the λ at which the functions are compared, if they must be traced again."""
         self._functions, self._guard, self._probes = dict(functions), guard, probes
@@ -211,16 +224,16 @@ class Program:
     def _trace(self, p: Params, x_type: type) -> tuple[Version, tuple[Array, ...]]:
         closure: list[Array] = []
 
-        def held(constant: Any) -> Any:
+        def held(constant: AnyArray) -> AnyArray | int:
             if not is_traced(constant):
                 return constant if isinstance(constant, jax.Array) else np.array(constant)
-            closure.append(constant)
+            closure.append(cast(Array, constant))
             return len(closure) - 1
 
-        def traced(function: Callable[..., Any]) -> Traced:
+        def traced(function: MatrixFunction) -> Traced:
             layout: list[np.ndarray] = []
 
-            def entries(x: Array, lam: Array, p: Params) -> list[Array]:
+            def entries(x: Array, lam: Array, p: ParamDict) -> list[Array]:
                 with coefficients.reading(p := unwrapped(p)):
                     *layout[:], varying = _taken_apart(function(x, lam, p))
                 return varying
@@ -268,7 +281,7 @@ class Program:
         return kernels
 
 
-def of_lambda(function: Callable[..., Any]) -> Callable[..., Any]:
+def of_lambda(function: EndFunction) -> MatrixFunction:
     """A snapshot of a function of (λ, p), as one of (x, λ, p)."""
     held = Snapshot(function)
     return lambda x, lam, p: held(lam, p)

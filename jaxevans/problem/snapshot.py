@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxevans.arrays import PyTree
 from jaxevans.devices import off_mesh
 
 # A container that is longer, or nested more deeply, holds data and not settings, and is shared.
@@ -56,7 +57,7 @@ def _effects(code: types.CodeType) -> _Effects:
 class Snapshot:
     """Calls as `function` did when this was made."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self.original, self._copies = function, dict[int, types.FunctionType]()
         self._function = self._copied(function, None)
 
@@ -93,8 +94,8 @@ class Snapshot:
             if new is not old:
                 new.cell_contents = self._copied(old.cell_contents, source, depth)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self._function(*arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Callable[..., PyTree]]]:
         return Snapshot, (self.original,)

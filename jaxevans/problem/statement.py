@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import difflib
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax
 
@@ -33,6 +33,16 @@ from jaxevans.tracing import eagerly, is_traced, known, require_x64, standing_in
 
 GrowthRule = Callable[..., Scalar] | str  # a function takes λ, or λ and the parameters
 Energy = Callable[[Array, ParamDict], ArrayLike]  # of x and p
+
+
+class Options(TypedDict):
+    """The arguments that `Problem`, `coupled` and `periodic` share, for a caller that may state any of the three."""
+
+    anchor: complex
+    interfaces: Sequence[Interface]
+    prepare: PrepareFunction | None
+    growth: GrowthRule | None
+    energy: Energy | None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,8 @@ import copy
 import importlib.util
 import sys
 import types
-from typing import Any
 
-from jaxevans.display import Storage, use_storage
+from jaxevans.display import Printable, Storage, use_storage
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
 from jaxevans.storage import problems, records, release, waves
@@ -30,7 +29,7 @@ def _keep_names(moved: dict[str, dict[str, type]]) -> None:
         vars(importlib.import_module(path)).update(classes)
 
 
-def load(version: int, record: Any) -> Any:
+def load(version: int, record: records.Record) -> object:
     """What `pickle` calls to turn a record into the result or the problem again."""
     if version > FORMAT:
         raise ProblemError(
@@ -39,7 +38,7 @@ def load(version: int, record: Any) -> Any:
     return problems.restated(record[1]) if record[0] == "problem" else records.decoded(record)
 
 
-def reduced(item: Any) -> tuple[Any, ...]:
+def reduced(item: Printable) -> tuple[object, ...]:
     if isinstance(item, Problem):
         return load, (FORMAT, ("problem", problems.statement(item)))
     if records.is_plain(type(item)):
@@ -47,7 +46,7 @@ def reduced(item: Any) -> tuple[Any, ...]:
     return object.__new__, (type(item),), vars(item)  # a user's subclass
 
 
-def copied(item: Any, memo: dict[int, Any] | None = None) -> Any:
+def copied(item: Printable, memo: dict[int, object] | None = None) -> Printable:
     """A copy, deep if there is a `memo`. Unlike a pickle it keeps all functions, and their compiled code."""
     if isinstance(item, Problem):
         children, static = item.tree_flatten()

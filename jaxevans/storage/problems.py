@@ -4,13 +4,14 @@ import contextlib
 import contextvars
 import math
 import pkgutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError, warn
 from jaxevans.problem import LEFT, RIGHT, Problem, System
 from jaxevans.problem.checks import generic_points, outwards
@@ -70,7 +71,7 @@ def _values(system: System, name: str, x: np.ndarray, lam: complex) -> np.ndarra
     return system.functions[name].expanded(system.sample_entries(x, lam, name)).reshape(len(x), -1)
 
 
-def _samples(system: System, length: float) -> dict[str, tuple[Any, ...]]:
+def _samples(system: System, length: float) -> dict[str, tuple[HostArray, complex, HostArray, HostArray]]:
     """For each function: x, λ, the flat places of some entries, and their values."""
     structure, samples = system.structure, {}
     x, lam = _places(structure, length), complex(generic_points(structure.anchor)[1])
@@ -99,7 +100,7 @@ class _FromJax:
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[str], object], tuple[str]]:
         return pkgutil.resolve_name, (f"jax.numpy:{self.name}",)
 
 

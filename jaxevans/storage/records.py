@@ -24,6 +24,8 @@ from jaxevans.problem import Problem
 from jaxevans.storage import problems
 from jaxevans.storage.deferred import builder_of, defer
 
+Record = Any  # as in the table above. It comes from a file, so nothing is known of it before it is matched.
+
 _ATOMS = (type(None), bool, int, float, complex, str, bytes)
 _PROTOCOL = 5  # which every supported Python reads
 
@@ -39,7 +41,7 @@ def is_plain(kind: type) -> bool:
 
 
 @functools.cache
-def _class(name: str, fields: frozenset[str]) -> Any:
+def _class(name: str, fields: frozenset[str]) -> type | None:
     """The class of that name, wherever it lives now. Of several, that with the most like fields."""
     modules = [module for path, module in list(sys.modules.items()) if path.startswith("jaxevans.") and module]
     kinds = [kind for module in modules if isinstance(kind := vars(module).get(name), type) and is_plain(kind)]
@@ -53,13 +55,13 @@ class _Sealed:
     name: str
     content: bytes
 
-    def __call__(self) -> dict[str, Any]:
+    def __call__(self) -> dict[str, object]:
         with problems.strictly():
             return {self.name: pickle.loads(self.content)}
         return {}
 
 
-def _sealed(value: Any) -> tuple[Any, ...]:
+def _sealed(value: object) -> tuple[str, bytes | None, list[np.ndarray] | None]:
     content = None
     with contextlib.suppress(Exception):  # pickling runs the user's code, which may raise anything
         content = pickle.dumps(value, _PROTOCOL)
@@ -68,12 +70,12 @@ def _sealed(value: Any) -> tuple[Any, ...]:
     return "sealed", content, numbers or None
 
 
-def _encoded_field(item: Any, name: str) -> Any:
+def _encoded_field(item: object, name: str) -> Record:
     builder = builder_of(item, name)
     return ("sealed", builder.content, None) if isinstance(builder, _Sealed) else encoded(getattr(item, name))
 
 
-def encoded(value: Any) -> Any:
+def encoded(value: Any) -> Record:
     kind = type(value)
     if kind in _ATOMS or (isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject):
         return value
@@ -89,7 +91,7 @@ def encoded(value: Any) -> Any:
     return _sealed(value)
 
 
-def _instance(name: str, stored: dict[str, Any]) -> Any:
+def _instance(name: str, stored: dict[str, Record]) -> Any:
     kind = _class(name, frozenset(stored))
     if kind is None:
         return types.SimpleNamespace(**decoded(stored))
@@ -113,7 +115,7 @@ def add_defaults(item: Any) -> None:
             vars(item).setdefault(field.name, field.default_factory())
 
 
-def decoded(record: Any) -> Any:
+def decoded(record: Record) -> Any:
     match record:
         case np.ndarray():  # which a recent NumPy would match as a sequence
             return record

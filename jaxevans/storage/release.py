@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevans.arrays import ParamDict
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.modeling.waves.profile import WaveProfile
@@ -26,7 +27,7 @@ _SAME_MODE = 1e-6  # how well a mode that is found again must fit the stored val
 class _Gone:
     """Holds the fields of a class that no longer exists."""
 
-    def __new__(cls, *fields: Any) -> "_Gone":
+    def __new__(cls, *fields: object) -> "_Gone":
         return super().__new__(cls)
 
 
@@ -52,7 +53,7 @@ MOVED: dict[str, dict[str, type]] = {
 }
 
 
-def _front(form: Any, p: dict[str, Any]) -> Problem:
+def _front(form: Any, p: ParamDict) -> Problem:
     """Found again from the stored wave, so that it goes on following the parameters."""
     branch = form.matrix.__self__
     equations, wave = branch.equations, WaveProfile(p["_wave_edges"], p["_wave_coefficients"], p["_wave_speed"])
@@ -72,7 +73,7 @@ def _front(form: Any, p: dict[str, Any]) -> Problem:
     )
 
 
-def _problem(form: Any, p: dict[str, Any], leaves: dict[str, Any] | None = None) -> Problem:
+def _problem(form: Any, p: ParamDict, leaves: ParamDict | None = None) -> Problem:
     """`p` holds the parameters at which it was checked, and what `prepare` made of them. A mode kept no `leaves`."""
     with jax.enable_x64(True), eagerly():
         if isinstance(getattr(form.matrix, "__self__", None), _Front):
@@ -86,7 +87,7 @@ def _problem(form: Any, p: dict[str, Any], leaves: dict[str, Any] | None = None)
     return with_leaves(problem, leaves or {}, form.shown)
 
 
-def _mode(old: Any) -> dict[str, Any]:
+def _mode(old: Any) -> dict[str, object]:
     """The release held values at nodes, and shot from them. Here the mode is found again, and fitted to those."""
     with jax.enable_x64(True):
         mode = eigenfunction(_problem(old.system.form, old.system.p), old.lam)
@@ -102,7 +103,7 @@ def _mode(old: Any) -> dict[str, Any]:
     return {"_solution": new._replace(mode=fitted, adjoint=new.adjoint and new.adjoint.times(1 / mixing[0, 0]))}
 
 
-def restore(item: Any, state: dict[str, Any]) -> None:
+def restore(item: object, state: dict[str, Any]) -> None:
     """Gives a new object the attributes that were stored for it."""
     if isinstance(item, Problem):
         static, leaves = state["_static"], state["_params"]
@@ -120,7 +121,7 @@ def restore(item: Any, state: dict[str, Any]) -> None:
         add_defaults(item)
 
 
-def _if_stated(problem: Problem) -> dict[str, Any]:
+def _if_stated(problem: Problem) -> dict[str, object]:
     with strictly():
         problem.tree_flatten()
         return {"problem": problem}

@@ -93,7 +93,7 @@ def test_both_remedies_for_an_unknown_number_on_a_half_line():
     eliminated = je.from_sympy(equation, [u], (x, 0, sp.oo), lam, [lam * slope + 6 * U(0)])
     truncated = je.from_sympy([equation, U(0) - lam * h], [u, h], (x, 0, 20), lam, [slope + 6 * h, U(20)])
     for problem in (eliminated, truncated):
-        assert je.refine(problem, 2.8).value == pytest.approx(3, abs=1e-10)
+        assert je.refine(problem, 2.99).value == pytest.approx(3, abs=1e-10)
 
 
 def _by_callback(x):

@@ -33,7 +33,9 @@ def traceable(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) ->
     return of_leaves
 
 
-def require_arguments(reaction: object, params: object, speed: object, fixed_speed: bool, elements: object) -> None:
+def require_arguments(
+    reaction: object, params: Params | None, speed: object, fixed_speed: bool, elements: object
+) -> None:
     if not callable(reaction):
         raise ProblemError("`reaction` must be a function reaction(u, p).")
     require_params(params)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, Params, PyTree, Rows
+from jaxevans.arrays import Array, HostArray, ParamDict, Params, PyTree, Rows
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.arguments import vector
+from jaxevans.modeling.arguments import OfParams, ReactionFunction, vector
 from jaxevans.modeling.fronts import checks
 from jaxevans.modeling.waves.linearization import Evolution
 from jaxevans.profiles import tails
@@ -30,7 +30,7 @@ class Reaction(Evolution):
 
     caller, subject = "travelling_wave", "reaction"
 
-    def __init__(self, reaction: Callable[..., PyTree], values: Sequence[object], p: Params, fixed: bool) -> None:
+    def __init__(self, reaction: ReactionFunction, values: Sequence[OfParams], p: Params, fixed: bool) -> None:
         given, sizes = zip(*(checks.given(name, value, p) for name, value in zip(checks.NAMES, values)))
         if set(sizes) - {1, m := max(sizes)}:
             raise ProblemError(
@@ -52,7 +52,7 @@ class Reaction(Evolution):
     def _traced(self) -> Callable[..., list[Array]]:
         """From u and the parameters' leaves to the reaction, and to the diffusivities and the end states (3, m)."""
 
-        def model(u: Array, p: Params) -> tuple[Array, Array]:
+        def model(u: Array, p: ParamDict) -> tuple[Array, Array]:
             values = [vector(value(p) if callable(value) else np.array(value)) for value in self._given]
             constants = jnp.stack([jnp.broadcast_to(value.astype(float), (self._m,)) for value in values])
             return vector(self._reaction(u, p)).astype(float), constants
@@ -97,9 +97,8 @@ class Reaction(Evolution):
         return np.asarray(self._compiled(np.zeros((_BATCH, self._m)), self._leaves(np, p))[2])
 
     def states(self, xp: ModuleType, p: Params) -> HostArray:
-        return xp.asarray(self._given_at(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1])[
-            1:
-        ]
+        given = self._given_at(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1]
+        return xp.asarray(given)[1:]
 
     def held_constants(self, xp: ModuleType, p: Params) -> HostArray:
         return xp.asarray([p["speed"] if self._fixed else 0.0, 0.0])

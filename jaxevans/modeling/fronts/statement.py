@@ -1,13 +1,11 @@
 """Travelling fronts and pulses of reaction–diffusion systems, as eigenvalue problems."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxevans.arrays import Params
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import OfParams, ReactionFunction, ShapeGiven
 from jaxevans.modeling.fronts import checks
 from jaxevans.modeling.fronts.reaction import Reaction
 from jaxevans.modeling.strips.nonplanar import nonplanar_wave
@@ -24,13 +22,13 @@ from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 
 def travelling_wave(
-    reaction: Callable[..., Any],
-    diffusivities: Any,
-    left_state: Any,
-    right_state: Any,
-    params: Mapping[str, Any] | None = None,
+    reaction: ReactionFunction,
+    diffusivities: OfParams,
+    left_state: OfParams,
+    right_state: OfParams,
+    params: Params | None = None,
     *,
-    guess: Any = None,
+    guess: ShapeGiven | None = None,
     speed: float | None = None,
     fixed_speed: bool = False,
     interval: tuple[float, float] = (-np.inf, np.inf),
@@ -76,12 +74,35 @@ def travelling_wave(
     checks.require_arguments(reaction, params, speed, fixed_speed, elements)
     if width is not None or modes is not None:
         given = diffusivities, left_state, right_state
-        options: dict[str, Any] = {"speed": speed, "fixed_speed": fixed_speed, "interval": interval, "anchor": anchor}
 
-        def planar(guess: object) -> WaveProfile:
-            return wave_profile(travelling_wave(reaction, *given, params, guess=guess, elements=elements, **options))
+        def planar(guess: ShapeGiven | None) -> WaveProfile:
+            return wave_profile(
+                travelling_wave(
+                    reaction,
+                    *given,
+                    params,
+                    guess=guess,
+                    elements=elements,
+                    speed=speed,
+                    fixed_speed=fixed_speed,
+                    interval=interval,
+                    anchor=anchor,
+                )
+            )
 
-        front = nonplanar_wave(planar, reaction, given, params, width=width, modes=modes, guess=guess, **options)
+        front = nonplanar_wave(
+            planar,
+            reaction,
+            given,
+            params,
+            width=width,
+            modes=modes,
+            guess=guess,
+            speed=speed,
+            fixed_speed=fixed_speed,
+            interval=interval,
+            anchor=anchor,
+        )
         return with_rules(front, growth=growth)
     params = {"wavenumber": 0.0, **(params or {}), **({"speed": speed} if fixed_speed and speed is not None else {})}
 

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from jaxevans.arrays import HostArray, Params
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Expression, PerField, Relations
 from jaxevans.modeling.pdes import given
 from jaxevans.modeling.pdes.conditions import read_conditions
 from jaxevans.modeling.pdes.domain import DomainEquations, UniformEquations
@@ -26,6 +26,8 @@ from jaxevans.profiles.start import Guess
 from jaxevans.profiles.states import ROUGHLY, is_pulse
 
 States = Sequence[Sequence[sp.Expr]]  # a formula for each field, at each end
+StatesGiven = tuple[PerField | None, PerField | None]  # `left_state` and `right_state`
+ShapeOf = tuple[str, PerField | None]  # "guess" or "profile", and the argument of that name
 
 # How far a wave that is said to be known may lie from the solution, relative to its amplitude.
 _FORMULA_ERROR, _TABLE_ERROR = 1e-6, 1e-3
@@ -56,7 +58,9 @@ def _require_modes(bvp: Bvp, speed: float) -> None:
 class _Statement:
     """What a wave and a steady state share: the shape, the constants, and the parameters that they add."""
 
-    def __init__(self, pde: Pde, shape_of: tuple[str, Any], constants: Sequence[Any], periodic: bool = False) -> None:
+    def __init__(
+        self, pde: Pde, shape_of: ShapeOf, constants: Sequence[Expression | None], periodic: bool = False
+    ) -> None:
         (name, shape), self.pde, self.params = shape_of, pde, dict(pde.words.values)
         self.known: Known | None = None if shape is None else given.known_shape(pde, shape, name, periodic)
         self.exact, self.probes = name == "profile", given.probes(pde, self.known)
@@ -118,7 +122,7 @@ class _Statement:
         return solution._replace(bvp=dataclasses.replace(solution.bvp, p=p)), dict.fromkeys(own, 0.0) | params
 
 
-def _candidates(statement: _Statement, states: tuple[Any, Any]) -> list[States]:
+def _candidates(statement: _Statement, states: StatesGiven) -> list[States]:
     """For the end states: those that are given, or else the limits of the shape and then 0."""
     pde, (left, right) = statement.pde, states
     if left is not None or right is not None:
@@ -146,11 +150,11 @@ def _uniform(statement: _Statement, line: Bvp, shape: Shape) -> tuple[Solution, 
 
 def on_the_line(
     pde: Pde,
-    given_states: tuple[Any, Any],
-    shape_of: tuple[str, Any],
-    constants: tuple[Any, Any],
+    given_states: StatesGiven,
+    shape_of: ShapeOf,
+    constants: tuple[Expression | None, Expression | None],
     fixed: bool,
-    period: Any,
+    period: Expression | None,
     elements: int,
 ) -> tuple[Solution, Params]:
     """A wave, a wave train or a uniform state, with the parameters of its stability problem."""
@@ -202,7 +206,12 @@ def on_the_line(
 
 
 def on_a_domain(
-    pde: Pde, conditions: Any, given_states: tuple[Any, Any], shape_of: tuple[str, Any], frequency: Any, elements: int
+    pde: Pde,
+    conditions: Relations,
+    given_states: StatesGiven,
+    shape_of: ShapeOf,
+    frequency: Expression | None,
+    elements: int,
 ) -> tuple[Solution, Params]:
     """A steady state, with the parameters of its stability problem."""
     infinite = np.isinf(pde.words.interval)

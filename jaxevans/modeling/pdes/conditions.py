@@ -1,12 +1,13 @@
 """Reading the conditions of a steady state, and the points at which its coefficients switch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Relations
 from jaxevans.modeling.pdes.frame import Equation, at_end
 from jaxevans.modeling.pdes.reading import TIME, Pde, jets_in, off_zero, split
 from jaxevans.modeling.symbolic.formula import X
@@ -82,7 +83,7 @@ def _read(pde: Pde, expr: sp.Expr, label: str) -> sp.Expr:
     return outer.replace(sp.sech, lambda z: 1 / sp.cosh(z))
 
 
-def read_conditions(pde: Pde, given: Any) -> list[Condition]:
+def read_conditions(pde: Pde, given: Relations) -> list[Condition]:
     """A complex condition gives two. One that a factor such as r makes empty at an axis gives none."""
     conditions, m = [], len(pde.names)
     for label, expr in residuals(given, "condition"):

@@ -94,7 +94,7 @@ class PdeEquations(Evolution):
         (x, jet), constants = mesh.flat_jet(self.jets, solution.profile), solution.profile.constants
         values = self._values(np, x, self.jets.keys, jet, constants, solution.bvp.p)
         entries = self._frame.linearized.evaluate(np, values)[1]
-        if any(np.max(abs(np.imag(entry))) > _REAL * np.max(abs(entry)) for entry in entries):
+        if any(np.max(abs(np.imag(entry))) > _REAL * np.max(np.abs(entry)) for entry in entries):
             raise ProblemError(
                 "The equations are not real on the profile: a root, a logarithm or a fractional power meets a negative "
                 "value. Write Abs where that is meant."

@@ -1,13 +1,14 @@
 """Reading what is given beside a PDE: a guess or a profile, end states, and constants such as the speed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import sympy as sp
 
-from jaxevans.arrays import HostArray, Params
+from jaxevans.arrays import HostArray, ParamDict, Params
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Expression, PerField
 from jaxevans.modeling.pdes.equations import FAR, on_points
 from jaxevans.modeling.pdes.reading import Pde
 from jaxevans.modeling.symbolic.formula import X
@@ -32,14 +33,14 @@ class Known(NamedTuple):
     formulas: list[sp.Expr] | None
 
 
-def known_shape(pde: Pde, given: Any, name: str, periodic: bool = False) -> Known:
+def known_shape(pde: Pde, given: PerField, name: str, periodic: bool = False) -> Known:
     if shape := numerical_shape(given, name, len(pde.fields), periodic):
         return Known(shape, None)
     formulas = [pde.formula(part, f"`{name}`", of_x=True) for part in _one_each(pde, given, name)]
     return Known(on_points(formulas, X, pde.words.values), formulas)
 
 
-def _one_each(pde: Pde, given: Any, name: str) -> list[Any]:
+def _one_each(pde: Pde, given: PerField, name: str) -> list[Expression]:
     if isinstance(given, dict) and set(given) == set(pde.fields):
         return [given[field] for field in pde.fields]
     parts = [given] if getattr(given, "ndim", 1) == 0 else listed(given)
@@ -49,7 +50,7 @@ def _one_each(pde: Pde, given: Any, name: str) -> list[Any]:
     return parts * (len(pde.fields) // len(parts))
 
 
-def uniform_state(pde: Pde, given: Any, name: str) -> list[sp.Expr]:
+def uniform_state(pde: Pde, given: PerField, name: str) -> list[sp.Expr]:
     """A formula in the parameters for each field."""
     if callable(given) and not isinstance(given, sp.Basic):  # of p, as for travelling_wave
         try:
@@ -133,7 +134,7 @@ def value_of(pde: Pde, formula: sp.Expr) -> complex:
     return on_points([formula], X, pde.words.values)(np.zeros(1))[0, 0]
 
 
-def real_number(pde: Pde, given: Any, name: str) -> sp.Expr | None:
+def real_number(pde: Pde, given: Expression | None, name: str) -> sp.Expr | None:
     if given is None:
         return None
     formula = pde.formula(np.asarray(given).item() if getattr(given, "shape", None) == () else given, f"`{name}`")
@@ -142,7 +143,7 @@ def real_number(pde: Pde, given: Any, name: str) -> sp.Expr | None:
     return formula
 
 
-def named(name: str, formula: sp.Expr, params: dict[str, Any]) -> sp.Expr:
+def named(name: str, formula: sp.Expr, params: ParamDict) -> sp.Expr:
     """A number becomes the parameter `name`."""
     if formula.free_symbols:
         return formula

@@ -1,18 +1,18 @@
 """Reading a PDE into real equations in the derivatives of real unknowns, each derivative a symbol of its own."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import scipy
 import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
-from jaxevans.arrays import Params
+from jaxevans.arrays import ParamDict, Params
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
+from jaxevans.modeling.arguments import Domain, Expression, Name, Relations, SymbolValues, Unknowns
 from jaxevans.modeling.symbolic.formula import Formula, X
 from jaxevans.modeling.symbolic.reading import Vocabulary, listed, residuals, sentence
 
@@ -81,7 +81,7 @@ def off_zero(expr: sp.Expr) -> sp.Expr:
     return result.replace(lambda part: isinstance(part, sp.log), lambda part: sp.log(part.args[0] + _TINY))
 
 
-def bound(xp: ModuleType, p: Params) -> dict[str, Any]:
+def bound(xp: ModuleType, p: Params) -> ParamDict:
     """The values of the symbols that stand for parameters."""
     parts = {f"<{f.__name__} {name}>": f(p[name]) for name in p if xp.iscomplexobj(p[name]) for f in (xp.real, xp.imag)}
     return {**p, **parts, _TINY.name: _TINY_VALUE}
@@ -94,14 +94,19 @@ class Pde:
     """
 
     def __init__(
-        self, equations: Any, unknowns: Any, params: Mapping[Any, Any] | None, domain: Any = None, evolves: bool = True
+        self,
+        equations: Relations,
+        unknowns: Unknowns,
+        params: SymbolValues | None,
+        domain: Domain | None = None,
+        evolves: bool = True,
     ) -> None:
         self.fields, self.evolves, self.bounded = listed(unknowns), evolves, domain is not None or not evolves
         if self.bounded and (not isinstance(domain, tuple | list | sp.Tuple) or len(domain) != 3):
             raise ProblemError(f"`domain` must be (x, a, b), with the variable first, not {domain!r}.")
-        self._read_variables(domain[0] if self.bounded else None)
+        self._read_variables(None if domain is None else domain[0])
         self._params, self._given = params, residuals(equations, "equation")
-        self._domain = domain if self.bounded else (self.x, -sp.oo, sp.oo)
+        self._domain = (self.x, -sp.oo, sp.oo) if domain is None else domain
         self.words = self._vocabulary([field.name for field in self.fields])
         if len(self._given) != len(self.fields):
             raise ProblemError(
@@ -110,7 +115,7 @@ class Pde:
         self.assumptions = self.words.assumptions
         self.complex, self.turns = [False] * len(self.fields), False
 
-    def _read_variables(self, along: Any) -> None:
+    def _read_variables(self, along: Name | None) -> None:
         if not self.evolves:
             symbol = along if isinstance(along, sp.Symbol) else sp.Symbol(str(along))
             self.fields = [field(symbol) if isinstance(field, UndefinedFunction) else field for field in self.fields]
@@ -134,7 +139,7 @@ class Pde:
     def _vocabulary(self, names: Sequence[str]) -> Vocabulary:
         return Vocabulary([sp.Function(name) for name in names], self._domain, "<λ>", self._params)
 
-    def formula(self, given: Any, label: str, of_x: bool = False) -> sp.Expr:
+    def formula(self, given: Expression, label: str, of_x: bool = False) -> sp.Expr:
         """A number or a formula in the parameters, and `of_x` in x too, which is then taken at t = 0."""
         try:
             expr = sp.sympify(given, strict=True).doit()
@@ -232,7 +237,7 @@ class Pde:
         fields, moduli = dict(zip(slots, random.uniform(0.5, 1, (len(slots), m)))), []
         for turn in (np.eye(m), scipy.linalg.expm(self.rotation)):
             values |= {s.name: turn[j % m] @ fields[j // m, orders] for s, (j, orders) in symbols.items()}
-            moduli.append(abs(Formula(((expr,),)).evaluate(np, values)[0][0]))
+            moduli.append(np.abs(Formula(((expr,),)).evaluate(np, values)[0][0]))
         if abs(moduli[0] - moduli[1]) > np.sqrt(EPS) * moduli[0]:
             raise ProblemError(
                 f"{sentence(label)} changes when the phase of the complex fields does, so they cannot turn. Leave out "

@@ -1,12 +1,11 @@
 """Problems from PDEs. SymPy is optional, so the work is in modules that are imported on first use."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.arguments import require_sympy
+from jaxevans.modeling.arguments import Domain, Expression, PerField, Relations, SymbolValues, Unknowns, require_sympy
 from jaxevans.modeling.waves.linearization import stability_problem
 from jaxevans.problem import Problem
 from jaxevans.problem.statement import GrowthRule
@@ -15,22 +14,22 @@ from jaxevans.tracing import eagerly, is_traced, require_x64
 
 
 def from_pde(
-    equations: Any,
-    unknowns: Any,
-    left_state: Any = None,
-    right_state: Any = None,
-    params: Mapping[Any, Any] | None = None,
+    equations: Relations,
+    unknowns: Unknowns,
+    left_state: PerField | None = None,
+    right_state: PerField | None = None,
+    params: SymbolValues | None = None,
     *,
-    speed: Any = None,
+    speed: Expression | None = None,
     fixed_speed: bool = False,
-    guess: Any = None,
-    profile: Any = None,
-    period: Any = None,
+    guess: PerField | None = None,
+    profile: PerField | None = None,
+    period: Expression | None = None,
     anchor: complex | None = None,
     elements: int = 48,
-    domain: tuple[Any, Any, Any] | None = None,
-    conditions: Any = (),
-    frequency: Any = None,
+    domain: Domain | None = None,
+    conditions: Relations = (),
+    frequency: Expression | None = None,
     growth: GrowthRule | None = None,
 ) -> Problem:
     """The stability problem of a front, shock, pulse or wave train u(x - ct) of a PDE, or of a steady state.
@@ -85,8 +84,8 @@ def from_pde(
     require_elements(elements)
     if guess is not None and profile is not None:
         raise ProblemError("Give `profile` if you know the wave, or `guess` if you know it roughly, but not both.")
-    values = list(params.values()) if isinstance(params, Mapping) else []
-    if any(map(is_traced, [*values, *([part] for part in (speed, period, frequency))])):
+    given = list(params.values()) if isinstance(params, Mapping) else []
+    if any(map(is_traced, [*given, *([part] for part in (speed, period, frequency))])):
         raise ProblemError(
             "The first wave cannot be found from traced values. Call from_pde outside the transformation, with all "
             "that varies in `params`, and call problem.with_params(...) inside it."
@@ -102,7 +101,7 @@ def from_pde(
     with eagerly(), np.errstate(all="ignore"):
         pde, states = Pde(equations, unknowns, params, domain), (left_state, right_state)
         if domain is None:
-            solution, params = on_the_line(pde, states, shape, (speed, frequency), fixed_speed, period, elements)
+            solution, values = on_the_line(pde, states, shape, (speed, frequency), fixed_speed, period, elements)
         else:
-            solution, params = on_a_domain(pde, conditions, states, shape, frequency, elements)
-        return stability_problem(solution, params, anchor, growth)
+            solution, values = on_a_domain(pde, conditions, states, shape, frequency, elements)
+        return stability_problem(solution, values, anchor, growth)

@@ -4,17 +4,16 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, ArrayLike, HostArray, Params
+from jaxevans.arrays import Array, ArrayLike, HostArray, ParamDict, Params
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
-from jaxevans.modeling.arguments import require_sympy
+from jaxevans.modeling.arguments import Domain, PerField, Relations, SymbolValues, Unknowns, require_sympy
 from jaxevans.modeling.waves.profile import on_domain, summary
 from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import as_parameter, brief
@@ -101,7 +100,7 @@ class SteadyState(Printable):
 
     _edges: Array  # (2, elements + 1): of the solution, and of a less accurate one
     _coefficients: Array
-    _params: dict[str, Any]
+    _params: ParamDict
     _source: _Source
     _follows: bool = True  # whether it takes the parameters of a problem that calls it
 
@@ -130,7 +129,7 @@ class SteadyState(Printable):
         return values
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> ParamDict:
         """A copy of the parameters."""
         return dict(self._params)
 
@@ -211,13 +210,13 @@ def restarted(state: SteadyState, solutions: SolutionMap) -> SteadyState:
 
 
 def steady_state(
-    equations: Any,
-    unknowns: Any,
-    domain: tuple[Any, Any, Any],
-    conditions: Any,
-    params: Mapping[Any, Any] | None = None,
+    equations: Relations,
+    unknowns: Unknowns,
+    domain: Domain,
+    conditions: Relations,
+    params: SymbolValues | None = None,
     *,
-    guess: Any = 0,
+    guess: PerField = 0,
     elements: int = 24,
 ) -> SteadyState:
     """The solution of a nonlinear boundary-value problem, such as a base flow.

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxevans.arrays import HostArray, PyTree, Scalar
+from jaxevans.arrays import HostArray, Scalar
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.arguments import require_sympy
+from jaxevans.modeling.arguments import PerField, Relations, SymbolValues, Unknowns, require_sympy
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 
@@ -41,7 +41,7 @@ class SpreadingSpeed(Printable):
 
 
 def spreading_speed(
-    equations: object, unknowns: object, state: object, params: Mapping[object, PyTree] | None = None
+    equations: Relations, unknowns: Unknowns, state: PerField, params: SymbolValues | None = None
 ) -> SpreadingSpeed:
     """The speed at which a small, localized disturbance of an unstable uniform state spreads to the right.
 

@@ -15,6 +15,7 @@ from sympy.polys.matrices import DomainMatrix
 from jaxevans.arrays import AnyArray, Array, HostArray, Params
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
+from jaxevans.modeling.arguments import PerField
 from jaxevans.modeling.pdes.given import uniform_state
 from jaxevans.modeling.pdes.reading import ACROSS, ALONG, TIME, Pde, bound, jets_in, partial, split
 from jaxevans.modeling.spreading.marginal import DoubleRoot, marginal_root
@@ -58,7 +59,7 @@ class Formulas(NamedTuple):
 class Linearization:
     """`terms[a, b]` is the matrix that multiplies σᵃνᵇ. Waves do not vary across the front."""
 
-    def __init__(self, pde: Pde, given: object) -> None:
+    def __init__(self, pde: Pde, given: PerField) -> None:
         state, self.pde = uniform_state(pde, given, "state"), pde
         values = Formula((tuple(state),)).evaluate(np, bound(np, pde.words.values))[0]
         pde.resolve([bool(np.imag(entry)) for entry in values])

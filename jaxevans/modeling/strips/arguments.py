@@ -1,27 +1,31 @@
 """Reading the arguments that `strip` and fronts of finite width share."""
 
 import copy
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Params, PyTree, Scalar
+from jaxevans.arrays import AnyArray, Params, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import OfParams
 from jaxevans.problem.arguments import require_params
 from jaxevans.problem.program import MOST_ORDER
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.tracing import is_traced, known
 
+Given = TypeVar("Given")
 
-def held(given: PyTree) -> PyTree:
+
+def held(given: Given) -> Given:
     """An argument as it is now, whatever happens later to the variables that it reads."""
-    return Snapshot(given) if callable(given) else copy.copy(given)
+    return cast(Given, Snapshot(given)) if callable(given) else copy.copy(given)
 
 
-def value_of(given: PyTree, p: Params) -> PyTree:
+def value_of(given: OfParams, p: Params) -> AnyArray:
     """An argument that is a number, a list of them or a function of p."""
-    value = given(p) if callable(given) else given
+    value = given(dict(p)) if callable(given) else given
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 

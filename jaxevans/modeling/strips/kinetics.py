@@ -1,11 +1,9 @@
 """A reaction–diffusion system as the user stated it, in units of each component's amplitude."""
 
-from collections.abc import Callable
-
 import jax
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree
-from jaxevans.modeling.arguments import vector
+from jaxevans.arrays import AnyArray, Array, HostArray, ParamDict, Params
+from jaxevans.modeling.arguments import OfParams, ReactionFunction, vector
 from jaxevans.modeling.strips.arguments import value_of
 from jaxevans.modeling.strips.bases import namespace
 from jaxevans.modeling.strips.steady import Found, Front, Layout, Step, Terms, newton_step
@@ -14,17 +12,17 @@ from jaxevans.modeling.strips.steady import Found, Front, Layout, Step, Terms, n
 class Kinetics:
     """It owns the code that is compiled for the reaction, which is so freed with the problem."""
 
-    def __init__(self, reaction: Callable[..., PyTree], given: tuple[PyTree, ...], scales: HostArray) -> None:
+    def __init__(self, reaction: ReactionFunction, given: tuple[OfParams, ...], scales: HostArray) -> None:
         self.reaction, self.given, self.scales = reaction, given, scales
 
-        def source(u: Array, p: Params) -> Array:
+        def source(u: Array, p: ParamDict) -> Array:
             return vector(reaction(u * scales, p)).astype(float) / scales
 
         self.jacobian = jax.vmap(jax.jacfwd(source), (0, None))  # at (points, m) states
         both = jax.vmap(lambda u, p: (source(u, p), jax.jacfwd(source)(u, p)), (0, None))
         self.sampled = jax.jit(jax.vmap(both, (0, None)))  # at (nodes, points, m) states
 
-    def __reduce__(self) -> tuple[PyTree, ...]:
+    def __reduce__(self) -> tuple[type, tuple[ReactionFunction, tuple[OfParams, ...], HostArray]]:
         return Kinetics, (self.reaction, self.given, self.scales)
 
     def _vector(self, index: int, p: Params) -> AnyArray:
@@ -49,4 +47,5 @@ class Kinetics:
     def step(self, found: Found, p: Params, shifts: HostArray) -> Step:
         """Newton's step, or with (harmonics, 1) `shifts` an implicit time step of length 1 / shift in each harmonic."""
         terms = self.terms(found.layout, found.front, p, found.wrinkles)
-        return Step(*newton_step(found.layout, found.front, terms, shifts), terms.states)
+        values, free = newton_step(found.layout, found.front, terms, shifts)
+        return Step(values, free, terms.states)

@@ -6,15 +6,15 @@ when they no longer suffice.
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray, Params, Scalar
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.modeling.arguments import OfParams, ReactionFunction, ShapeGiven
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.arguments import (
     held,
@@ -32,11 +32,14 @@ from jaxevans.modeling.strips.profile import NonplanarProfile
 from jaxevans.modeling.strips.start import Shape, from_guess, from_planar
 from jaxevans.modeling.strips.steady import Found, Front
 from jaxevans.modeling.strips.truncation import MOST_UNKNOWNS, anchor_beyond, greatest_growth
+from jaxevans.modeling.waves.profile import WaveProfile
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.parameters import as_parameter
 from jaxevans.problem.prepared import Prepared
 from jaxevans.profiles.scales import WAVE_OFFSET
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
+
+Planar = Callable[[ShapeGiven | None], WaveProfile]  # from a guess to the planar wave
 
 _TRUNCATION = 1e-11  # the error for which the modes are chosen, relative to the reaction's rate
 
@@ -116,24 +119,26 @@ def _harmonics_needed(found: Found, damping: float) -> int:
     return int(np.flatnonzero(errors > _TRUNCATION).max(initial=1)) + 1
 
 
-def _takes_y(guess: Any) -> bool:
+def _takes_y(guess: ShapeGiven | None) -> bool:
+    if not callable(guess):
+        return False
     try:
         inspect.signature(guess).bind(0.0)
     except TypeError:
-        return callable(guess)
+        return True
     except ValueError:  # a built-in function, such as np.tanh
         pass
     return False
 
 
-def _users_shape(guess: Callable[..., Any], states: HostArray, width: float) -> Shape:
-    def one(x: Any, y: Any) -> Any:
+def _users_shape(guess: Callable[..., ArrayLike], states: HostArray, width: float) -> Shape:
+    def one(x: Scalar, y: Scalar) -> AnyArray:
         value = guess(x, y)
         parts = value if isinstance(value, list | tuple) else [value]
         xp = namespace(x, *parts)
         return xp.concatenate([xp.ravel(xp.asarray(part, float)) for part in parts])
 
-    def at(x: np.float64, y: np.float64) -> Any:
+    def at(x: np.float64, y: np.float64) -> AnyArray:
         try:
             return one(x, y)
         except OverflowError:
@@ -155,12 +160,18 @@ def _users_shape(guess: Callable[..., Any], states: HostArray, width: float) -> 
 
 
 def _first_front(
-    planar: Callable[..., Any], stated: tuple[Any, ...], guess: Any, speed: Any, fixed_speed: bool, p: Params
+    planar: Planar,
+    reaction: ReactionFunction,
+    given: tuple[OfParams, ...],
+    guess: ShapeGiven | None,
+    speed: float | None,
+    fixed_speed: bool,
+    p: Params,
 ) -> tuple[Kinetics, Found]:
-    (reaction, given), takes_y = stated, _takes_y(guess)
+    across = guess if callable(guess) and _takes_y(guess) else None
     try:
-        wave = planar((lambda x: guess(x, 0 * x)) if takes_y else guess)
-        speed = float(wave.speed) if speed is None or not takes_y else speed
+        wave = planar(guess if across is None else lambda x: across(x, 0 * x))
+        speed = float(wave.speed) if speed is None or across is None else speed
         ends = np.asarray(wave(np.array([-np.inf, np.inf])))
         if not all(np.allclose(value_of(state, p), end, rtol=1e-14, atol=0) for state, end in zip(given[1:], ends)):
             raise ProblemError(
@@ -168,11 +179,11 @@ def _first_front(
                 "Give them in terms of the parameters if they depend on them."
             )
     except ConvergenceError:
-        if not takes_y:
+        if across is None:
             raise
-    if takes_y:
+    if across is not None:
         states = np.broadcast_arrays(*(np.ravel(value_of(one, p)) for one in given))[1:]
-        shape = _users_shape(guess, np.array(states, float), p["width"])
+        shape = _users_shape(across, np.array(states, float), p["width"])
     else:
 
         def shape(x: HostArray, t: HostArray) -> HostArray:
@@ -185,20 +196,20 @@ def _first_front(
     # A component that the guess leaves constant takes the scale of the others.
     scales = np.where(ranges > 0, ranges + WAVE_OFFSET * abs(u).max(axis=(0, 1)), ranges.max())
     kinetics = Kinetics(held(reaction), tuple(map(held, given)), scales)
-    start, speed = (from_guess if takes_y else from_planar), float(p["speed"] if fixed_speed else speed or 0)
+    start, speed = (from_planar if across is None else from_guess), float(p["speed"] if fixed_speed else speed or 0)
     require_diffusion(d := kinetics.diffusivities(p), speed, tuple(d > 0))
     return kinetics, start(kinetics, lambda x, t: shape(x, t) / kinetics.scales, speed, fixed_speed, p)
 
 
 def nonplanar_wave(
-    planar: Callable[..., Any],
-    reaction: Callable[..., Any],
-    given: tuple[Any, Any, Any],
-    params: Mapping[str, Any] | None,
+    planar: Planar,
+    reaction: ReactionFunction,
+    given: tuple[OfParams, OfParams, OfParams],
+    params: Params | None,
     *,
-    width: Any,
+    width: float | None,
     modes: int | None,
-    guess: Callable[..., Any] | None,
+    guess: ShapeGiven | None,
     speed: float | None,
     fixed_speed: bool,
     interval: tuple[float, float],
@@ -224,7 +235,7 @@ def nonplanar_wave(
         added = {"width": width, **({"speed": speed} if fixed_speed and speed is not None else {})}
         p = {**p, **known_params(added, "travelling_wave")}
         p = {name: as_parameter(name, value) for name, value in p.items() if name != "phase"}
-        kinetics, found = _first_front(planar, (reaction, given), guess, speed, fixed_speed, p)
+        kinetics, found = _first_front(planar, reaction, given, guess, speed, fixed_speed, p)
         require_modes(modes, len(kinetics.scales))
         warn_if_coarse(found)
         terms = jax.device_get(kinetics.terms(found.layout, found.front, p, found.wrinkles))

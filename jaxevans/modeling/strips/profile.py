@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips import elements
@@ -41,7 +40,7 @@ class NonplanarProfile(Printable):
     wrinkles: int
     _harmonics: Harmonics
 
-    def __call__(self, x: Any, y: Any = None) -> Array:
+    def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
         if y is None:
             raise ProblemError("This front is not planar. Call it with x and y.")
         return _evaluate(self, jnp.asarray(x, float), jnp.asarray(y, float))

@@ -3,15 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray, ParamDict, Params
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.arguments import with_advice
+from jaxevans.modeling.arguments import OfParams, with_advice
 from jaxevans.modeling.strips.arguments import (
     held,
     known_params,
@@ -29,6 +28,8 @@ from jaxevans.problem.parameters import unwrapped, with_fewest_integers
 from jaxevans.problem.statement import GrowthRule
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
+Jacobian = Callable[[Array, Array, ParamDict], ArrayLike]  # of x, y and p
+
 _BATCH = 2**13  # J is sampled on the host in batches of one size, so compiled once
 
 
@@ -36,16 +37,16 @@ _BATCH = 2**13  # J is sampled on the host in batches of one size, so compiled o
 class _Operator:
     """What the user stated."""
 
-    jacobian: Callable[..., Any]
-    diffusivities: Any
-    speed: Any
-    width: Any
+    jacobian: Jacobian
+    diffusivities: OfParams
+    speed: OfParams
+    width: OfParams
     periodic: bool
     m: int
 
     def samples(self, x: Array, y: AnyArray, p: Params) -> Array:
         """J at the pairs of x and y, as (points, m, m)."""
-        values = jax.vmap(lambda x, y: jnp.asarray(self.jacobian(x, y, p)).reshape(self.m, self.m))(x, y)
+        values = jax.vmap(lambda x, y: jnp.asarray(self.jacobian(x, y, dict(p))).reshape(self.m, self.m))(x, y)
         return values.astype(jnp.result_type(values, float))
 
     def medium(self, p: Params) -> Medium:
@@ -103,7 +104,7 @@ class _Strip:
         return Across(self.projection.basis, self.operator.m, float(medium.width), float(medium.phase))
 
 
-def _components(jacobian: Any, p: Params) -> int:
+def _components(jacobian: Jacobian, p: Params) -> int:
     if not callable(jacobian):
         raise ProblemError("`jacobian` must be a function jacobian(x, y, p).")
     with with_advice("jacobian(x, y, p)", p, "a number or a matrix"):
@@ -114,12 +115,12 @@ def _components(jacobian: Any, p: Params) -> int:
 
 
 def strip(
-    jacobian: Callable[..., Any],
-    diffusivities: Any,
-    width: Any,
-    params: Mapping[str, Any] | None = None,
+    jacobian: Jacobian,
+    diffusivities: OfParams,
+    width: OfParams,
+    params: Params | None = None,
     *,
-    speed: Any = 0.0,
+    speed: OfParams = 0.0,
     sides: str = "periodic",
     modes: int | None = None,
     interval: tuple[float, float] = (-np.inf, np.inf),

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Relations
 from jaxevans.modeling.coupling import coupled
 from jaxevans.modeling.symbolic.energy import Source
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X, number, on_host
@@ -22,14 +22,21 @@ from jaxevans.problem import LEFT, RIGHT, SIDES, Decay, Interface, Outgoing, Pro
 from jaxevans.problem.apparent import NotApparent
 from jaxevans.problem.arguments import as_interfaces
 from jaxevans.problem.checks import Unbalanced
-from jaxevans.problem.conditions import Weighted
-from jaxevans.problem.statement import system_of
+from jaxevans.problem.conditions import MatrixGiven, Weighted
+from jaxevans.problem.statement import GrowthRule, Options, system_of
 
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
 
 def assemble(
-    words: Vocabulary, given: Any, conditions: Any, interfaces: Any, energy: Any, outgoing: str | None, **options: Any
+    words: Vocabulary,
+    given: Relations,
+    conditions: Relations,
+    interfaces: Sequence[Interface],
+    energy: Relations | None,
+    outgoing: str | None,
+    anchor: complex,
+    growth: GrowthRule | None,
 ) -> Problem:
     if not (outgoing is None or (isinstance(outgoing, str) and outgoing in (*SIDES, "both"))):
         raise ProblemError(f'`outgoing` must be "left", "right" or "both", not {outgoing!r}.')
@@ -62,8 +69,11 @@ def assemble(
         if at not in declared:
             for label, equation in equations:
                 point.require_deltas_kept(label, equation)
-        own = at in declared and declared[at].transfer is not None
-        faces.append(declared[at] if own else Interface(at, _simplest(point.transfer(equations))))
+        if at in declared and declared[at].transfer is not None:
+            faces.append(declared[at])
+        else:
+            transfer = point.transfer(equations)
+            faces.append(Interface(at, None if transfer is None else _simplest(transfer)))
     faces += map(Interface, inner)  # a mesh point is never sampled
 
     ends = [(pieces[0], reductions[0]), (pieces[-1], reductions[-1])]
@@ -78,7 +88,8 @@ def assemble(
         raise ProblemError(f"The eigenvalue {words.lam} appears in no equation or condition. Check `eigenvalue`.")
     layout = Layout.of(pieces)
     source = Source(tuple(words.names), (words.x, *words.ends), words.lam, words.values, layout.points[1:-1], forms)
-    options |= {"interfaces": faces, "prepare": layout, "energy": None if energy is None else source.energy(energy)}
+    measure = None if energy is None else source.energy(energy)
+    options = Options(anchor=anchor, interfaces=faces, prepare=layout, growth=growth, energy=measure)
     for label, row in rows.items():
         if any(side in leaving for side, _ in row):
             raise ProblemError(f"{sentence(label)} is at an end where waves are outgoing, which takes no condition.")
@@ -216,9 +227,9 @@ def _side(words: Vocabulary, point: sp.Expr, label: str) -> int:
     )
 
 
-def _simplest(formula: Formula | None) -> Any:
+def _simplest(formula: Formula) -> MatrixGiven:
     """A constant matrix as numbers, and any other as a function of (lam, p)."""
-    if formula is None or any(entry.free_symbols for row in formula.entries for entry in row):
+    if any(entry.free_symbols for row in formula.entries for entry in row):
         return formula
     return [[number(entry) for entry in row] for row in formula.entries]
 
@@ -230,7 +241,7 @@ def _problem(
     rows: dict[str, Linear],
     singular: Sequence[bool],
     leaving: Sequence[int],
-    options: dict[str, Any],
+    options: Options,
 ) -> Problem:
     n, forms = len(reduction.components), list(rows.values())
     keys = [[(side, key) for key in reduction.components] for side in (LEFT, RIGHT)]
@@ -247,7 +258,7 @@ def _problem(
         if pivot is None:
             raise ProblemError(f"{sentence(label)} is linearly dependent on the conditions before it. Replace it.")
 
-    def block(side: int, chosen: list[Linear]) -> Any:
+    def block(side: int, chosen: list[Linear]) -> MatrixGiven:
         return _simplest(Formula(table(chosen, keys[side])))
 
     at = [[form for form in forms if any(key[0] == side for key in form)] for side in (LEFT, RIGHT)]

@@ -5,17 +5,17 @@ equations say nothing about a value that contradicts them.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
+from jaxevans.arrays import ParamDict, PyTree, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.tracing import eagerly, known
 
 # SymPy deduces these from all that a symbol may declare of a double: nonnegative is real and not negative.
-_FACTS: dict[str, Callable[[Any, Any], Any]] = {
+_FACTS: dict[str, Callable[[PyTree, PyTree], Scalar]] = {
     "real": lambda re, im: im == 0,
     "imaginary": lambda re, im: (re == 0) & (im != 0),
     "positive": lambda re, im: (im == 0) & (re > 0),
@@ -34,15 +34,15 @@ def assumed(symbols: Iterable[sp.Symbol]) -> tuple[Assumption, ...]:
     return tuple(dict.fromkeys(entry for entry in facts if entry[2] is not None))
 
 
-def enforced(assumptions: Iterable[Assumption], p: dict[str, Any]) -> dict[str, Any]:
+def enforced(assumptions: Iterable[Assumption], p: ParamDict) -> ParamDict:
     """Refuses a known value that contradicts an assumption. Returns the traced ones, as NaN where they do."""
-    guarded: dict[str, Any] = {}
+    guarded: ParamDict = {}
     for name, fact, holds in assumptions:
         with eagerly():
             value = known(p[name])
         if value is None:
             agrees = _FACTS[fact](jnp.real(p[name]), jnp.imag(p[name])) == holds
-            guarded[name] = guarded.get(name, p[name]) * jnp.where(agrees, 1.0, np.nan)
+            guarded[name] = (p | guarded)[name] * jnp.where(agrees, 1.0, np.nan)
         elif np.isfinite(z := complex(value)) and _FACTS[fact](z.real, z.imag) != holds:
             raise ProblemError(
                 f"The value {name} = {z if z.imag else z.real:.12g} contradicts the assumptions of the symbol {name}, "

@@ -6,26 +6,28 @@ Each function takes the array module first.
 """
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from jaxevans.arrays import AnyArray
 
-def _on_negative_axis(xp: Any, z: Any) -> Any:
+
+def _on_negative_axis(xp: ModuleType, z: AnyArray) -> AnyArray:
     return (xp.imag(z) == 0) & (xp.real(z) < 0)
 
 
-def log(xp: Any, z: Any) -> Any:
+def log(xp: ModuleType, z: AnyArray) -> AnyArray:
     cut = _on_negative_axis(xp, z)
     return xp.log(xp.where(cut, -z, z)) + xp.where(cut, 1j * np.pi, 0)
 
 
-def sqrt(xp: Any, z: Any) -> Any:
+def sqrt(xp: ModuleType, z: AnyArray) -> AnyArray:
     cut = _on_negative_axis(xp, z)
     return xp.sqrt(xp.where(cut, -z, z)) * xp.where(cut, 1j, 1)
 
 
-def power(xp: Any, z: Any, exponent: Any) -> Any:
+def power(xp: ModuleType, z: AnyArray, exponent: AnyArray) -> AnyArray:
     cut = _on_negative_axis(xp, z)
     # Whole quarter turns are taken exactly, so that a real result stays on the axis for the next function.
     quarters = xp.round(2 * xp.real(exponent))
@@ -33,46 +35,48 @@ def power(xp: Any, z: Any, exponent: Any) -> Any:
     return xp.power(xp.where(cut, -z, z), exponent) * xp.where(cut, turn, 1)
 
 
-def arg(xp: Any, z: Any) -> Any:
+def arg(xp: ModuleType, z: AnyArray) -> AnyArray:
     return xp.imag(log(xp, z))
 
 
-def _beyond_one(xp: Any, z: Any, off: Callable[..., Any], on: Callable[..., Any]) -> Any:
+def _beyond_one(xp: ModuleType, z: AnyArray, off: Callable[..., AnyArray], on: Callable[..., AnyArray]) -> AnyArray:
     """`off(z)`, but `on(sign, sign z)` where z is real with |z| > 1. Neither sees an argument at which it fails."""
     z = xp.asarray(z, complex)
     cut, sign = (xp.imag(z) == 0) & (abs(xp.real(z)) > 1), xp.where(xp.real(z) < 0, -1.0, 1.0)
     return xp.where(cut, on(sign, xp.where(cut, sign * z, 2)), off(xp.where(cut, 0, z)))
 
 
-def asin(xp: Any, z: Any) -> Any:
+def asin(xp: ModuleType, z: AnyArray) -> AnyArray:
     return _beyond_one(xp, z, xp.arcsin, lambda sign, w: sign * (np.pi / 2 - 1j * xp.arccosh(w)))
 
 
-def acos(xp: Any, z: Any) -> Any:
+def acos(xp: ModuleType, z: AnyArray) -> AnyArray:
     return _beyond_one(xp, z, xp.arccos, lambda sign, w: (1 - sign) * np.pi / 2 + sign * 1j * xp.arccosh(w))
 
 
-def atanh(xp: Any, z: Any) -> Any:
+def atanh(xp: ModuleType, z: AnyArray) -> AnyArray:
     return _beyond_one(xp, z, xp.arctanh, lambda sign, w: sign * (xp.arctanh(1 / w) - 0.5j * np.pi))
 
 
-def acosh(xp: Any, z: Any) -> Any:
+def acosh(xp: ModuleType, z: AnyArray) -> AnyArray:
     return xp.where((xp.imag(z) > 0) | ((xp.imag(z) == 0) & (xp.real(z) < 1)), 1j, -1j) * acos(xp, z)
 
 
-def asinh(xp: Any, z: Any) -> Any:
+def asinh(xp: ModuleType, z: AnyArray) -> AnyArray:
     return -1j * asin(xp, 1j * z) if xp.iscomplexobj(z) else xp.arcsinh(z)
 
 
-def atan(xp: Any, z: Any) -> Any:
+def atan(xp: ModuleType, z: AnyArray) -> AnyArray:
     return -1j * atanh(xp, 1j * z) if xp.iscomplexobj(z) else xp.arctan(z)
 
 
-def acot(xp: Any, z: Any) -> Any:
+def acot(xp: ModuleType, z: AnyArray) -> AnyArray:
     return xp.where(z == 0, np.pi / 2 - z, atan(xp, 1 / xp.where(z == 0, 2, z)))
 
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {f.__name__: f for f in (arg, asin, acos, atan, acot, asinh, acosh, atanh)}
+FUNCTIONS: dict[str, Callable[..., AnyArray]] = {
+    f.__name__: f for f in (arg, asin, acos, atan, acot, asinh, acosh, atanh)
+}
 FUNCTIONS |= {
     "asec": lambda xp, z: acos(xp, 1 / z),
     "acsc": lambda xp, z: asin(xp, 1 / z),

@@ -1,13 +1,13 @@
 """The matrix C of an energy ∫ |C Y|² dx, from linear expressions in the unknowns."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import sympy as sp
 
 from jaxevans.arrays import Array, Params
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Relations
 from jaxevans.modeling.symbolic.formula import LAM, Formula, bind, gated, traced
 from jaxevans.modeling.symbolic.linear import Linear, Reduction, table
 from jaxevans.modeling.symbolic.reading import Vocabulary, residuals, sentence
@@ -37,7 +37,7 @@ class Source:
     breaks: tuple[sp.Expr, ...]
     equations: tuple[list[Linear], ...]  # on each piece
 
-    def energy(self, given: Any) -> Energy:
+    def energy(self, given: Relations | None) -> Energy:
         """For these expressions, or if they are None, for the unknowns that λ multiplies."""
         words = Vocabulary(list(map(sp.Function, self.unknowns)), self.domain, self.eigenvalue, self.params)
         terms = {label: words.homogeneous(words.read(e, label), label) for label, e in residuals(given, "energy term")}

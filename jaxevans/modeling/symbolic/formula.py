@@ -7,8 +7,9 @@ returns functions that cannot be pickled.
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ import numpy as np
 import scipy.special
 import sympy as sp
 
+from jaxevans.arrays import AnyArray, ParamDict, Params, Rows, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic import cuts
 
@@ -27,13 +29,13 @@ LAM = sp.Symbol("<lam>")
 
 _NAMED = {name: name for name in ("sin", "cos", "tan", "tanh", "conjugate", "sign")}
 _NAMED |= {"Abs": "abs", "re": "real", "im": "imag"}
-_COMPOSED: dict[str, Callable[..., Any]] = cuts.FUNCTIONS | {
+_COMPOSED: dict[str, Callable[..., AnyArray]] = cuts.FUNCTIONS | {
     "sinc": lambda xp, z: xp.sinc(z / np.pi),
     "coth": lambda xp, z: 1 / xp.tanh(z),
     "floor": lambda xp, z: xp.floor(z.real) + 1j * xp.floor(z.imag) if xp.iscomplexobj(z) else xp.floor(z),
 }
 # These take real arguments only. The first argument holds the array module, the second its special functions.
-_REAL: dict[str, Callable[..., Any]] = {
+_REAL: dict[str, Callable[..., AnyArray]] = {
     "erf": lambda xp, special, z: special.erf(z),
     "erfc": lambda xp, special, z: special.erfc(z),
     "gamma": lambda xp, special, z: special.gamma(z),
@@ -50,7 +52,7 @@ _ORDER = {
     "==": operator.eq,
     "!=": operator.ne,
 }
-_LOGIC: dict[str, Callable[..., Any]] = {
+_LOGIC: dict[str, Callable[..., AnyArray]] = {
     "And": lambda xp, *z: functools.reduce(xp.logical_and, z),
     "Or": lambda xp, *z: functools.reduce(xp.logical_or, z),
     "Not": lambda xp, *z: xp.logical_not(*z),
@@ -66,29 +68,32 @@ _LARGEST_EXPONENT = 1e300  # keeps an infinite argument from giving inf - inf
 _SMALLEST, _LARGEST = 1e-100, 1e100  # a few numbers between these can be multiplied within the range of a double
 
 
+_Scaled = tuple[Any, Any]  # (m, s): Python numbers, or arrays of the module in use, and s may be None
+
+
 class _Evaluator:
     """Holds each value as `(m, s)`, meaning m·exp(s), so that ratios of huge exponentials stay finite.
 
     s is None where there is no exponential, and carries no derivative.
     """
 
-    def __init__(self, xp: Any, values: dict[str, Any]) -> None:
+    def __init__(self, xp: ModuleType, values: ParamDict) -> None:
         self.xp, self.values = xp, values
-        self.memo: dict[sp.Basic, tuple[Any, Any]] = {}
+        self.memo: dict[sp.Basic, _Scaled] = {}
 
-    def __call__(self, expr: sp.Basic) -> Any:
+    def __call__(self, expr: sp.Basic) -> AnyArray:
         m, s = self.scaled(expr)
         return m if s is None else m * self.xp.exp(s)
 
-    def frozen(self, value: Any) -> Any:
+    def frozen(self, value: AnyArray) -> AnyArray:
         return jax.lax.stop_gradient(value) if self.xp is jnp else value
 
-    def scaled(self, expr: sp.Basic) -> tuple[Any, Any]:
+    def scaled(self, expr: sp.Basic) -> _Scaled:
         if expr not in self.memo:
             self.memo[expr] = self._scaled(expr)
         return self.memo[expr]
 
-    def _scaled(self, expr: sp.Basic) -> tuple[Any, Any]:
+    def _scaled(self, expr: sp.Basic) -> _Scaled:
         xp = self.xp
         if expr.is_Symbol:
             return self.values[expr.name], None
@@ -117,7 +122,7 @@ class _Evaluator:
             return (xp.log(m) if expr.args[0].is_nonnegative else cuts.log(xp, m)) + (0.0 if s is None else s), None
         return (self._choice(expr) if isinstance(expr, sp.Piecewise) else self._function(expr)), None
 
-    def _power(self, base: sp.Expr, exponent: sp.Expr) -> tuple[Any, Any]:
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> _Scaled:
         m, s = self.scaled(base)
         if exponent.is_Integer:
             return m ** int(exponent), None if s is None else s * int(exponent)
@@ -131,8 +136,8 @@ class _Evaluator:
         scale = s * self.frozen(xp.real(power))
         return m * xp.exp(s * power - scale), scale
 
-    def _choice(self, expr: sp.Piecewise) -> Any:
-        result, open_ = np.nan, True
+    def _choice(self, expr: sp.Piecewise) -> AnyArray:
+        result, open_ = np.asarray(np.nan), True
         for branch, condition in expr.args:
             holds = True if condition is sp.true else self(condition)
             chosen, open_ = self.xp.logical_and(open_, holds), self.xp.logical_and(open_, self.xp.logical_not(holds))
@@ -140,7 +145,7 @@ class _Evaluator:
             result = self.xp.where(chosen, _Evaluator(self.xp, values)(branch), result)
         return result
 
-    def _function(self, expr: sp.Basic) -> Any:
+    def _function(self, expr: sp.Basic) -> AnyArray:
         xp, name = self.xp, type(expr).__name__
         if hasattr(expr, "evaluated"):  # an unknown of a steady state
             return expr.evaluated(xp, self(expr.args[0]))
@@ -157,11 +162,11 @@ class _Evaluator:
             "with je.tabulated for this coefficient."
         )
 
-    def _real(self, expr: sp.Basic) -> Any:
+    def _real(self, expr: sp.Basic) -> AnyArray:
         z = self(expr)
         if not self.xp.iscomplexobj(z):
             return z
-        return self.xp.where(abs(self.xp.imag(z)) <= REAL_VALUE * abs(z), self.xp.real(z), np.nan)
+        return self.xp.where(abs(self.xp.imag(z)) <= REAL_VALUE * self.xp.abs(z), self.xp.real(z), np.nan)
 
 
 def number(expr: sp.Expr) -> float | complex:
@@ -175,20 +180,20 @@ def is_extreme(expr: sp.Expr) -> bool:
     return bool(size.is_Float and not size.is_zero and not _SMALLEST < size < _LARGEST)
 
 
-def gated(chosen: Any, values: Any) -> Any:
+def gated(chosen: Scalar, values: ParamDict) -> ParamDict:
     """The same values, with derivatives only where `chosen`, so that a NaN in an unused branch stays there."""
     return jax.tree.map(lambda value: jnp.where(chosen, value, jax.lax.stop_gradient(value)), values)
 
 
-def bind(p: Mapping[str, Any], x: Any = 0.0, lam: Any = 0j) -> dict[str, Any]:
+def bind(p: Params, x: Scalar = 0.0, lam: Scalar = 0j) -> ParamDict:
     return {**p, X.name: x, LAM.name: lam}
 
 
-def traced(expr: sp.Expr, values: dict[str, Any]) -> Any:
+def traced(expr: sp.Expr, values: ParamDict) -> AnyArray:
     return _Evaluator(jnp, values)(expr)
 
 
-def on_host(expr: sp.Expr, p: Mapping[str, Any], x: Any = 0.0, lam: complex = 0j) -> np.ndarray:
+def on_host(expr: sp.Expr, p: Params, x: Scalar = 0.0, lam: complex = 0j) -> np.ndarray:
     """The expression at each x, as complex numbers."""
     x = np.asarray(x, float)
     with np.errstate(all="ignore"):
@@ -210,10 +215,10 @@ class Formula:
     lhs: Table = ()
     rhs: Table = ()
 
-    def __call__(self, lam: Any, p: Mapping[str, Any]) -> list[list[Any]]:
+    def __call__(self, lam: Scalar, p: Params) -> Rows:
         return self.evaluate(jnp, bind(p, lam=lam))
 
-    def evaluate(self, xp: Any, values: dict[str, Any]) -> list[list[Any]]:
+    def evaluate(self, xp: ModuleType, values: ParamDict) -> Rows:
         """Nested lists, in which constants are Python numbers."""
         value = _Evaluator(xp, dict(values))
         if self.lhs:
@@ -223,7 +228,7 @@ class Formula:
             value.values.update({solved_entry(*index).name: solution[index] for index in np.ndindex(solution.shape)})
         return [[0 if entry == 0 else value(entry) for entry in row] for row in self.entries]
 
-    def on_host(self, p: Mapping[str, Any], x: float, lam: complex) -> np.ndarray:
+    def on_host(self, p: Params, x: float, lam: complex) -> np.ndarray:
         with np.errstate(all="ignore"):
             try:
                 return np.array(self.evaluate(np, bind(p, np.float64(x), np.complex128(lam))), complex)

@@ -6,7 +6,7 @@ Nothing here calls `simplify`, which can take minutes and undoes the forms that 
 import functools
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -17,7 +17,9 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.formula import LAM, Formula, Table, X, is_extreme, number, solved_entry
 
 # Coefficients by (unknown's index, order of derivative). The key None holds what multiplies no unknown.
+# A condition pairs that key with a side, and so the type of the keys is left open.
 Linear = dict[Any, sp.Expr]
+K = TypeVar("K", bound=Hashable)
 
 _LARGEST_SYMBOLIC = 3  # coupled blocks beyond this size are solved numerically
 _CANCELLED = 1e-13
@@ -27,9 +29,9 @@ class Nonlinear(Exception):
     """Holds the term at fault."""
 
 
-def combine(*terms: tuple[Any, Linear]) -> Linear:
+def combine(*terms: tuple[sp.Expr | int, Linear]) -> Linear:
     """The sum of factor × form."""
-    parts: dict[Any, list[sp.Expr]] = {}
+    parts: dict[Hashable, list[sp.Expr]] = {}
     for factor, form in terms:
         for key, value in form.items():
             parts.setdefault(key, []).append(factor * value)
@@ -44,7 +46,7 @@ def differentiate(form: Linear, times: int = 1) -> Linear:
     return form
 
 
-def linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Any]) -> Linear:
+def linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Hashable]) -> Linear:
     """The coefficients of an expression in which `unknowns` maps each unknown to its key."""
     try:
         return _linear(expr, unknowns)
@@ -52,7 +54,7 @@ def linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Any]) -> Linear:
         return _linear(sp.expand(expr.doit()), unknowns)  # the nonlinear terms may cancel
 
 
-def _linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Any]) -> Linear:
+def _linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Hashable]) -> Linear:
     if expr in unknowns:
         return {unknowns[expr]: sp.S.One}
     if not expr.has(*unknowns):
@@ -73,12 +75,12 @@ def _linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Any]) -> Linear:
 
 
 @functools.lru_cache(maxsize=4096)
-def _generic(expr: sp.Expr) -> tuple[complex, float]:
+def _generic(expr: sp.Expr) -> tuple[complex | np.complexfloating, float | np.floating]:
     """The value at arbitrary arguments, and the size that it would have without cancellation.
 
     Each function counts as a variable of its own. Sampling in x instead would take a narrow bump for zero.
     """
-    value: Any
+    value: complex | np.complexfloating
     if expr.is_Add:
         value, size = map(sum, zip(*map(_generic, expr.args)))
         return (0.0, 0.0) if abs(value) <= _CANCELLED * size < np.inf else (value, size)
@@ -104,9 +106,9 @@ def same(first: sp.Expr, second: sp.Expr) -> bool:
         return bool(abs(a - b) <= _CANCELLED * (a_size + b_size) < np.inf)
 
 
-def pivots(forms: Sequence[Linear], keys: Sequence[Hashable]) -> list[Any]:
+def pivots(forms: Sequence[Linear], keys: Sequence[K]) -> list[K | None]:
     """For each form its pivot among `keys`, the earliest possible, or None if it depends on the forms before it."""
-    found: list[Any] = []
+    found: list[K | None] = []
     basis: list[tuple[int, np.ndarray, np.ndarray]] = []
     for form in forms:
         pairs = np.array([_generic(form.get(key, sp.S.Zero)) for key in keys], complex).reshape(-1, 2)
@@ -138,7 +140,7 @@ def _minor(rows: Table, i: int, j: int) -> sp.Expr:
     return _determinant(tuple(row[:j] + row[j + 1 :] for row in rows[:i] + rows[i + 1 :]))
 
 
-def _blocks(forms: Sequence[Linear], keys: Sequence[Any]) -> list[tuple[list[Linear], list[Any]]]:
+def _blocks(forms: Sequence[Linear], keys: Sequence[Hashable]) -> list[tuple[list[Linear], list[Hashable]]]:
     """The smallest groups of equations and keys that can be solved one after another."""
     pattern = np.array([[key in form for key in keys] for form in forms], int)
     rows = maximum_bipartite_matching(csr_array(pattern), perm_type="row")
@@ -150,9 +152,9 @@ def _is_constant(rows: Table) -> bool:
     return all(entry.is_number for row in rows for entry in row)
 
 
-def solve(forms: Sequence[Linear], keys: Sequence[Any]) -> dict[Any, Linear]:
+def solve(forms: Sequence[Linear], keys: Sequence[Hashable]) -> dict[Hashable, Linear]:
     """Solves `forms = 0` for `keys`, in terms of their other keys. The system must be square and regular."""
-    solution: dict[Any, Linear] = {}
+    solution: dict[Hashable, Linear] = {}
     for group, wanted in _blocks(forms, keys):
         lhs, size = table(group, wanted), len(wanted)
         rest = [
@@ -169,7 +171,7 @@ def solve(forms: Sequence[Linear], keys: Sequence[Any]) -> dict[Any, Linear]:
 
 
 def solved_formula(
-    forms: Sequence[Linear], keys: Sequence[Any], rows: Sequence[Any], columns: Sequence[Any]
+    forms: Sequence[Linear], keys: Sequence[Hashable], rows: Sequence[Hashable], columns: Sequence[Hashable]
 ) -> Formula:
     """The matrix that gives `rows` from `columns`, where `forms = 0` determines `keys`."""
     blocks = [table(group, wanted) for group, wanted in _blocks(forms, keys)]
@@ -198,7 +200,7 @@ class Reduction:
                 break
             self._lower(found[: found.index(None)])
         self.components = [(j, k) for j, order in self.tops for k in range(order)]
-        self._derivatives: dict[Any, Linear] = {}
+        self._derivatives: dict[Hashable, Linear] = {}
 
     def name(self, key: tuple[int, int]) -> str:
         return self.names[key[0]] + ("'" * key[1] if key[1] < 5 else f"^({key[1]})")
@@ -212,7 +214,7 @@ class Reduction:
             )
         return max(orders)
 
-    def _lower(self, keys: list[Any]) -> None:
+    def _lower(self, keys: Sequence[Hashable]) -> None:
         """Uses an equation that says nothing new of the highest derivatives, such as continuity, to lower an order."""
         index = len(keys)
         constraint = self.equations[index]
@@ -252,5 +254,5 @@ class Reduction:
         return self._derivatives[j, k]
 
 
-def _substitute(form: Linear, rules: Mapping[Any, Linear]) -> Linear:
+def _substitute(form: Linear, rules: Mapping[Hashable, Linear]) -> Linear:
     return combine(*((value, rules.get(key, {key: sp.S.One})) for key, value in form.items()))

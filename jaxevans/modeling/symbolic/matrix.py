@@ -8,15 +8,15 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
-from jax import Array
 
+from jaxevans.arrays import Array, ParamDict, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Relations
 from jaxevans.modeling.symbolic.assumptions import Assumption, enforced
 from jaxevans.modeling.symbolic.energy import Energy, Source
 from jaxevans.modeling.symbolic.formula import REAL_SAMPLES, Formula, X, bind, gated, traced
@@ -45,7 +45,7 @@ class Layout:
         )
         return cls(points, places, signs, pieces[0].words.assumptions)
 
-    def __call__(self, p: dict[str, Any]) -> dict[str, Array]:
+    def __call__(self, p: ParamDict) -> dict[str, Array]:
         guarded = enforced(self.assumptions, p)
         if not self.signs and not any(point.free_symbols for point in self.points):
             return guarded
@@ -64,7 +64,7 @@ def _compiled_stretch(layout: Layout) -> Callable[..., Array]:
     return jax.jit(functools.partial(_stretch, layout))
 
 
-def _stretch(layout: Layout, p: dict[str, Any]) -> Array:
+def _stretch(layout: Layout, p: ParamDict) -> Array:
     """(pieces, 2): the user's x is `offset + slope * x`. NaN if the layout no longer holds."""
     points = [traced(point, bind(p)) for point in layout.points]
     valid, maps = [jnp.imag(point) == 0 for point in points], []
@@ -76,7 +76,7 @@ def _stretch(layout: Layout, p: dict[str, Any]) -> Array:
     for i, expr, sign in layout.signs:
         x = maps[i][0] + maps[i][1] * grid(layout.places[i], layout.places[i + 1], 1001)
         values = sign * traced(expr, bind(p, x))
-        valid.append(~jnp.any((jnp.real(values) < 0) | (abs(jnp.imag(values)) > REAL_SAMPLES * abs(values))))
+        valid.append(~jnp.any((jnp.real(values) < 0) | (abs(jnp.imag(values)) > REAL_SAMPLES * jnp.abs(values))))
     return jnp.array(maps, dtype=float) * jnp.where(jnp.array(valid).all(), 1.0, np.nan)
 
 
@@ -87,7 +87,7 @@ class Rows:
     formula: Formula
     piece: int
 
-    def __call__(self, x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+    def __call__(self, x: Array, lam: Array, p: ParamDict) -> list[list[Scalar]]:
         offset, slope = p[_STRETCH][self.piece] if _STRETCH in p else (0.0, 1.0)
         return self.formula.evaluate(jnp, bind(p, offset + slope * x, lam))
 
@@ -101,13 +101,13 @@ class Matrix:
     source: Source | None = field(default=None, compare=False)
     continued: int | None = None  # the piece whose formula holds for every complex x, if just one end is `Outgoing`
 
-    def __call__(self, x: Array, lam: Array, p: dict[str, Any]) -> list[list[Any]]:
+    def __call__(self, x: Array, lam: Array, p: ParamDict) -> list[list[Scalar]]:
         if not self.breaks or (self.continued is not None and jnp.iscomplexobj(x)):
             return self._piece(self.continued or 0, bind(p, x, lam))
         index = sum(jnp.asarray(jnp.real(x) >= at, int) for at in self.breaks)
         pieces = [self._piece(i, gated(index == i, bind(p, x, lam))) for i in range(len(self.formulas))]
 
-        def select(*entries: Any) -> Any:
+        def select(*entries: Scalar) -> Scalar:
             if all(isinstance(entry, int | float | complex) and entry == entries[0] for entry in entries):
                 return entries[0]
             result = entries[0]
@@ -117,20 +117,20 @@ class Matrix:
 
         return [[select(*entries) for entries in zip(*rows)] for rows in zip(*pieces)]
 
-    def _piece(self, i: int, values: dict[str, Any]) -> list[list[Any]]:
+    def _piece(self, i: int, values: ParamDict) -> list[list[Scalar]]:
         if _STRETCH not in values:
             return self.formulas[i].evaluate(jnp, values)
         offset, slope = values[_STRETCH][i]
         rows = self.formulas[i].evaluate(jnp, values | {X.name: offset + slope * values[X.name]})
         return [[0 if isinstance(entry, int) else slope * entry for entry in row] for row in rows]
 
-    def energy(self, given: Any) -> Energy:
+    def energy(self, given: Relations | None) -> Energy:
         """`energy(x, p)` from a list of linear expressions. For None, from the unknowns that λ multiplies."""
         if self.source is None:
             raise ProblemError("This problem was saved without its equations. Call from_sympy again.")
         return self.source.energy(given)
 
-    def position(self, p: dict[str, Any]) -> Stretches | None:
+    def position(self, p: ParamDict) -> Stretches | None:
         """Where the user's x lies on the problem's interval. They differ once parameters have moved a point."""
         if _STRETCH not in p:
             return None

@@ -1,14 +1,16 @@
 """Reading what the user typed into expressions in one set of symbols."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import cast
 
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
+from jaxevans.arrays import ParamDict
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Domain, Expression, Name, PerField, Relations, SymbolValues, Unknowns
 from jaxevans.modeling.symbolic.assumptions import Assumption, assumed, enforced
 from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, REAL_VALUE, X, number, on_host
 from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
@@ -33,16 +35,17 @@ _REWRITTEN = {
 _LARGEST_WHOLE = 1e6  # a whole float below this is made an integer, so that a power of it needs no cut
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: Relations | Unknowns | PerField | None) -> list[sp.Basic]:
     if isinstance(given, Mapping):  # {u(0): 0}, as for dsolve
         return [sp.Eq(key, value, evaluate=False) for key, value in given.items()]
     if given is None:
         return []
-    several = isinstance(given, sp.MatrixBase) or (np.iterable(given) and not isinstance(given, str))
-    return [item for part in given for item in listed(part)] if several else [given]
+    if isinstance(given, sp.MatrixBase) or (np.iterable(given) and not isinstance(given, str)):
+        return [item for part in cast(Iterable[sp.Basic], given) for item in listed(part)]
+    return [given]
 
 
-def residuals(given: Any, kind: str) -> list[tuple[str, sp.Expr]]:
+def residuals(given: Relations | None, kind: str) -> list[tuple[str, sp.Expr]]:
     """Each equation or condition as an expression that must vanish, with a label for messages."""
     found: list[tuple[str, sp.Expr]] = []
     for item in listed(given):
@@ -67,7 +70,7 @@ def sentence(label: str) -> str:
     return label[0].upper() + label[1:]
 
 
-def _name(symbol: Any, what: str) -> str:
+def _name(symbol: Name, what: str) -> str:
     if not isinstance(symbol, sp.Symbol | str):
         raise ProblemError(f"{what} must be a SymPy Symbol or its name, not {symbol!r}.")
     return symbol if isinstance(symbol, str) else symbol.name
@@ -76,7 +79,7 @@ def _name(symbol: Any, what: str) -> str:
 class Vocabulary:
     """The variable, eigenvalue, unknowns and parameters. Symbols are told apart by name, whatever they assume."""
 
-    def __init__(self, unknowns: Any, domain: Any, eigenvalue: Any, params: Any) -> None:
+    def __init__(self, unknowns: Unknowns, domain: Domain, eigenvalue: Name, params: SymbolValues | None) -> None:
         if not isinstance(domain, tuple | list | sp.Tuple) or len(domain) != 3:
             raise ProblemError(f"`domain` must be (x, a, b), with the variable first, not {domain!r}.")
         self.x, self.lam = _name(domain[0], "The first entry of `domain`"), _name(eigenvalue, "`eigenvalue`")
@@ -101,10 +104,10 @@ class Vocabulary:
                 stacklevel=4,
             )
 
-    def _read_params(self, params: Any) -> None:
+    def _read_params(self, params: SymbolValues | None) -> None:
         if params is not None and not isinstance(params, Mapping):
             raise ProblemError("`params` must be a dict of symbols or names and their values, such as {'depth': 20}.")
-        self.params: dict[str, Any] = {}
+        self.params: ParamDict = {}
         self.assumptions: tuple[Assumption, ...] = ()  # of every symbol for a parameter that has been read
         for key, value in (params or {}).items():
             name = _name(key, "A key of `params`")
@@ -133,7 +136,7 @@ class Vocabulary:
         enforced(new, self.values)
         self.assumptions = tuple(dict.fromkeys(self.assumptions + new))
 
-    def _unknown(self, unknown: Any) -> str:
+    def _unknown(self, unknown: sp.Basic | UndefinedFunction) -> str:
         if isinstance(unknown, UndefinedFunction):
             return unknown.__name__
         if isinstance(unknown, sp.Symbol) and unknown.name not in (self.x, self.lam, *self.params):
@@ -145,10 +148,10 @@ class Vocabulary:
             )
         return unknown.name
 
-    def point(self, given: Any, label: str) -> sp.Expr:
+    def point(self, given: Expression, label: str) -> sp.Expr:
         """A position, which may depend on the parameters."""
         try:
-            point = given if isinstance(given, sp.Expr) else sp.Float(float(given))
+            point = given if isinstance(given, sp.Expr) else sp.Float(float(cast(float, given)))
         except (TypeError, ValueError) as error:
             raise ProblemError(f"{sentence(label)} must be a real number, not {given!r}.") from error
         point = self.read(point, label)
@@ -201,7 +204,7 @@ class Vocabulary:
                 )
         return expr.xreplace({call: sp.Function(call.name)(X) for call in expr.atoms(AppliedUndef)})
 
-    def homogeneous(self, expr: sp.Expr, label: str, unknowns: Mapping[sp.Expr, Any] | None = None) -> Linear:
+    def homogeneous(self, expr: sp.Expr, label: str, unknowns: Mapping[sp.Expr, Hashable] | None = None) -> Linear:
         """The coefficients of an expression that must be linear and homogeneous."""
         try:
             form = linear(expr, unknowns or self.unknowns)

@@ -1,9 +1,8 @@
 """Problems from SymPy equations. SymPy is optional, so the work is in modules that are imported on first use."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from jaxevans.modeling.arguments import require_sympy
+from jaxevans.modeling.arguments import Domain, Name, Relations, SymbolValues, Unknowns, require_sympy
 from jaxevans.problem import Interface, Problem
 from jaxevans.problem.anchors import DEFAULT_ANCHOR
 from jaxevans.problem.statement import GrowthRule
@@ -11,17 +10,17 @@ from jaxevans.tracing import require_x64
 
 
 def from_sympy(
-    equations: Any,
-    unknowns: Any,
-    domain: tuple[Any, Any, Any],
-    eigenvalue: Any,
-    conditions: Any = (),
-    params: Mapping[Any, Any] | None = None,
+    equations: Relations,
+    unknowns: Unknowns,
+    domain: Domain,
+    eigenvalue: Name,
+    conditions: Relations = (),
+    params: SymbolValues | None = None,
     anchor: complex = DEFAULT_ANCHOR,
     *,
     interfaces: Sequence[Interface] = (),
     growth: GrowthRule | None = None,
-    energy: Any = None,
+    energy: Relations | None = None,
     outgoing: str | None = None,
 ) -> Problem:
     """A problem from linear, homogeneous differential equations of any order.
@@ -65,4 +64,4 @@ def from_sympy(
     from jaxevans.modeling.symbolic.reading import Vocabulary
 
     words = Vocabulary(unknowns, domain, eigenvalue, params)
-    return assemble(words, equations, conditions, interfaces, energy, outgoing, anchor=anchor, growth=growth)
+    return assemble(words, equations, conditions, interfaces, energy, outgoing, anchor, growth)

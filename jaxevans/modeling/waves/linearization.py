@@ -13,7 +13,7 @@ from jaxevans.modeling.coupling import coupled, periodic
 from jaxevans.modeling.waves.profile import TRAVELLING, WaveProfile
 from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Regular, Wall
 from jaxevans.problem.prepared import Prepared
-from jaxevans.problem.statement import GrowthRule
+from jaxevans.problem.statement import GrowthRule, Options
 from jaxevans.problem.system import Stretches
 from jaxevans.profiles import mesh, shapes
 from jaxevans.profiles.equations import FREQUENCY, SPEED, Bvp, End, Equations, Sample
@@ -182,12 +182,12 @@ def stability_problem(
     infinite = (equations.on_the_line or equations).infinite
     a, b = np.where(infinite, [-np.inf, np.inf], equations.domain(np, solution.bvp.p)).tolist()
     matrix, sides = Linearization(equations, (a, b)), equations.condition_sides
-    options = {
+    options: Options = {
         "anchor": anchor,
         "interfaces": [Interface(at) for at in equations.breaks],
         "prepare": Preparation(solutions),
         "growth": growth,
-        "energy": equations.fields and Fields(equations.fields),
+        "energy": Fields(equations.fields) if equations.fields else None,
     }
 
     def rows(side: int, every: bool = False) -> Callable[..., Rows] | list[Scalar]:
@@ -202,7 +202,7 @@ def stability_problem(
 
     if equations.periodic:
         own = {name: params[name] for name in params if name != "phase"}
-        return periodic(matrix, (a, b), own, params.get("phase", 0.0), **options)  # type: ignore[arg-type]
+        return periodic(matrix, (a, b), own, params.get("phase", 0.0), **options)
     if any(len(own) > 1 for own in sides):
-        return coupled(matrix, (a, b), rows(LEFT, True), rows(RIGHT, True), params, **options)  # type: ignore[arg-type]
-    return Problem(matrix, interval or (a, b), end(LEFT), end(RIGHT), params, **options)  # type: ignore[arg-type]
+        return coupled(matrix, (a, b), rows(LEFT, True), rows(RIGHT, True), params, **options)
+    return Problem(matrix, interval or (a, b), end(LEFT), end(RIGHT), params, **options)
