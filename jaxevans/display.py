@@ -15,9 +15,9 @@ from jaxevans.tracing import is_traced
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_MOST_ROWS = 40
-_FIGURES = 16  # all that a double holds
-_PLAIN = range(-4, 6)  # the powers of ten that are written out, as by "%g"
+_MOST_ROWS = 40  # A longer table would not fit on a screen, so only its first and last rows are shown.
+_FIGURES = 16  # A double holds no more significant figures than this.
+_PLAIN = range(-4, 6)  # Numbers with these powers of ten are written without an exponent, as "%g" writes them.
 
 
 class Table(NamedTuple):

@@ -13,7 +13,7 @@ from jaxevans.arrays import AnyArray, HostArray, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.threads import serial_blas
 
-_PIECE = 2**14  # words, which stay below the 100 kB that JAX copies synchronously
+_PIECE = 2**14  # This many 32-bit words stay below the 100 kB that JAX copies synchronously.
 
 
 def require_x64() -> None:

@@ -19,7 +19,7 @@ from jaxevans.errors import AccuracyWarning
 
 __all__ = ["main"]
 
-_FAILED, _FELL_SHORT, _INTERRUPTED = 1, 3, 130  # argparse takes 2
+_FAILED, _FELL_SHORT, _INTERRUPTED = 1, 3, 130  # These are the exit statuses. argparse uses 2.
 
 
 def _say(kind: str, message: object) -> None:

@@ -17,7 +17,7 @@ from jaxevans.roots.regions import Rectangle
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import NAMED
 
-_POINTS = 20  # along an axis of a map
+_POINTS = 20  # An axis of a map has this many points unless the user says otherwise.
 _DASHES = str.maketrans("−–", "--")
 _NUMERIC = re.compile(r"(?!--)[-+\d.,eij()*\s]+", re.IGNORECASE)
 

@@ -14,15 +14,13 @@ from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
 from jaxevans.problem.checks import OutOfRange
+from jaxevans.problem.rounding import ROUNDED_SUM, ROUNDED_VALUE
 from jaxevans.tracing import is_traced, known, require_x64
 
-# Six continuous derivatives, so that a sixth-order integrator keeps its order.
-_DEGREE = 7
+_DEGREE = 7  # A spline of this degree has six continuous derivatives, so that a sixth-order integrator keeps its order.
 # An end has levelled off if the values change by less than these shares of their range: over the last twentieth of
 # the table, and from its end to infinity.
 _LAST_CHANGE, _FURTHER_CHANGE = 1e-4, 1e-5
-_AT_THE_END = 1e-13  # An x that is outside by this share of the ends' size is outside by rounding alone.
-_REPEATED = 1e-14  # Abscissae that agree to this differ only by rounding.
 _LEAST_RANGE = 1e-10  # Values vary by at least this share of their size, so that noise in a constant is no variation.
 _STEEPEST = 10  # An end's slope may be this many times that of an exponential with the change seen there.
 _COARSE = 1e-2  # Splines of two degrees that differ by more than this share of the range draw a warning.
@@ -81,7 +79,7 @@ class Tabulated(Printable):
 
 def _beyond(grid: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Whether x is left of the table, and right of it, by more than rounding."""
-    slack = _AT_THE_END * (abs(grid[0]) + abs(grid[-1]))
+    slack = ROUNDED_SUM * (abs(grid[0]) + abs(grid[-1]))
     return x < grid[0] - slack, x > grid[-1] + slack
 
 
@@ -143,7 +141,7 @@ def _checked(x: ArrayLike, values: ArrayLike, name: str) -> tuple[np.ndarray, An
             )
     order = np.argsort(x, kind="stable")
     gaps = np.diff(x[order])
-    if (repeated := gaps <= _REPEATED * np.maximum(abs(x[order][1:]), np.median(gaps))).any():
+    if (repeated := gaps <= ROUNDED_VALUE * np.maximum(abs(x[order][1:]), np.median(gaps))).any():
         first, second = order[np.argmax(repeated) :][:2]
         raise ProblemError(
             f"The {name} has the repeated abscissa x = {x[first]:g}, at indices {kept[first]} and {kept[second]}. "

@@ -13,7 +13,8 @@ from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.02 + 0.09j
-_ABSENT = 1e-30  # rounding leaves v at or below 0 ahead of the front, where v^m has no derivative in m
+# Below this v counts as 0. Rounding leaves v at or below 0 ahead of the front, where v^m has no derivative in m.
+_ABSENT = 1e-30
 
 
 def _reaction(state: Array, p: Params) -> list[Array]:

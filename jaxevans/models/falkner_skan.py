@@ -14,7 +14,7 @@ from jaxevans.tracing import eagerly
 
 GUESS = 0.36 + 0.01j
 
-_OUTSIDE = 30.0  # an η beyond the layer for every β, where η - f is the displacement thickness
+_OUTSIDE = 30.0  # This η is beyond the layer for every β, so η - f there is the displacement thickness.
 
 
 def _flow() -> SteadyState:

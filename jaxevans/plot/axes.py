@@ -17,7 +17,7 @@ SYMBOLS = {
     **dict(zip(("alpha", "beta", "gamma", "delta", "epsilon", "theta", "kappa", "mu", "nu", "sigma"), "αβγδεθκμνσ")),
     **{"omega": "ω", "prandtl": "Pr", "rayleigh": "Ra", "reynolds": "Re"},
 }
-VISIBLY_COMPLEX = 1e-6  # of a mode's size: a lesser imaginary part is its error, and is not drawn
+VISIBLY_COMPLEX = 1e-6  # An imaginary part below this share of a mode's size is its error, and is not drawn.
 
 
 def library() -> ModuleType:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = {"fold": "o", "hopf": "D", "branch": "s", "essential": "^"}
-_BETWEEN = 8  # points that are drawn in each step
+_BETWEEN = 8  # Each step is drawn with this many points, so that the curve looks smooth.
 
 
 def branch(result: Branch, *, measure: str | None = None, ax: "Axes | None" = None, **style: Any) -> "Axes":

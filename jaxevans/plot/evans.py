@@ -13,8 +13,8 @@ from jaxevans.spectrum.maps import EvansMap
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LARGEST_LOG = 300  # keeps the products that contouring forms finite
-_LONGEST_TURN = 0.25  # between neighbouring values, beyond which a whole turn may hide
+_LARGEST_LOG = 300  # log|D| is clipped to this, which keeps the products that contouring forms finite.
+_LONGEST_TURN = 0.25  # If arg D changes by more turns than this between two values, a whole turn may be hidden.
 
 
 def _map_axes(result: EvansMap, ax: "Axes | None") -> "Axes":

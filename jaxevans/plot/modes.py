@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 OfPoints = Callable[[HostArray], AnyArray]  # from (m,) points to the (m, ...) values there
 
-_POINTS = 1024  # on a line
-_VISIBLE = 2e-3  # of a function's range: what differs less from its limit is left out of the view
+_POINTS = 1024  # A line has this many points, which is about one for each pixel.
+_VISIBLE = 2e-3  # A tail that differs from its limit by less than this share of the range is left out of the view.
 
 
 def _where_it_varies(function: OfPoints, nodes: np.ndarray) -> np.ndarray:

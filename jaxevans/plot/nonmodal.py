@@ -19,8 +19,8 @@ from jaxevans.spectrum.search import Spectrum, spectrum_in
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_EIGENVALUES = 1000  # more could not be told apart in a picture
-_FEWEST_CONTOURS = 4  # at whole powers of ten. With fewer, the levels are put closer.
+_MOST_EIGENVALUES = 1000  # More than this could not be told apart in a picture.
+_FEWEST_CONTOURS = 4  # If whole powers of ten give fewer contours than this, the levels are put closer.
 
 
 def _eigenvalues(result: Pseudospectra) -> HostArray:

@@ -11,9 +11,9 @@ from jaxevans.plot.axes import PLANE, SYMBOLS, new_axes, require, require_part
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CONSTANT = 1e-6  # a parameter that varies by less than this part of itself is constant along the curve
-_TOUCHES = 1e-9  # the distance of an end from an edge of the unit square that is rounding
-_BAND = 0.04  # the width that is shaded beside a loose curve, in that square
+_CONSTANT = 1e-6  # A parameter that varies by less than this part of itself is constant along the curve.
+_TOUCHES = 1e-9  # An end of the curve that is this near an edge of its bounding square lies on that edge.
+_BAND = 0.04  # Beside a curve with a loose end, a band of this share of that square is shaded.
 
 
 def track(result: Track, *, part: str = "real", ax: "Axes | None" = None, **style: Any) -> "Axes":

@@ -15,7 +15,7 @@ from jaxevans.spectrum.stability import Stability
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_VISIBLE = 0.01  # An error below this share of the picture's width is hidden by the marker.
+_VISIBLE_ERROR = 0.01  # An error below this share of the picture's width is hidden by the marker.
 
 
 def _draw_values(ax: "Axes", result: Spectrum, label: str, color: str) -> None:
@@ -25,7 +25,7 @@ def _draw_values(ax: "Axes", result: Spectrum, label: str, color: str) -> None:
     for value, count, error in zip(result.values, result.multiplicities, result.errors):
         if count > 1:
             ax.annotate(f"×{count}", (value.real, value.imag), (5, 5), textcoords="offset points")
-        if error > _VISIBLE * np.ptp(ax.get_xlim()):
+        if error > _VISIBLE_ERROR * np.ptp(ax.get_xlim()):
             rim = Circle(value, error).boundary()
             ax.plot(rim.real, rim.imag, ":", color=color, linewidth=1)
 

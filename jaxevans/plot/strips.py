@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 Field = Callable[[np.ndarray, np.ndarray], AnyArray]  # from x and y to (..., components)
 
-_POINTS = 257  # along each axis
-_VISIBLE = 0.02  # of a field's range: what differs less from its limit is left out of the view
+_POINTS = 257  # A picture has this many points along each axis.
+_VISIBLE = 0.02  # A tail that differs from its limit by less than this share of the range has no colour of its own.
 
 
 def _grid(

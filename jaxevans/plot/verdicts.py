@@ -11,7 +11,7 @@ from jaxevans.spectrum.floquet import FloquetSpectrum
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DOT = 0.005  # of the region's size: a shorter band is drawn as a dot
+_DOT = 0.005  # A band that is shorter than this share of the region is drawn as a dot.
 
 
 def _marks(result: StabilityMap) -> list[tuple[np.ndarray, dict[str, Any]]]:

@@ -20,7 +20,7 @@ class _Default(float):
 
 DEFAULT_ANCHOR = _Default(1.0)
 
-_SIZES = 4.0 ** np.arange(16)  # of the λ that are tried in each direction
+_SIZES = 4.0 ** np.arange(16)  # Anchors of these sizes are tried in each direction.
 _DIRECTIONS = (1, -1, 1j, -1j)
 
 

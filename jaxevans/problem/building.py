@@ -11,7 +11,7 @@ import numpy as np
 from jaxevans.arrays import Array, HostArray, ParamDict, Params, PyTree
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.problem import anchors, apparent, coefficients
-from jaxevans.problem.checks import GENERIC, generic_points, unbalanced
+from jaxevans.problem.checks import OFF_CENTRE, generic_points, unbalanced
 from jaxevans.problem.conditions import Decay, End, Interface, Outgoing, Regular, Wall, Weighted
 from jaxevans.problem.outgoing import restatement as outgoing
 from jaxevans.problem.parameters import unwrapped
@@ -128,10 +128,10 @@ def _probes(interval: tuple[float, float]) -> HostArray:
     """Points spread over the interval, and over all likely lengths towards an infinite end."""
     a, b = interval
     if math.isfinite(b - a):
-        return a + (b - a) * (np.arange(32) + GENERIC.real) / 32
+        return a + (b - a) * (np.arange(32) + OFF_CENTRE.real) / 32
     start, distances = (
         a if math.isfinite(a) else b if math.isfinite(b) else 0,
-        GENERIC.real * 3.0 ** np.arange(-20, 21),
+        OFF_CENTRE.real * 3.0 ** np.arange(-20, 21),
     )
     return np.concatenate([start + np.sign(end) * distances for end in interval if math.isinf(end)])
 

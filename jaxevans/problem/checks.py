@@ -14,27 +14,28 @@ from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 from jaxevans.problem.conditions import Regular, Wall
 from jaxevans.problem.parameters import unwrapped
+from jaxevans.problem.rounding import ROUNDED_SUM
 from jaxevans.problem.system import LEFT, RIGHT, SIDES, Structure, System
 
-# Distances from the core at which an infinite end is inspected, in units of `Structure.length`.
+# An infinite end is inspected at these distances from the core, in units of `Structure.length`.
 REACH = 2.0 ** np.arange(-10, 30.1, 0.125)
-_LENGTHS = 2.0 ** np.arange(-110, 111)  # every length in any units, from the proton's in parsecs
+_LENGTHS = 2.0 ** np.arange(-110, 111)  # These span every length in any units, down to that of a proton in parsecs.
 # A has settled when no entry is further than this from its limit, relative to the entry's greatest size.
 SETTLED = 1e-12
 
-GENERIC = 0.3137 + 0.1759j
-END_OFFSETS = np.array([0, 1e-13, 1e-8, 1e-3])  # at which a finite end is inspected, as parts of a length
-# An entry is unbounded if it grows by the first factor from each offset to the next, unless its value at the end
-# itself is within the second of the nearest.
-GROWS, LEVEL = 1.5, 1.01
-_DEPENDENT = 1e-13  # a singular value of equilibrated rows that is rounding
-_NEARLY_SETTLED = 1e-5  # from here, an exponential tail reaches SETTLED within a few octaves
-_NEARBY = 2**16  # in units of `Structure.length`: a tail that settles within this need not be exponential
-_MOST_GROWTH = 1e8  # of an A that has no limit, beyond which its lesser entries would lose half their digits
-# A mode is neutral if its real part is within the first of its own modulus, or the second of the greatest.
-_NEUTRAL, _ROUNDING = 1e-8, 1e-13
-# A rate tends to zero if it falls by the first factor as x doubles, and is within the second of the greatest.
-_FADING, _SLOWER = 0.75, 1e-3
+# This is no simple fraction, so a point that is shifted by it has nothing special about it.
+OFF_CENTRE = 0.3137 + 0.1759j
+END_OFFSETS = np.array([0, 1e-13, 1e-8, 1e-3])  # A finite end is inspected at these distances, as parts of a length.
+GROWS = 1.5  # An entry is unbounded if it grows by this factor from each of those distances to the next nearer one.
+BOUNDED = 1.01  # It is bounded all the same if its value at the end itself is within this factor of the nearest.
+_NEARLY_SETTLED = 1e-5  # From this level an exponential tail reaches SETTLED within a few octaves.
+_NEARBY = 2**16  # A tail that settles within this many times `Structure.length` need not be exponential.
+# An A with no limit is followed until it has grown this much, when its lesser entries have lost half their digits.
+_MOST_GROWTH = 1e8
+# A mode is neutral if its real part is this far below its modulus, or is rounding of the greatest rate.
+_NEUTRAL = 1e-8
+_FADING = 0.75  # A rate tends to zero if it falls by this factor as x doubles, and is also slow.
+_SLOWER = 1e-3  # It is slow if it is this far below the greatest rate.
 
 Distance = TypeVar("Distance", float, HostArray)
 
@@ -125,7 +126,7 @@ def last_calm(samples: np.ndarray, distances: np.ndarray) -> int:
 
 
 def generic_points(anchor: complex) -> np.ndarray:
-    return anchor + GENERIC * np.array([1e-3, 1, -7j]) * (abs(anchor) or 1)
+    return anchor + OFF_CENTRE * np.array([1e-3, 1, -7j]) * (abs(anchor) or 1)
 
 
 def equilibrated(matrices: HostArray) -> HostArray:
@@ -142,7 +143,7 @@ def _require_full_rank(rows: np.ndarray, name: str, advice: str) -> None:
         raise ProblemError(f"{name} hold NaN or infinity. Check their formula and the parameters.")
     if rows.shape[1] == 0:
         return
-    if np.linalg.matrix_rank(equilibrated(rows), tol=_DEPENDENT).max() < rows.shape[1]:
+    if np.linalg.matrix_rank(equilibrated(rows), tol=ROUNDED_SUM).max() < rows.shape[1]:
         raise ProblemError(f"{name} are linearly dependent, so D would be identically zero. {advice}")
 
 
@@ -155,7 +156,7 @@ def _require_regular(system: System, side: int) -> None:
     if np.isnan(near).any():
         _require_covered(system, x)
     # An entry may be 0/0 at the end itself, which is never sampled, as long as it stays bounded.
-    blows_up = (nearest > GROWS * near) & (near > GROWS * inside) & ~(at < LEVEL * nearest)
+    blows_up = (nearest > GROWS * near) & (near > GROWS * inside) & ~(at < BOUNDED * nearest)
     if blows_up.any() or (np.isinf(at).any() and np.isfinite(inside).all()):
         raise ProblemError(
             f"A coefficient is singular at the {SIDES[side]} end, x = {x:g}. Use je.Regular() there, with any "
@@ -233,7 +234,7 @@ def count_growing(a: np.ndarray, side: int) -> np.ndarray:
     """How many modes of (..., n, n) far fields grow towards that end, or -1 where one is neutral or A is not finite."""
     finite = np.isfinite(a).all(axis=(-1, -2), keepdims=True)
     rates = np.linalg.eigvals(np.where(finite, a, 0))
-    neutral = abs(rates.real) <= _NEUTRAL * abs(rates) + _ROUNDING * abs(rates).max(axis=-1, keepdims=True)
+    neutral = abs(rates.real) <= _NEUTRAL * abs(rates) + ROUNDED_SUM * abs(rates).max(axis=-1, keepdims=True)
     return np.where(neutral.any(axis=-1), -1, np.sum(rates.real > 0 if side == RIGHT else rates.real < 0, axis=-1))
 
 
@@ -246,7 +247,7 @@ def _with_fading_modes(system: System, side: int, x: float) -> int | None:
     a = system.sample_end(side, [(x + system.structure.core[side]) / 2, x], system.structure.anchor)
     nearer, far = np.linalg.eigvals(np.nan_to_num(a))
     nearer, far = np.sort(abs(nearer)), far[np.argsort(abs(far))] * (1 if side == RIGHT else -1)
-    fading = abs(far) <= np.maximum(np.minimum(_FADING * nearer, _SLOWER * abs(far[-1])), _ROUNDING * abs(far[-1]))
+    fading = abs(far) <= np.maximum(np.minimum(_FADING * nearer, _SLOWER * abs(far[-1])), ROUNDED_SUM * abs(far[-1]))
     others = far[~fading]
     if (
         fading.any()

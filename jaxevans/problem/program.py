@@ -28,14 +28,15 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.tracing import is_traced, standing_in, untraced
 
-MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of D would take an hour
-_RECENT_PROGRAMS = 6  # whose code is kept even with no problem to hold it, as it is while a problem is being built
-_LONG_SUM = 16  # terms. With that many, one sample is work enough to go without a batch.
-_MOST_KERNELS = 64  # for one program
-_UNCHANGED = 1e-14  # two traces of one function may be compiled to round differently, by this much
+MOST_ORDER = 2000  # This is ten times the order of a finely resolved strip, and one value of D would take an hour.
+# The code of this many programs is kept with no problem to hold it, as is needed while one is being built.
+_RECENT_PROGRAMS = 6
+_LONG_SUM = 16  # With a sum of this many terms, one sample is work enough to go without a batch.
+_MOST_KERNELS = 64  # One program keeps this many compiled functions, which bounds its memory.
 CALLBACKS = {"pure_callback", "io_callback"}
 _LIBRARY_CALLS = {"cholesky", "eig", "eigh", "ffi_call", "fft", "lu", "qr", "schur", "svd", "triangular_solve"}
 
@@ -271,7 +272,7 @@ class Program:
 
         with untraced():
             samples = jax.device_get(jax.jit(lambda p: jax.lax.map(lambda x: values(p, x), x))(p))
-        return not all(np.allclose(a[:, 0], a[:, 1], _UNCHANGED, 0, equal_nan=True) for a in samples)
+        return not all(np.allclose(a[:, 0], a[:, 1], ROUNDED_VALUE, 0, equal_nan=True) for a in samples)
 
     @property
     def kernels(self) -> Kernels:

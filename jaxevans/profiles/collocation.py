@@ -21,9 +21,9 @@ from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import End, Equations, Jets
 from jaxevans.profiles.mesh import MOST_ELEMENTS, Profile
 
-# Singular values of the scaled system below this are taken for a kernel. It is the square root of rounding.
-KERNEL = 1e-8
-# The weight of the conditions at an axis. They hold only to the error of the mesh, so they must merely break the tie.
+KERNEL = 1e-8  # A singular value of the scaled system that is below the square root of rounding belongs to the kernel.
+# The conditions at an axis have this small weight. They hold only to the error of the mesh, so they must do no more
+# than choose among solutions that fit all else equally well.
 _SMOOTHNESS = 1e-3
 
 

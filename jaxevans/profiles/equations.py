@@ -23,7 +23,7 @@ T = TypeVar("T", HostArray, Array)
 CONSTANTS = ("speed", "frequency")
 SPEED, FREQUENCY = range(2)
 
-# The x that stands for each infinity where an end state is tested. A power of it up to the 15th is still a double.
+# An end state is tested at these x, which stand for infinity. Their powers up to the 15th are still doubles.
 INFINITY = np.array([-1e20, 1e20])
 
 

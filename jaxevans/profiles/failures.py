@@ -12,7 +12,7 @@ from jaxevans.profiles.iterate import Solution, Status
 from jaxevans.profiles.scales import balancing_rate, growth_rates, must_move, symbol
 from jaxevans.profiles.states import is_pulse
 
-_GROWING = 1e-6  # relative to the equations' own rate, a growth that is more than rounding
+_GROWING = 1e-6  # A state is unstable if it grows at this fraction of the equations' own rate, far above rounding.
 
 
 def noun(equations: Equations) -> str:

@@ -17,17 +17,21 @@ from jaxevans.profiles import failures, layers, mesh
 from jaxevans.profiles.collocation import Linearized
 from jaxevans.profiles.iterate import DIFFERENCE_STEP, LONGEST_STEP, Iterate, Solution, Status
 from jaxevans.profiles.mesh import Profile
-from jaxevans.profiles.newton import CLOSE, ROUNDING, VANISHED, Effort, Step, converge, rougher
+from jaxevans.profiles.newton import CLOSE, LEAST_ERROR, VANISHED, Effort, Step, converge, rougher
 from jaxevans.roots.arclength import Curve, Point, StepFailed, TooLong
 
-_CELLS = 96  # of the B-splines on a finite domain, which then tell apart about half as many modes
-_KNOTS = np.sinh(np.arange(-14, 14.01, 0.125))  # and on the line, in units of the profile's first length
-_CORE = 32  # about as many of the latter as a profile covers
-_LEAST_SIZE = 0.1  # of the greatest so far. Steps in proportion to a size would never reach a constant solution.
-# The weight of an arbitrary vector beside the parameters' own axes, from whose parts in the kernel the tangent is made.
-# Only at a fold have the axes none. Elsewhere they give the tangent that is orthogonal to every symmetry.
+_CELLS = 96  # A finite domain has this many B-spline cells, which tell apart about half as many modes.
+# On an infinite domain the knots lie here, in units of the first profile's length.
+_KNOTS = np.sinh(np.arange(-14, 14.01, 0.125))
+_CORE = 32  # A profile covers about this many of those cells, which sets the scale of its coordinates.
+# An unknown's size counts as at least this share of its greatest so far. Steps in proportion to the size itself would
+# never reach a constant solution.
+_LEAST_SHARE = 0.1
+# The tangent is made from the parts of the parameters' axes that lie in the kernel, and is then orthogonal to every
+# symmetry. At a fold those parts vanish, so an arbitrary vector is added with this small weight.
 _ARBITRARY = 1e-5
-_PAST_BRANCH_POINT = 1e-5  # a step after which the second kernel vector is distinct from those of symmetries
+# This far past a branch point, the second kernel vector can be told from those of symmetries.
+_PAST_BRANCH_POINT = 1e-5
 _NO_FOLD = 1e-4  # at a fold, the profile cannot make up for at least this part of a change of the parameter
 
 
@@ -159,7 +163,7 @@ class Family(Curve[Member]):
     ) -> Point[Member]:
         """`tangent` gives the weights of the kernel vectors."""
         x, greatest = corrector.coordinates(solution.profile, corrector.kernel)[0], np.maximum(greatest, solution.sizes)
-        sizes = np.maximum(solution.sizes, _LEAST_SIZE * greatest)
+        sizes = np.maximum(solution.sizes, _LEAST_SHARE * greatest)
         scale = np.append(self.averages.scale(sizes, len(x) - len(corrector.values)), corrector.scales)
         member = Member(solution, x, corrector.kernel, corrector.slopes, greatest)
         return Point(x, tangent @ corrector.slopes, scale, member)
@@ -178,7 +182,7 @@ class Family(Curve[Member]):
         """The point near `guess` with `normals @ (x - guess.x) = 0`, where `normals` is (k, coordinates)."""
         member, k = guess.state, len(normals)
         start, equations = member.solution, member.solution.bvp.equations
-        start = start._replace(sizes=np.maximum(start.sizes, _LEAST_SIZE * member.greatest * (not equations.travels)))
+        start = start._replace(sizes=np.maximum(start.sizes, _LEAST_SHARE * member.greatest * (not equations.travels)))
         try:
             weights = np.linalg.solve(normals @ member.slopes.T, normals @ (guess.x - member.x))
             scales = np.broadcast_to(start.sizes, (len(start.profile.tops), len(start.sizes)))
@@ -225,7 +229,7 @@ class Family(Curve[Member]):
     def rough(self, point: Point[Member]) -> tuple[Profile, HostArray]:
         """A less accurate solution, and the (k,) errors of the parameters. They stay small at a fold."""
         profile, change = rougher(point.state.solution, self._corrector(point.state, point.scale))
-        return profile, (abs(change[2:]) + ROUNDING) * point.scale[2 - len(change) :]
+        return profile, (abs(change[2:]) + LEAST_ERROR) * point.scale[2 - len(change) :]
 
     def is_fold(self, point: Point[Member]) -> bool:
         """Whether a point at which the parameter turns back is a fold, and not the tip of a pitchfork.

@@ -14,16 +14,16 @@ from jaxevans.profiles.newton import VANISHED
 from jaxevans.profiles.shapes import Shape
 from jaxevans.profiles.start import level_unknowns
 
-_KINK = 30  # a step in a coefficient this many times those beside it is a jump
-_LEAST_JUMP = 1e-3  # relative to the coefficient, so that noise on a level stretch is none
-_NEGLIGIBLE = 1e-9  # a coefficient this far below the greatest may be all noise
+_KINK = 30  # A change of a coefficient between two points is a jump if it is this many times the changes beside it.
+_LEAST_JUMP = 1e-3  # A jump must also be this part of the coefficient, so that noise on a level stretch is none.
+_NEGLIGIBLE = 1e-9  # A coefficient this far below the greatest may be all noise, and is not examined.
 
 # A solution is unlike its guess if their heights differ by more than this factor, if the cosine between them is less
 # than this, or if it has lost this many rises and falls of its full height. One peak has two.
 _HEIGHT_RATIO, _COSINE, _LOST_SWINGS = 5.0, 0.5, 1.5
 
-_BESIDE_AXIS = 1e-2  # of the first element: on one so short, the last terms of a regular solution are rounding
-_FAR_OUT = 100.0  # times the cut-off, where the modes of a tail are counted if the equations hold x
+_BESIDE_AXIS = 1e-2  # On this part of the first element, the last terms of a regular solution are only rounding.
+_FAR_OUT = 100.0  # If the equations hold x, the modes of a tail are counted at this multiple of the cut-off.
 
 
 def _paired(start: Solution, found: Solution) -> tuple[HostArray, HostArray, HostArray]:

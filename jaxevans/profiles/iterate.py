@@ -16,16 +16,16 @@ from jaxevans.profiles.equations import Bvp, End, Equations, Sample, by_constant
 from jaxevans.profiles.mesh import Profile
 from jaxevans.profiles.scales import amplitudes, balancing_rate, shortest_length
 
-# The most that Newton's method changes an unknown in one step, relative to its size.
+# One Newton step changes an unknown by at most this part of its size, over which it is nearly linear.
 LONGEST_STEP = 0.3
-# A change of the equations that the profile can make up for leaves less than this part of itself.
+# The profile can make up for a change of the equations if least squares leaves less than this part of it.
 SOLVABLE = 1e-7
 # A central difference in a parameter is most accurate with a relative step of about the cube root of rounding.
 DIFFERENCE_STEP = 1e-5
 
-_DEEPEST = 37.0  # e-folds, by which a tail has fallen to rounding
-_FAST = 100.0  # a λ this many times the equations' own rate lies beyond the essential spectrum
-_LEVEL_LENGTH = 16  # elements of the mean size: the length scale of a steady state that hardly varies
+_DEEPEST = 37.0  # After this many e-folds a tail has fallen to rounding.
+_FAST = 100.0  # A λ this many times the equations' own rate lies beyond the essential spectrum.
+_LEVEL_LENGTH = 16  # A steady state that hardly varies is given the length of this many elements of the mean size.
 
 
 class Status(enum.IntEnum):

@@ -13,7 +13,7 @@ from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import Equations
 from jaxevans.profiles.mesh import Profile
 
-_STIFFNESS = 0.1  # the weight of the strain ξ′ against the remaining change, both relative
+_STIFFNESS = 0.1  # The strain ξ′ has this weight against the relative change that remains, which keeps ξ smooth.
 
 
 def size_of(equations: Equations, profile: Profile, change: Profile, scales: HostArray) -> float:

@@ -15,23 +15,22 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxevans.arrays import Array, HostArray
-from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.floats import EPS, TINY
 from jaxevans.profiles.equations import SPEED, End, Equations, Jets, Key
 
-DEGREE = 12
-MOST_ELEMENTS = 2048  # at which one of Newton's steps takes about half a second
+DEGREE = 12  # Polynomials of this degree reach rounding on a few dozen elements.
+MOST_ELEMENTS = 2048  # With this many elements, one Newton step takes about half a second.
 
 # The mesh follows this derivative. A higher one would be lost in rounding where the mesh is already fine.
 _MONITORED = 8
-# Bounds how fast the length scale may grow with distance, so that neighbouring elements are of like size.
+# The length scale grows at most this fast with distance, so that neighbouring elements are of like size.
 _GRADING = 12.0
 # The element at an axis is this much shorter than its error asks, since more of its terms are taken to vanish.
 _AT_AXIS = 4.0
-_LONG = 100.0  # an element this many times the shortest is long
+_LONG = 100.0  # An element this many times as long as the shortest magnifies errors when it is resampled.
 
 _TO_POWERS = np.array([np.pad(legendre.leg2poly([0] * q + [1]), (0, DEGREE - q)) for q in range(DEGREE + 1)]).T
-_NOISE = 1e-17  # a roughness below rounding, which keeps the length of a level element finite
-_FARTHEST = 1e300  # stands for an infinite x, which would give 0 · ∞
+_NOISE = 1e-17  # This roughness, which is below rounding, is added so that a level element has a finite length.
 
 
 class Profile(NamedTuple):
@@ -165,7 +164,8 @@ def evaluate(edges: Array, coefficients: Array, x: Array, periodic: bool = False
     value = local[..., -1, :]
     for q in reversed(range(local.shape[-2] - 1)):
         if q == far_degree - 1:
-            outside = jnp.clip(x, -_FARTHEST, _FARTHEST) - jnp.where(piece == 0, a, b)
+            # An infinite x would give 0 · ∞.
+            outside = jnp.clip(x, -1 / TINY, 1 / TINY) - jnp.where(piece == 0, a, b)
             t = jnp.where(inside[..., None], t, outside[..., None])
         value = value * t + local[..., q, :]
     return value

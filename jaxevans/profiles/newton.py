@@ -8,38 +8,47 @@ import numpy as np
 
 from jaxevans.arrays import HostArray
 from jaxevans.linalg.floats import EPS
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles import layers, mesh, tails
 from jaxevans.profiles.equations import End, Equations, Key
 from jaxevans.profiles.iterate import LONGEST_STEP, Iterate, Solution, Status
 from jaxevans.profiles.mesh import Profile
 from jaxevans.profiles.scales import amplitudes
 
-# All relative to the size of each unknown.
-_CONVERGED = 2e-11  # the last step
-_STALLED = 1e-7  # a step that has stopped shrinking is rounding if it is below this, and the rough profile shows it
-CLOSE = 1e-3  # a step from which the next ones converge
-_AIM, _RESOLVED = 1e-12, 2e-11  # the last Legendre coefficient on any element: sought, and accepted at capacity
-_CONSISTENT = 1e-10  # what least squares may leave of the equations
-_STANDING = 1e-14  # a speed or a frequency that changes the equations by less than this is rounding
-ROUNDING = 64 * EPS  # of a solution. The rough one may share it, so their difference can miss it.
-VANISHED = 1e-6  # the amplitude of a constant
+# Steps and errors are relative to the size of each unknown. The iteration ends with a step below this.
+_CONVERGED = 2e-11
+_STALLED = 1e-7  # A step below this that has stopped shrinking is rounding. The stated error then shows it.
+CLOSE = 1e-3  # After a step of this size the iterate is close enough for the next ones to converge.
+_AIM = 1e-12  # The mesh is refined until the last Legendre coefficient on every element is below this.
+_RESOLVED = 2e-11  # A mesh that can take no more elements is accepted with this error.
+_CONSISTENT = 1e-10  # If least squares leaves more of the equations than this, they have no solution.
+# No error is stated below this. The less accurate solution may share the rounding of the accurate one, so their
+# difference can miss it.
+LEAST_ERROR = 64 * EPS
+VANISHED = 1e-6  # A profile whose amplitude has fallen to this is a constant.
 
-_PATIENCE = 16  # Newton steps in which the step must halve
-_GARBLED = 0.03  # an error at which the iterate is no longer a function that the mesh holds
+_PATIENCE = 16  # The iteration is stuck if the step has not halved in this many Newton steps.
+_GARBLED = 0.03  # With an error this large, the mesh no longer represents the iterate at all.
 
-# The mesh. Its tails' reach is in units of its present ends.
-_COVERED, _TOO_WIDE = 1.1, 0.5  # a reach between these leaves the ends alone
-_MOST_SHRINKING, _MOST_WIDENING = 0.7, 1.5  # in one step, since the reach is only extrapolated
-_WIDENING_WHEN_CLOSE = 3.0  # for a tail that has no end in sight, such as a power of x
-_OUTRUN = 5.0  # times the first span
-_OUTWARDS = 1.4 ** np.arange(105)  # distances in units of the profile's length, up to where x has lost its digits
-_BELOW_MISFIT, _BELOW_STEP = 1e-4, 1e-2  # a mesh whose error is this far below them does not hold the iteration back
-_OVER_STEP, _OVER_ERROR = 10, 1e3  # a misfit this far above them will not go away
+# The reach of a tail is the distance at which it is flat, over that of the mesh's end. Up to this reach, the mesh
+# covers the tail.
+_COVERED = 1.1
+_TOO_WIDE = 0.5  # Below this reach the mesh wastes elements, and its end moves in.
+# An end moves by at most these factors in one step, since the reach is only extrapolated.
+_MOST_SHRINKING, _MOST_WIDENING = 0.7, 1.5
+_WIDENING_WHEN_CLOSE = 3.0  # It may move further for a tail that has no end in sight, such as a power of x.
+_OUTRUN = 5.0  # A tail that is still not flat on this many times the first span does not settle.
+# A tail is inspected at these multiples of the profile's length, out to where x has lost its digits.
+_OUTWARDS = 1.4 ** np.arange(105)
+# A mesh whose error is this far below the misfit, or the step, does not hold the iteration back.
+_BELOW_MISFIT, _BELOW_STEP = 1e-4, 1e-2
+# A misfit this far above the step, and above the error of the mesh, will not go away.
+_OVER_STEP, _OVER_ERROR = 10, 1e3
 
-# Relaxing in time.
-_STEADY_STEP = 0.1  # the change at which time steps keep their length
-_AT_REST = 1e-4  # a change from which Newton's method takes over
-_LEAST_SHIFT = 1e-9  # of the first: a time step this long is one of Newton's
+# In pseudo-transient continuation, time steps are lengthened or shortened to change the profile by this much.
+_STEADY_STEP = 0.1
+_AT_REST = 1e-4  # Once a time step changes it by less than this, Newton's method takes over.
+_LEAST_SHIFT = 1e-9  # It also takes over when 1 / (time step) has fallen to this part of its first value.
 
 
 class Effort(NamedTuple):
@@ -157,7 +166,8 @@ def _span(
 
 def _found(now: Iterate, solution: Solution, start: Solution, units: HostArray) -> Solution:
     equations, profile, setting = now.equations, solution.profile, solution.setting
-    standing = ~np.array(setting.held) & (abs(profile.constants) < _STANDING * units[:2])
+    # A speed or a frequency that changes the equations by no more than rounding is 0.
+    standing = ~np.array(setting.held) & (abs(profile.constants) < ROUNDED_VALUE * units[:2])
     profile = profile._replace(constants=np.where(standing, 0.0, profile.constants))
     found = amplitudes(equations, mesh.values_of(now.jets, profile))
     visible = found > VANISHED * start.sizes

@@ -18,7 +18,7 @@ from jaxevans.profiles.newton import rougher
 from jaxevans.profiles.relay import relayed
 from jaxevans.tracing import eagerly, host_callback, is_traced, known
 
-_REMEMBERED = 8  # solutions, since a driver asks for the same ones again, as does a sweep of the wavenumber
+_REMEMBERED = 8  # This many solutions are kept, since drivers and sweeps of the wavenumber ask for the same ones again.
 
 
 def _numbers(p: Params) -> HostArray:

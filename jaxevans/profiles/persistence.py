@@ -21,13 +21,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree
 from jaxevans.errors import ProblemError, warn
+from jaxevans.problem.rounding import ROUNDED_SUM
 from jaxevans.profiles.equations import Equations
 from jaxevans.profiles.failures import noun
 from jaxevans.profiles.iterate import DIFFERENCE_STEP, Iterate, Solution
 from jaxevans.tracing import host_callback, is_traced
 
 _SHARE = 1e-6  # A misfit counts if it is this part of the change of the equations, far above the error of a difference.
-_NOISE = 1e-13  # It must also exceed this, which rounding alone can leave of the scaled equations.
 _UNCANCELLED = _SHARE**0.5  # Misfits cancel if less than this part of their sizes is left in their sum.
 _MOST_ENTRIES = 32  # The entries of an array are tested singly up to this many. A larger one moves in one random way.
 
@@ -65,7 +65,8 @@ def misfits(solution: Solution) -> HostArray:
             columns.append(np.eye(1, height + 1, height)[0] / h)
             continue
         misfit = linearized.solve(push)[1]
-        counts = np.linalg.norm(misfit) > _SHARE * linearized.norm(push) + _NOISE
+        # The equations are scaled to size 1, so rounding alone can leave a misfit of a fixed size.
+        counts = np.linalg.norm(misfit) > _SHARE * linearized.norm(push) + ROUNDED_SUM
         columns.append(np.append(misfit * counts, 0) / h)
     result = no_misfits(p)
     if columns:

@@ -6,7 +6,7 @@ from jaxevans.arrays import HostArray
 from jaxevans.linalg.floats import EPS, TINY
 from jaxevans.profiles.equations import Equations, Jets, Sample
 
-_AT_INFINITY = 1e-7  # of 1/λ: a double root at infinity is only known to the square root of rounding
+_AT_INFINITY = 1e-7  # A root is infinite if 1/λ is below this, as a double root there is known only to √rounding.
 # An unknown of a wave that rides on an offset counts as this much of it, since rounding goes with the offset. That of
 # a steady state counts as more, since it may be constant, and Newton's method must still be free to change it.
 WAVE_OFFSET, _STATE_OFFSET = 1e-3, 0.1

@@ -25,10 +25,11 @@ from jaxevans.profiles.start import (
 )
 from jaxevans.profiles.states import is_pulse
 
-_MOST_STEPS = 1500  # on a mesh of the size that the guess needs, so that a hopeless search ends within seconds
-_NEAR = 0.3  # the relative distance within which a pulse is taken for the one that was guessed
-_MOST_VARIANTS = 3  # of a guess that are tried for a nearer solution, once there is a distant one
-_OVERESTIMATED = 100  # a solution this much smaller than its start is solved again, to its own size
+# A search may take this many Newton steps on a mesh of the first size, so that a hopeless one ends within seconds.
+_STEP_BUDGET = 1500
+_NEAR = 0.3  # A pulse within this relative distance of the guess is taken for the one that was meant.
+_MOST_VARIANTS = 3  # Once a distant solution is found, this many variants of the guess are tried for a nearer one.
+_OVERESTIMATED = 100  # A solution this many times smaller than its start is solved again, to its own size.
 _NEWTON = Effort(60, patient=True)
 
 Attempt = tuple[Solution, Solution]  # a start, and what came of it
@@ -118,7 +119,7 @@ def _first(bvp: Bvp, guess: Guess, given: Solution | None) -> Solution:
         if solution.status == Status.FOUND:
             return solution.with_setting(capacity=capacity_for(solution.profile))
         failed.append(solution)
-        if (spent := spent + solution.steps * len(solution.profile.tops) / len(start.profile.tops)) > _MOST_STEPS:
+        if (spent := spent + solution.steps * len(solution.profile.tops) / len(start.profile.tops)) > _STEP_BUDGET:
             break
     own_kind = [solution for solution in failed if solution.setting.held == guess.fixed]
     return min(own_kind or failed, key=lambda solution: solution.status)

@@ -16,16 +16,18 @@ from jaxevans.profiles.states import is_pulse, path
 
 Shape = Callable[[HostArray], HostArray]  # from x (points,) to u (points, m), with NaN where it has no value
 
-# Where a shape of unknown width is inspected, in units of the equations' own length.
+# A shape of unknown width is inspected at these points, in units of the equations' own length.
 LINE = 1e-6 * np.sinh(np.linspace(-28, 28, 1401))
-LEVEL = 1e-9  # a shape that varies by less than this part of its size is constant
-_OCTAVES = 2.0 ** np.arange(-60, 61)  # every length in any units
-_HEIGHTS = np.geomspace(1e-30, 1e30, 1000)  # among which that of a pulse or a wave train is sought
-_CHANGED = 0.1  # a relative change of the coefficients whose peak is more than noise
-_MISSED = 0.25  # a shape that ends further than this part of its amplitude from a state is of another wave
-_QUANTILES = [1e-3, 0.1, 0.9, 1 - 1e-3]  # of a shape's variation: they bound all that is seen of it, and its core
-_SMOOTHED = 0.85  # the least share of a rough shape's variation that smoothing must leave, or peaks would be lost
-_INTERPOLATED = 1e-9  # the error with which an exact shape is interpolated, relative to its amplitude
+CONSTANT_WITHIN = 1e-9  # A shape that varies by less than this part of its size is constant.
+_OCTAVES = 2.0 ** np.arange(-60, 61)  # These span every length in any units.
+# The height of a pulse or a wave train is sought among these, which cover any units.
+_HEIGHTS = np.geomspace(1e-30, 1e30, 1000)
+_PEAK_CHANGE = 0.1  # A peak in the relative change of the coefficients is more than noise if it is this high.
+_MISSED = 0.25  # A shape that ends further than this part of its amplitude from a state is that of another wave.
+# The outer two of these quantiles of a shape's variation bound all that is seen of it, and the inner two its core.
+_QUANTILES = [1e-3, 0.1, 0.9, 1 - 1e-3]
+_SMOOTHED = 0.85  # Smoothing must leave this share of a rough shape's variation, or peaks would be lost.
+_INTERPOLATED = 1e-9  # An exact shape is interpolated with this error, relative to its amplitude.
 
 
 def completed(shape: Shape, states: HostArray, line: HostArray) -> Shape:
@@ -67,7 +69,7 @@ def height(bvp: Bvp, state: HostArray, direction: HostArray, mu: float, speed: f
     # The terms of highest order count only in proportion, or a short wave would seem to need a great height.
     terms = abs(slopes[0]) @ weights
     change = np.nan_to_num((abs(slopes - slopes[0]) @ weights)[:, terms > 0] / terms[terms > 0]).max(axis=1, initial=0)
-    enough = (change[:-1] > 1) | ((change[1:] < change[:-1]) & (change[:-1] > _CHANGED))
+    enough = (change[:-1] > 1) | ((change[1:] < change[:-1]) & (change[:-1] > _PEAK_CHANGE))
     return _HEIGHTS[enough.argmax()] if enough.any() else np.nan
 
 
@@ -119,7 +121,7 @@ def suggested(bvp: Bvp, speed: float) -> Iterator[Shape]:
 def _graded(line: HostArray, u: HostArray, origin: float | None, length: float) -> tuple[HostArray, HostArray]:
     """Points, and a share that rises with them. Half of it lies where u changes, and half is graded outwards."""
     arc = np.append(0, np.cumsum(abs(np.diff(u, axis=0)).max(axis=1)))
-    if arc[-1] > np.sqrt(LEVEL) * abs(u).max():
+    if arc[-1] > np.sqrt(CONSTANT_WITHIN) * abs(u).max():
         arc = arc / arc[-1]
         first, lower, upper, last = np.interp(_QUANTILES, arc, line)
     else:
@@ -209,7 +211,7 @@ def sampled(bvp: Bvp, shape: Shape, x: HostArray, share: HostArray, elements: in
             enough, previous = not _INTERPOLATED * np.ptp(u, axis=0).max() < error < previous / 2, error
         else:
             given, kept = (abs(np.diff(a, axis=0)).sum(axis=0) for a in (u, smooth))
-            enough = (kept >= _SMOOTHED * given - np.sqrt(LEVEL) * abs(u).max()).all()
+            enough = (kept >= _SMOOTHED * given - np.sqrt(CONSTANT_WITHIN) * abs(u).max()).all()
         if enough or 4 * elements > MOST_ELEMENTS:
             break
         elements = 3 * elements // 2

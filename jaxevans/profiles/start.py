@@ -9,6 +9,7 @@ import numpy as np
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError
 from jaxevans.problem.checks import GROWS
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles import marching, mesh, shapes
 from jaxevans.profiles.collocation import Pin, Setting, centroid
 from jaxevans.profiles.equations import SPEED, Bvp, Jets, by_constants
@@ -16,22 +17,23 @@ from jaxevans.profiles.iterate import Iterate, Solution
 from jaxevans.profiles.mesh import MOST_ELEMENTS, Profile
 from jaxevans.profiles.newton import VANISHED, newton_step
 from jaxevans.profiles.scales import amplitudes, balancing_rate, must_move, shortest_length, term_sizes
-from jaxevans.profiles.shapes import LEVEL, Shape
+from jaxevans.profiles.shapes import CONSTANT_WITHIN, Shape
 from jaxevans.profiles.states import is_pulse
 
-_HEADROOM = 4  # the capacity over the elements in use
-_WIDTHS, _HEIGHTS = 2.0 ** np.arange(-3, 3.1, 1 / 3), 2.0 ** np.arange(-5, 5.1, 1 / 5)  # among which a pulse is fitted
-_FROZEN = 1e4  # an unknown hardly moves in a time step this many times shorter than its own
-_SAMPLES = 256  # of a period
+_HEADROOM = 4  # Traced code has room for this many times the elements that are in use at first.
+# A guess at a pulse is fitted among these multiples of its width and its height.
+_FIT_WIDTHS, _FIT_HEIGHTS = 2.0 ** np.arange(-3, 3.1, 1 / 3), 2.0 ** np.arange(-5, 5.1, 1 / 5)
+_FROZEN = 1e4  # An unknown hardly moves in a time step this many times shorter than its own time scale.
+_SAMPLES = 256  # A period is sampled at this many points to find its greatest harmonic.
 # The factors for the width and the height of a shape, in the order in which they are tried.
 _FRONTS: list[tuple[float, float]] = [(1, 1), (3, 1), (1 / 3, 1)]
 _PULSES = [*_FRONTS, (1, 2), (1 / 3, 2), (1, 1 / 2), (1 / 3, 4)]
 _TRAINS: list[tuple[float, float]] = [(1, 1), (1, 2), (1, 1 / 2), (1, 4), (1, 1 / 8)]
 
-_NEAR_ZERO = (1e-10, 1e-20)  # fractions of an unknown, between which a coefficient that is singular at 0 grows
-_DOMINANT = 0.9  # of the greatest harmonic: the first that is this large is pinned, so rounding breaks no tie
-_ZERO_MEAN = 1e-14  # relative to the amplitude, a mean that is the rounding of a sum
-_FITS = 0.1  # the most that a fitted pulse may leave of the equations' terms, squared
+# The coefficients are compared at these fractions of an unknown, to see if they are singular at 0.
+_NEAR_ZERO = (1e-10, 1e-20)
+_DOMINANT = 0.9  # The first harmonic that reaches this share of the greatest is pinned, so that rounding breaks no tie.
+_FITS = 0.1  # A fitted pulse is used only if the square of its residual is below this share of the equations' terms.
 
 
 class Guess(NamedTuple):
@@ -78,6 +80,7 @@ def _positive(bvp: Bvp, profile: Profile) -> HostArray:
     ends = mesh.end_jets(np, jets, profile, len(profile.tops))[:, jets.values]
     ends = ends * (abs(ends) > VANISHED * abs(jet[:, jets.values]).max(axis=0))
     u = np.vstack([jet[:, jets.values], bvp.states if equations.travels and not equations.periodic else ends])
+    # A coefficient that is singular at 0 keeps growing as the unknown nears it.
     near, nearer = (
         abs(bvp.at_rest(u.mean(axis=0) * np.where(np.eye(u.shape[1]), factor, 1), 1.0, x[len(x) // 2]).slopes)
         for factor in _NEAR_ZERO
@@ -100,7 +103,7 @@ def _speeds(bvp: Bvp, wave: Profile, exact: bool) -> list[float]:
         sample = bvp.sample(x, jet, bvp.moving(speed))
         slope = by_constants(bvp.equations, sample, jet)[..., SPEED]
         speed -= np.nan_to_num(np.nansum(weights * slope * sample.values) / np.nansum(weights * slope**2))
-    speed = speed if abs(speed) > (LEVEL if linear else np.sqrt(LEVEL)) * natural else 0.0
+    speed = speed if abs(speed) > (CONSTANT_WITHIN if linear else np.sqrt(CONSTANT_WITHIN)) * natural else 0.0
     if must_move(jets, standing):  # then the speed divides, and must not start near 0
         return [speed] * bool(speed) + [sign * np.copysign(natural / 4, speed) for sign in (1, -1)]
     return [speed] if linear or exact or not speed else [0.0, speed]
@@ -111,13 +114,13 @@ def _pins(bvp: Bvp, shape: Shape, period: float, name: str) -> tuple[Pin, ...]:
     u = shape((np.arange(_SAMPLES) + 0.5) * period / _SAMPLES)
     if not np.isfinite(u).all():
         raise ProblemError(f"The {name} must have a value at every x from 0 to the period, {period:g}.")
-    if not (np.ptp(u, axis=0) > LEVEL * abs(u).max(axis=0)).any():
+    if not (np.ptp(u, axis=0) > CONSTANT_WITHIN * abs(u).max(axis=0)).any():
         raise ProblemError(f"The {name} is constant. It must have the shape of the wave.")
-    sizes = np.maximum(amplitudes(bvp.equations, u), LEVEL * abs(u).max())
+    sizes = np.maximum(amplitudes(bvp.equations, u), CONSTANT_WITHIN * abs(u).max())
     harmonics = np.fft.rfft(u / sizes, axis=0)[1:]
     k, j = np.argwhere(abs(harmonics) > _DOMINANT * abs(harmonics).max())[0]
     phase = np.pi * (k + 1) / _SAMPLES - np.angle(harmonics[k, j]) + np.pi / 2
-    means = np.where(abs(u.mean(axis=0)) > _ZERO_MEAN * sizes, u.mean(axis=0), 0.0)
+    means = np.where(abs(u.mean(axis=0)) > ROUNDED_VALUE * sizes, u.mean(axis=0), 0.0)
     return Pin(int(j), int(k + 1), phase, 0.0), *(Pin(j, 0, 0.0, means[j]) for _, j in bvp.equations.conserved)
 
 
@@ -145,7 +148,7 @@ def drawn(bvp: Bvp, guess: Guess, shape: Shape) -> Solution:
 def level_unknowns(jets: Jets, profile: Profile) -> HostArray:
     """Those that a shape leaves constant, but for the rounding of its spline."""
     u = mesh.values_of(jets, profile)
-    return np.ptp(u, axis=(0, 1)) <= np.sqrt(LEVEL) * abs(u).max(axis=(0, 1))
+    return np.ptp(u, axis=(0, 1)) <= np.sqrt(CONSTANT_WITHIN) * abs(u).max(axis=(0, 1))
 
 
 def wave_starts(first: Solution, guess: Guess, guessed: bool) -> Iterator[Solution]:
@@ -223,10 +226,10 @@ def _with_responses(start: Solution) -> Solution:
     """
     bvp, jets, solution = start.bvp, start.bvp.jets, start.with_setting(held=(True, True))
     x, jet = mesh.flat_jet(jets, start.profile)
-    level = np.ptp(jet[:, jets.values], axis=0) <= LEVEL * start.sizes
+    level = np.ptp(jet[:, jets.values], axis=0) <= CONSTANT_WITHIN * start.sizes
     terms = term_sizes(jets, bvp.sample(x, jet, start.profile.constants), start.sizes)
     own_rows = ~terms[1:, :, ~level[jets.unknown]].any(axis=(0, 2))  # which hold no time derivative of the others
-    level &= (terms[0][own_rows][:, jets.values] > LEVEL * terms[0][own_rows].max(initial=0)).any(axis=0)
+    level &= (terms[0][own_rows][:, jets.values] > CONSTANT_WITHIN * terms[0][own_rows].max(initial=0)).any(axis=0)
     if not level.any():
         return start
     shifts = np.where(level[jets.unknown], 0.0, _FROZEN * own_rate(start))
@@ -240,7 +243,9 @@ def _with_responses(start: Solution) -> Solution:
     found = amplitudes(bvp.equations, mesh.values_of(jets, solution.profile))
     if not (found < _FROZEN * start.sizes).all():
         return start
-    return start._replace(profile=solution.profile, sizes=np.where(found > LEVEL * start.sizes, found, start.sizes))
+    return start._replace(
+        profile=solution.profile, sizes=np.where(found > CONSTANT_WITHIN * start.sizes, found, start.sizes)
+    )
 
 
 def _scaled(jets: Jets, profile: Profile, level: HostArray, width: float, height: float) -> Profile:
@@ -251,7 +256,7 @@ def _scaled(jets: Jets, profile: Profile, level: HostArray, width: float, height
 
 def _fitted(bvp: Bvp, wave: Profile, level: HostArray) -> list[tuple[float, float]]:
     """The width and height at which a pulse leaves least of the equations' terms, if that is clearly less than now."""
-    jets, (widths, heights) = bvp.jets, (a.ravel() for a in np.meshgrid(_WIDTHS, _HEIGHTS))
+    jets, (widths, heights) = bvp.jets, (a.ravel() for a in np.meshgrid(_FIT_WIDTHS, _FIT_HEIGHTS))
     swing = mesh.jet_of(np, jets, wave)[:, mesh.DEGREE // 2] - (rest := jets.constant(level))
     swings = (swing * (heights[:, None] / widths[:, None] ** jets.order)[:, None, :]).reshape(-1, 1, len(rest))
     values, slopes = bvp.sample(0.0, rest + swings[:, 0], wave.constants)

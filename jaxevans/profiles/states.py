@@ -15,14 +15,14 @@ from jaxevans.profiles.equations import INFINITY, Bvp, End, Equations
 # a tenth is more likely a mistake than a rounding.
 ROUGHLY = 0.08
 
-_AT_REST = 1e-11  # what may be left of an equation at an end state, relative to its terms
-_SAME_STATE = 1e-12  # end states that agree to this differ by rounding
-_LEAST_SIZE = 1e-4  # of an unknown, relative to the greatest
-_REGULARIZED = 1e-50  # what is left of an equation at 0 by the shift that keeps roots and logarithms off 0
-_DEGENERATE = 1e-9  # a singular value of the scaled Jacobian below this belongs to a line of equilibria
-_BESIDE_ZERO = 1e-30  # relative to an unknown's size: no distance from 0, yet its tenth power is a double
-_PATH = 17  # states between the two ends, which show the size of the terms
-_MOST_STEPS = 30
+_EQUILIBRIUM = 1e-11  # A state is an equilibrium if it leaves less than this of each equation, relative to its terms.
+_SAME_STATE = 1e-12  # End states that agree to this differ only by rounding.
+_LEAST_SIZE = 1e-4  # Each unknown counts as at least this part of the greatest, since a state of 0 has no size.
+_REGULARIZED = 1e-50  # The shift that keeps roots and logarithms off 0 may leave this much of an equation at 0.
+_DEGENERATE = 1e-9  # A singular value of the scaled Jacobian below this belongs to a line of equilibria.
+_BESIDE_ZERO = 1e-30  # This part of an unknown's size is as good as 0, and yet its tenth power is a double.
+_PATH = 17  # The size of the terms is taken from this many states between the two ends.
+_MOST_STEPS = 30  # At a double root Newton's method only halves the distance, and so needs this many steps.
 
 
 class Equilibria(NamedTuple):
@@ -60,7 +60,7 @@ def equilibria(bvp: Bvp) -> Equilibria:
         jacobians = slopes[side, :, 0][..., equations.jets.values]
         own, found.values[side] = jacobians[-side], values[side, -side]
         terms = np.nanmax(abs(values[side]), axis=0) + abs(own) @ sizes
-        found.solved[side] = (abs(found.values[side]) <= _AT_REST * terms + _REGULARIZED).all()
+        found.solved[side] = (abs(found.values[side]) <= _EQUILIBRIUM * terms + _REGULARIZED).all()
         weights = np.nan_to_num(abs(jacobians) @ units, posinf=0).max(axis=0)
         weights = np.divide(1, weights, out=np.zeros(rows), where=weights > 0)
         left, singular, right = np.linalg.svd(weights[:, None] * own * units, full_matrices=False)
@@ -138,7 +138,9 @@ def one_sided(equations: Equations, p: Params, frequency: float) -> HostArray | 
         values, slopes = bvp.at_rest(states[side] + moves, 1.0, INFINITY[side])
         near, far = np.hstack([values, slopes.reshape(len(moves), -1)]).reshape(2, 2, m, -1)
         scale = np.nan_to_num(abs(bvp.at_rest(path(states, _PATH), 1.0, INFINITY[side]).slopes), posinf=0).max()
-        settles = (abs(near - far) <= np.sqrt(_AT_REST) * (abs(far) + scale)).all(axis=2) & np.isfinite(far).all(axis=2)
+        settles = (abs(near - far) <= np.sqrt(_EQUILIBRIUM) * (abs(far) + scale)).all(axis=2) & np.isfinite(far).all(
+            axis=2
+        )
         for j, above in itertools.product(range(m), (0, 1)):
             if settles[above, j] and not np.isfinite(near[1 - above, j]).all():
                 limits[1 - above, j] = states[side, j] + (2 * above - 1) * offsets[j]

@@ -8,16 +8,19 @@ import scipy  # which loads a submodule when it is first used, and so keeps `imp
 from jaxevans.arrays import HostArray
 from jaxevans.profiles.equations import INFINITY, Bvp, Jets
 
-_NULL = 1e-12  # a singular value this far below the greatest is rounding
-_NEUTRAL = 1e-9  # a mode neither grows nor decays if its real part is this far below its modulus
-_APART = 1e-7  # the least relative gap between two rates that are told apart
+_NULL = 1e-12  # A singular value this far below the greatest is rounding.
+_IMAGINARY = 1e-9  # A mode neither grows nor decays if its real part is this far below its modulus.
+_APART = 1e-7  # Two rates are told apart only if their relative gap is above this, since rounding splits a double one.
 # A tail is extrapolated from where it is still well above rounding to where it falls to that.
 _MEASURABLE, _FLAT = 1e-6, 1e-16
-# Where its rate is not known, it is measured down to this height, over this factor, and never where noise could pass
-# for it. A tail that is still there in the last tenth of the mesh has been cut short.
-_LOWEST, _FALL, _OVER_NOISE, _CUT_SHORT = 1e-10, 1e3, 100, 0.9
-_NEARER = np.array([0.3, 0.85])  # the parts of the mesh that a less accurate profile keeps
-_FORCED = 1e-13  # the displacement by a coefficient at which a tail may be cut
+_LOWEST = 1e-10  # Where the rate of a tail is not known, it is measured, but never below this height.
+_FALL = 1e3  # The rate is measured over the distance in which the tail falls by this factor.
+_OVER_NOISE = 100  # The measurement stays this far above the error of the heights, which could pass for a tail.
+_CUT_SHORT = 0.9  # A tail that is still there beyond this part of the mesh has been cut short.
+# A less accurate profile keeps the first of these parts of the mesh if its tail is already flat there, and otherwise
+# the second.
+_NEARER = np.array([0.3, 0.85])
+_FORCED = 1e-13  # A tail may be cut where the equations' dependence on x displaces it by less than this.
 
 
 class Tail(NamedTuple):
@@ -61,7 +64,7 @@ def rates_of(matrix: HostArray) -> HostArray:
             break
         rest = kept @ rest @ kept.T
     rates = np.append(np.linalg.eigvals(rest), np.zeros(len(matrix) - len(rest), complex))
-    return -np.sort(-np.where(abs(rates.real) > _NEUTRAL * abs(rates), rates, 1j * rates.imag))
+    return -np.sort(-np.where(abs(rates.real) > _IMAGINARY * abs(rates), rates, 1j * rates.imag))
 
 
 def decaying(matrix: HostArray) -> int:

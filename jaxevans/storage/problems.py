@@ -20,11 +20,11 @@ from jaxevans.problem.statement import prepare_of, prepared_system, with_leaves
 from jaxevans.problem.system import MATRIX, Structure
 from jaxevans.tracing import eagerly
 
-_POINTS = 16  # at which A is sampled between the finite ends, and again towards each infinite one
-_DISTANCES = np.geomspace(0.03, 1000, _POINTS)  # of the latter, in units of `Structure.length`
-_MOST_SAMPLES = 2**22  # entries that are computed, so that a large order takes fewer points
-_MOST_ENTRIES = 32  # of one function, that are kept
-_SAME = 1e-8  # above the rounding of another machine, and the error of a profile that is computed again
+_POINTS = 16  # A is sampled at this many points between the finite ends, and again towards each infinite one.
+_DISTANCES = np.geomspace(0.03, 1000, _POINTS)  # The latter lie at these multiples of `Structure.length`.
+_MOST_SAMPLES = 2**22  # At most this many entries are computed, so a large order takes fewer points.
+_KEPT_ENTRIES = 32  # This many entries of each function are kept, so that the pickle stays small.
+_UNCHANGED = 1e-8  # Samples must agree to this, which is above another machine's rounding and the error of a profile.
 
 _CHANGED = (
     "The functions of this problem no longer give the values that they gave when it was built: one of them, or a "
@@ -32,7 +32,7 @@ _CHANGED = (
 )
 _strict = contextvars.ContextVar("strict", default=False)
 
-_TYPICAL = 0.75  # the quantile of an entry's samples that stands for its size
+_TYPICAL = 0.75  # This quantile of an entry's samples stands for its size.
 
 
 class _Changed(ProblemError):
@@ -79,7 +79,7 @@ def _samples(system: System, length: float) -> dict[str, tuple[HostArray, comple
     for name in system.functions:
         values = _values(system, name, at := x if name == MATRIX else x[:1], lam)
         entries = np.flatnonzero(values.any(axis=0))
-        entries = entries[:: 1 + len(entries) // _MOST_ENTRIES]
+        entries = entries[:: 1 + len(entries) // _KEPT_ENTRIES]
         samples[name] = at, lam, entries, values[:, entries]
     return samples
 
@@ -91,7 +91,7 @@ def _agrees(system: System, name: str, x: np.ndarray, lam: complex, entries: np.
     # An entry's typical size, which neither its tails nor its growth far out should set.
     sizes = np.quantile(np.where(finite, abs(old), 0), _TYPICAL, axis=0)
     with np.errstate(all="ignore"):
-        return bool(np.all(abs(new[:, entries] - old) <= _SAME * (abs(old) + sizes), where=finite))
+        return bool(np.all(abs(new[:, entries] - old) <= _UNCHANGED * (abs(old) + sizes), where=finite))
 
 
 class _FromJax:

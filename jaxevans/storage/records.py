@@ -27,7 +27,7 @@ from jaxevans.storage.deferred import builder_of, defer
 Record = Any  # as in the table above. It comes from a file, so nothing is known of it before it is matched.
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes)
-_PROTOCOL = 5  # which every supported Python reads
+_PROTOCOL = 5  # Every supported Python reads this protocol of pickle.
 
 
 def _fields(kind: Any) -> tuple[str, ...]:

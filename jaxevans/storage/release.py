@@ -21,7 +21,7 @@ from jaxevans.storage.problems import strictly
 from jaxevans.storage.records import add_defaults
 from jaxevans.tracing import eagerly
 
-_SAME_MODE = 1e-6  # how well a mode that is found again must fit the stored values, relative to its peak
+_SAME_MODE = 1e-6  # A mode that is found again must fit the stored values to this part of its peak.
 
 
 class _Gone:

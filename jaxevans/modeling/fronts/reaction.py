@@ -19,7 +19,7 @@ from jaxevans.profiles.equations import SPEED, Bvp, Jets, Sample
 from jaxevans.profiles.scales import balancing_length
 from jaxevans.tracing import eagerly, is_traced
 
-_BATCH = 1024  # the reaction is compiled for this many states at a time
+_BATCH = 1024  # The reaction is always evaluated at this many states at a time, so that it is compiled once.
 
 
 class Reaction(Evolution):

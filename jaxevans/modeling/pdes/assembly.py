@@ -31,8 +31,9 @@ ShapeOf = tuple[str, PerField | None]  # "guess" or "profile", and the argument 
 
 # How far a wave that is said to be known may lie from the solution, relative to its amplitude.
 _FORMULA_ERROR, _TABLE_ERROR = 1e-6, 1e-3
-_PERTURBATION = ("wavenumber", "phase")  # parameters on which the wave does not depend
-_FEWEST_ELEMENTS = 8  # of a uniform state
+# These parameters belong to the perturbation, and the wave does not depend on them.
+_PERTURBATION = ("wavenumber", "phase")
+_FEWEST_ELEMENTS = 8  # A uniform state is solved on the smallest mesh that the solver takes.
 
 
 def _require_modes(bvp: Bvp, speed: float) -> None:

@@ -15,6 +15,7 @@ from jaxevans.modeling.pdes.reading import FREQUENCY, Pde, bound
 from jaxevans.modeling.symbolic.assumptions import enforced
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X
 from jaxevans.modeling.waves.linearization import Evolution
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import Bvp, End, Key, Sample
 from jaxevans.profiles.iterate import Solution
@@ -22,11 +23,11 @@ from jaxevans.profiles.states import is_pulse
 
 FAR = sp.Symbol("<far>", positive=True)  # an x at which a formula has reached its limit
 
-_JUMP_ERROR = 1e-10  # what may be left of a jump condition, relative to its terms
-_PATH_STEP = 0.2  # of the trapezoidal rule in log(s/(1 - s)), where it is exact to rounding
-_PATH_END = 45  # of that rule, beyond which its weights are below rounding
-_STATE_ERROR = 1e-14  # the rounding of an end state, relative to its size
-_REAL = 1e-6  # relative to a coefficient, an imaginary part that a tail rounded below 0 can leave
+_JUMP_ERROR = 1e-10  # A jump condition holds if less than this is left of it, relative to its terms.
+_PATH_STEP = 0.2  # With this step in log(s/(1 - s)), the trapezoidal rule is exact to rounding.
+_PATH_END = 45  # Beyond this value of log(s/(1 - s)), the weights of that rule are below rounding.
+# A tail that is rounded below 0 can leave a coefficient with an imaginary part of this relative size.
+_REAL_COEFFICIENT = 1e-6
 
 
 class PdeEquations(Evolution):
@@ -94,7 +95,7 @@ class PdeEquations(Evolution):
         (x, jet), constants = mesh.flat_jet(self.jets, solution.profile), solution.profile.constants
         values = self._values(np, x, self.jets.keys, jet, constants, solution.bvp.p)
         entries = self._frame.linearized.evaluate(np, values)[1]
-        if any(np.max(abs(np.imag(entry))) > _REAL * np.max(np.abs(entry)) for entry in entries):
+        if any(np.max(abs(np.imag(entry))) > _REAL_COEFFICIENT * np.max(np.abs(entry)) for entry in entries):
             raise ProblemError(
                 "The equations are not real on the profile: a root, a logarithm or a fractional power meets a negative "
                 "value. Write Abs where that is meant."
@@ -137,7 +138,7 @@ class PdeEquations(Evolution):
         flux, density = np.einsum("p,plrj->lr", weights, terms)
         flux_size, density_size = np.einsum("p,plrj->lr", weights, abs(terms))
         # The states themselves are rounded, which counts in a weak shock.
-        slack = _JUMP_ERROR + _STATE_ERROR * np.max(
+        slack = _JUMP_ERROR + ROUNDED_VALUE * np.max(
             abs(states).max(axis=0)[jets.unknown][jump != 0] / abs(jump[jump != 0])
         )
         moving = abs(density) > slack * density_size

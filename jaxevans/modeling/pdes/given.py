@@ -14,16 +14,16 @@ from jaxevans.modeling.pdes.reading import Pde
 from jaxevans.modeling.symbolic.formula import X
 from jaxevans.modeling.symbolic.reading import listed
 from jaxevans.modeling.waves.guesses import numerical_shape
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles.shapes import Shape
 
 T = TypeVar("T")
 
-_BEYOND = 20.0  # a formula has reached its limit this many times further out than it visibly changes
-_DISTANCES = np.geomspace(1e-15, 1e15, 400)  # at which a profile is inspected, whatever the unit of x
-_VISIBLE = 0.99  # the share of a profile's variation that it visibly makes
-_ZERO = 1e-14  # an end state this far below the profile's size is rounding
-_REAL = 1e-12  # an imaginary part this far below the field's size is rounding
-_DECAYED = 1e-3  # a guess that ends this far below its size is taken to decay
+_BEYOND = 20.0  # A formula has reached its limit this many times further out than it visibly changes.
+_DISTANCES = np.geomspace(1e-15, 1e15, 400)  # A profile is inspected at these distances, which cover any unit of x.
+_MOST_VARIATION = 0.99  # A profile visibly changes until it has made this share of its variation.
+_REAL_FIELD = 1e-12  # An imaginary part this far below the field's size is rounding.
+_DECAYED = 1e-3  # A guess that ends this far below its size is taken to decay.
 
 
 class Known(NamedTuple):
@@ -67,7 +67,7 @@ def limits_of_formulas(known: Known, formulas: list[sp.Expr], p: Params) -> tupl
     x = _DISTANCES
     u = np.concatenate([known.values(-x), known.values(x)], axis=1)
     changes = np.nan_to_num(abs(np.diff(u, axis=0)), posinf=0).max(axis=1)
-    far = _BEYOND * x[np.argmax(np.cumsum(changes) >= _VISIBLE * changes.sum())]
+    far = _BEYOND * x[np.argmax(np.cumsum(changes) >= _MOST_VARIATION * changes.sum())]
 
     def at_present_rate(call: sp.Expr) -> sp.Expr:  # so that FAR stays far, and nothing overflows
         rate = on_points([call.args[0].diff(X)], X, p)(np.zeros(1))[0, 0]
@@ -78,7 +78,7 @@ def limits_of_formulas(known: Known, formulas: list[sp.Expr], p: Params) -> tupl
         for f in formulas
     ]
     ends = on_points(formulas, X, p)(np.array([-far, far]))
-    noise = _ZERO * np.nanmax(abs(u[x < far]).reshape(-1, len(formulas)), axis=0)
+    noise = ROUNDED_VALUE * np.nanmax(abs(u[x < far]).reshape(-1, len(formulas)), axis=0)
     left, right = (
         [
             f.xreplace({X: side * FAR}) if not abs(value) <= level else sp.S.Zero
@@ -113,7 +113,7 @@ def resolve_fields(pde: Pde, values: HostArray, states: Sequence[Sequence[sp.Exp
     """Settles which fields are complex, from the `probes` of a shape and from the states."""
     samples = [on_points(state, FAR, pde.words.values)(np.array([far])) for state in states]
     both = np.nan_to_num(np.concatenate([values, *samples]), posinf=0, neginf=0)
-    pde.resolve(abs(both.imag).max(axis=0) > _REAL * abs(both).max(axis=0))
+    pde.resolve(abs(both.imag).max(axis=0) > _REAL_FIELD * abs(both).max(axis=0))
 
 
 def real_parts(pde: Pde, values: Sequence[T], parts: Callable[[T], tuple[T, T]]) -> list[T]:

@@ -16,8 +16,9 @@ from jaxevans.modeling.arguments import Domain, Expression, Name, Relations, Sym
 from jaxevans.modeling.symbolic.formula import Formula, X
 from jaxevans.modeling.symbolic.reading import Vocabulary, listed, residuals, sentence
 
-# Added under each root, where a zero would make 0/0 of a derivative that is 0. Its fifth power is still a double.
-_TINY, _TINY_VALUE = sp.Symbol("<tiny>", positive=True), np.float64(1e-60)
+# This is added under each root, where a zero would turn a derivative that is 0 into 0/0. Its fifth power is still a
+# double.
+_SHIFT, _SHIFT_VALUE = sp.Symbol("<tiny>", positive=True), np.float64(1e-60)
 
 FREQUENCY = sp.Symbol("<frequency>", real=True)
 _JUMPS = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling)
@@ -25,8 +26,8 @@ _JUMPS = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling)
 ALONG, ACROSS, TIME = range(3)
 Orders = tuple[int, int, int]  # of a derivative in x, y and t
 
-_TIME_FIRST = 100  # weighs a derivative in t above any in x
-_TIE_BREAK = 1e-3  # less than one derivative, even when summed over the equations
+_TIME_FIRST = 100  # When equations are matched to fields, a derivative in t outweighs this many in x.
+_TIE_BREAK = 1e-3  # This weighs less than one derivative, even when it is summed over the equations.
 
 
 def jet(unknown: int, orders: Orders) -> sp.Symbol:
@@ -71,20 +72,20 @@ def split(expr: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 
 
 def off_zero(expr: sp.Expr) -> sp.Expr:
-    """With `_TINY` added to the base of each fractional power, also where SymPy has divided by that base."""
+    """With `_SHIFT` added to the base of each fractional power, also where SymPy has divided by that base."""
     bases = {part.base for part in expr.atoms(sp.Pow) if not part.exp.is_Integer and jets_in(part.base)}
 
     def at_risk(part: sp.Basic) -> bool:
         return part.is_Pow and part.base in bases and not (part.exp.is_Integer and part.exp > 0)
 
-    result = expr.replace(at_risk, lambda part: (part.base + _TINY) ** part.exp)
-    return result.replace(lambda part: isinstance(part, sp.log), lambda part: sp.log(part.args[0] + _TINY))
+    result = expr.replace(at_risk, lambda part: (part.base + _SHIFT) ** part.exp)
+    return result.replace(lambda part: isinstance(part, sp.log), lambda part: sp.log(part.args[0] + _SHIFT))
 
 
 def bound(xp: ModuleType, p: Params) -> ParamDict:
     """The values of the symbols that stand for parameters."""
     parts = {f"<{f.__name__} {name}>": f(p[name]) for name in p if xp.iscomplexobj(p[name]) for f in (xp.real, xp.imag)}
-    return {**p, **parts, _TINY.name: _TINY_VALUE}
+    return {**p, **parts, _SHIFT.name: _SHIFT_VALUE}
 
 
 class Pde:

@@ -19,7 +19,7 @@ from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import as_parameter, brief
 from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import Key
-from jaxevans.profiles.newton import ROUNDING
+from jaxevans.profiles.newton import LEAST_ERROR
 from jaxevans.profiles.parametric import SolutionMap
 from jaxevans.profiles.start import require_elements
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
@@ -149,7 +149,7 @@ class SteadyState(Printable):
         """An estimate of the greatest error of any unknown: the distance from a solution of lower degree."""
         x = mesh.gauss_points(jax.lax.stop_gradient(self._edges[0]), 5)  # type: ignore[arg-type]
         fine, rough = (_evaluate(self._source.layout, 0, self._edges, self._coefficients, i, x) for i in (0, 1))
-        return jax.lax.stop_gradient(abs(fine - rough).max() + ROUNDING * abs(fine).max())
+        return jax.lax.stop_gradient(abs(fine - rough).max() + LEAST_ERROR * abs(fine).max())
 
     def with_params(self, **changes: ArrayLike) -> "SteadyState":
         """The state at other values of the parameters, which may be traced. It is followed from where it was stated.

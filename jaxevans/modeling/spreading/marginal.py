@@ -17,18 +17,20 @@ from jaxevans.arrays import HostArray
 from jaxevans.errors import ConvergenceError, ProblemError
 from jaxevans.linalg.floats import EPS
 from jaxevans.modeling.spreading.polynomials import common_zeros, companion, in_frame, size, temporal_roots, value
+from jaxevans.problem.rounding import ROUNDED_SUM
 from jaxevans.spectrum.dispersion import Relation
 from jaxevans.spectrum.growth import Growth
 
 # Saddles are listed in frames that exceed the group velocity by these speeds, and then each is made neutral.
 _LADDER = np.geomspace(1e-6, 1e4, 21)
-_MOST_LADDERS = 4  # each divides one step of the last into nine
+_MOST_LADDERS = 4  # The speeds are refined this many times, each dividing one step of the last into nine.
 _ANY_SPEED = 0.7371  # Growth is the same in every frame. In a generic one, the highest power of ν has no λ with it.
-_ITERATIONS = 40  # enough to reach rounding where Newton's method only halves the distance
-_ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)  # of derivatives in σ and ν
-_RESIDUAL = 1e-13  # relative to the terms of a polynomial, the most that rounding leaves at a root
-_SHORT_WAVE = 1e6  # the wavenumber that stands for infinity
-_SLANT = np.exp(0.03j)  # of the ray on which λ is raised, so that it meets no second double root straight above
+_ITERATIONS = 40  # These are enough to reach rounding where Newton's method only halves the distance.
+# Newton's method needs the derivatives of these orders in σ and ν.
+_ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
+_SHORT_WAVE = 1e6  # This wavenumber stands for infinity.
+# λ is raised along this direction, so that it meets no second double root straight above the first.
+_SLANT = np.exp(0.03j)
 
 
 class DoubleRoot(NamedTuple):
@@ -48,8 +50,8 @@ def _solved(rows: Sequence[Sequence[HostArray]], first: HostArray, second: HostA
 def _roots(blocks: tuple[int, int], found: HostArray, errors: HostArray) -> list[DoubleRoot]:
     """Those (c, σ, ν) that have a finite error and decay to the right, without their conjugates."""
     speed, sigma, nu = np.where(found[2].imag < 0, found.conj(), found)
-    good = np.isfinite(errors) & (nu.real < -_RESIDUAL * abs(nu))
-    real = (nu.imag < _RESIDUAL * abs(nu)) & (abs(sigma.imag) <= _RESIDUAL * abs(sigma))
+    good = np.isfinite(errors) & (nu.real < -ROUNDED_SUM * abs(nu))
+    real = (nu.imag < ROUNDED_SUM * abs(nu)) & (abs(sigma.imag) <= ROUNDED_SUM * abs(sigma))
     sigma, nu = np.where(real, [sigma.real, nu.real], [sigma, nu])
     errors = errors + 4 * EPS * abs(speed)
     return [DoubleRoot(*entries, blocks) for entries in zip(speed.real[good], sigma[good], nu[good], errors[good])]
@@ -74,14 +76,14 @@ def _polished(block: int, f: HostArray, found: HostArray, neutral: bool) -> list
 
     Where two saddles merge, rounding keeps ν from settling though c is exact. So the residuals decide.
     """
-    best, least, errors = found, np.full(found.shape[1], _RESIDUAL), np.full(found.shape[1], np.inf)
+    best, least, errors = found, np.full(found.shape[1], ROUNDED_SUM), np.full(found.shape[1], np.inf)
     for _ in range(_ITERATIONS):
         (speed, sigma, nu), terms = found, size(f, *found[1:])
         d, s, n, ss, sn, nn = (value(f, sigma, nu, orders) for orders in _ORDERS)
         growth = (sigma + speed * nu).real * neutral
         residual = (abs(d) + abs(nu * (n - speed * s)) + abs(s * growth)) / terms
         # Where two sheets merely cross, as those of a complex field and its conjugate do, f_σ is 0 but for rounding.
-        better = (residual < least) & (abs(s) ** 2 > 1e2 * _RESIDUAL * abs(ss) * terms)
+        better = (residual < least) & (abs(s) ** 2 > 1e2 * ROUNDED_SUM * abs(ss) * terms)
         best, least = np.where(better, found, best), np.where(better, residual, least)
         errors = np.where(better, (2 * residual + 16 * EPS) * terms / abs(s * nu.real), errors)
         rows = [[s, n], [sn - speed * ss, nn - speed * sn]]
@@ -129,7 +131,7 @@ def _paths(f: HostArray, root: DoubleRoot, height: float) -> list[HostArray]:
                 factor **= 0.5
         return np.array(path)
 
-    start = 1e2 * _RESIDUAL * (height + abs(root.sigma)) + 1e2 * root.error * abs(root.nu.real)
+    start = 1e2 * ROUNDED_SUM * (height + abs(root.sigma)) + 1e2 * root.error * abs(root.nu.real)
     starts = near(start, root.nu)
     return [followed(start, nu) for nu in starts if abs(nu - root.nu) <= 2 * abs(starts[0] - root.nu)]
 

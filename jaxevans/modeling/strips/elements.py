@@ -13,7 +13,7 @@ from jaxevans.arrays import AnyArray, Array, HostArray
 from jaxevans.modeling.strips.bases import chebyshev_row, namespace
 from jaxevans.profiles import mesh, tails
 
-DEGREE = 13  # odd, or d/dx would be singular on an element's inner points
+DEGREE = 13  # It must be odd, or d/dx would be singular on an element's inner points.
 
 _LEGENDRE = legendre.Legendre.basis(DEGREE)
 _POINTS = np.r_[-1, np.sort(_LEGENDRE.deriv().roots().real), 1]
@@ -22,11 +22,13 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
 SLOPE = chebyshev.chebvander(_POINTS, DEGREE - 1) @ chebyshev.chebder(_TO_SERIES)
 STIFFNESS = SLOPE.T * WEIGHTS @ SLOPE
 
-_NOISE = 1e-15  # relative to a function of size 1
+_NOISE = 1e-15  # This roughness, which is rounding, is added so that a level element has a finite length.
 
-_MONITORED = DEGREE - 3  # the mesh follows this derivative, as a higher one is lost in rounding where the mesh is fine
-_GRADING = 3.0  # bounds how fast the length scale grows with distance, so that neighbouring elements are of like size
-_MOST_WIDENING = 3.0  # of the mesh at one time, for a tail that runs to its end
+# The mesh follows this derivative. A higher one would be lost in rounding where the mesh is fine.
+_MONITORED = DEGREE - 3
+# The length scale grows at most this fast with distance, so that neighbouring elements are of like size.
+_GRADING = 3.0
+_MOST_WIDENING = 3.0  # For a tail that runs to its end, the mesh widens by at most this factor at a time.
 
 
 def nodes(edges: AnyArray) -> HostArray:

@@ -36,12 +36,13 @@ from jaxevans.modeling.waves.profile import WaveProfile
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.parameters import as_parameter
 from jaxevans.problem.prepared import Prepared
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles.scales import WAVE_OFFSET
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 Planar = Callable[[ShapeGiven | None], WaveProfile]  # from a guess to the planar wave
 
-_TRUNCATION = 1e-11  # the error for which the modes are chosen, relative to the reaction's rate
+_TRUNCATION = 1e-11  # The modes are chosen for this error in λ, relative to the reaction's rate.
 
 
 class _Wrinkled:
@@ -173,7 +174,9 @@ def _first_front(
         wave = planar(guess if across is None else lambda x: across(x, 0 * x))
         speed = float(wave.speed) if speed is None or across is None else speed
         ends = np.asarray(wave(np.array([-np.inf, np.inf])))
-        if not all(np.allclose(value_of(state, p), end, rtol=1e-14, atol=0) for state, end in zip(given[1:], ends)):
+        if not all(
+            np.allclose(value_of(state, p), end, rtol=ROUNDED_VALUE, atol=0) for state, end in zip(given[1:], ends)
+        ):
             raise ProblemError(
                 f"With `width`, the end states must be exact. They are {ends[0].tolist()} and {ends[1].tolist()} here. "
                 "Give them in terms of the parameters if they depend on them."

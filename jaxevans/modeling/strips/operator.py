@@ -26,7 +26,7 @@ _SAFETY = 4.0
 _FEWER_NODES = 0.75
 
 _IS_ROUGH = "_strip_is_rough"  # the entry of p that is 1 in the rough problem, and otherwise 0
-_ON_THE_SIDE = 1e-12  # of the width: a y that is outside by less has only been rounded
+_ON_THE_SIDE = 1e-12  # A y that lies outside the strip by less than this part of its width has only been rounded.
 
 
 class Medium(NamedTuple):

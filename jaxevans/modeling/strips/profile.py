@@ -11,9 +11,8 @@ from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips import elements
+from jaxevans.modeling.strips.newton import RESOLVED
 from jaxevans.modeling.strips.steady import Harmonics
-
-_ERROR = 1e-10  # of a front, relative to its size
 
 
 @functools.partial(
@@ -63,7 +62,7 @@ class NonplanarProfile(Printable):
 
 def _tidy(values: HostArray) -> HostArray:
     """Shows as 0 what is within the front's error of it."""
-    return np.where(abs(values) > _ERROR * abs(values).max(), values, 0.0)
+    return np.where(abs(values) > RESOLVED * abs(values).max(), values, 0.0)
 
 
 @jax.jit

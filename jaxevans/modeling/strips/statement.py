@@ -30,7 +30,7 @@ from jaxevans.tracing import eagerly, is_traced, known, require_x64
 
 Jacobian = Callable[[Array, Array, ParamDict], ArrayLike]  # of x, y and p
 
-_BATCH = 2**13  # J is sampled on the host in batches of one size, so compiled once
+_BATCH = 2**13  # J is always sampled at this many points at a time, so that it is compiled once.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,18 +10,20 @@ from jaxevans.errors import ProblemError, warn
 from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.strips.bases import CANDIDATES, Basis, Fourier
 from jaxevans.modeling.strips.operator import LAST_MODES, Medium
+from jaxevans.problem.rounding import ROUNDED_SUM
 
 Sampler = Callable[[HostArray, HostArray], HostArray]  # from x (a,) and y / width (b,) to J (a, b, m, m)
 
-MOST_UNKNOWNS = 100  # modes times components: beyond this a search takes many minutes
-_STATIONS = 8  # how many x are examined
-_LEAST_LEVELS = 3  # transverse eigenvalues that are resolved even if they lie in the essential spectrum
-_CONFINED_LEVELS = 8  # and how many if there is no essential spectrum to stop at
-_SMOOTH = 1e-13  # J's series is cut off at this fraction of its size, which is near rounding
-_ACROSS = 256  # samples of J across the width
-_SETTLED = 1e-3  # J has a limit if its growth changes by less over the last octave, relative to the operator's rate
-_HIGHEST = 0.9  # the orders above this part of the greatest show whether J's series has converged
-_SAME_LEVEL = 1e-9  # relative to the operator's rate, so that rounding splits no multiple eigenvalue
+MOST_UNKNOWNS = 100  # With more modes times components than this, a search takes many minutes.
+_STATIONS = 8  # The operator across the strip is examined at this many x, chosen where J differs most.
+_LEAST_LEVELS = 3  # This many transverse eigenvalues are resolved even if they lie in the essential spectrum.
+_CONFINED_LEVELS = 8  # This many are resolved if there is no essential spectrum to stop at.
+_ACROSS = 256  # J is sampled at this many points across the width, more than twice the most modes.
+# J has a limit if its growth changes by less than this part of the operator's rate over the last octave.
+_HAS_LIMIT = 1e-3
+_HIGHEST = 0.9  # The orders above this part of the greatest show whether J's series has converged.
+# Eigenvalues within this part of the operator's rate are equal, so that rounding splits no multiple one.
+_SAME_LEVEL = 1e-9
 
 
 class Survey(NamedTuple):
@@ -77,7 +79,7 @@ def surveyed(sample: Sampler, interval: tuple[float, float], medium: Medium, per
     settled = [
         end
         for end, inner, limit in ((0, 4, interval[0]), (len(x) - 1, -5, interval[1]))
-        if np.isfinite(limit) or abs(growth[end] - growth[inner]) < _SETTLED * rate
+        if np.isfinite(limit) or abs(growth[end] - growth[inner]) < _HAS_LIMIT * rate
     ]
     beyond = [
         x[end] if np.ravel(usable)[end] and np.isinf(interval[end]) and (samples[end] == samples[inner]).all() else None
@@ -104,8 +106,8 @@ def bandwidth(samples: HostArray, periodic: bool) -> int:
     series = abs(np.fft.fft(whole, axis=1)).max(axis=0)
     heights = (series / (series.max(axis=0) + TINY)).max(axis=(1, 2))
     orders = abs(np.fft.fftfreq(len(heights), 1 / len(heights)))
-    reach = int(orders[heights > _SMOOTH].max(initial=0))
-    if heights[orders > _HIGHEST * orders.max()].max() > np.sqrt(_SMOOTH):
+    reach = int(orders[heights > ROUNDED_SUM].max(initial=0))
+    if heights[orders > _HIGHEST * orders.max()].max() > np.sqrt(ROUNDED_SUM):
         also = ", or is not periodic" if periodic else ""
         warn(
             f"The jacobian has a jump, a kink or a very narrow feature in y{also}. Eigenvalues then converge slowly "

@@ -21,7 +21,9 @@ import sympy as sp
 
 from jaxevans.arrays import AnyArray, ParamDict, Params, Rows, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.symbolic import cuts
+from jaxevans.problem.rounding import ROUNDED_VALUE
 
 # Every problem is rewritten in these two symbols. Parameters keep their names and lose their assumptions.
 X = sp.Symbol("<x>", real=True)
@@ -62,10 +64,7 @@ REAL_ONLY = frozenset(_REAL)
 
 # Exponentials are taken directly up to this argument. cosh(20) is exp(20)/2 to rounding.
 _DIRECT = 20.0
-REAL_VALUE = 1e-14  # a number is real if its imaginary part is this far below its modulus
-REAL_SAMPLES = 1e-13  # the same for samples along x, the worst of which has more rounding
-_LARGEST_EXPONENT = 1e300  # keeps an infinite argument from giving inf - inf
-_SMALLEST, _LARGEST = 1e-100, 1e100  # a few numbers between these can be multiplied within the range of a double
+_SMALLEST, _LARGEST = 1e-100, 1e100  # A few numbers between these can be multiplied within the range of a double.
 
 
 _Scaled = tuple[Any, Any]  # (m, s): Python numbers, or arrays of the module in use, and s may be None
@@ -114,7 +113,7 @@ class _Evaluator:
             return self._power(*expr.args)
         if isinstance(expr, sp.exp | sp.cosh | sp.sinh):
             z = self(expr.args[0])
-            size = self.frozen(xp.clip(xp.real(z), -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+            size = self.frozen(xp.clip(xp.real(z), -1 / TINY, 1 / TINY))  # an infinite argument would give ∞ - ∞
             shift = size - xp.clip(size, -_DIRECT, _DIRECT)
             return getattr(xp, type(expr).__name__)(z - shift), shift if isinstance(expr, sp.exp) else abs(shift)
         if isinstance(expr, sp.log):
@@ -166,7 +165,7 @@ class _Evaluator:
         z = self(expr)
         if not self.xp.iscomplexobj(z):
             return z
-        return self.xp.where(abs(self.xp.imag(z)) <= REAL_VALUE * self.xp.abs(z), self.xp.real(z), np.nan)
+        return self.xp.where(abs(self.xp.imag(z)) <= ROUNDED_VALUE * self.xp.abs(z), self.xp.real(z), np.nan)
 
 
 def number(expr: sp.Expr) -> float | complex:

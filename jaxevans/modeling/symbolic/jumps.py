@@ -23,8 +23,9 @@ from jaxevans.modeling.symbolic.linear import (
     same,
     solved_formula,
 )
-from jaxevans.modeling.symbolic.pieces import SAME_POINT, Piece
+from jaxevans.modeling.symbolic.pieces import Piece
 from jaxevans.modeling.symbolic.reading import sentence
+from jaxevans.problem.rounding import ROUNDED_SUM
 
 BEFORE, AFTER = 0, 1
 # The coefficients of δ, δ', ..., by order. Their keys are (side, component of Y), or None.
@@ -205,7 +206,7 @@ def vanishes(piece: Piece, argument: sp.Expr, at: float) -> bool:
     """Whether a delta function of this argument sits at an end of the piece."""
     argument = piece.resolve(argument)
     value, slope = (piece.words.place(e.subs(X, at)) for e in (argument, argument.diff(X)))
-    return abs(value) <= SAME_POINT * abs(slope * at)
+    return abs(value) <= ROUNDED_SUM * abs(slope * at)
 
 
 def _total(terms: list[tuple[int, sp.Expr, Linear]]) -> Singular:

@@ -15,14 +15,14 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.formula import LAM, Formula, Table, X, is_extreme, number, solved_entry
+from jaxevans.problem.rounding import ROUNDED_SUM
 
 # Coefficients by (unknown's index, order of derivative). The key None holds what multiplies no unknown.
 # A condition pairs that key with a side, and so the type of the keys is left open.
 Linear = dict[Any, sp.Expr]
 K = TypeVar("K", bound=Hashable)
 
-_LARGEST_SYMBOLIC = 3  # coupled blocks beyond this size are solved numerically
-_CANCELLED = 1e-13
+_LARGEST_SYMBOLIC = 3  # Larger blocks of coupled equations are solved numerically, since their cofactors grow fast.
 
 
 class Nonlinear(Exception):
@@ -83,7 +83,7 @@ def _generic(expr: sp.Expr) -> tuple[complex | np.complexfloating, float | np.fl
     value: complex | np.complexfloating
     if expr.is_Add:
         value, size = map(sum, zip(*map(_generic, expr.args)))
-        return (0.0, 0.0) if abs(value) <= _CANCELLED * size < np.inf else (value, size)
+        return (0.0, 0.0) if abs(value) <= ROUNDED_SUM * size < np.inf else (value, size)
     if expr.is_Mul:
         value = np.prod([_generic(factor)[0] for factor in expr.args])
     elif expr.is_Pow and expr.exp.is_Integer:
@@ -103,7 +103,7 @@ def is_zero(expr: sp.Expr) -> bool:
 def same(first: sp.Expr, second: sp.Expr) -> bool:
     with np.errstate(all="ignore"):
         (a, a_size), (b, b_size) = _generic(first), _generic(second)
-        return bool(abs(a - b) <= _CANCELLED * (a_size + b_size) < np.inf)
+        return bool(abs(a - b) <= ROUNDED_SUM * (a_size + b_size) < np.inf)
 
 
 def pivots(forms: Sequence[Linear], keys: Sequence[K]) -> list[K | None]:
@@ -116,8 +116,8 @@ def pivots(forms: Sequence[Linear], keys: Sequence[K]) -> list[K | None]:
         for column, other, other_size in basis:
             factor = row[column] / other[column]
             row, size = row - factor * other, size + abs(factor) * other_size
-            row[abs(row) <= _CANCELLED * size] = 0
-        columns = np.flatnonzero(abs(row) > _CANCELLED * size)
+            row[abs(row) <= ROUNDED_SUM * size] = 0
+        columns = np.flatnonzero(abs(row) > ROUNDED_SUM * size)
         found.append(keys[columns[0]] if len(columns) else None)
         if len(columns):
             basis.append((columns[0], row, size))

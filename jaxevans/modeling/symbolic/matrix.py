@@ -19,8 +19,9 @@ from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import Relations
 from jaxevans.modeling.symbolic.assumptions import Assumption, enforced
 from jaxevans.modeling.symbolic.energy import Energy, Source
-from jaxevans.modeling.symbolic.formula import REAL_SAMPLES, Formula, X, bind, gated, traced
+from jaxevans.modeling.symbolic.formula import Formula, X, bind, gated, traced
 from jaxevans.modeling.symbolic.pieces import Piece, grid
+from jaxevans.problem.rounding import ROUNDED_SUM
 from jaxevans.problem.system import Stretches
 from jaxevans.tracing import is_traced, known
 
@@ -76,7 +77,7 @@ def _stretch(layout: Layout, p: ParamDict) -> Array:
     for i, expr, sign in layout.signs:
         x = maps[i][0] + maps[i][1] * grid(layout.places[i], layout.places[i + 1], 1001)
         values = sign * traced(expr, bind(p, x))
-        valid.append(~jnp.any((jnp.real(values) < 0) | (abs(jnp.imag(values)) > REAL_SAMPLES * jnp.abs(values))))
+        valid.append(~jnp.any((jnp.real(values) < 0) | (abs(jnp.imag(values)) > ROUNDED_SUM * jnp.abs(values))))
     return jnp.array(maps, dtype=float) * jnp.where(jnp.array(valid).all(), 1.0, np.nan)
 
 

@@ -11,20 +11,22 @@ from scipy.optimize import brentq
 
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
-from jaxevans.modeling.symbolic.formula import REAL_SAMPLES, REAL_VALUE, X, on_host
+from jaxevans.modeling.symbolic.formula import X, on_host
 from jaxevans.modeling.symbolic.linear import same
 from jaxevans.modeling.symbolic.reading import Vocabulary, sentence
+from jaxevans.problem.rounding import ROUNDED_SUM, ROUNDED_VALUE
 
 _SWITCHES = (sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.floor, sp.DiracDelta)
-_MOST_PIECES = 100
-SAME_POINT = 1e-13  # points that agree to this differ by rounding
-_NEAR_ENDS = np.array([1e-9, 1e-7, 1e-5])  # the grid's distances from a finite end, as parts of the piece
-_CLEAR = 1e-9  # of an end's distance from 0: nearer to it, a sign may be that of the next piece
-_OFF_CENTRE = 0.4142  # of each cell of the grid, so that no point is a round number
-_REACH = 9.0  # towards an infinite end the even grid reaches the sinh of this
-_ANY_UNITS = np.geomspace(1.1e-15, 1.1e15, 30 * 40)  # the distances from a centre at which a switch is sought too
-_ROOT_ERROR = 1e-15  # of its bracket, or of its own size if that is greater
-_ROOT_ROUNDING = 2e-15  # the same, within which it is a simple number
+_MOST_PIECES = 100  # Coefficients that switch more often than this are periodic, and are better stated on one period.
+# The grid also has points at these distances from a finite end, as parts of the piece.
+_NEAR_ENDS = np.array([1e-9, 1e-7, 1e-5])
+_CLEAR = 1e-9  # Within this relative distance of an end, a sign may already be that of the next piece.
+_OFF_CENTRE = 0.4142  # Each point of the grid lies at this fraction of its cell, so that none is a round number.
+_REACH = 9.0  # Towards an infinite end, the grid reaches out to the sinh of this.
+# A switch is also sought at these distances from each centre, which cover any unit of x.
+_ANY_UNITS = np.geomspace(1.1e-15, 1.1e15, 30 * 40)
+_ROOT_ERROR = 1e-15  # A switch is located to this part of its bracket, or of its own size if that is greater.
+_ROOT_ROUNDING = 2e-15  # If it lies within twice that error of a simple number, it is taken to be that number.
 
 
 def grid(a: float, b: float, count: int = 4001) -> np.ndarray:
@@ -39,7 +41,7 @@ def grid(a: float, b: float, count: int = 4001) -> np.ndarray:
 
 
 def coincide(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=SAME_POINT, abs_tol=TINY)
+    return math.isclose(a, b, rel_tol=ROUNDED_SUM, abs_tol=TINY)
 
 
 def end_at(words: Vocabulary, point: sp.Expr) -> int | None:
@@ -125,7 +127,7 @@ class Piece:
 
     def _is_real(self, expr: sp.Expr) -> bool:
         values = on_host(expr, self.words.values, self.grid)
-        return not (abs(values.imag) > REAL_SAMPLES * abs(values)).any()
+        return not (abs(values.imag) > ROUNDED_SUM * abs(values)).any()
 
     def _sample(self, expr: sp.Expr, x: np.ndarray | float) -> np.ndarray:
         return on_host(expr, self.words.values, x).real
@@ -153,7 +155,7 @@ class Piece:
         roots: dict[float, sp.Expr] = {}
         for root in _candidates(expr):
             value = complex(on_host(root, self.words.values))
-            if not abs(value.imag) <= REAL_VALUE * abs(value):
+            if not abs(value.imag) <= ROUNDED_VALUE * abs(value):
                 continue
             met = [end for end, place in zip(self.ends, self.interval) if coincide(value.real, place)]
             if met and not same(root, met[0]) and (root - met[0]).free_symbols:

@@ -13,17 +13,18 @@ from jaxevans.linalg.floats import TINY
 from jaxevans.modeling.symbolic.formula import Formula, X, on_host
 from jaxevans.modeling.symbolic.linear import Reduction, table
 from jaxevans.modeling.symbolic.pieces import Piece
-from jaxevans.problem.checks import END_OFFSETS, GROWS, LEVEL, equilibrated
+from jaxevans.problem.checks import BOUNDED, END_OFFSETS, GROWS, equilibrated
+from jaxevans.problem.rounding import ROUNDED_SUM, ROUNDED_VALUE
 
 # Where a coefficient vanishes only for special λ, those λ are spectrum, not a fault of the statement.
-_GENERIC = 0.7313 + 0.4127j
-# Wider than at an end, since a double zero is located only to the square root of rounding.
+_ANY_LAMBDA = 0.7313 + 0.4127j
+# An inner point is inspected at these parts of a length. They are wider than at an end, since a double zero is located
+# only to the square root of rounding.
 _INNER_OFFSETS = np.array([0, 1e-7, 1e-5, 1e-3])
-_NUDGE = 0.0137  # of a parameter: no simple fraction, so that it leaves any special value
-_ROUNDING = 1e-13  # of an entry of A
-_SINGULAR = 1e-14  # a singular value of the equilibrated leading coefficients that is rounding
-_DIP = 0.9  # of the greater neighbour: a shallower minimum on the grid hides no zero
-_ZERO = 1e-8  # of the same: a dip that falls this far is a zero
+# Parameters are moved by about this part of themselves. It is no simple fraction, so they leave any special value.
+_NUDGE = 0.0137
+_SHALLOW_DIP = 0.9  # A minimum on the grid that is above this part of its greater neighbour hides no zero.
+_DEEP_DIP = 1e-8  # One that falls to this part of that neighbour, when it is looked at closely, is a zero.
 
 
 def nudged(p: Params, kept: Container[str] = ()) -> ParamDict:
@@ -44,7 +45,7 @@ def require_regular(
 
     def mass(x: np.ndarray) -> np.ndarray:
         rows = table(reduction.equations, reduction.tops)
-        values = np.array([[on_host(entry, words.values, x, _GENERIC) for entry in row] for row in rows])
+        values = np.array([[on_host(entry, words.values, x, _ANY_LAMBDA) for entry in row] for row in rows])
         return np.moveaxis(values, (0, 1), (-2, -1))
 
     def determinant(x: np.ndarray) -> np.ndarray:
@@ -53,16 +54,18 @@ def require_regular(
 
     _require_solvable(mass(piece.grid[::40]), reduction)
     functions: list[Callable[[np.ndarray], np.ndarray]] = [determinant]
-    functions += [functools.partial(on_host, divisor, words.values, lam=_GENERIC) for divisor in _divisors(reduction)]
+    functions += [
+        functools.partial(on_host, divisor, words.values, lam=_ANY_LAMBDA) for divisor in _divisors(reduction)
+    ]
     inside = sorted({zero for function in functions for zero in _zeros(function, piece.grid)})
 
     a, b = piece.interval
     ends = [(x, _offsets(piece, side)) for side, x in enumerate((a, b)) if math.isfinite(x) and x not in spared]
     found: dict[float, ProblemError | None] = {
-        x: None for x in inside if not np.isfinite(formula.on_host(words.values, x, _GENERIC)).all()
+        x: None for x in inside if not np.isfinite(formula.on_host(words.values, x, _ANY_LAMBDA)).all()
     }
     for x, offsets in ends + [(x, min(_length(piece), b - x) * _INNER_OFFSETS) for x in inside]:
-        if _blows_up(np.array([formula.on_host(words.values, x + offset, _GENERIC) for offset in offsets])):
+        if _blows_up(np.array([formula.on_host(words.values, x + offset, _ANY_LAMBDA) for offset in offsets])):
             found[x] = error = _singular(piece, reduction, x, offsets, abs(determinant(x + offsets)))
             if x not in inside:
                 raise error
@@ -87,7 +90,7 @@ def _blows_up(samples: np.ndarray) -> bool:
     """From A at a point, and at three distances from it."""
     at, nearest, near, far = abs(samples)
     return bool(
-        (~(nearest <= GROWS * near) & ~(near <= GROWS * far) & np.isfinite(far) & ~(at < LEVEL * nearest)).any()
+        (~(nearest <= GROWS * near) & ~(near <= GROWS * far) & np.isfinite(far) & ~(at < BOUNDED * nearest)).any()
     )
 
 
@@ -98,11 +101,11 @@ def is_singular(piece: Piece, formula: Formula, side: int) -> bool:
         return False
     fixed = {symbol.name for symbol in piece.ends[side].free_symbols}
     for values in (words.values, nudged(words.values, fixed)):
-        samples = np.array([formula.on_host(values, x + offset, _GENERIC) for offset in _offsets(piece, side)])
+        samples = np.array([formula.on_host(values, x + offset, _ANY_LAMBDA) for offset in _offsets(piece, side)])
         with np.errstate(invalid="ignore"):
             at, nearest, near, far = samples
             # A logarithm beside a large constant hardly grows, but its steps do not shrink.
-            drifts = ~np.isfinite(at) & (abs(nearest - near) > abs(near - far) / 2 + _ROUNDING * abs(far))
+            drifts = ~np.isfinite(at) & (abs(nearest - near) > abs(near - far) / 2 + ROUNDED_SUM * abs(far))
         if _blows_up(samples) or drifts.any():
             return True
     return False
@@ -112,7 +115,7 @@ def _require_solvable(mass: np.ndarray, reduction: Reduction) -> None:
     mass = mass[np.isfinite(mass).all(axis=(1, 2))]
     if (alive := mass.any(axis=2).all(axis=1)).any():  # tails may underflow
         mass = mass[alive]
-    if len(mass) and np.median(np.linalg.matrix_rank(equilibrated(mass), tol=_SINGULAR)) < len(reduction.tops):
+    if len(mass) and np.median(np.linalg.matrix_rank(equilibrated(mass), tol=ROUNDED_VALUE)) < len(reduction.tops):
         raise ProblemError(
             f"The highest derivative ({', '.join(map(reduction.name, reduction.tops))}) cannot be solved for in "
             f"{' and '.join(reduction.labels)}: the leading coefficient, or the determinant of them, is zero at these "
@@ -134,7 +137,7 @@ def _zeros(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> li
     """Zooms in on each dip of |f|, since f may be complex, or touch zero without changing sign."""
     size = abs(function(grid))
     around = np.maximum(size[:-2], size[2:])
-    dips = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]) & (size[1:-1] < _DIP * around))
+    dips = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]) & (size[1:-1] < _SHALLOW_DIP * around))
     dips = dips[size[dips + 2] > 0][:50]  # a tail that underflows is no zero
     if not len(dips):
         return []
@@ -144,14 +147,14 @@ def _zeros(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> li
         size = abs(function(x))
         best = np.nan_to_num(size, nan=np.inf).argmin(axis=0)
         low, high = x[np.maximum(best - 1, 0), each], x[np.minimum(best + 1, 40), each]
-    return [round(float(zero), 15) + 0.0 for zero in x[best, each][size[best, each] <= _ZERO * around[dips]]]
+    return [round(float(zero), 15) + 0.0 for zero in x[best, each][size[best, each] <= _DEEP_DIP * around[dips]]]
 
 
 def _singular(piece: Piece, reduction: Reduction, x: float, offsets: np.ndarray, leading: np.ndarray) -> ProblemError:
     words = piece.words
 
     def change(value: sp.Expr) -> float:
-        near, far = abs(on_host(value, words.values, x + offsets[[1, 3]], _GENERIC))
+        near, far = abs(on_host(value, words.values, x + offsets[[1, 3]], _ANY_LAMBDA))
         return (near + TINY) / (far + TINY)
 
     vanishing = leading[1] < 0.5 * leading[3]

@@ -12,9 +12,10 @@ from jaxevans.arrays import ParamDict
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import Domain, Expression, Name, PerField, Relations, SymbolValues, Unknowns
 from jaxevans.modeling.symbolic.assumptions import Assumption, assumed, enforced
-from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, REAL_VALUE, X, number, on_host
+from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, X, number, on_host
 from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
 from jaxevans.problem.parameters import as_parameter
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.tracing import eagerly, known
 
 _NOT_HOLOMORPHIC = (sp.Abs, sp.re, sp.im, sp.arg, sp.conjugate, sp.sign, sp.floor, sp.DiracDelta, sp.Rel)
@@ -32,7 +33,7 @@ _REWRITTEN = {
     sp.UnevaluatedExpr: lambda z: z,
     sp.Sum: lambda *args: sp.Sum(*args).doit(deep=False),
 }
-_LARGEST_WHOLE = 1e6  # a whole float below this is made an integer, so that a power of it needs no cut
+_LARGEST_WHOLE = 1e6  # A whole float below this is made an integer, so that a power with it needs no cut.
 
 
 def listed(given: Relations | Unknowns | PerField | None) -> list[sp.Basic]:
@@ -155,7 +156,7 @@ class Vocabulary:
         except (TypeError, ValueError) as error:
             raise ProblemError(f"{sentence(label)} must be a real number, not {given!r}.") from error
         point = self.read(point, label)
-        if point.has(X, LAM) or not abs((value := on_host(point, self.values)).imag) <= REAL_VALUE * abs(value):
+        if point.has(X, LAM) or not abs((value := on_host(point, self.values)).imag) <= ROUNDED_VALUE * abs(value):
             raise ProblemError(f"{sentence(label)} must be a real number or a formula in the parameters, not {given}.")
         return point
 

@@ -24,10 +24,11 @@ from jaxevans.profiles.scales import balancing_rate, growth_rates, symbol
 from jaxevans.tracing import eagerly
 
 _ENTRIES = _EDGES, _COEFFICIENTS, _CONSTANTS = "_wave_edges", "_wave_coefficients", "_wave_constants"
-_NO_RATE = 1e-3  # relative to the wave's scale of λ, a rate too small to set the anchor
-_WAVENUMBERS = np.geomspace(1e-2, 1e2, 100)  # at which the essential spectrum is sampled, in units of the wave's length
-_STILL_RISING = 1.05  # a growth that gains this factor at the last wavenumber has no bound
-_CLEARANCE = 10  # the anchor over the greatest growth
+_NO_RATE = 1e-3  # A rate below this part of the wave's scale of λ is too small to set the anchor.
+# The essential spectrum is sampled at these wavenumbers, times the wave's length.
+_WAVENUMBERS = np.geomspace(1e-2, 1e2, 100)
+_STILL_RISING = 1.05  # A growth that still gains this factor at the last wavenumber has no bound.
+_CLEARANCE = 10  # The anchor is at least this many times the greatest growth, and so well clear of it.
 
 
 class Evolution(Equations):

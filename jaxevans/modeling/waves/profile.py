@@ -16,7 +16,7 @@ from jaxevans.problem.statement import system_of
 from jaxevans.profiles import mesh
 
 TRAVELLING = "Travelling wave"  # the kind of profile whose speed is shown even if it is 0
-_SHOWN_AS_ZERO = 1e-12  # relative to the wave's size, what is within its error of 0
+_SHOWN_AS_ZERO = 1e-12  # A value below this part of the wave's size is within its error of 0.
 
 
 def on_domain(edges: Array, x: Array, finite: tuple[bool, ...]) -> Array:
