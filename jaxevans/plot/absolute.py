@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _draw_branches(ax: "Axes", branches: Sequence[HostArray], labels: Sequence[str], name: str) -> None:
-    """Each ends in an arrow, which points the way that it moves as the growth is raised."""
+    """Draws each branch with an arrow, which points the way that it moves as the growth is raised."""
     for branch, label, color in zip(branches, labels, ("C0", "C1")):
         ax.plot(branch.real, branch.imag, color=color, label=label)
         tail, head = ((z.real, z.imag) for z in branch[[max(len(branch) - 2, 0), -1]])

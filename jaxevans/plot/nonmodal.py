@@ -24,7 +24,7 @@ _FEWEST_CONTOURS = 4  # If whole powers of ten give fewer contours than this, th
 
 
 def _eigenvalues(result: Pseudospectra) -> HostArray:
-    """Those in the map, or as many of them as can be found."""
+    """The eigenvalues in the map, or as many of them as can be found."""
     low, high = result.lams.flat[[0, -1]]
     try:
         if result.problem is not None:

@@ -50,7 +50,7 @@ def _view(result: Stability) -> Rectangle:
 
 
 def _add_legend(ax: "Axes") -> None:
-    """In the top margin, where it can hide no eigenvalue, in as few rows as fit."""
+    """Puts the legend in the top margin, where it can hide no eigenvalue, in as few rows as fit."""
     for columns in range(len(ax.get_legend_handles_labels()[0]), 0, -1):
         legend = ax.legend(
             fontsize="small", loc="upper center", ncols=columns, handlelength=1.2, columnspacing=1, borderaxespad=0.2

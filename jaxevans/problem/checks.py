@@ -118,7 +118,7 @@ def length_of(system: System) -> float:
 
 
 def last_calm(samples: np.ndarray, distances: np.ndarray) -> int:
-    """Of A at ascending distances from a singular point, the last where solutions vary little more than they must."""
+    """Of samples at ascending distances r from a singular point, the last where r·|rates| is near its least."""
     rates, finite = np.full(len(distances), np.inf), np.isfinite(samples).all(axis=(1, 2))
     rates[finite] = abs(np.linalg.eigvals(samples[finite])).max(axis=1) * distances[finite]
     slow = np.flatnonzero(rates <= 2 * rates.min() + 1)

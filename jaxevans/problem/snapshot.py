@@ -41,7 +41,7 @@ def _blocks(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def _names(code: types.CodeType) -> set[str]:
-    """Those of all the globals and attributes that it mentions."""
+    """The names of all the globals and attributes that the code mentions."""
     return {name for block in _blocks(code) for name in block.co_names}
 
 

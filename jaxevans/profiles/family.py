@@ -32,7 +32,7 @@ _LEAST_SHARE = 0.1
 _ARBITRARY = 1e-5
 # This far past a branch point, the second kernel vector can be told from those of symmetries.
 _PAST_BRANCH_POINT = 1e-5
-_NO_FOLD = 1e-4  # at a fold, the profile cannot make up for at least this part of a change of the parameter
+_NO_FOLD = 1e-4  # At a fold, the profile cannot make up for at least this part of a change of the parameter.
 
 
 class Lost(StepFailed):
@@ -154,14 +154,14 @@ class Family(Curve[Member]):
         self.start, self.params_at, self.averages = start, params_at, _Averages(start)
 
     def _corrector(self, member: Member, scale: HostArray) -> _Corrector:
-        """One that takes steps of least norm from a member."""
+        """A corrector that takes steps of least norm from a member."""
         k = len(member.kernel)
         return _Corrector(self, member.x[-k:], scale[-k:], np.zeros((0, len(scale))), member.x)
 
     def _point(
         self, solution: Solution, corrector: _Corrector, greatest: HostArray, tangent: HostArray
     ) -> Point[Member]:
-        """`tangent` gives the weights of the kernel vectors."""
+        """The point of a solution. `tangent` gives the weights of the kernel vectors."""
         x, greatest = corrector.coordinates(solution.profile, corrector.kernel)[0], np.maximum(greatest, solution.sizes)
         sizes = np.maximum(solution.sizes, _LEAST_SHARE * greatest)
         scale = np.append(self.averages.scale(sizes, len(x) - len(corrector.values)), corrector.scales)
@@ -186,7 +186,7 @@ class Family(Curve[Member]):
         try:
             weights = np.linalg.solve(normals @ member.slopes.T, normals @ (guess.x - member.x))
             scales = np.broadcast_to(start.sizes, (len(start.profile.tops), len(start.sizes)))
-            change = layers.gentlest(equations, start.profile, _combined(member.kernel, weights), scales)[0]
+            change = layers.with_moving_mesh(equations, start.profile, _combined(member.kernel, weights), scales)[0]
             if not (strain := abs(np.diff(change.edges) / np.diff(start.profile.edges)).max()) < 2 * LONGEST_STEP:
                 raise TooLong(strain / LONGEST_STEP)
             values = member.x[-k:] + weights @ member.slopes[:, -k:]
@@ -238,13 +238,13 @@ class Family(Curve[Member]):
         vanish, so it is measured against the change at the start too.
         """
         member, first = point.state, self._corrector(point.state, point.scale)
-        first.values, pushes = self._first_values, []
+        first.values, forcings = self._first_values, []
         for solution, corrector in ((self.start, first), (member.solution, self._corrector(member, point.scale))):
             now = Iterate(solution._replace(sizes=10 * member.greatest))
             corrector.linearized(now)
             linearized = now.linearized(keep_centre=True)
-            pushes.append(linearized.norm(corrector.columns[0]))
-        return bool(np.linalg.norm(linearized.solve(corrector.columns[0])[1]) > _NO_FOLD * max(pushes))
+            forcings.append(linearized.norm(corrector.columns[0]))
+        return bool(np.linalg.norm(linearized.solve(corrector.columns[0])[1]) > _NO_FOLD * max(forcings))
 
     def switched(self, point: Point[Member]) -> Point[Member]:
         """A branch point, with the tangent of the other family through it."""

@@ -27,7 +27,10 @@ _FAR_OUT = 100.0  # If the equations hold x, the modes of a tail are counted at 
 
 
 def _paired(start: Solution, found: Solution) -> tuple[HostArray, HostArray, HostArray]:
-    """Both at the start's Gauss points, in the unknowns that it did not leave level and in their sizes. And weights."""
+    """The two profiles at the start's Gauss points, and the weights of those points.
+
+    Only the unknowns that vary in the start are kept, each divided by its size.
+    """
     jets, varies = start.bvp.jets, ~level_unknowns(start.bvp.jets, start.profile)
     other = mesh.resampled(start.bvp.equations, found.profile, start.profile.edges)
     a, b = (
@@ -37,7 +40,7 @@ def _paired(start: Solution, found: Solution) -> tuple[HostArray, HostArray, Hos
 
 
 def distance(start: Solution, found: Solution) -> float:
-    """In the mean square, relative to the start."""
+    """The root-mean-square distance of a solution from its start, relative to the start's variation."""
     guessed, u, weights = _paired(start, found)
     return float(
         np.sqrt(np.divide((weights * (u - guessed) ** 2).sum(), (weights * (guessed - guessed[0]) ** 2).sum()))

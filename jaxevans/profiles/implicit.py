@@ -152,7 +152,7 @@ def differentiable(equations: Equations, setting: Setting, found: Found, p: Para
     def tangent(primals: tuple[Found, Params], tangents: tuple[Found, Params]) -> tuple[Array, Array]:
         found, p = jax.lax.stop_gradient(primals[0]), primals[1]
         vector = solution(found, p)
-        push = jax.jvp(lambda p: residual(found, vector, p), (p,), (tangents[1],))[1]
+        forcing = jax.jvp(lambda p: residual(found, vector, p), (p,), (tangents[1],))[1]
 
         def solver(transposed: bool) -> Callable[..., Array]:
             def solve(*arguments: PyTree) -> HostArray:
@@ -163,7 +163,7 @@ def differentiable(equations: Equations, setting: Setting, found: Found, p: Para
         def jacobian(change: Array) -> Array:
             return jax.jvp(lambda vector: residual(found, vector, p), (vector,), (change,))[1]
 
-        return vector, jax.lax.custom_linear_solve(jacobian, -push, solver(False), solver(True))
+        return vector, jax.lax.custom_linear_solve(jacobian, -forcing, solver(False), solver(True))
 
     profile, _, states = unpacked(found, solution(found, p), p)
     return _polynomials(jnp, equations, profile, found.elements, states)

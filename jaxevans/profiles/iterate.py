@@ -29,7 +29,7 @@ _LEVEL_LENGTH = 16  # A steady state that hardly varies is given the length of t
 
 
 class Status(enum.IntEnum):
-    """In the order of how much a failure tells."""
+    """How an attempt ended. Of several failures, the earliest in this list tells the user most."""
 
     FOUND = 0
     UNRESOLVED = 1
@@ -56,7 +56,7 @@ class Solution(NamedTuple):
         return self._replace(bvp=dataclasses.replace(self.bvp, equations=equations))
 
     def at(self, p: Params) -> "Solution":
-        """As a start at nearby parameters: with their end states, their domain and the constants that they hold."""
+        """This profile as a start at nearby parameters, with their end states, domain and given constants."""
         equations, profile = self.bvp.equations, self.profile
         edges = mesh.on_domain(equations.infinite, profile.edges, equations.domain(np, p))
         if not equations.infinite.any():
@@ -74,7 +74,7 @@ class Solution(NamedTuple):
 
 
 class Iterate:
-    """With `shift`, a step is one of implicit Euler in time, of length 1/shift."""
+    """The equations linearized about a profile. With `shift`, a step is one of implicit Euler, of length 1/shift."""
 
     def __init__(self, solution: Solution, shift: float | HostArray = 0.0) -> None:
         self.solution, (bvp, profile, setting) = solution, solution[:3]
@@ -119,7 +119,7 @@ class Iterate:
         return found, tuple(kept)
 
     def _end_rows(self, units: HostArray) -> tuple[HostArray, HostArray]:
-        """(2, 2n, size): the conditions of the tails or the period. And the units in which to solve with them."""
+        """(2, 2n, size): the conditions of the tails or the period, and then the units in which to solve with them."""
         lower, edges, n = self.jets.lower, self.solution.profile.edges, len(self.jets.lower)
         rows, weights = np.zeros((2, 2 * n, len(self.jets.keys))), np.ones(len(units))
         if self.equations.periodic:
@@ -179,10 +179,10 @@ class Iterate:
         held = tuple(given or i == constant for i, given in enumerate(setting.held))
         linearized = Linearized(self.equations, dataclasses.replace(setting, held=held), profile, self.slopes)
         rows = self.slopes.by_constants[..., constant].reshape(len(self.jet), -1)
-        push = Defect(np.pad(rows, ((0, 0), (0, len(self.jets.lower)))), np.zeros_like(self.defect.others))
-        return absorbs(linearized, push)
+        forcing = Defect(np.pad(rows, ((0, 0), (0, len(self.jets.lower)))), np.zeros_like(self.defect.others))
+        return absorbs(linearized, forcing)
 
 
-def absorbs(linearized: Linearized, push: Defect, share: float = SOLVABLE) -> bool:
+def absorbs(linearized: Linearized, forcing: Defect, share: float = SOLVABLE) -> bool:
     """Whether a change of the profile can make up for this change of the equations, but for a `share` of it."""
-    return bool(np.linalg.norm(linearized.solve(push)[1]) <= share * linearized.norm(push))
+    return bool(np.linalg.norm(linearized.solve(forcing)[1]) <= share * linearized.norm(forcing))

@@ -57,8 +57,10 @@ def displacing(equations: Equations, profile: Profile, change: Profile, scales: 
     )
 
 
-def gentlest(equations: Equations, profile: Profile, change: Profile, scales: HostArray) -> tuple[Profile, float]:
-    """The change with a displacement if that at least halves its size, and otherwise as it is. And that size."""
+def with_moving_mesh(
+    equations: Equations, profile: Profile, change: Profile, scales: HostArray
+) -> tuple[Profile, float]:
+    """The change and its size. It comes with a displacement of the mesh if that at least halves the size."""
     size = size_of(equations, profile, change, scales)
     try:
         displaced = displacing(equations, profile, change, scales)

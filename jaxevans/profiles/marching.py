@@ -65,7 +65,7 @@ def _march(bvp: Bvp, first: HostArray, h: float, speed: float, units: HostArray,
 
 
 def orbits(bvp: Bvp, speed: float, units: HostArray, most: int) -> Iterator[Profile]:
-    """Those that join the end states, on at most `most` elements. The jet is measured in `units`."""
+    """The orbits that join the end states, on at most `most` elements. The jet is measured in `units`."""
     jets = bvp.jets
     rest = jets.constant(bvp.states)[:, jets.lower]
     try:

@@ -211,12 +211,12 @@ def on_domain(infinite: HostArray, edges: HostArray, domain: HostArray) -> HostA
 
 
 def padded(array: HostArray, length: int) -> HostArray:
-    """With its last entry repeated, which for edges adds empty elements. JAX needs one shape for all meshes."""
+    """Repeats the last entry up to this length, which adds empty elements. JAX needs one shape for all meshes."""
     return array[np.minimum(np.arange(length), len(array) - 1)]
 
 
 def subdivided(edges: HostArray, elements: int) -> HostArray:
-    """So many elements, graded as these are."""
+    """The edges of this many elements, graded as the given ones are."""
     return np.interp(np.linspace(0, len(edges) - 1, elements + 1), np.arange(len(edges)), edges)
 
 

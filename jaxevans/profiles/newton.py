@@ -128,7 +128,7 @@ def _forced_ends(now: Iterate, solution: Solution) -> HostArray:
 
 
 def _extended(now: Iterate, solution: Solution, ends: HostArray) -> Solution:
-    """With elements added out to these ends, each longer than the last in proportion, as suits a power of x."""
+    """Adds elements out to these ends. Their lengths grow geometrically, as suits a tail that is a power of x."""
     edges, parts = solution.profile.edges - now.origin, []
     for old, new in zip(edges[[0, -1]], ends - now.origin):
         count = int(np.ceil(np.log(new / old) / np.log(_OUTWARDS[1]))) if abs(new) > abs(old) else 0
@@ -189,7 +189,7 @@ def converge(start: Solution, effort: Effort, stepper: Callable[[Iterate], Step]
             if not np.isfinite(size := layers.size_of(equations, solution.profile, change, now.scales)):
                 return solution
             if size > CLOSE and not effort.patient:
-                change, size = layers.gentlest(equations, solution.profile, change, now.scales)
+                change, size = layers.with_moving_mesh(equations, solution.profile, change, now.scales)
             factor = _step_factor(now, change, size, effort.deflated)
             solution = finish(solution._replace(profile=solution.profile.plus(change, -factor)), factor).centred()
         except ValueError:  # NumPy's LinAlgError, or a ProblemError where a free parameter has left its range

@@ -57,7 +57,7 @@ class SolutionMap:
         return other
 
     def _entry(self, p: Params, ask: Callable[..., PyTree] | None = None, hidden: bool = False) -> _Entry:
-        """`hidden` keeps the first capacity, since traced code has room for no more."""
+        """The solution at p. If p is `hidden` by `jit`, the mesh keeps to the size that traced code has room for."""
         numbers, capacity = _numbers(p), self.start.setting.capacity
         entries = [self._first, *(e for e in self._recent if not hidden or e.solution.setting.capacity == capacity)]
         for entry in entries:
@@ -128,7 +128,7 @@ class SolutionMap:
         return {name: params[name] for name in self.params}
 
     def solution(self, params: Params) -> Solution:
-        """At known parameters."""
+        """The solution at known parameters."""
         with eagerly():
             return self._entry(jax.device_get(self.own(params))).solution
 

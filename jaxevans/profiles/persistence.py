@@ -61,12 +61,12 @@ def misfits(solution: Solution) -> HostArray:
         def moved(sign: float, index: int = index, change: HostArray = h * direction) -> Params:
             return jax.tree.unflatten(treedef, [a + sign * change if i == index else a for i, a in enumerate(leaves)])
 
-        if (push := now.difference(moved)) is None:  # an end state is gone on both sides
+        if (forcing := now.difference(moved)) is None:  # an end state is gone on both sides
             columns.append(np.eye(1, height + 1, height)[0] / h)
             continue
-        misfit = linearized.solve(push)[1]
+        misfit = linearized.solve(forcing)[1]
         # The equations are scaled to size 1, so rounding alone can leave a misfit of a fixed size.
-        counts = np.linalg.norm(misfit) > _SHARE * linearized.norm(push) + ROUNDED_SUM
+        counts = np.linalg.norm(misfit) > _SHARE * linearized.norm(forcing) + ROUNDED_SUM
         columns.append(np.append(misfit * counts, 0) / h)
     result = no_misfits(p)
     if columns:

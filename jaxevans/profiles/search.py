@@ -126,7 +126,7 @@ def _first(bvp: Bvp, guess: Guess, given: Solution | None) -> Solution:
 
 
 def _with_families_held(solution: Solution, guess: Guess) -> Solution:
-    """With each constant held if solutions exist at all nearby values of it, and otherwise left to the solver."""
+    """Holds the speed or the frequency if solutions exist at all nearby values of it, and otherwise frees it."""
     bvp, held = solution.bvp, list(guess.fixed)
     for constant in np.flatnonzero(~np.array(guess.fixed)).tolist():
         held[constant] = Iterate(solution.with_setting(held=tuple(held))).frees(constant)
@@ -143,14 +143,14 @@ def _with_families_held(solution: Solution, guess: Guess) -> Solution:
 
 
 def _with_means_held(solution: Solution, start: Solution) -> Solution:
-    """On a finite domain that lets nothing through its ends, with the mean that the guess has of what is conserved."""
+    """Where nothing passes the ends of a finite domain, gives each conserved unknown the mean of the guess."""
     for _, j in solution.bvp.equations.conserved:
         weights = mesh.quadrature(start.profile)[1]
         mean = np.average(mesh.values_of(start.bvp.jets, start.profile)[..., j], weights=weights)
         pinned = solution.with_setting(pins=(*solution.setting.pins, Pin(j, 0, 0.0, mean)))
         now = Iterate(pinned)
-        push = Defect(0 * now.defect.elements, np.eye(len(now.defect.others))[-1])
-        if absorbs(now.linearized(), push) and (solution := converge(pinned, _NEWTON)).status != Status.FOUND:
+        forcing = Defect(0 * now.defect.elements, np.eye(len(now.defect.others))[-1])
+        if absorbs(now.linearized(), forcing) and (solution := converge(pinned, _NEWTON)).status != Status.FOUND:
             break
     return solution
 

@@ -31,7 +31,7 @@ _INTERPOLATED = 1e-9  # An exact shape is interpolated with this error, relative
 
 
 def completed(shape: Shape, states: HostArray, line: HostArray) -> Shape:
-    """With the end states where it has no value."""
+    """The shape, with the end states wherever it has no value."""
     known = line[np.isfinite(shape(line)).all(axis=1)]
     middle = np.median(known) if len(known) else 0.0
     return lambda x: np.where(np.isfinite(u := shape(x)), u, states[(x > middle).astype(int)])
@@ -49,7 +49,10 @@ def own_length(bvp: Bvp, speed: float) -> float:
 
 
 def steady_length(bvp: Bvp, shape: Shape) -> float:
-    """The same for a steady state, whose equations may hold x: the last distance that is less than the length there."""
+    """The length on which the terms of a steady state's equations balance.
+
+    They may hold x, so this is the greatest distance from the origin that is less than the balancing length there.
+    """
     infinite, domain = bvp.equations.infinite, bvp.equations.domain(np, bvp.p)
     if not infinite.any():
         return float(domain[1] - domain[0])
@@ -119,7 +122,7 @@ def suggested(bvp: Bvp, speed: float) -> Iterator[Shape]:
 
 
 def _graded(line: HostArray, u: HostArray, origin: float | None, length: float) -> tuple[HostArray, HostArray]:
-    """Points, and a share that rises with them. Half of it lies where u changes, and half is graded outwards."""
+    """Points x, and the share of the elements left of each. Half go where u changes, and half are graded outwards."""
     arc = np.append(0, np.cumsum(abs(np.diff(u, axis=0)).max(axis=1)))
     if arc[-1] > np.sqrt(CONSTANT_WITHIN) * abs(u).max():
         arc = arc / arc[-1]

@@ -20,9 +20,8 @@ State = TypeVar("State")
 
 _MOST_STAGES = 300  # A solution that needs more is creeping towards a point at which it ends.
 _QUICK = 4  # A stage that takes at most this many Newton steps was easy, so the next one may be much longer.
-_SLOW_STAGE = (
-    0.55  # Any other is reported as this fraction of the safe length, so the next one is only a little longer.
-)
+# Any other stage is reported as this fraction of the safe length, so the next one is only a little longer.
+_SLOW_STAGE = 0.55
 
 
 def between(old: Params, new: Params, fraction: float) -> Params:

@@ -59,7 +59,7 @@ def capacity_for(profile: Profile) -> int:
 
 
 def _sizes(bvp: Bvp, profile: Profile) -> HostArray:
-    """Of the unknowns. One that the shape leaves at 0 gets the size at which it would matter in an equation."""
+    """The sizes of the unknowns. One that the shape leaves at 0 gets the size at which it would matter."""
     jets, (x, jet) = bvp.jets, mesh.flat_jet(bvp.jets, profile)
     sizes, span = amplitudes(bvp.equations, jet[:, jets.values]), np.ptp(profile.edges)
     if not sizes.any():
@@ -89,7 +89,7 @@ def _positive(bvp: Bvp, profile: Profile) -> HostArray:
 
 
 def _speeds(bvp: Bvp, wave: Profile, exact: bool) -> list[float]:
-    """Those to start from: the best fit to the shape, by Gauss–Newton steps."""
+    """The speeds to start from. The first choice is the one that fits the shape best, by Gauss–Newton steps."""
     jets, (x, jet) = bvp.jets, mesh.flat_jet(bvp.jets, wave)
     sizes, standing = _sizes(bvp, wave), bvp.sample(x, jet, bvp.moving(0.0))
     length = shortest_length(jets, jet, sizes)
@@ -146,7 +146,7 @@ def drawn(bvp: Bvp, guess: Guess, shape: Shape) -> Solution:
 
 
 def level_unknowns(jets: Jets, profile: Profile) -> HostArray:
-    """Those that a shape leaves constant, but for the rounding of its spline."""
+    """Which unknowns a shape leaves constant, but for the rounding of its spline."""
     u = mesh.values_of(jets, profile)
     return np.ptp(u, axis=(0, 1)) <= np.sqrt(CONSTANT_WITHIN) * abs(u).max(axis=(0, 1))
 
@@ -220,7 +220,7 @@ def own_rate(start: Solution) -> float:
 
 
 def _with_responses(start: Solution) -> Solution:
-    """With each unknown that the shape left level set to its response to the others.
+    """Sets each unknown that the shape left constant to its response to the others.
 
     That gives a symmetric guess the wake by which a pulse knows which way it moves.
     """

@@ -91,8 +91,8 @@ def forced_reach(bvp: Bvp, state: HostArray, sizes: HostArray, x: HostArray) -> 
     values, slopes = bvp.at_rest(np.tile(state, (len(x) + 1, 1)), 0.0, np.append(x, np.copysign(INFINITY[1], x[-1])))
     terms = abs(slopes[:, 0][..., bvp.jets.values]) @ sizes
     heights = np.nan_to_num(abs(values[:-1] / terms[:-1] - values[-1] / terms[-1]), posinf=0).max(axis=1)
-    felt = np.flatnonzero(heights > _FORCED)
-    return x[felt[-1] + 1] if len(felt) and felt[-1] < len(x) - 1 else None
+    displaced = np.flatnonzero(heights > _FORCED)
+    return x[displaced[-1] + 1] if len(displaced) and displaced[-1] < len(x) - 1 else None
 
 
 def reach(distances: HostArray, heights: HostArray, decay: float | None, noise: float) -> float:

@@ -12,13 +12,13 @@ def defer(item: object, names: Iterable[str], builder: Builder) -> None:
 
 
 def builder_of(item: object, name: str) -> Builder | None:
-    """None if the attribute is there already."""
+    """What will build this attribute, or None if it is there already."""
     own = getattr(item, "__dict__", {})
     return None if name in own else own.get(_KEY, {}).get(name)
 
 
 def attribute(item: object, name: str) -> object:
-    """One that the usual lookup did not find."""
+    """Builds an attribute that the usual lookup did not find."""
     if (builder := builder_of(item, name)) is None:
         return object.__getattribute__(item, name)
     vars(item).update(builder())

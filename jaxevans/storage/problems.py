@@ -54,7 +54,7 @@ def strictly() -> Iterator[None]:
 
 
 def _stated_system(problem: Problem) -> System | None:
-    """At the last parameters that were checked, and in the user's own variables."""
+    """The system at the last parameters that were checked, and in the user's own variables."""
     (params,), static = problem.tree_flatten()
     if static.last_known is None or static.structure.stated is None:
         return static.last_known

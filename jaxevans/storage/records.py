@@ -109,7 +109,7 @@ def _instance(name: str, stored: dict[str, Record]) -> Any:
 
 
 def add_defaults(item: Any) -> None:
-    """For the fields that its class has gained since it was saved. A plain default is found on the class."""
+    """Fills in the fields that its class has gained since it was saved. A plain default is found on the class."""
     for field in dataclasses.fields(item):
         if field.default_factory is not dataclasses.MISSING:
             vars(item).setdefault(field.name, field.default_factory())

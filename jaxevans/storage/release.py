@@ -54,7 +54,7 @@ MOVED: dict[str, dict[str, type]] = {
 
 
 def _front(form: Any, p: ParamDict) -> Problem:
-    """Found again from the stored wave, so that it goes on following the parameters."""
+    """The problem of a front, solved again from the stored wave so that it goes on following the parameters."""
     branch = form.matrix.__self__
     equations, wave = branch.equations, WaveProfile(p["_wave_edges"], p["_wave_coefficients"], p["_wave_speed"])
     diffusivities, left, right = equations.given

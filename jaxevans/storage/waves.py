@@ -18,7 +18,7 @@ from jaxevans.profiles.states import posed
 class _Fields(tuple[Any, ...]):
     """A named tuple that no longer exists."""
 
-    def __new__(cls, *fields: Any) -> "_Fields":
+    def __new__(cls, *fields: object) -> "_Fields":
         return super().__new__(cls, fields)
 
 
@@ -28,7 +28,7 @@ class _Parts(NamedTuple):
 
 
 class _Branch:
-    """It was the problem's matrix, and the owner of its other functions."""
+    """Stands for the object that was the problem's matrix, and the owner of its other functions."""
 
     equations: Any
     start: _Fields

@@ -92,6 +92,8 @@ def test_a_large_matrix_is_padded():
         (lambda: je.coupled(free, (0, 1), np.eye(2), lambda lam, p: jnp.eye(3)), r"`right_rows` .* has \(3, 3\)"),
         (lambda: je.coupled(free, (0, 1), np.ones((2, 2)), np.ones((2, 2))), "`right_rows` are linearly dependent"),
         (lambda: je.coupled(free, (0, 1), np.eye(2), lambda lam, p: p["c"]), r"right_rows\(lam, p\) reads .* 'c'"),
+        (lambda: je.coupled(free, (0, 1), np.ones((2, 2)), np.ones((2, 2))), "in `left_rows` and `right_rows` are lin"),
+        (lambda: je.coupled(free, (0, 1), lambda lam, p: p["a"], np.eye(2)), "Each of left_rows.* the parameter 'a'"),
         (lambda: je.coupled(free, (0, 1), "rows", np.eye(2)), "`left_rows` must be a rectangular array"),
         (lambda: je.periodic(lambda x, lam, p: [[0, 1, lam]], (0, 1)), r"its shape is \(1, 3\)"),
         (lambda: je.periodic(free, (0, np.inf)), "need a finite interval"),

@@ -16,14 +16,14 @@ NAMES = ("diffusivities", "left_state", "right_state")
 Given = Callable[[Params], PyTree] | tuple[float, ...]
 
 
-def moving(tree: PyTree, like: PyTree = None) -> list[PyTree]:
+def traceable_leaves(tree: PyTree, like: PyTree = None) -> list[PyTree]:
     """The leaves that may be traced: all but those that are Python integers, in `like` if that is given."""
     leaves = jax.tree.leaves(tree)
     return [a for a, b in zip(leaves, leaves if like is None else jax.tree.leaves(like)) if type(b) is not int]
 
 
 def traceable(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> Callable[..., PyTree]:
-    """`function` of the `moving` leaves of its arguments."""
+    """`function` of the `traceable_leaves` leaves of its arguments."""
     leaves, treedef = jax.tree.flatten(arguments)
 
     def of_leaves(*values: PyTree) -> PyTree:
@@ -59,7 +59,9 @@ def size(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> int:
     """How many real values a user's function returns."""
     returns = "one number for each component, of which the end states and the diffusivities set the count"
     with with_advice(name, arguments[-1], returns):
-        result = jax.eval_shape(traceable(lambda *values: vector(function(*values)), arguments), *moving(arguments))
+        result = jax.eval_shape(
+            traceable(lambda *values: vector(function(*values)), arguments), *traceable_leaves(arguments)
+        )
     if result.dtype.kind == "c":
         raise ProblemError(f"{name} must be real. Split a complex field into its real and imaginary parts.")
     return result.size

@@ -58,13 +58,16 @@ class Reaction(Evolution):
             return vector(self._reaction(u, p)).astype(float), constants
 
         arguments = np.zeros(self._m), self.params
-        closed = jax.make_jaxpr(checks.traceable(model, arguments))(*checks.moving(arguments))
+        closed = jax.make_jaxpr(checks.traceable(model, arguments))(*checks.traceable_leaves(arguments))
         if is_traced(closed.consts):
             raise checks.traced()
         return functools.partial(jax.core.eval_jaxpr, closed.jaxpr, [np.array(value) for value in closed.consts])
 
     def _leaves(self, xp: ModuleType, p: Params) -> list[PyTree]:
-        pairs = zip(checks.moving({name: p[name] for name in self.params}, self.params), checks.moving(self.params))
+        pairs = zip(
+            checks.traceable_leaves({name: p[name] for name in self.params}, self.params),
+            checks.traceable_leaves(self.params),
+        )
         return [xp.asarray(new, old.dtype) for new, old in pairs]
 
     def _at(self, u: Array, leaves: list[Array]) -> tuple[Array, Array, Array]:

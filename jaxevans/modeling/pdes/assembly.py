@@ -84,7 +84,7 @@ class _Statement:
         setattr(equations, name, given.named(name, sp.Float(value) if formula is None else formula, self.params))
 
     def posed(self, make: Callable[[States], PdeEquations], candidates: Sequence[States], shape: Shape | None) -> Bvp:
-        """With the first of the candidates for the end states that are near equilibria."""
+        """The problem, posed with the first of the candidates for the end states that are near equilibria."""
         errors = []
         for states in candidates:
             equations = make([given.real_parts(self.pde, state, split) for state in states])
@@ -124,7 +124,7 @@ class _Statement:
 
 
 def _candidates(statement: _Statement, states: StatesGiven) -> list[States]:
-    """For the end states: those that are given, or else the limits of the shape and then 0."""
+    """The end states to try: those that are given, or else the limits of the shape and then 0."""
     pde, (left, right) = statement.pde, states
     if left is not None or right is not None:
         both = right if left is None else left, left if right is None else right

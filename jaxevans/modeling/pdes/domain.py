@@ -112,7 +112,7 @@ class DomainEquations(_Conditioned):
                     )
 
     def _require_count(self, conditions: Sequence[Condition]) -> None:
-        """Between walls it is known at once. At any other end it depends on the solution."""
+        """Refuses a wrong number of conditions between walls. At any other end that number depends on the solution."""
         needed = len(self.jets.lower) - self.implied
         if End.AXIS in self.ends and any(len(condition.sides) > 1 for condition in conditions):
             raise ProblemError("The equations are singular at an end, so no condition can tie that end to the other.")
@@ -166,7 +166,7 @@ class DomainEquations(_Conditioned):
         return len(own) >= int(np.sum(rates.real < 0))
 
     def _set_state(self, side: int, own: Sequence[Condition]) -> None:
-        """From those conditions at an infinite end that give the limit of an unknown."""
+        """Sets the state at an infinite end from those conditions there that give the limit of an unknown."""
         m, states = len(self.jets.orders), [list(row) for row in self._states.entries]
         for label, equation, _ in own:
             symbols = jets_in(equation.residual)

@@ -31,7 +31,7 @@ _REAL_COEFFICIENT = 1e-6
 
 
 class PdeEquations(Evolution):
-    """Those of a wave. `states` are formulas for the real unknowns at both ends.
+    """The equations of a wave. `states` are formulas for the real unknowns at both ends.
 
     `speed` and `frequency` are the formulas of those that are held.
     """
@@ -54,7 +54,7 @@ class PdeEquations(Evolution):
 
     @property
     def formulas(self) -> list[sp.Expr]:
-        """All that the solution depends on."""
+        """All the formulas that the solution depends on."""
         own = (formula for formula in (self.speed, self.frequency, self._period) if formula is not None)
         return [*self._frame.residuals.entries[0], *self._states.entries[0], *self._states.entries[1], *own]
 
@@ -95,7 +95,7 @@ class PdeEquations(Evolution):
         (x, jet), constants = mesh.flat_jet(self.jets, solution.profile), solution.profile.constants
         values = self._values(np, x, self.jets.keys, jet, constants, solution.bvp.p)
         entries = self._frame.linearized.evaluate(np, values)[1]
-        if any(np.max(abs(np.imag(entry))) > _REAL_COEFFICIENT * np.max(np.abs(entry)) for entry in entries):
+        if any(np.max(np.abs(np.imag(entry))) > _REAL_COEFFICIENT * np.max(np.abs(entry)) for entry in entries):
             raise ProblemError(
                 "The equations are not real on the profile: a root, a logarithm or a fractional power meets a negative "
                 "value. Write Abs where that is meant."

@@ -79,7 +79,7 @@ def _offsets(forms: Sequence[Linear], names: Sequence[str]) -> tuple[list[int], 
 
 
 def order_at(pde: Pde, speed: sp.Expr) -> int:
-    """Of the profile's equations."""
+    """The order of the profile's equations, for a wave of this speed."""
     times, orders = _offsets([Equation(expr, speed).planar(0) for expr in pde.equations], pde.names)
     return sum(orders) - sum(times)
 
@@ -161,7 +161,7 @@ class Frame:
 
 
 def at_end(expr: sp.Expr, first: int, place: sp.Expr) -> sp.Expr:
-    """At the end x = `place`, whose unknowns are numbered from `first`."""
+    """The expression at the end x = `place`, whose unknowns are numbered from `first`."""
     return expr.xreplace({symbol: jet(j + first, orders) for symbol, (j, orders) in jets_in(expr).items()}).subs(
         X, place
     )

@@ -154,6 +154,6 @@ def named(name: str, formula: sp.Expr, params: ParamDict) -> sp.Expr:
 
 
 def parameter_names(formulas: Sequence[sp.Expr]) -> set[str]:
-    """Of the parameters in them. A complex one stands there as its two parts."""
+    """The names of the parameters in these formulas. A complex one stands there as its two parts."""
     names = {symbol.name for formula in formulas for symbol in formula.free_symbols}
     return {name[6:-1] if name.startswith(("<real ", "<imag ")) else name for name in names}

@@ -72,7 +72,7 @@ def split(expr: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 
 
 def off_zero(expr: sp.Expr) -> sp.Expr:
-    """With `_SHIFT` added to the base of each fractional power, also where SymPy has divided by that base."""
+    """Adds `_SHIFT` to the base of each fractional power, also where SymPy has divided by that base."""
     bases = {part.base for part in expr.atoms(sp.Pow) if not part.exp.is_Integer and jets_in(part.base)}
 
     def at_risk(part: sp.Basic) -> bool:
@@ -213,7 +213,7 @@ class Pde:
         return linear_sum_assignment(merit, maximize=True)[1].tolist()
 
     def _cancelled(self, expr: sp.Expr) -> sp.Expr:
-        """Without the terms that SymPy's derivative of |u|² has, which are singular at u = 0 and cancel."""
+        """Removes the terms of SymPy's derivative of |u|² that are singular at u = 0 and cancel."""
         there, back = dict[sp.Expr, sp.Expr](), dict[sp.Expr, sp.Expr]()
         for first in np.array(self.starts[:-1])[self.complex].tolist():
             a, b, (z, w) = jet(first, (0, 0, 0)), jet(first + 1, (0, 0, 0)), (sp.Dummy(positive=True) for _ in "zw")

@@ -166,7 +166,7 @@ class SteadyState(Printable):
         return SteadyState(*self._source.arrays(params), params, self._source, self._follows)
 
     def _in_problem(self, changes: Params) -> "SteadyState":
-        """At the parameters of the problem whose function is being traced, if one is, and with these changes."""
+        """The state with these changes, at the parameters of any problem whose function is being traced."""
         p = coefficients.present_params()
         if p is None or not self._follows or is_traced(self):
             return self._at(changes) if changes else self

@@ -48,7 +48,7 @@ def _solved(rows: Sequence[Sequence[HostArray]], first: HostArray, second: HostA
 
 
 def _roots(blocks: tuple[int, int], found: HostArray, errors: HostArray) -> list[DoubleRoot]:
-    """Those (c, σ, ν) that have a finite error and decay to the right, without their conjugates."""
+    """The double roots (c, σ, ν) that have a finite error and decay to the right, without their conjugates."""
     speed, sigma, nu = np.where(found[2].imag < 0, found.conj(), found)
     good = np.isfinite(errors) & (nu.real < -ROUNDED_SUM * abs(nu))
     real = (nu.imag < ROUNDED_SUM * abs(nu)) & (abs(sigma.imag) <= ROUNDED_SUM * abs(sigma))
@@ -112,7 +112,7 @@ def _resonances(blocks: tuple[int, int], f: HostArray, g: HostArray) -> list[Dou
 
 
 def _paths(f: HostArray, root: DoubleRoot, height: float) -> list[HostArray]:
-    """Those of a block's roots ν that leave the double root, as the growth is raised to `height`."""
+    """The paths of a block's roots ν that leave the double root, as the growth is raised to `height`."""
     moved, lam = in_frame(f, root.speed), root.sigma + root.speed * root.nu
 
     def near(raised: float, nu: complex) -> HostArray:
@@ -167,7 +167,7 @@ def _short_wave_speed(f: HostArray, growth: float) -> float:
 
 
 def _distinct(roots: list[DoubleRoot]) -> Iterator[DoubleRoot]:
-    """From the fastest down."""
+    """The roots without repeats, from the fastest down."""
     seen: list[DoubleRoot] = []
     for root in sorted(roots, key=lambda root: -root.speed):
         if not any(

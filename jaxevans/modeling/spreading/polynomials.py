@@ -16,7 +16,7 @@ def value(f: HostArray, sigma: HostArray, nu: HostArray, orders: tuple[int, int]
 
 
 def size(f: HostArray, sigma: HostArray, nu: HostArray) -> HostArray:
-    """That of its terms, to which the rounding of its value is relative."""
+    """The sum of the moduli of the terms of f, to which the rounding of its value is relative."""
     return polynomial.polyval2d(abs(sigma), abs(nu), abs(f))
 
 

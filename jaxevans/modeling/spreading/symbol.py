@@ -37,7 +37,7 @@ class Block(NamedTuple):
 
 
 class Formulas(NamedTuple):
-    """Those of the state, and of the equations with their slopes. Equal ones share compiled code."""
+    """The formulas of the state, and of the equations with their slopes. Equal ones share compiled code."""
 
     state: Formula
     equations: Formula
@@ -104,7 +104,7 @@ class Linearization:
         return [Block(tuple(rows[own].tolist()), tuple(own.tolist())) for own in members], reached[np.ix_(first, first)]
 
     def determinant(self, block: Block) -> HostArray:
-        """That of a block, with each factor once. It is taken in exact arithmetic, so that terms cancel exactly."""
+        """A block's determinant with each factor once. It is taken in exact arithmetic, so terms cancel exactly."""
         ring, terms = sp.QQ[sp.symbols("sigma nu")], block.of(self.terms)
         entries = [
             [
@@ -123,7 +123,7 @@ class Linearization:
 
 
 def _units(polynomials: list[HostArray]) -> HostArray:
-    """Those of σ and ν in which the coefficients of each polynomial are most nearly of one size."""
+    """The units of σ and ν in which the coefficients of each polynomial are most nearly of one size."""
     powers = [np.argwhere(f) for f in polynomials]
     logs = [np.log(abs(f[f != 0])) for f in polynomials]
     return np.exp(-np.linalg.lstsq(np.concatenate([a - a.mean(axis=0) for a in powers]), np.concatenate(logs))[0])

@@ -104,7 +104,7 @@ class Waves(Basis):
 
 @dataclasses.dataclass(frozen=True)
 class Polynomials(Basis):
-    """They converge fast for any smooth coefficients, but are stiffer. Neumann's condition is met weakly."""
+    """Polynomial modes converge fast for any smooth coefficients, but are stiffer. They meet u′ = 0 only weakly."""
 
     dirichlet: bool
 

@@ -10,7 +10,7 @@ from jaxevans.modeling.strips.steady import Found, Front, Layout, Step, Terms, n
 
 
 class Kinetics:
-    """It owns the code that is compiled for the reaction, which is so freed with the problem."""
+    """The reaction with its compiled code. Because this object owns that code, it is freed with the problem."""
 
     def __init__(self, reaction: ReactionFunction, given: tuple[OfParams, ...], scales: HostArray) -> None:
         self.reaction, self.given, self.scales = reaction, given, scales

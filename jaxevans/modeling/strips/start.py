@@ -24,7 +24,7 @@ _MOST_ATTEMPTS = 3  # Each unstable mode takes seconds to follow, so the search 
 def _transverse_modes(
     kinetics: Kinetics, layout: Layout, planar: Front, p: Params
 ) -> Iterator[tuple[int, complex, HostArray]]:
-    """For 1, 2, ... waves across the width, if the planar front is unstable to them: λ, and the mode at its nodes."""
+    """Each number of waves across the width to which the planar front is unstable, with λ and the mode."""
     edges = elements.adapted(planar.edges, planar.values, _PLANAR_ELEMENTS)
     u = elements.evaluate(planar.edges, elements.series(planar.values), elements.nodes(edges))[:, :1]
     jacobian, d, m = np.asarray(kinetics.sampled(u, p)[1])[:, 0], kinetics.diffusivities(p), u.shape[2]

@@ -38,7 +38,7 @@ class Source:
     equations: tuple[list[Linear], ...]  # on each piece
 
     def energy(self, given: Relations | None) -> Energy:
-        """For these expressions, or if they are None, for the unknowns that λ multiplies."""
+        """The energy of these expressions, or if they are None, of the unknowns that λ multiplies."""
         words = Vocabulary(list(map(sp.Function, self.unknowns)), self.domain, self.eigenvalue, self.params)
         terms = {label: words.homogeneous(words.read(e, label), label) for label, e in residuals(given, "energy term")}
         if given is None:

@@ -46,7 +46,7 @@ class Break:
         self.required: list[Linear] = []
 
     def transfer(self, equations: Sequence[tuple[str, sp.Expr]]) -> Formula | None:
-        """None if Y is continuous."""
+        """The transfer matrix across the point, or None if Y is continuous there."""
         for attempt in (lambda label, equation: equation, self._regrouped):
             try:
                 return self._transfer([attempt(*equation) for equation in equations])

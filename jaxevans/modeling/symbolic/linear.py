@@ -75,19 +75,19 @@ def _linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Hashable]) -> Linear:
 
 
 @functools.lru_cache(maxsize=4096)
-def _generic(expr: sp.Expr) -> tuple[complex | np.complexfloating, float | np.floating]:
+def _generic(expr: sp.Expr) -> tuple[complex, float]:
     """The value at arbitrary arguments, and the size that it would have without cancellation.
 
     Each function counts as a variable of its own. Sampling in x instead would take a narrow bump for zero.
     """
-    value: complex | np.complexfloating
+    value: complex
     if expr.is_Add:
         value, size = map(sum, zip(*map(_generic, expr.args)))
         return (0.0, 0.0) if abs(value) <= ROUNDED_SUM * size < np.inf else (value, size)
     if expr.is_Mul:
-        value = np.prod([_generic(factor)[0] for factor in expr.args])
+        value = np.complex128(np.prod([_generic(factor)[0] for factor in expr.args]))
     elif expr.is_Pow and expr.exp.is_Integer:
-        value = np.complex128(_generic(expr.base)[0]) ** int(expr.exp)
+        value = np.power(np.complex128(_generic(expr.base)[0]), int(expr.exp))
     elif expr.is_number and not is_extreme(expr):
         value = number(expr)
     else:
@@ -130,7 +130,7 @@ def table(forms: Sequence[Linear], keys: Sequence[Hashable]) -> Table:
 
 @functools.lru_cache(maxsize=4096)
 def _determinant(rows: Table) -> sp.Expr:
-    """By cofactors. SymPy's own expands its result, and elimination would divide by pivots that may vanish."""
+    """It is expanded by cofactors. SymPy's own multiplies all out, and elimination divides by what may vanish."""
     if not rows:
         return sp.S.One
     return sp.Add(*((-1) ** j * entry * _minor(rows, 0, j) for j, entry in enumerate(rows[0]) if entry != 0))
@@ -238,7 +238,7 @@ class Reduction:
         self.constraints.append(self.labels[index])
 
     def formula(self) -> Formula:
-        """A."""
+        """The matrix A of the first-order system."""
         return solved_formula(self.equations, self.tops, [(j, k + 1) for j, k in self.components], self.components)
 
     def reduce(self, form: Linear) -> Linear:

@@ -102,7 +102,7 @@ class Piece:
             return Piece(self.words, *ends).resolve_at_end(expr, side)
 
     def branches(self, expr: sp.Piecewise) -> list[tuple[sp.Expr, sp.Basic]]:
-        """Those that can hold here. There are several only if the parameters choose between them."""
+        """The branches that can hold on this piece. There are several only if the parameters choose between them."""
         found = []
         for branch, given in expr.args:
             if (condition := self.resolve(given)) is not sp.false:
@@ -133,7 +133,10 @@ class Piece:
         return on_host(expr, self.words.values, x).real
 
     def _scan(self, expr: sp.Expr) -> tuple[np.ndarray, np.ndarray]:
-        """Points and the expression's values: the grid, and all scales round 0 and each x - a in the formula."""
+        """The x at which to look for a change of sign, and the expression's values there.
+
+        They are the grid, and points at all distances from 0 and from each a for which the formula holds x - a.
+        """
         shifts = [part for part in expr.atoms(sp.Add) if part.is_polynomial(X) and sp.degree(part, X) == 1]
         centres = [0.0, *(float(on_host(_candidates(part)[0], self.words.values).real) for part in shifts)]
         (a, b), more = self.interval, np.add.outer(centres, np.r_[-_ANY_UNITS, _ANY_UNITS]).ravel()

@@ -87,7 +87,7 @@ def _offsets(piece: Piece, side: int) -> np.ndarray:
 
 
 def _blows_up(samples: np.ndarray) -> bool:
-    """From A at a point, and at three distances from it."""
+    """Whether an entry of A is unbounded, from its values at a point and at three distances from it."""
     at, nearest, near, far = abs(samples)
     return bool(
         (~(nearest <= GROWS * near) & ~(near <= GROWS * far) & np.isfinite(far) & ~(at < BOUNDED * nearest)).any()
@@ -133,6 +133,11 @@ def _divisors(reduction: Reduction) -> set[sp.Expr]:
     return {divisor for divisor in found if divisor.has(X)}
 
 
+def _rounded(x: float, decimals: int, length: float) -> float:
+    """x to this many decimals, or to as many more as a short length needs, so that a point near 0 becomes 0."""
+    return round(x, decimals - min(math.ceil(math.log10(length)), 0)) + 0.0
+
+
 def _zeros(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> list[float]:
     """Zooms in on each dip of |f|, since f may be complex, or touch zero without changing sign."""
     size = abs(function(grid))
@@ -147,7 +152,9 @@ def _zeros(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> li
         size = abs(function(x))
         best = np.nan_to_num(size, nan=np.inf).argmin(axis=0)
         low, high = x[np.maximum(best - 1, 0), each], x[np.minimum(best + 1, 40), each]
-    return [round(float(zero), 15) + 0.0 for zero in x[best, each][size[best, each] <= _DEEP_DIP * around[dips]]]
+    return [
+        _rounded(float(zero), 15, np.ptp(grid)) for zero in x[best, each][size[best, each] <= _DEEP_DIP * around[dips]]
+    ]
 
 
 def _singular(piece: Piece, reduction: Reduction, x: float, offsets: np.ndarray, leading: np.ndarray) -> ProblemError:
@@ -163,7 +170,7 @@ def _singular(piece: Piece, reduction: Reduction, x: float, offsets: np.ndarray,
         for label, form in zip(reduction.labels, reduction.equations)
         if any(key in reduction.tops and change(e) < 0.5 if vanishing else change(e) > 2 for key, e in form.items())
     ]
-    names, place = " and ".join(labels or reduction.labels), f"{words.x} = {round(x, 7) + 0.0:g}"
+    names, place = " and ".join(labels or reduction.labels), f"{words.x} = {_rounded(x, 7, _length(piece)):g}"
     cause = f"A coefficient of {names} is singular"
     if vanishing:
         cause = f"The problem is singular: the leading coefficient of {names} vanishes, so that the highest derivative "

@@ -174,7 +174,7 @@ def stability_problem(
     growth: GrowthRule | None,
     interval: tuple[float, float] | None = None,
 ) -> Problem:
-    """`params` also hold those of the perturbation alone. `interval` truncates the line."""
+    """The eigenvalue problem of a solution. `params` include the perturbation's, and `interval` truncates the line."""
     equations = solution.bvp.equations
     assert isinstance(equations, Evolution)
     with eagerly(), np.errstate(all="ignore"):

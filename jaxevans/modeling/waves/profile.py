@@ -63,7 +63,7 @@ class WaveProfile(Printable):
 
     @property
     def period(self) -> Array | None:
-        """Of a wave train, and None for any other."""
+        """The period of a wave train, and None for any other profile."""
         return self._edges[-1] if self._periodic else None
 
     def _table(self) -> Table:
