@@ -110,3 +110,10 @@ def test_assumptions_hold_for_ends_and_for_traced_values():
     assert found[0] == 0.25 - 1j and np.isnan(found[1])
     with pytest.raises(je.ProblemError, match="contradicts"):
         jax.grad(lambda value: je.refine(problem.with_params(k=value), 1.2).value.real)(-0.25)
+
+
+def test_a_pole_is_located_in_any_unit_of_length():
+    length, u = sp.Float(3e-12), U(x)
+    equation = length**2 * u.diff(x, 2) + (lam + length / (x - length / 7)) * u
+    with pytest.raises(je.ProblemError, match=r"singular at x = 4\.28571e-13, inside"):
+        je.from_sympy(equation, [u], (x, 0, length), lam, [U(0), U(length)])
