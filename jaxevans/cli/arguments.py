@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from importlib import metadata
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from jaxevans.roots.regions import Rectangle
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.shooting.methods import NAMED
 
-_POINTS = 20  # along an axis of a map
+_POINTS = 20  # An axis of a map has this many points unless the user says otherwise.
 _DASHES = str.maketrans("−–", "--")
 _NUMERIC = re.compile(r"(?!--)[-+\d.,eij()*\s]+", re.IGNORECASE)
 
@@ -71,7 +71,7 @@ def _box(text: str) -> Rectangle:
     return Rectangle(complex(left, bottom), complex(right, top))
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, complex | list[complex]]:
     name, _, value = text.partition("=")
     entries = [_numbers(entry, join=True) for entry in value.strip("[] ").split(",")]
     if not name.strip() or any(len(entry) != 1 for entry in entries):

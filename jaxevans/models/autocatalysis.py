@@ -9,11 +9,12 @@ from jaxevans.arrays import Array, Params, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.fronts.statement import travelling_wave
 from jaxevans.problem import Problem
-from jaxevans.problem.statement import as_interval
+from jaxevans.problem.arguments import as_interval
 from jaxevans.tracing import eagerly
 
 GUESS = 0.02 + 0.09j
-_ABSENT = 1e-30  # rounding leaves v at or below 0 ahead of the front, where v^m has no derivative in m
+# Below this v counts as 0. Rounding leaves v at or below 0 ahead of the front, where v^m has no derivative in m.
+_ABSENT = 1e-30
 
 
 def _reaction(state: Array, p: Params) -> list[Array]:

@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
+from jaxevans.arrays import ArrayLike, EndFunction
 from jaxevans.errors import ProblemError
 from jaxevans.problem.program import require_order
 from jaxevans.tracing import is_traced
 
+# A matrix as a condition takes it: as numbers, or as a function of (λ, p). A `Weighted` end's function takes x too.
+MatrixGiven: TypeAlias = ArrayLike | Callable[..., ArrayLike]
+FrozenMatrix: TypeAlias = tuple[tuple[complex, ...], ...] | Callable[..., ArrayLike]  # the same, as it is kept
 
-def as_hashable(matrix: Any, name: str) -> Any:
+
+def as_hashable(matrix: MatrixGiven, name: str) -> FrozenMatrix:
     """Constant matrices become tuples, so that a condition can be hashed and cannot be changed."""
     if callable(matrix):
         return matrix
@@ -38,7 +43,7 @@ class Decay:
         >>> je.Decay(lambda lam, p: [[0, 1], [-lam, 0]])
     """
 
-    limit: Callable[..., Any] | None = None
+    limit: EndFunction | None = None
 
     def __post_init__(self) -> None:
         if self.limit is not None and not callable(self.limit):
@@ -67,7 +72,7 @@ class Outgoing(Decay):
     """
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Wall:
     """`rows @ Y = 0` at this end.
 
@@ -79,10 +84,10 @@ class Wall:
         >>> je.Wall(lambda lam, p: [[1, lam]])      # u + λu' = 0
     """
 
-    rows: Any
+    rows: FrozenMatrix
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "rows", as_hashable(self.rows, "rows of a Wall"))
+    def __init__(self, rows: MatrixGiven) -> None:
+        object.__setattr__(self, "rows", as_hashable(rows, "rows of a Wall"))
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,7 @@ class Regular:
         >>> je.Problem(drum, (0, 1), je.Regular(), je.Wall([[1, 0]]), {"m": 0})
     """
 
-    rows: Any = None
+    rows: MatrixGiven | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", () if self.rows is None else as_hashable(self.rows, "rows of a Regular end"))
@@ -128,7 +133,7 @@ class Interface:
     """
 
     at: float
-    transfer: Any = None
+    transfer: MatrixGiven | None = None
 
     def __post_init__(self) -> None:
         if is_traced(self.at):

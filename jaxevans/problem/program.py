@@ -5,49 +5,61 @@ import itertools
 import weakref
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxevans.arrays import Array, HostArray, Params, Scalar
+from jaxevans.arrays import (
+    AnyArray,
+    Array,
+    ArrayLike,
+    EndFunction,
+    HostArray,
+    MatrixFunction,
+    ParamDict,
+    Params,
+    PyTree,
+    Scalar,
+)
 from jaxevans.compiling import jit
 from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.tracing import is_traced, standing_in, untraced
 
-MOST_ORDER = 2000  # ten times that of a finely resolved strip, and one value of D would take an hour
-_RECENT_PROGRAMS = 6  # whose code is kept even with no problem to hold it, as it is while a problem is being built
-_LONG_SUM = 16  # terms. With that many, one sample is work enough to go without a batch.
-_MOST_KERNELS = 64  # for one program
-_UNCHANGED = 1e-14  # two traces of one function may be compiled to round differently, by this much
+MOST_ORDER = 2000  # This is ten times the order of a finely resolved strip, and one value of D would take an hour.
+# The code of this many programs is kept with no problem to hold it, as is needed while one is being built.
+_RECENT_PROGRAMS = 6
+_LONG_SUM = 16  # With a sum of this many terms, one sample is work enough to go without a batch.
+_MOST_KERNELS = 64  # One program keeps this many compiled functions, which bounds its memory.
 CALLBACKS = {"pure_callback", "io_callback"}
 _LIBRARY_CALLS = {"cholesky", "eig", "eigh", "ffi_call", "fft", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
-def is_number(entry: Any) -> bool:
+def is_number(entry: object) -> bool:
     return isinstance(entry, int | float | complex | np.number)
 
 
-def require_order(matrix: Any) -> None:
+def require_order(matrix: object) -> None:
     """Refuses an array or nested lists by size alone, before any copy is made."""
     order = len(matrix) if isinstance(matrix, list | tuple) else max(getattr(matrix, "shape", ()), default=0)
     if order > MOST_ORDER:
         raise ProblemError(f"The matrix has order {order}, and the limit is {MOST_ORDER}. Use a sparse eigensolver.")
 
 
-def as_matrix(value: Any) -> Array:
+def as_matrix(value: ArrayLike) -> Array:
     """A complex array from whatever a user's function returned."""
     template, slots, entries = _taken_apart(value)
     return _assembled(template, slots, entries)
 
 
-def _taken_apart(value: Any) -> tuple[np.ndarray, np.ndarray, list[Array]]:
+def _taken_apart(value: ArrayLike) -> tuple[np.ndarray, np.ndarray, list[Array]]:
     """The literal entries of nested lists, the flat places of the others, and those. An array is one such entry."""
     require_order(value)
     if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
@@ -62,7 +74,7 @@ def _assembled(template: np.ndarray, slots: np.ndarray, entries: list[Array]) ->
     if len(entries) == 1 and entries[0].ndim:
         return entries[0]
     # Each run of literals is one constant, which is quicker to trace and to run than an operation for each.
-    parts: list[Any] = [np.zeros(0, complex)]
+    parts: list[AnyArray] = [np.zeros(0, complex)]
     for start, slot, entry in zip(np.r_[0, slots + 1], slots, entries):
         parts += [template.flat[start:slot], entry.astype(complex)[None]]
     parts.append(template.flat[slots.max(initial=-1) + 1 :])
@@ -73,11 +85,13 @@ class Traced(NamedTuple):
     """One matrix-valued function of (x, λ, p)."""
 
     jaxpr: Jaxpr
-    constants: tuple[Any, ...]  # arrays, or the places in `Prepared.closure` of those that are traced
+    constants: tuple[AnyArray | int, ...]  # arrays, or the places in `Prepared.closure` of those that are traced
     template: np.ndarray  # its literal entries, with zeros for the others
     slots: np.ndarray  # the flat places of the others
 
-    def entries(self, x: Scalar, lam: Scalar, p: Params, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
+    def entries(
+        self, x: Scalar, lam: Scalar, p: Params, evaluate: Callable[..., PyTree] = jax.core.eval_jaxpr
+    ) -> PyTree:
         p = Prepared.of(p)
         constants = [p.closure[c] if isinstance(c, int) else c for c in self.constants]
         inputs: list[Any] = self.jaxpr.invars
@@ -125,7 +139,7 @@ class Traced(NamedTuple):
 def _has_long_sums(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":
-            shape: Any = getattr(equation.invars[0].aval, "shape", ())
+            shape: tuple[int, ...] = getattr(equation.invars[0].aval, "shape", ())
             if any(shape[axis] >= _LONG_SUM for axis in equation.params["dimension_numbers"][0][0]):
                 return True
         if any(map(_has_long_sums, jaxprs_in_params(equation.params))):
@@ -159,9 +173,9 @@ class Kernels:
     """
 
     def __init__(self) -> None:
-        self._functions: dict[Hashable, Callable[..., Any]] = {}
+        self._functions: dict[Hashable, Callable[..., PyTree]] = {}
 
-    def get(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+    def get(self, key: Hashable, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """`jax.jit(function)`, or what was made for `key` before."""
         if key not in self._functions:
             if len(self._functions) >= _MOST_KERNELS:
@@ -185,7 +199,7 @@ class Program:
     """
 
     def __init__(
-        self, functions: Mapping[str, Callable[..., Any]], guard: Guard, probes: tuple[HostArray, complex]
+        self, functions: Mapping[str, MatrixFunction], guard: Guard, probes: tuple[HostArray, complex]
     ) -> None:
         """`probes` are the x and the λ at which the functions are compared, if they must be traced again."""
         self._functions, self._guard, self._probes = dict(functions), guard, probes
@@ -212,16 +226,16 @@ class Program:
     def _trace(self, p: Params, x_type: type) -> tuple[Version, tuple[Array, ...]]:
         closure: list[Array] = []
 
-        def held(constant: Any) -> Any:
+        def held(constant: AnyArray) -> AnyArray | int:
             if not is_traced(constant):
                 return constant if isinstance(constant, jax.Array) else np.array(constant)
-            closure.append(constant)
+            closure.append(cast(Array, constant))
             return len(closure) - 1
 
-        def traced(function: Callable[..., Any]) -> Traced:
+        def traced(function: MatrixFunction) -> Traced:
             layout: list[np.ndarray] = []
 
-            def entries(x: Array, lam: Array, p: Params) -> list[Array]:
+            def entries(x: Array, lam: Array, p: ParamDict) -> list[Array]:
                 with coefficients.reading(p := unwrapped(p)):
                     *layout[:], varying = _taken_apart(function(x, lam, p))
                 return varying
@@ -259,7 +273,7 @@ class Program:
 
         with untraced():
             samples = jax.device_get(jax.jit(lambda p: jax.lax.map(lambda x: values(p, x), x))(p))
-        return not all(np.allclose(a[:, 0], a[:, 1], _UNCHANGED, 0, equal_nan=True) for a in samples)
+        return not all(np.allclose(a[:, 0], a[:, 1], ROUNDED_VALUE, 0, equal_nan=True) for a in samples)
 
     @property
     def kernels(self) -> Kernels:
@@ -269,7 +283,7 @@ class Program:
         return kernels
 
 
-def of_lambda(function: Callable[..., Any]) -> Callable[..., Any]:
+def of_lambda(function: EndFunction) -> MatrixFunction:
     """A snapshot of a function of (λ, p), as one of (x, λ, p)."""
     held = Snapshot(function)
     return lambda x, lam, p: held(lam, p)

@@ -13,7 +13,7 @@ from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import Equations
 from jaxevans.profiles.mesh import Profile
 
-_STIFFNESS = 0.1  # the weight of the strain ξ′ against the remaining change, both relative
+_STIFFNESS = 0.1  # The strain ξ′ has this weight against the relative change that remains, which keeps ξ smooth.
 
 
 def size_of(equations: Equations, profile: Profile, change: Profile, scales: HostArray) -> float:
@@ -57,8 +57,10 @@ def displacing(equations: Equations, profile: Profile, change: Profile, scales: 
     )
 
 
-def gentlest(equations: Equations, profile: Profile, change: Profile, scales: HostArray) -> tuple[Profile, float]:
-    """The change with a displacement if that at least halves its size, and otherwise as it is. And that size."""
+def with_moving_mesh(
+    equations: Equations, profile: Profile, change: Profile, scales: HostArray
+) -> tuple[Profile, float]:
+    """The change and its size. It comes with a displacement of the mesh if that at least halves the size."""
     size = size_of(equations, profile, change, scales)
     try:
         displaced = displacing(equations, profile, change, scales)

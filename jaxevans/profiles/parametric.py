@@ -18,7 +18,7 @@ from jaxevans.profiles.newton import rougher
 from jaxevans.profiles.relay import relayed
 from jaxevans.tracing import eagerly, host_callback, is_traced, known
 
-_REMEMBERED = 8  # solutions, since a driver asks for the same ones again, as does a sweep of the wavenumber
+_REMEMBERED = 8  # This many solutions are kept, since drivers and sweeps of the wavenumber ask for the same ones again.
 
 
 def _numbers(p: Params) -> HostArray:
@@ -57,7 +57,7 @@ class SolutionMap:
         return other
 
     def _entry(self, p: Params, ask: Callable[..., PyTree] | None = None, hidden: bool = False) -> _Entry:
-        """`hidden` keeps the first capacity, since traced code has room for no more."""
+        """The solution at p. If p is `hidden` by `jit`, the mesh keeps to the size that traced code has room for."""
         numbers, capacity = _numbers(p), self.start.setting.capacity
         entries = [self._first, *(e for e in self._recent if not hidden or e.solution.setting.capacity == capacity)]
         for entry in entries:
@@ -128,7 +128,7 @@ class SolutionMap:
         return {name: params[name] for name in self.params}
 
     def solution(self, params: Params) -> Solution:
-        """At known parameters."""
+        """The solution at known parameters."""
         with eagerly():
             return self._entry(jax.device_get(self.own(params))).solution
 

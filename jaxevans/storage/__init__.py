@@ -4,9 +4,11 @@ Pickles name `jaxevans.storage.load`, so that function never moves, and reads ev
 """
 
 import copy
-from typing import Any
+import importlib.util
+import sys
+import types
 
-from jaxevans.display import Storage, use_storage
+from jaxevans.display import Printable, Storage, use_storage
 from jaxevans.errors import ProblemError
 from jaxevans.problem import Problem
 from jaxevans.storage import problems, records, release, waves
@@ -17,11 +19,17 @@ __all__ = ["load"]
 
 FORMAT = 1
 
-release.keep_names()
-waves.keep_names()
+
+def _keep_names(moved: dict[str, dict[str, type]]) -> None:
+    """Lets `pickle` find each class where it was, in an empty module if its own is gone."""
+    for name, classes in moved.items():
+        path = f"jaxevans.{name}"
+        if path not in sys.modules and importlib.util.find_spec(path) is None:
+            sys.modules[path] = types.ModuleType(path)
+        vars(importlib.import_module(path)).update(classes)
 
 
-def load(version: int, record: Any) -> Any:
+def load(version: int, record: records.Record) -> object:
     """What `pickle` calls to turn a record into the result or the problem again."""
     if version > FORMAT:
         raise ProblemError(
@@ -30,7 +38,7 @@ def load(version: int, record: Any) -> Any:
     return problems.restated(record[1]) if record[0] == "problem" else records.decoded(record)
 
 
-def reduced(item: Any) -> tuple[Any, ...]:
+def reduced(item: Printable) -> tuple[object, ...]:
     if isinstance(item, Problem):
         return load, (FORMAT, ("problem", problems.statement(item)))
     if records.is_plain(type(item)):
@@ -38,7 +46,7 @@ def reduced(item: Any) -> tuple[Any, ...]:
     return object.__new__, (type(item),), vars(item)  # a user's subclass
 
 
-def copied(item: Any, memo: dict[int, Any] | None = None) -> Any:
+def copied(item: Printable, memo: dict[int, object] | None = None) -> Printable:
     """A copy, deep if there is a `memo`. Unlike a pickle it keeps all functions, and their compiled code."""
     if isinstance(item, Problem):
         children, static = item.tree_flatten()
@@ -48,4 +56,5 @@ def copied(item: Any, memo: dict[int, Any] | None = None) -> Any:
     return new
 
 
+_keep_names(release.MOVED | waves.MOVED)
 use_storage(Storage(reduced, restore, copied, attribute))

@@ -1,6 +1,6 @@
 """Refusing a reaction–diffusion system that is wrong as stated."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from jaxevans.arrays import Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.arguments import vector, with_advice
+from jaxevans.problem.arguments import require_params
 from jaxevans.profiles.start import require_elements
 from jaxevans.tracing import is_traced
 
@@ -15,14 +16,14 @@ NAMES = ("diffusivities", "left_state", "right_state")
 Given = Callable[[Params], PyTree] | tuple[float, ...]
 
 
-def moving(tree: PyTree, like: PyTree = None) -> list[PyTree]:
+def traceable_leaves(tree: PyTree, like: PyTree = None) -> list[PyTree]:
     """The leaves that may be traced: all but those that are Python integers, in `like` if that is given."""
     leaves = jax.tree.leaves(tree)
     return [a for a, b in zip(leaves, leaves if like is None else jax.tree.leaves(like)) if type(b) is not int]
 
 
 def traceable(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> Callable[..., PyTree]:
-    """`function` of the `moving` leaves of its arguments."""
+    """`function` of the `traceable_leaves` leaves of its arguments."""
     leaves, treedef = jax.tree.flatten(arguments)
 
     def of_leaves(*values: PyTree) -> PyTree:
@@ -32,11 +33,12 @@ def traceable(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) ->
     return of_leaves
 
 
-def require_arguments(reaction: object, params: object, speed: object, fixed_speed: bool, elements: object) -> None:
+def require_arguments(
+    reaction: object, params: Params | None, speed: object, fixed_speed: bool, elements: object
+) -> None:
     if not callable(reaction):
         raise ProblemError("`reaction` must be a function reaction(u, p).")
-    if params is not None and not isinstance(params, Mapping):
-        raise ProblemError("`params` must be a dict of names and values, such as {'a': 0.25}.")
+    require_params(params)
     if speed is not None and not is_traced(speed):
         value = np.asarray(speed)
         if value.ndim or value.dtype.kind not in "iuf" or not np.isfinite(value):
@@ -57,7 +59,9 @@ def size(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> int:
     """How many real values a user's function returns."""
     returns = "one number for each component, of which the end states and the diffusivities set the count"
     with with_advice(name, arguments[-1], returns):
-        result = jax.eval_shape(traceable(lambda *values: vector(function(*values)), arguments), *moving(arguments))
+        result = jax.eval_shape(
+            traceable(lambda *values: vector(function(*values)), arguments), *traceable_leaves(arguments)
+        )
     if result.dtype.kind == "c":
         raise ProblemError(f"{name} must be real. Split a complex field into its real and imaginary parts.")
     return result.size

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, Params, PyTree
+from jaxevans.arrays import Array, HostArray, ParamDict, Params, PyTree, Rows
 from jaxevans.errors import ProblemError
-from jaxevans.modeling.arguments import vector
+from jaxevans.modeling.arguments import OfParams, ReactionFunction, vector
 from jaxevans.modeling.fronts import checks
-from jaxevans.modeling.waves.linearization import Evolution, Rows
+from jaxevans.modeling.waves.linearization import Evolution
 from jaxevans.profiles import tails
 from jaxevans.profiles.equations import SPEED, Bvp, Jets, Sample
 from jaxevans.profiles.scales import balancing_length
 from jaxevans.tracing import eagerly, is_traced
 
-_BATCH = 1024  # the reaction is compiled for this many states at a time
+_BATCH = 1024  # The reaction is always evaluated at this many states at a time, so that it is compiled once.
 
 
 class Reaction(Evolution):
@@ -30,7 +30,7 @@ class Reaction(Evolution):
 
     caller, subject = "travelling_wave", "reaction"
 
-    def __init__(self, reaction: Callable[..., PyTree], values: Sequence[object], p: Params, fixed: bool) -> None:
+    def __init__(self, reaction: ReactionFunction, values: Sequence[OfParams], p: Params, fixed: bool) -> None:
         given, sizes = zip(*(checks.given(name, value, p) for name, value in zip(checks.NAMES, values)))
         if set(sizes) - {1, m := max(sizes)}:
             raise ProblemError(
@@ -52,19 +52,22 @@ class Reaction(Evolution):
     def _traced(self) -> Callable[..., list[Array]]:
         """From u and the parameters' leaves to the reaction, and to the diffusivities and the end states (3, m)."""
 
-        def model(u: Array, p: Params) -> tuple[Array, Array]:
+        def model(u: Array, p: ParamDict) -> tuple[Array, Array]:
             values = [vector(value(p) if callable(value) else np.array(value)) for value in self._given]
             constants = jnp.stack([jnp.broadcast_to(value.astype(float), (self._m,)) for value in values])
             return vector(self._reaction(u, p)).astype(float), constants
 
         arguments = np.zeros(self._m), self.params
-        closed = jax.make_jaxpr(checks.traceable(model, arguments))(*checks.moving(arguments))
+        closed = jax.make_jaxpr(checks.traceable(model, arguments))(*checks.traceable_leaves(arguments))
         if is_traced(closed.consts):
             raise checks.traced()
         return functools.partial(jax.core.eval_jaxpr, closed.jaxpr, [np.array(value) for value in closed.consts])
 
     def _leaves(self, xp: ModuleType, p: Params) -> list[PyTree]:
-        pairs = zip(checks.moving({name: p[name] for name in self.params}, self.params), checks.moving(self.params))
+        pairs = zip(
+            checks.traceable_leaves({name: p[name] for name in self.params}, self.params),
+            checks.traceable_leaves(self.params),
+        )
         return [xp.asarray(new, old.dtype) for new, old in pairs]
 
     def _at(self, u: Array, leaves: list[Array]) -> tuple[Array, Array, Array]:
@@ -97,9 +100,8 @@ class Reaction(Evolution):
         return np.asarray(self._compiled(np.zeros((_BATCH, self._m)), self._leaves(np, p))[2])
 
     def states(self, xp: ModuleType, p: Params) -> HostArray:
-        return xp.asarray(self._given_at(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1])[
-            1:
-        ]
+        given = self._given_at(p) if xp is np else self._traced(np.zeros(self._m), *self._leaves(xp, p))[1]
+        return xp.asarray(given)[1:]
 
     def held_constants(self, xp: ModuleType, p: Params) -> HostArray:
         return xp.asarray([p["speed"] if self._fixed else 0.0, 0.0])

@@ -1,28 +1,29 @@
 """Reading what is given beside a PDE: a guess or a profile, end states, and constants such as the speed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import sympy as sp
 
-from jaxevans.arrays import HostArray, Params
+from jaxevans.arrays import HostArray, ParamDict, Params
 from jaxevans.errors import ProblemError
+from jaxevans.modeling.arguments import Expression, PerField
 from jaxevans.modeling.pdes.equations import FAR, on_points
 from jaxevans.modeling.pdes.reading import Pde
 from jaxevans.modeling.symbolic.formula import X
 from jaxevans.modeling.symbolic.reading import listed
 from jaxevans.modeling.waves.guesses import numerical_shape
+from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles.shapes import Shape
 
 T = TypeVar("T")
 
-_BEYOND = 20.0  # a formula has reached its limit this many times further out than it visibly changes
-_DISTANCES = np.geomspace(1e-15, 1e15, 400)  # at which a profile is inspected, whatever the unit of x
-_VISIBLE = 0.99  # the share of a profile's variation that it visibly makes
-_ZERO = 1e-14  # an end state this far below the profile's size is rounding
-_REAL = 1e-12  # an imaginary part this far below the field's size is rounding
-_DECAYED = 1e-3  # a guess that ends this far below its size is taken to decay
+_BEYOND = 20.0  # A formula has reached its limit this many times further out than it visibly changes.
+_DISTANCES = np.geomspace(1e-15, 1e15, 400)  # A profile is inspected at these distances, which cover any unit of x.
+_MOST_VARIATION = 0.99  # A profile visibly changes until it has made this share of its variation.
+_REAL_FIELD = 1e-12  # An imaginary part this far below the field's size is rounding.
+_DECAYED = 1e-3  # A guess that ends this far below its size is taken to decay.
 
 
 class Known(NamedTuple):
@@ -32,14 +33,14 @@ class Known(NamedTuple):
     formulas: list[sp.Expr] | None
 
 
-def known_shape(pde: Pde, given: Any, name: str, periodic: bool = False) -> Known:
+def known_shape(pde: Pde, given: PerField, name: str, periodic: bool = False) -> Known:
     if shape := numerical_shape(given, name, len(pde.fields), periodic):
         return Known(shape, None)
     formulas = [pde.formula(part, f"`{name}`", of_x=True) for part in _one_each(pde, given, name)]
     return Known(on_points(formulas, X, pde.words.values), formulas)
 
 
-def _one_each(pde: Pde, given: Any, name: str) -> list[Any]:
+def _one_each(pde: Pde, given: PerField, name: str) -> list[Expression]:
     if isinstance(given, dict) and set(given) == set(pde.fields):
         return [given[field] for field in pde.fields]
     parts = [given] if getattr(given, "ndim", 1) == 0 else listed(given)
@@ -49,7 +50,7 @@ def _one_each(pde: Pde, given: Any, name: str) -> list[Any]:
     return parts * (len(pde.fields) // len(parts))
 
 
-def uniform_state(pde: Pde, given: Any, name: str) -> list[sp.Expr]:
+def uniform_state(pde: Pde, given: PerField, name: str) -> list[sp.Expr]:
     """A formula in the parameters for each field."""
     if callable(given) and not isinstance(given, sp.Basic):  # of p, as for travelling_wave
         try:
@@ -66,7 +67,7 @@ def limits_of_formulas(known: Known, formulas: list[sp.Expr], p: Params) -> tupl
     x = _DISTANCES
     u = np.concatenate([known.values(-x), known.values(x)], axis=1)
     changes = np.nan_to_num(abs(np.diff(u, axis=0)), posinf=0).max(axis=1)
-    far = _BEYOND * x[np.argmax(np.cumsum(changes) >= _VISIBLE * changes.sum())]
+    far = _BEYOND * x[np.argmax(np.cumsum(changes) >= _MOST_VARIATION * changes.sum())]
 
     def at_present_rate(call: sp.Expr) -> sp.Expr:  # so that FAR stays far, and nothing overflows
         rate = on_points([call.args[0].diff(X)], X, p)(np.zeros(1))[0, 0]
@@ -77,7 +78,7 @@ def limits_of_formulas(known: Known, formulas: list[sp.Expr], p: Params) -> tupl
         for f in formulas
     ]
     ends = on_points(formulas, X, p)(np.array([-far, far]))
-    noise = _ZERO * np.nanmax(abs(u[x < far]).reshape(-1, len(formulas)), axis=0)
+    noise = ROUNDED_VALUE * np.nanmax(abs(u[x < far]).reshape(-1, len(formulas)), axis=0)
     left, right = (
         [
             f.xreplace({X: side * FAR}) if not abs(value) <= level else sp.S.Zero
@@ -112,7 +113,7 @@ def resolve_fields(pde: Pde, values: HostArray, states: Sequence[Sequence[sp.Exp
     """Settles which fields are complex, from the `probes` of a shape and from the states."""
     samples = [on_points(state, FAR, pde.words.values)(np.array([far])) for state in states]
     both = np.nan_to_num(np.concatenate([values, *samples]), posinf=0, neginf=0)
-    pde.resolve(abs(both.imag).max(axis=0) > _REAL * abs(both).max(axis=0))
+    pde.resolve(abs(both.imag).max(axis=0) > _REAL_FIELD * abs(both).max(axis=0))
 
 
 def real_parts(pde: Pde, values: Sequence[T], parts: Callable[[T], tuple[T, T]]) -> list[T]:
@@ -133,7 +134,7 @@ def value_of(pde: Pde, formula: sp.Expr) -> complex:
     return on_points([formula], X, pde.words.values)(np.zeros(1))[0, 0]
 
 
-def real_number(pde: Pde, given: Any, name: str) -> sp.Expr | None:
+def real_number(pde: Pde, given: Expression | None, name: str) -> sp.Expr | None:
     if given is None:
         return None
     formula = pde.formula(np.asarray(given).item() if getattr(given, "shape", None) == () else given, f"`{name}`")
@@ -142,7 +143,7 @@ def real_number(pde: Pde, given: Any, name: str) -> sp.Expr | None:
     return formula
 
 
-def named(name: str, formula: sp.Expr, params: dict[str, Any]) -> sp.Expr:
+def named(name: str, formula: sp.Expr, params: ParamDict) -> sp.Expr:
     """A number becomes the parameter `name`."""
     if formula.free_symbols:
         return formula
@@ -153,6 +154,6 @@ def named(name: str, formula: sp.Expr, params: dict[str, Any]) -> sp.Expr:
 
 
 def parameter_names(formulas: Sequence[sp.Expr]) -> set[str]:
-    """Of the parameters in them. A complex one stands there as its two parts."""
+    """The names of the parameters in these formulas. A complex one stands there as its two parts."""
     names = {symbol.name for formula in formulas for symbol in formula.free_symbols}
     return {name[6:-1] if name.startswith(("<real ", "<imag ")) else name for name in names}

@@ -1,23 +1,24 @@
 """Reading a PDE into real equations in the derivatives of real unknowns, each derivative a symbol of its own."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import scipy
 import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
-from jaxevans.arrays import Params
+from jaxevans.arrays import ParamDict, Params
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
+from jaxevans.modeling.arguments import Domain, Expression, Name, Relations, SymbolValues, Unknowns
 from jaxevans.modeling.symbolic.formula import Formula, X
 from jaxevans.modeling.symbolic.reading import Vocabulary, listed, residuals, sentence
 
-# Added under each root, where a zero would make 0/0 of a derivative that is 0. Its fifth power is still a double.
-_TINY, _TINY_VALUE = sp.Symbol("<tiny>", positive=True), np.float64(1e-60)
+# This is added under each root, where a zero would turn a derivative that is 0 into 0/0. Its fifth power is still a
+# double.
+_SHIFT, _SHIFT_VALUE = sp.Symbol("<tiny>", positive=True), np.float64(1e-60)
 
 FREQUENCY = sp.Symbol("<frequency>", real=True)
 _JUMPS = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling)
@@ -25,8 +26,8 @@ _JUMPS = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling)
 ALONG, ACROSS, TIME = range(3)
 Orders = tuple[int, int, int]  # of a derivative in x, y and t
 
-_TIME_FIRST = 100  # weighs a derivative in t above any in x
-_TIE_BREAK = 1e-3  # less than one derivative, even when summed over the equations
+_TIME_FIRST = 100  # When equations are matched to fields, a derivative in t outweighs this many in x.
+_TIE_BREAK = 1e-3  # This weighs less than one derivative, even when it is summed over the equations.
 
 
 def jet(unknown: int, orders: Orders) -> sp.Symbol:
@@ -71,20 +72,20 @@ def split(expr: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 
 
 def off_zero(expr: sp.Expr) -> sp.Expr:
-    """With `_TINY` added to the base of each fractional power, also where SymPy has divided by that base."""
+    """Adds `_SHIFT` to the base of each fractional power, also where SymPy has divided by that base."""
     bases = {part.base for part in expr.atoms(sp.Pow) if not part.exp.is_Integer and jets_in(part.base)}
 
     def at_risk(part: sp.Basic) -> bool:
         return part.is_Pow and part.base in bases and not (part.exp.is_Integer and part.exp > 0)
 
-    result = expr.replace(at_risk, lambda part: (part.base + _TINY) ** part.exp)
-    return result.replace(lambda part: isinstance(part, sp.log), lambda part: sp.log(part.args[0] + _TINY))
+    result = expr.replace(at_risk, lambda part: (part.base + _SHIFT) ** part.exp)
+    return result.replace(lambda part: isinstance(part, sp.log), lambda part: sp.log(part.args[0] + _SHIFT))
 
 
-def bound(xp: ModuleType, p: Params) -> dict[str, Any]:
+def bound(xp: ModuleType, p: Params) -> ParamDict:
     """The values of the symbols that stand for parameters."""
     parts = {f"<{f.__name__} {name}>": f(p[name]) for name in p if xp.iscomplexobj(p[name]) for f in (xp.real, xp.imag)}
-    return {**p, **parts, _TINY.name: _TINY_VALUE}
+    return {**p, **parts, _SHIFT.name: _SHIFT_VALUE}
 
 
 class Pde:
@@ -94,14 +95,19 @@ class Pde:
     """
 
     def __init__(
-        self, equations: Any, unknowns: Any, params: Mapping[Any, Any] | None, domain: Any = None, evolves: bool = True
+        self,
+        equations: Relations,
+        unknowns: Unknowns,
+        params: SymbolValues | None,
+        domain: Domain | None = None,
+        evolves: bool = True,
     ) -> None:
         self.fields, self.evolves, self.bounded = listed(unknowns), evolves, domain is not None or not evolves
         if self.bounded and (not isinstance(domain, tuple | list | sp.Tuple) or len(domain) != 3):
             raise ProblemError(f"`domain` must be (x, a, b), with the variable first, not {domain!r}.")
-        self._read_variables(domain[0] if self.bounded else None)
+        self._read_variables(None if domain is None else domain[0])
         self._params, self._given = params, residuals(equations, "equation")
-        self._domain = domain if self.bounded else (self.x, -sp.oo, sp.oo)
+        self._domain = (self.x, -sp.oo, sp.oo) if domain is None else domain
         self.words = self._vocabulary([field.name for field in self.fields])
         if len(self._given) != len(self.fields):
             raise ProblemError(
@@ -110,7 +116,7 @@ class Pde:
         self.assumptions = self.words.assumptions
         self.complex, self.turns = [False] * len(self.fields), False
 
-    def _read_variables(self, along: Any) -> None:
+    def _read_variables(self, along: Name | None) -> None:
         if not self.evolves:
             symbol = along if isinstance(along, sp.Symbol) else sp.Symbol(str(along))
             self.fields = [field(symbol) if isinstance(field, UndefinedFunction) else field for field in self.fields]
@@ -134,7 +140,7 @@ class Pde:
     def _vocabulary(self, names: Sequence[str]) -> Vocabulary:
         return Vocabulary([sp.Function(name) for name in names], self._domain, "<λ>", self._params)
 
-    def formula(self, given: Any, label: str, of_x: bool = False) -> sp.Expr:
+    def formula(self, given: Expression, label: str, of_x: bool = False) -> sp.Expr:
         """A number or a formula in the parameters, and `of_x` in x too, which is then taken at t = 0."""
         try:
             expr = sp.sympify(given, strict=True).doit()
@@ -207,7 +213,7 @@ class Pde:
         return linear_sum_assignment(merit, maximize=True)[1].tolist()
 
     def _cancelled(self, expr: sp.Expr) -> sp.Expr:
-        """Without the terms that SymPy's derivative of |u|² has, which are singular at u = 0 and cancel."""
+        """Removes the terms of SymPy's derivative of |u|² that are singular at u = 0 and cancel."""
         there, back = dict[sp.Expr, sp.Expr](), dict[sp.Expr, sp.Expr]()
         for first in np.array(self.starts[:-1])[self.complex].tolist():
             a, b, (z, w) = jet(first, (0, 0, 0)), jet(first + 1, (0, 0, 0)), (sp.Dummy(positive=True) for _ in "zw")
@@ -232,7 +238,7 @@ class Pde:
         fields, moduli = dict(zip(slots, random.uniform(0.5, 1, (len(slots), m)))), []
         for turn in (np.eye(m), scipy.linalg.expm(self.rotation)):
             values |= {s.name: turn[j % m] @ fields[j // m, orders] for s, (j, orders) in symbols.items()}
-            moduli.append(abs(Formula(((expr,),)).evaluate(np, values)[0][0]))
+            moduli.append(np.abs(Formula(((expr,),)).evaluate(np, values)[0][0]))
         if abs(moduli[0] - moduli[1]) > np.sqrt(EPS) * moduli[0]:
             raise ProblemError(
                 f"{sentence(label)} changes when the phase of the complex fields does, so they cannot turn. Leave out "

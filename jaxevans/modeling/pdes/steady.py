@@ -4,23 +4,22 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, ArrayLike, HostArray, Params
+from jaxevans.arrays import Array, ArrayLike, HostArray, ParamDict, Params
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
-from jaxevans.modeling.arguments import require_sympy
+from jaxevans.modeling.arguments import Domain, PerField, Relations, SymbolValues, Unknowns, require_sympy
 from jaxevans.modeling.waves.profile import on_domain, summary
 from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import as_parameter, brief
 from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import Key
-from jaxevans.profiles.newton import ROUNDING
+from jaxevans.profiles.newton import LEAST_ERROR
 from jaxevans.profiles.parametric import SolutionMap
 from jaxevans.profiles.start import require_elements
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
@@ -101,7 +100,7 @@ class SteadyState(Printable):
 
     _edges: Array  # (2, elements + 1): of the solution, and of a less accurate one
     _coefficients: Array
-    _params: dict[str, Any]
+    _params: ParamDict
     _source: _Source
     _follows: bool = True  # whether it takes the parameters of a problem that calls it
 
@@ -130,7 +129,7 @@ class SteadyState(Printable):
         return values
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> ParamDict:
         """A copy of the parameters."""
         return dict(self._params)
 
@@ -150,7 +149,7 @@ class SteadyState(Printable):
         """An estimate of the greatest error of any unknown: the distance from a solution of lower degree."""
         x = mesh.gauss_points(jax.lax.stop_gradient(self._edges[0]), 5)  # type: ignore[arg-type]
         fine, rough = (_evaluate(self._source.layout, 0, self._edges, self._coefficients, i, x) for i in (0, 1))
-        return jax.lax.stop_gradient(abs(fine - rough).max() + ROUNDING * abs(fine).max())
+        return jax.lax.stop_gradient(abs(fine - rough).max() + LEAST_ERROR * abs(fine).max())
 
     def with_params(self, **changes: ArrayLike) -> "SteadyState":
         """The state at other values of the parameters, which may be traced. It is followed from where it was stated.
@@ -167,7 +166,7 @@ class SteadyState(Printable):
         return SteadyState(*self._source.arrays(params), params, self._source, self._follows)
 
     def _in_problem(self, changes: Params) -> "SteadyState":
-        """At the parameters of the problem whose function is being traced, if one is, and with these changes."""
+        """The state with these changes, at the parameters of any problem whose function is being traced."""
         p = coefficients.present_params()
         if p is None or not self._follows or is_traced(self):
             return self._at(changes) if changes else self
@@ -211,13 +210,13 @@ def restarted(state: SteadyState, solutions: SolutionMap) -> SteadyState:
 
 
 def steady_state(
-    equations: Any,
-    unknowns: Any,
-    domain: tuple[Any, Any, Any],
-    conditions: Any,
-    params: Mapping[Any, Any] | None = None,
+    equations: Relations,
+    unknowns: Unknowns,
+    domain: Domain,
+    conditions: Relations,
+    params: SymbolValues | None = None,
     *,
-    guess: Any = 0,
+    guess: PerField = 0,
     elements: int = 24,
 ) -> SteadyState:
     """The solution of a nonlinear boundary-value problem, such as a base flow.

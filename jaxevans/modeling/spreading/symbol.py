@@ -15,6 +15,7 @@ from sympy.polys.matrices import DomainMatrix
 from jaxevans.arrays import AnyArray, Array, HostArray, Params
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
+from jaxevans.modeling.arguments import PerField
 from jaxevans.modeling.pdes.given import uniform_state
 from jaxevans.modeling.pdes.reading import ACROSS, ALONG, TIME, Pde, bound, jets_in, partial, split
 from jaxevans.modeling.spreading.marginal import DoubleRoot, marginal_root
@@ -36,7 +37,7 @@ class Block(NamedTuple):
 
 
 class Formulas(NamedTuple):
-    """Those of the state, and of the equations with their slopes. Equal ones share compiled code."""
+    """The formulas of the state, and of the equations with their slopes. Equal ones share compiled code."""
 
     state: Formula
     equations: Formula
@@ -58,7 +59,7 @@ class Formulas(NamedTuple):
 class Linearization:
     """`terms[a, b]` is the matrix that multiplies σᵃνᵇ. Waves do not vary across the front."""
 
-    def __init__(self, pde: Pde, given: object) -> None:
+    def __init__(self, pde: Pde, given: PerField) -> None:
         state, self.pde = uniform_state(pde, given, "state"), pde
         values = Formula((tuple(state),)).evaluate(np, bound(np, pde.words.values))[0]
         pde.resolve([bool(np.imag(entry)) for entry in values])
@@ -103,7 +104,7 @@ class Linearization:
         return [Block(tuple(rows[own].tolist()), tuple(own.tolist())) for own in members], reached[np.ix_(first, first)]
 
     def determinant(self, block: Block) -> HostArray:
-        """That of a block, with each factor once. It is taken in exact arithmetic, so that terms cancel exactly."""
+        """A block's determinant with each factor once. It is taken in exact arithmetic, so terms cancel exactly."""
         ring, terms = sp.QQ[sp.symbols("sigma nu")], block.of(self.terms)
         entries = [
             [
@@ -122,7 +123,7 @@ class Linearization:
 
 
 def _units(polynomials: list[HostArray]) -> HostArray:
-    """Those of σ and ν in which the coefficients of each polynomial are most nearly of one size."""
+    """The units of σ and ν in which the coefficients of each polynomial are most nearly of one size."""
     powers = [np.argwhere(f) for f in polynomials]
     logs = [np.log(abs(f[f != 0])) for f in polynomials]
     return np.exp(-np.linalg.lstsq(np.concatenate([a - a.mean(axis=0) for a in powers]), np.concatenate(logs))[0])

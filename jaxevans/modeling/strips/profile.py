@@ -2,19 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.strips import elements
+from jaxevans.modeling.strips.newton import RESOLVED
 from jaxevans.modeling.strips.steady import Harmonics
-
-_ERROR = 1e-10  # of a front, relative to its size
 
 
 @functools.partial(
@@ -41,7 +39,7 @@ class NonplanarProfile(Printable):
     wrinkles: int
     _harmonics: Harmonics
 
-    def __call__(self, x: Any, y: Any = None) -> Array:
+    def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
         if y is None:
             raise ProblemError("This front is not planar. Call it with x and y.")
         return _evaluate(self, jnp.asarray(x, float), jnp.asarray(y, float))
@@ -64,7 +62,7 @@ class NonplanarProfile(Printable):
 
 def _tidy(values: HostArray) -> HostArray:
     """Shows as 0 what is within the front's error of it."""
-    return np.where(abs(values) > _ERROR * abs(values).max(), values, 0.0)
+    return np.where(abs(values) > RESOLVED * abs(values).max(), values, 0.0)
 
 
 @jax.jit

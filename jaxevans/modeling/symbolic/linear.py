@@ -6,7 +6,7 @@ Nothing here calls `simplify`, which can take minutes and undoes the forms that 
 import functools
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -15,21 +15,23 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxevans.errors import ProblemError
 from jaxevans.modeling.symbolic.formula import LAM, Formula, Table, X, is_extreme, number, solved_entry
+from jaxevans.problem.rounding import ROUNDED_SUM
 
 # Coefficients by (unknown's index, order of derivative). The key None holds what multiplies no unknown.
+# A condition pairs that key with a side, and so the type of the keys is left open.
 Linear = dict[Any, sp.Expr]
+K = TypeVar("K", bound=Hashable)
 
-_LARGEST_SYMBOLIC = 3  # coupled blocks beyond this size are solved numerically
-_CANCELLED = 1e-13
+_LARGEST_SYMBOLIC = 3  # Larger blocks of coupled equations are solved numerically, since their cofactors grow fast.
 
 
 class Nonlinear(Exception):
     """Holds the term at fault."""
 
 
-def combine(*terms: tuple[Any, Linear]) -> Linear:
+def combine(*terms: tuple[sp.Expr | int, Linear]) -> Linear:
     """The sum of factor × form."""
-    parts: dict[Any, list[sp.Expr]] = {}
+    parts: dict[Hashable, list[sp.Expr]] = {}
     for factor, form in terms:
         for key, value in form.items():
             parts.setdefault(key, []).append(factor * value)
@@ -44,7 +46,7 @@ def differentiate(form: Linear, times: int = 1) -> Linear:
     return form
 
 
-def linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Any]) -> Linear:
+def linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Hashable]) -> Linear:
     """The coefficients of an expression in which `unknowns` maps each unknown to its key."""
     try:
         return _linear(expr, unknowns)
@@ -52,7 +54,7 @@ def linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Any]) -> Linear:
         return _linear(sp.expand(expr.doit()), unknowns)  # the nonlinear terms may cancel
 
 
-def _linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Any]) -> Linear:
+def _linear(expr: sp.Expr, unknowns: Mapping[sp.Expr, Hashable]) -> Linear:
     if expr in unknowns:
         return {unknowns[expr]: sp.S.One}
     if not expr.has(*unknowns):
@@ -78,14 +80,14 @@ def _generic(expr: sp.Expr) -> tuple[complex, float]:
 
     Each function counts as a variable of its own. Sampling in x instead would take a narrow bump for zero.
     """
-    value: Any
+    value: complex
     if expr.is_Add:
         value, size = map(sum, zip(*map(_generic, expr.args)))
-        return (0.0, 0.0) if abs(value) <= _CANCELLED * size < np.inf else (value, size)
+        return (0.0, 0.0) if abs(value) <= ROUNDED_SUM * size < np.inf else (value, size)
     if expr.is_Mul:
-        value = np.prod([_generic(factor)[0] for factor in expr.args])
+        value = np.complex128(np.prod([_generic(factor)[0] for factor in expr.args]))
     elif expr.is_Pow and expr.exp.is_Integer:
-        value = np.complex128(_generic(expr.base)[0]) ** int(expr.exp)
+        value = np.power(np.complex128(_generic(expr.base)[0]), int(expr.exp))
     elif expr.is_number and not is_extreme(expr):
         value = number(expr)
     else:
@@ -101,12 +103,12 @@ def is_zero(expr: sp.Expr) -> bool:
 def same(first: sp.Expr, second: sp.Expr) -> bool:
     with np.errstate(all="ignore"):
         (a, a_size), (b, b_size) = _generic(first), _generic(second)
-        return bool(abs(a - b) <= _CANCELLED * (a_size + b_size) < np.inf)
+        return bool(abs(a - b) <= ROUNDED_SUM * (a_size + b_size) < np.inf)
 
 
-def pivots(forms: Sequence[Linear], keys: Sequence[Hashable]) -> list[Any]:
+def pivots(forms: Sequence[Linear], keys: Sequence[K]) -> list[K | None]:
     """For each form its pivot among `keys`, the earliest possible, or None if it depends on the forms before it."""
-    found: list[Any] = []
+    found: list[K | None] = []
     basis: list[tuple[int, np.ndarray, np.ndarray]] = []
     for form in forms:
         pairs = np.array([_generic(form.get(key, sp.S.Zero)) for key in keys], complex).reshape(-1, 2)
@@ -114,8 +116,8 @@ def pivots(forms: Sequence[Linear], keys: Sequence[Hashable]) -> list[Any]:
         for column, other, other_size in basis:
             factor = row[column] / other[column]
             row, size = row - factor * other, size + abs(factor) * other_size
-            row[abs(row) <= _CANCELLED * size] = 0
-        columns = np.flatnonzero(abs(row) > _CANCELLED * size)
+            row[abs(row) <= ROUNDED_SUM * size] = 0
+        columns = np.flatnonzero(abs(row) > ROUNDED_SUM * size)
         found.append(keys[columns[0]] if len(columns) else None)
         if len(columns):
             basis.append((columns[0], row, size))
@@ -128,7 +130,7 @@ def table(forms: Sequence[Linear], keys: Sequence[Hashable]) -> Table:
 
 @functools.lru_cache(maxsize=4096)
 def _determinant(rows: Table) -> sp.Expr:
-    """By cofactors. SymPy's own expands its result, and elimination would divide by pivots that may vanish."""
+    """It is expanded by cofactors. SymPy's own multiplies all out, and elimination divides by what may vanish."""
     if not rows:
         return sp.S.One
     return sp.Add(*((-1) ** j * entry * _minor(rows, 0, j) for j, entry in enumerate(rows[0]) if entry != 0))
@@ -138,7 +140,7 @@ def _minor(rows: Table, i: int, j: int) -> sp.Expr:
     return _determinant(tuple(row[:j] + row[j + 1 :] for row in rows[:i] + rows[i + 1 :]))
 
 
-def _blocks(forms: Sequence[Linear], keys: Sequence[Any]) -> list[tuple[list[Linear], list[Any]]]:
+def _blocks(forms: Sequence[Linear], keys: Sequence[Hashable]) -> list[tuple[list[Linear], list[Hashable]]]:
     """The smallest groups of equations and keys that can be solved one after another."""
     pattern = np.array([[key in form for key in keys] for form in forms], int)
     rows = maximum_bipartite_matching(csr_array(pattern), perm_type="row")
@@ -150,9 +152,9 @@ def _is_constant(rows: Table) -> bool:
     return all(entry.is_number for row in rows for entry in row)
 
 
-def solve(forms: Sequence[Linear], keys: Sequence[Any]) -> dict[Any, Linear]:
+def solve(forms: Sequence[Linear], keys: Sequence[Hashable]) -> dict[Hashable, Linear]:
     """Solves `forms = 0` for `keys`, in terms of their other keys. The system must be square and regular."""
-    solution: dict[Any, Linear] = {}
+    solution: dict[Hashable, Linear] = {}
     for group, wanted in _blocks(forms, keys):
         lhs, size = table(group, wanted), len(wanted)
         rest = [
@@ -169,7 +171,7 @@ def solve(forms: Sequence[Linear], keys: Sequence[Any]) -> dict[Any, Linear]:
 
 
 def solved_formula(
-    forms: Sequence[Linear], keys: Sequence[Any], rows: Sequence[Any], columns: Sequence[Any]
+    forms: Sequence[Linear], keys: Sequence[Hashable], rows: Sequence[Hashable], columns: Sequence[Hashable]
 ) -> Formula:
     """The matrix that gives `rows` from `columns`, where `forms = 0` determines `keys`."""
     blocks = [table(group, wanted) for group, wanted in _blocks(forms, keys)]
@@ -198,7 +200,7 @@ class Reduction:
                 break
             self._lower(found[: found.index(None)])
         self.components = [(j, k) for j, order in self.tops for k in range(order)]
-        self._derivatives: dict[Any, Linear] = {}
+        self._derivatives: dict[Hashable, Linear] = {}
 
     def name(self, key: tuple[int, int]) -> str:
         return self.names[key[0]] + ("'" * key[1] if key[1] < 5 else f"^({key[1]})")
@@ -212,7 +214,7 @@ class Reduction:
             )
         return max(orders)
 
-    def _lower(self, keys: list[Any]) -> None:
+    def _lower(self, keys: Sequence[Hashable]) -> None:
         """Uses an equation that says nothing new of the highest derivatives, such as continuity, to lower an order."""
         index = len(keys)
         constraint = self.equations[index]
@@ -236,7 +238,7 @@ class Reduction:
         self.constraints.append(self.labels[index])
 
     def formula(self) -> Formula:
-        """A."""
+        """The matrix A of the first-order system."""
         return solved_formula(self.equations, self.tops, [(j, k + 1) for j, k in self.components], self.components)
 
     def reduce(self, form: Linear) -> Linear:
@@ -252,5 +254,5 @@ class Reduction:
         return self._derivatives[j, k]
 
 
-def _substitute(form: Linear, rules: Mapping[Any, Linear]) -> Linear:
+def _substitute(form: Linear, rules: Mapping[Hashable, Linear]) -> Linear:
     return combine(*((value, rules.get(key, {key: sp.S.One})) for key, value in form.items()))

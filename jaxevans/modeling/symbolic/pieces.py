@@ -11,20 +11,22 @@ from scipy.optimize import brentq
 
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
-from jaxevans.modeling.symbolic.formula import REAL_SAMPLES, REAL_VALUE, X, on_host
+from jaxevans.modeling.symbolic.formula import X, on_host
 from jaxevans.modeling.symbolic.linear import same
 from jaxevans.modeling.symbolic.reading import Vocabulary, sentence
+from jaxevans.problem.rounding import ROUNDED_SUM, ROUNDED_VALUE
 
 _SWITCHES = (sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.floor, sp.DiracDelta)
-_MOST_PIECES = 100
-SAME_POINT = 1e-13  # points that agree to this differ by rounding
-_NEAR_ENDS = np.array([1e-9, 1e-7, 1e-5])  # the grid's distances from a finite end, as parts of the piece
-_CLEAR = 1e-9  # of an end's distance from 0: nearer to it, a sign may be that of the next piece
-_OFF_CENTRE = 0.4142  # of each cell of the grid, so that no point is a round number
-_REACH = 9.0  # towards an infinite end the even grid reaches the sinh of this
-_ANY_UNITS = np.geomspace(1.1e-15, 1.1e15, 30 * 40)  # the distances from a centre at which a switch is sought too
-_ROOT_ERROR = 1e-15  # of its bracket, or of its own size if that is greater
-_ROOT_ROUNDING = 2e-15  # the same, within which it is a simple number
+_MOST_PIECES = 100  # Coefficients that switch more often than this are periodic, and are better stated on one period.
+# The grid also has points at these distances from a finite end, as parts of the piece.
+_NEAR_ENDS = np.array([1e-9, 1e-7, 1e-5])
+_CLEAR = 1e-9  # Within this relative distance of an end, a sign may already be that of the next piece.
+_OFF_CENTRE = 0.4142  # Each point of the grid lies at this fraction of its cell, so that none is a round number.
+_REACH = 9.0  # Towards an infinite end, the grid reaches out to the sinh of this.
+# A switch is also sought at these distances from each centre, which cover any unit of x.
+_ANY_UNITS = np.geomspace(1.1e-15, 1.1e15, 30 * 40)
+_ROOT_ERROR = 1e-15  # A switch is located to this part of its bracket, or of its own size if that is greater.
+_ROOT_ROUNDING = 2e-15  # If it lies within twice that error of a simple number, it is taken to be that number.
 
 
 def grid(a: float, b: float, count: int = 4001) -> np.ndarray:
@@ -39,7 +41,15 @@ def grid(a: float, b: float, count: int = 4001) -> np.ndarray:
 
 
 def coincide(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=SAME_POINT, abs_tol=TINY)
+    return math.isclose(a, b, rel_tol=ROUNDED_SUM, abs_tol=TINY)
+
+
+def end_at(words: Vocabulary, point: sp.Expr) -> int | None:
+    """The side of the domain at which a point lies, or None if it is neither end."""
+    for side, end in enumerate(words.ends):
+        if same(point, end) if (point - end).free_symbols else coincide(words.place(point), words.interval[side]):
+            return side
+    return None
 
 
 class _Cut(Exception):
@@ -92,7 +102,7 @@ class Piece:
             return Piece(self.words, *ends).resolve_at_end(expr, side)
 
     def branches(self, expr: sp.Piecewise) -> list[tuple[sp.Expr, sp.Basic]]:
-        """Those that can hold here. There are several only if the parameters choose between them."""
+        """The branches that can hold on this piece. There are several only if the parameters choose between them."""
         found = []
         for branch, given in expr.args:
             if (condition := self.resolve(given)) is not sp.false:
@@ -117,13 +127,16 @@ class Piece:
 
     def _is_real(self, expr: sp.Expr) -> bool:
         values = on_host(expr, self.words.values, self.grid)
-        return not (abs(values.imag) > REAL_SAMPLES * abs(values)).any()
+        return not (abs(values.imag) > ROUNDED_SUM * abs(values)).any()
 
     def _sample(self, expr: sp.Expr, x: np.ndarray | float) -> np.ndarray:
         return on_host(expr, self.words.values, x).real
 
     def _scan(self, expr: sp.Expr) -> tuple[np.ndarray, np.ndarray]:
-        """Points and the expression's values: the grid, and all scales round 0 and each x - a in the formula."""
+        """The x at which to look for a change of sign, and the expression's values there.
+
+        They are the grid, and points at all distances from 0 and from each a for which the formula holds x - a.
+        """
         shifts = [part for part in expr.atoms(sp.Add) if part.is_polynomial(X) and sp.degree(part, X) == 1]
         centres = [0.0, *(float(on_host(_candidates(part)[0], self.words.values).real) for part in shifts)]
         (a, b), more = self.interval, np.add.outer(centres, np.r_[-_ANY_UNITS, _ANY_UNITS]).ravel()
@@ -145,7 +158,7 @@ class Piece:
         roots: dict[float, sp.Expr] = {}
         for root in _candidates(expr):
             value = complex(on_host(root, self.words.values))
-            if not abs(value.imag) <= REAL_VALUE * abs(value):
+            if not abs(value.imag) <= ROUNDED_VALUE * abs(value):
                 continue
             met = [end for end, place in zip(self.ends, self.interval) if coincide(value.real, place)]
             if met and not same(root, met[0]) and (root - met[0]).free_symbols:

@@ -8,12 +8,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, HostArray, Params, Scalar
+from jaxevans.arrays import Array, HostArray, Params, Rows, Scalar
 from jaxevans.modeling.coupling import coupled, periodic
-from jaxevans.modeling.waves.profile import WaveProfile
+from jaxevans.modeling.waves.profile import TRAVELLING, WaveProfile
 from jaxevans.problem import LEFT, RIGHT, Decay, Interface, Problem, Regular, Wall
 from jaxevans.problem.prepared import Prepared
-from jaxevans.problem.statement import GrowthRule
+from jaxevans.problem.statement import GrowthRule, Options
 from jaxevans.problem.system import Stretches
 from jaxevans.profiles import mesh, shapes
 from jaxevans.profiles.equations import FREQUENCY, SPEED, Bvp, End, Equations, Sample
@@ -23,13 +23,12 @@ from jaxevans.profiles.parametric import SolutionMap
 from jaxevans.profiles.scales import balancing_rate, growth_rates, symbol
 from jaxevans.tracing import eagerly
 
-Rows = list[list[Scalar]]
-
 _ENTRIES = _EDGES, _COEFFICIENTS, _CONSTANTS = "_wave_edges", "_wave_coefficients", "_wave_constants"
-_NO_RATE = 1e-3  # relative to the wave's scale of λ, a rate too small to set the anchor
-_WAVENUMBERS = np.geomspace(1e-2, 1e2, 100)  # at which the essential spectrum is sampled, in units of the wave's length
-_STILL_RISING = 1.05  # a growth that gains this factor at the last wavenumber has no bound
-_CLEARANCE = 10  # the anchor over the greatest growth
+_NO_RATE = 1e-3  # A rate below this part of the wave's scale of λ is too small to set the anchor.
+# The essential spectrum is sampled at these wavenumbers, times the wave's length.
+_WAVENUMBERS = np.geomspace(1e-2, 1e2, 100)
+_STILL_RISING = 1.05  # A growth that still gains this factor at the last wavenumber has no bound.
+_CLEARANCE = 10  # The anchor is at least this many times the greatest growth, and so well clear of it.
 
 
 class Evolution(Equations):
@@ -127,7 +126,7 @@ class Linearization:
         equations, constants = self.equations, jnp.asarray(p[_CONSTANTS])
         values = jnp.asarray(p[_COEFFICIENTS][..., : len(equations.jets.orders)])
         bounded = not (equations.travels or equations.on_the_line)
-        kind = "Travelling wave" if equations.travels else "Steady state" if bounded else "Uniform state"
+        kind = TRAVELLING if equations.travels else "Steady state" if bounded else "Uniform state"
         finite = tuple(bool(bounded and not infinite) for infinite in equations.infinite)
         parts = equations.periodic, constants[FREQUENCY], finite, int(equations.degrees.max()), kind
         return WaveProfile(jnp.asarray(p[_EDGES]), values, constants[SPEED], *parts)
@@ -175,7 +174,7 @@ def stability_problem(
     growth: GrowthRule | None,
     interval: tuple[float, float] | None = None,
 ) -> Problem:
-    """`params` also hold those of the perturbation alone. `interval` truncates the line."""
+    """The eigenvalue problem of a solution. `params` include the perturbation's, and `interval` truncates the line."""
     equations = solution.bvp.equations
     assert isinstance(equations, Evolution)
     with eagerly(), np.errstate(all="ignore"):
@@ -184,12 +183,12 @@ def stability_problem(
     infinite = (equations.on_the_line or equations).infinite
     a, b = np.where(infinite, [-np.inf, np.inf], equations.domain(np, solution.bvp.p)).tolist()
     matrix, sides = Linearization(equations, (a, b)), equations.condition_sides
-    options = {
+    options: Options = {
         "anchor": anchor,
         "interfaces": [Interface(at) for at in equations.breaks],
         "prepare": Preparation(solutions),
         "growth": growth,
-        "energy": equations.fields and Fields(equations.fields),
+        "energy": Fields(equations.fields) if equations.fields else None,
     }
 
     def rows(side: int, every: bool = False) -> Callable[..., Rows] | list[Scalar]:
@@ -204,7 +203,7 @@ def stability_problem(
 
     if equations.periodic:
         own = {name: params[name] for name in params if name != "phase"}
-        return periodic(matrix, (a, b), own, params.get("phase", 0.0), **options)  # type: ignore[arg-type]
+        return periodic(matrix, (a, b), own, params.get("phase", 0.0), **options)
     if any(len(own) > 1 for own in sides):
-        return coupled(matrix, (a, b), rows(LEFT, True), rows(RIGHT, True), params, **options)  # type: ignore[arg-type]
-    return Problem(matrix, interval or (a, b), end(LEFT), end(RIGHT), params, **options)  # type: ignore[arg-type]
+        return coupled(matrix, (a, b), rows(LEFT, True), rows(RIGHT, True), params, **options)
+    return Problem(matrix, interval or (a, b), end(LEFT), end(RIGHT), params, **options)
