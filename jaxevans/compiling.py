@@ -1,7 +1,7 @@
 """`jax.jit` for the library's own functions, which a user waits for at each first call."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -27,11 +27,10 @@ def _options() -> dict[str, Any] | None:
         return None
 
 
-def jit(function: Function, static_argnums: int | Iterable[int] = ()) -> Function:
+def jit(function: Function, **static: Any) -> Function:
     """`jax.jit`, compiled the quick way in a plain call. Inside a transformation JAX allows no options."""
-    static = static_argnums if isinstance(static_argnums, int) else tuple(static_argnums)
-    nested = jax.jit(function, static_argnums=static)
-    outermost = functools.cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_options()))
+    nested = jax.jit(function, **static)
+    outermost = functools.cache(lambda: jax.jit(function, **static, compiler_options=_options()))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

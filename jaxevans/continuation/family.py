@@ -183,7 +183,7 @@ class Family:
     def fix(self, request: Request, d: Discretized, x: np.ndarray, lam: complex, spacing: float = 0.0) -> None:
         """Takes the steps that `d` has for λ as the mesh, which then serves nearby parameters too."""
         lams = self.served(x, lam, spacing)
-        fixed = request.on_mesh(d.nodes_for(lams), lams)
+        fixed = request.fixed(d, lams)
         apart = float(self.gap(x, lams, fixed.nodes).min())
         self.mesh = Mesh(fixed, request.tolerance, d.level, x, lam, apart, spacing if self.side else 0.0)
 

@@ -115,6 +115,10 @@ class Request(NamedTuple):
         # As in `discretized`, Magnus steps serve where long ones would be too many.
         return ShortSteps(self.system, self.method or Method(), mesh, self.match, self.tolerance, None)
 
+    def fixed(self, d: Discretized, lams: HostArray) -> Discretized:
+        """D on the steps that `d` has for these λ, as if they had been given. They then serve nearby parameters too."""
+        return self.on_mesh(d.nodes_for(lams), lams)
+
     def tightened(
         self, d: Discretized, measure: Callable[[Discretized], tuple[float, HostArray, T]]
     ) -> tuple[T, Discretized]:

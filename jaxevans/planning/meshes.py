@@ -2,10 +2,10 @@
 
 import functools
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxevans.compiling import jit
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.cutoffs import cut_interval, drawn_in
 from jaxevans.planning.far_field import far_points, far_rates, gap, sorted_rates
@@ -53,7 +53,7 @@ def _finite_samples(system: System, x: np.ndarray, lam: complex) -> np.ndarray:
     return a
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _propagators(stepper: Stepper, samples: Array, h: Array) -> Array:
     return stepper.propagator(list(samples), h)
 

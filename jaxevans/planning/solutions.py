@@ -4,12 +4,12 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray
+from jaxevans.compiling import jit
 from jaxevans.devices import CACHED_ENTRIES
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.exponential import expm
@@ -27,7 +27,7 @@ def null_basis(rows: HostArray) -> HostArray:
     return np.linalg.qr(rows.conj().T, "complete")[0][:, len(rows) :]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static_argnums=(0, 1))
 def _stepped(free: tuple[int, ...], depth: int, h: Array, a: Array, first: Array) -> tuple[Array, Array]:
     equations = StageEquations(Gauss(free=free, depth=depth), jnp.moveaxis(a, 0, 3), h)
     slopes = equations.slopes()

@@ -66,13 +66,14 @@ def absolute_spectrum(result: AbsoluteSpectrum, *, essential: bool = True, ax: "
     """
     require(result, AbsoluteSpectrum, "absolute_spectrum")
     ax, edge = new_axes(ax, *PLANE), result.region.boundary()
-    kinds = [("essential spectrum", "0.55", list(result.essential.curves), result.essential.ends)] if essential else []
-    for label, color, curves, ends in [*kinds, ("absolute spectrum", "C3", result.curves, result.ends)]:
+    # The essential spectrum is drawn wider, so that it still shows where the absolute spectrum lies on it.
+    kinds = [("essential spectrum", "0.7", 4.0, list(result.essential.curves), result.essential.ends)] * essential
+    for label, color, width, curves, ends in [*kinds, ("absolute spectrum", "C3", 1.5, result.curves, result.ends)]:
         for curve, end in zip(curves, ends):
             shown = np.where(result.region.contains(curve), curve, np.nan + 0j)
-            ax.plot(shown.real, shown.imag, "--" if end == "left" and "right" in ends else "-", color=color)
+            ax.plot(shown.real, shown.imag, "--" if end == "left" and "right" in ends else "-", color=color, lw=width)
         if len(curves):
-            ax.plot([], [], color=color, label=label)
+            ax.plot([], [], color=color, lw=width, label=label)
     if len(points := result.branch_points):
         ax.plot(points.real, points.imag, "o", color="C3", label="branch points")
     ax.set(xlim=(edge.real.min(), edge.real.max()), ylim=(edge.imag.min(), edge.imag.max()))

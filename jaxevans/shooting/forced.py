@@ -16,6 +16,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.compiling import jit
 from jaxevans.linalg.projector import factor_projector, projector
 from jaxevans.problem import LEFT, RIGHT, System
 from jaxevans.problem.system import Structure
@@ -88,7 +89,7 @@ def balanced_end(structure: Structure, side: int, matrix: AnyArray, sizes: AnyAr
     return matrix * (sizes[None] / sizes[:, None] if side in structure.open_sides else sizes[None])
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(jit, static_argnums=(1, 2))
 def decay_rows(a: AnyArray, k: int, side: int) -> Array:
     """Rows that leave only the modes which decay towards `side`: the k of greatest rate at the left, else the rest."""
     n = len(a)
@@ -133,7 +134,7 @@ def _unit_rows(matrix: Array) -> Array:
     return 1 / (abs(matrix.real) + abs(matrix.imag)).max(axis=1, keepdims=True)
 
 
-@jax.jit
+@jit
 def factored(equations: Equations) -> Factors:
     """The work that all right-hand sides share."""
     rule, h, a, transfers, left, right = equations

@@ -23,8 +23,8 @@ from jaxevans.spectrum.signs import Findings, by_sign
 from jaxevans.spectrum.subsets import joined
 
 MOST_EIGENVALUES = 200  # At most this many eigenvalues are located. A problem that has more is searched in part.
-# The search comes this near to a costly edge, in turn, as shares of the radius. It takes the last step only if nothing
-# grows so far.
+# The search comes this near to a costly edge, as shares of the radius. Beside critical layers it comes nearest only if
+# nothing grows so far.
 _CLEARANCES = 1e-2, 1e-3, 1e-4
 
 
@@ -94,15 +94,20 @@ def searched(
     if not critical and (essential != 0 or all(settles(system, side) for side in system.structure.open_sides)):
         return completed(search(0))
     reached, found = _CLEARANCES[0], by_sign(system, search(_CLEARANCES[0]), growth)
-    with contextlib.suppress(ConvergenceError, ProblemError):
-        for clearance in _CLEARANCES[1:]:
-            last = critical and clearance == _CLEARANCES[-1] and len(found.unstable)
-            if last or not _is_affordable(system, growth, unstable_box(growth, radius, -clearance * radius), tol):
-                break
-            reached, found = clearance, by_sign(system, search(clearance), growth)
-        else:
-            if not critical:
-                return completed(search(0))
+
+    def comes_within(clearance: float) -> bool:
+        nonlocal reached, found
+        with contextlib.suppress(ConvergenceError, ProblemError):
+            if _is_affordable(system, growth, unstable_box(growth, radius, -clearance * radius), tol):
+                reached, found = clearance, by_sign(system, search(clearance), growth)
+        return reached == clearance
+
+    if critical:  # The edge itself is out of reach, and each search costs about as much, so one more must do.
+        if len(found.unstable) or not comes_within(_CLEARANCES[2]):
+            comes_within(_CLEARANCES[1])
+    elif all(map(comes_within, _CLEARANCES[1:])):
+        with contextlib.suppress(ConvergenceError, ProblemError):
+            return completed(search(0))
     cause = "critical layers" if critical else "the essential spectrum of a slowly decaying tail"
     return found.adding(doubt=f"The edge has {cause} on it, so the search kept {reached * radius:.0e} away from it.")
 

@@ -30,7 +30,7 @@ def _same_mode(problem: Problem, request: Request, places: dict[str, np.ndarray]
         system, near = system_at(problem, {name: a + t * (b - a) for name, (a, b) in places.items()}), np.array([guess])
         if d is None or abs(t - meshed_at) > _SAME_MESH:
             there = Request(system, None, tolerance)
-            d, meshed_at = there.on_mesh(there.discretized(near).nodes_for(near), near), t
+            d, meshed_at = there.fixed(there.discretized(near), near), t
         return complex(d.moved(system).search(near, False).value[0])
 
     with contextlib.suppress(ConvergenceError, ProblemError):

@@ -91,7 +91,7 @@ class Frequency:
     def use(self, request: Request, d: Discretized, z: HostArray) -> None:
         """Takes the nodes that `d` has for z as the mesh, which then serves nearby points too."""
         lams = np.array([self.eigenvalue(z)])
-        self.d = request.on_mesh(d.nodes_for(lams), lams)
+        self.d = request.fixed(d, lams)
 
     def remesh(self, z: HostArray) -> None:
         try:

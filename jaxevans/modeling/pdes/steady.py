@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import Array, ArrayLike, HostArray, ParamDict, Params
+from jaxevans.compiling import jit
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
@@ -60,7 +61,7 @@ class _Following:
         return self.source.arrays({**self.params, **{own: p[name] for own, name in self.names.items()}})
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static_argnums=(0, 1))
 def _evaluate(layout: _Layout, order: int, edges: Array, table: Array, version: Array, x: Array) -> Array:
     edges, table = edges[version], table[version]
     highest = dict(sorted(layout.keys))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import AnyArray, Array, HostArray
+from jaxevans.compiling import jit
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.bases import namespace
 from jaxevans.modeling.strips.elements import DEGREE
@@ -232,7 +233,7 @@ def correction(
     return change.reshape(shape), freed
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def newton_step(layout: Layout, front: Front, terms: Terms, shift: AnyArray | float) -> tuple[Array, Array]:
     return correction(layout, front, terms, residual(layout, front, terms), shift, front)
 

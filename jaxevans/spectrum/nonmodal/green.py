@@ -10,6 +10,7 @@ from jax import lax
 from numpy.polynomial import legendre
 
 from jaxevans.arrays import AnyArray, Array, Scalar
+from jaxevans.compiling import jit
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.elimination import inverse
 from jaxevans.shooting import forced
@@ -55,7 +56,7 @@ def states(samples: Samples, directions: AnyArray, k: int, shift: Scalar, closur
     return _states(samples, _factors(samples, k, shift, closure, waves), directions)
 
 
-@jax.jit
+@jit
 def _states(samples: Samples, factors: forced.Factors, directions: AnyArray) -> States:
     (steps, stages, n, _), respond = samples.a1.shape, functools.partial(_response, samples, factors)
     sizes = samples.roots[..., 0] * jnp.linalg.norm(samples.c, axis=(2, 3))[..., None]
@@ -77,7 +78,7 @@ def _states(samples: Samples, factors: forced.Factors, directions: AnyArray) -> 
     return States(causes @ mixing, basis, twice[..., :-2], (u.conj().T * kept[:, None]) @ images[:, :-2], leak)
 
 
-@jax.jit
+@jit
 def lifts(samples: Samples, directions: AnyArray) -> Array:
     """(steps, stages, n, m): from what `measured` gives at a point, to the forcing in these directions that has it."""
     c = samples.c @ directions
@@ -97,7 +98,7 @@ class Shares(NamedTuple):
     overlap: AnyArray  # This is ∫ |input| |output|, which says how much a change of the operator changes the gain.
 
 
-@jax.jit
+@jit
 def shares(samples: Samples, first: Array, second: Array) -> Shares:
     """The `Shares` of an input and its output, from their (steps, stages, n) values."""
     pair = samples.measured(jnp.stack([first, second], axis=-1))
@@ -120,7 +121,7 @@ class Optimum(NamedTuple):
     shares: Shares
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(jit, static_argnames="steps")
 def _greatest(samples: Samples, factors: forced.Factors, lift: Array, steps: int) -> tuple[Array, ...]:
     """`lift` is the (steps, stages, n, m) result of `lifts`, or a basis of states with a first axis of length one."""
 
@@ -150,7 +151,7 @@ def optimum(samples: Samples, allowed: Array | States, k: int, steps: int, lam: 
     return Optimum(gain, residual, forcing, response, cause, shares(samples, forcing, response))
 
 
-@functools.partial(jax.jit, static_argnames=("k", "steps", "shift_k"))
+@functools.partial(jit, static_argnames=("k", "steps", "shift_k"))
 def optima(
     samples: Samples,
     directions: AnyArray,
@@ -192,7 +193,7 @@ def _with_slope_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arra
     return primals[0], tangents[1] * _no_second_derivative(primals[1])
 
 
-@functools.partial(jax.jit, static_argnames=("k", "shift_k"))
+@functools.partial(jit, static_argnames=("k", "shift_k"))
 def _quotients(
     samples: Samples, causes: Array, lams: Array, waves: Array, k: int, shift: Scalar | None, shift_k: int
 ) -> Array:

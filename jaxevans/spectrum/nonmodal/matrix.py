@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.compiling import jit
 from jaxevans.linalg.floats import EPS
 from jaxevans.linalg.lanes import square
 from jaxevans.spectrum.nonmodal.green import States
@@ -118,7 +119,7 @@ def _pade_roots() -> tuple[HostArray, HostArray]:
     return np.append(roots(_DEGREE - 1), 0) + 0j, -roots(_DEGREE) + 0j
 
 
-@functools.partial(jax.jit, static_argnames="levels")
+@functools.partial(jit, static_argnames="levels")
 def doubled_flows(resolvent: AnyArray, shift: Scalar, step: Scalar, needed: Scalar, levels: int) -> Array:
     """(levels, order, order): the flows over step · 2ʲ for each j below `needed`, and then the identity."""
     identity = jnp.eye(len(resolvent), dtype=complex)
@@ -147,7 +148,7 @@ def _flow(flows: Array, count: Array, v: Array) -> Array:
     return lax.scan(digit, fraction, (jnp.arange(len(flows)), flows))[0]
 
 
-@jax.jit
+@jit
 def growths(flows: Array, counts: AnyArray) -> Greatest:
     """The norm of the flow over (lanes,) times, as far as a few steps of Lanczos's iteration find it."""
 
@@ -162,7 +163,7 @@ def growths(flows: Array, counts: AnyArray) -> Greatest:
     return jax.vmap(one)(jnp.asarray(counts))
 
 
-@jax.jit
+@jit
 def exact_growth(flows: Array, count: Scalar) -> Greatest:
     """The same for one time, from the whole matrix. At early times, singular values are too close for the iteration."""
     flow = _flow(flows, jnp.asarray(count), jnp.eye(flows.shape[1], dtype=complex))

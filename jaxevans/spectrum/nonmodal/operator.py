@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
+from jaxevans.compiling import jit
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import GENERIC
 from jaxevans.problem import LEFT, RIGHT, SIDES, Problem, System
@@ -121,7 +122,7 @@ def energy_at(system: System, energy: Energy, t: HostArray) -> Array:
     return jnp.pad(c, ((0, 0), (0, 0), (0, n - c.shape[2]))) * factors[:, None]
 
 
-@jax.jit
+@jit
 def _balanced(sizes: Array, a0: Array, a1: Array, c: Array) -> tuple[Array, Array, Array]:
     ratios, stages = (sizes[None] / sizes[:, None])[None], len(forced.stages().points)
     return tuple(a.reshape(-1, stages, *a.shape[1:]) for a in (a0 * ratios, a1 * ratios, c * sizes[None, None]))  # type: ignore[return-value]

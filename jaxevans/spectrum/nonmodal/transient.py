@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxevans.arrays import AnyArray, ArrayLike, HostArray
+from jaxevans.compiling import jit
 from jaxevans.display import Printable, Table, format_complex
 from jaxevans.errors import ConvergenceError, ProblemError, warn
 from jaxevans.linalg.floats import EPS
@@ -127,7 +128,7 @@ class _Found(NamedTuple):
     shares: green.Shares
 
 
-_shares = jax.jit(jax.vmap(green.shares, (None, 0, 0)))
+_shares = jit(jax.vmap(green.shares, (None, 0, 0)))
 
 
 class _Evolution:
