@@ -21,6 +21,7 @@ from jaxevans.linalg.lanes import SMALL
 from jaxevans.linalg.series import circle, taylor
 from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.compiled import compiled_values
+from jaxevans.planning.far_field import far_points
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
 from jaxevans.problem.prepared import Prepared
@@ -28,7 +29,9 @@ from jaxevans.problem.statement import Systems, known_system
 from jaxevans.problem.system import Structure, in_rows
 from jaxevans.roots.regions import Cell, Rectangle, bounding
 from jaxevans.roots.tolerance import DEFAULT_TOL
+from jaxevans.shooting.ends import signatures
 from jaxevans.shooting.methods import Method
+from jaxevans.shooting.normalization import needs_a_path
 from jaxevans.shooting.plan import Plan
 from jaxevans.spectrum.sharding import over_devices
 from jaxevans.spectrum.sheet import Progress
@@ -101,6 +104,16 @@ class _Tile(NamedTuple):
         spots = self.points[(_SPOTS * len(self.points)).astype(int)]
         return np.r_[self.centre + self.radius * circle(_RING), lams[spots]]
 
+    def is_clear_of_cuts(self, system: System) -> bool:
+        """Whether the far fields have series on the disk. If not, D has none, and paths to its rim would be dear."""
+        structure, lam = system.structure, self.centre + self.radius * circle(_RING)
+        for side in structure.open_sides if needs_a_path(structure) else ():
+            rates = signatures(structure.k, system.sample_end(side, far_points(system)[side], lam))[1]
+            terms = np.abs(taylor(rates)[0])
+            if not terms[-1] <= 100 * _ACCURACY * terms.max():
+                return False
+        return True
+
     def fill(self, lams: np.ndarray, samples: np.ndarray, logs: np.ndarray) -> np.ndarray:
         """Writes the points that the series gives accurately, and returns the others."""
         if np.isnan(samples).any() or not np.isfinite(top := samples.real.max()):
@@ -132,17 +145,23 @@ class _Tile(NamedTuple):
         return [self.points[(right == a) & (up == b)] for a in (False, True) for b in (False, True)]
 
 
-def _mapped(direct: Shooter, lams: np.ndarray, bar: Progress) -> tuple[np.ndarray, int]:
+def _mapped(system: System, direct: Shooter, lams: np.ndarray, bar: Progress) -> tuple[np.ndarray, int]:
     """log D at a 1-d array of λ, and the number of values that had to be computed by shooting."""
     logs, evaluations = np.full(lams.shape, np.nan, complex), 0
     groups, singly = [np.arange(len(lams))], []
     while True:
-        singly += [points for points in groups if len(points) < _FEWEST]
-        tiles = [_Tile.around(lams, points) for points in groups if len(points) >= _FEWEST]
+        tiles = []
+        while groups:
+            if len(points := groups.pop()) < _FEWEST:
+                singly.append(points)
+            elif (tile := _Tile.around(lams, points)).is_clear_of_cuts(system):
+                tiles.append(tile)
+            else:
+                groups += tile.parts(lams)
         if not tiles:
             break
         samples = direct(np.concatenate([tile.samples(lams) for tile in tiles]), None)
-        groups, evaluations = [], evaluations + len(samples)
+        evaluations += len(samples)
         for tile, own in zip(tiles, samples.reshape(len(tiles), -1)):
             rest = tile.fill(lams, own, logs)
             bar.update(len(tile.points) - len(rest))
@@ -232,5 +251,5 @@ def evans_map(
     probes = rectangle.chart(Cell(4e-3 + 1e-3j, 0.998 + 0.997j).rim(32))[0]
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "evans_map", lams.size, "λ") as bar:
         direct = _shooter(Systems(system, system, system), method, given_nodes(system, steps, mesh), match, probes)
-        logs, evaluations = _mapped(direct, lams.ravel(), bar)
+        logs, evaluations = _mapped(system, direct, lams.ravel(), bar)
     return EvansMap(lams, logs.reshape(lams.shape), evaluations)
