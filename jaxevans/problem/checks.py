@@ -16,9 +16,8 @@ from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
 from jaxevans.problem.conditions import Decay, End, Interface, Regular, Wall, Weighted
 from jaxevans.problem.parameters import unwrapped
-from jaxevans.problem.program import Program, of_lambda
+from jaxevans.problem.program import Program, given_to, of_lambda, of_x
 from jaxevans.problem.restating import Statement
-from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, Structure, System, transfer_name
 
 # Distances from the core at which an infinite end is inspected, in units of `Structure.length`.
@@ -109,8 +108,8 @@ def traced_program(statement: Statement, anchor: complex, p: Params) -> tuple[Pr
     matrix, interval, ends, interfaces, _ = statement
     given = {name: end.limit if isinstance(end, Decay) else end.rows for name, end in zip(SIDES, ends)}
     given |= {transfer_name(index): face.transfer for index, face in enumerate(interfaces)}
-    functions = {MATRIX: Snapshot(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
-    functions |= {name: end.rows for name, end in zip(SIDES, ends) if isinstance(end, Weighted)}
+    functions = {MATRIX: of_x(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
+    functions |= {name: of_x(end.rows) for name, end in zip(SIDES, ends) if isinstance(end, Weighted)}
     titles, names = _titles(ends, interfaces), sorted(name for name in p if not name.startswith("<"))
     probes = _probes(interval), complex(generic_points(anchor)[1])
     program = Program(functions, lambda name: _with_advice(titles[name], names), probes)
@@ -293,9 +292,8 @@ def _require_covered(system: System, x: float) -> None:
     """A table gives NaN beyond its range when traced. Called with a known x, it names itself and its range."""
     try:
         with jax.disable_jit():
-            system.structure.matrix(
-                jax.numpy.asarray(x), jax.numpy.asarray(system.structure.anchor), unwrapped(system.p.entries)
-            )
+            matrix, lam = system.structure.matrix, jax.numpy.asarray(system.structure.anchor)
+            matrix(jax.numpy.asarray(x), lam, given_to(matrix, unwrapped(system.p.arguments)))
     except OutOfRange:
         raise
     except (ArithmeticError, TypeError, ValueError, IndexError):

@@ -16,7 +16,7 @@ from jaxevans.arrays import Array, HostArray, Params, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.parameters import unwrapped
-from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.prepared import Prepared, Restated, with_closure
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.tracing import is_traced, standing_in, untraced
 
@@ -80,7 +80,7 @@ class Traced(NamedTuple):
         p = Prepared.of(p)
         constants = [p.closure[c] if isinstance(c, int) else c for c in self.constants]
         inputs: list[Any] = self.jaxpr.invars
-        leaves = [x, lam, *jax.tree.leaves(p.entries)]
+        leaves = [x, lam, *jax.tree.leaves(p.arguments)]
         arguments = [jax.lax.convert_element_type(a, v.aval.dtype) for a, v in zip(leaves, inputs)]
         return evaluate(self.jaxpr, constants, *arguments)
 
@@ -142,11 +142,11 @@ def uses(equations: Iterable[JaxprEqn], primitives: Container[str]) -> bool:
 
 
 def _shapes(p: Params) -> Params:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), Prepared.of(p).entries)
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), Prepared.of(p).arguments)
 
 
 def _signature(p: Params) -> Hashable:
-    leaves, treedef = jax.tree.flatten(Prepared.of(p).entries)
+    leaves, treedef = jax.tree.flatten(Prepared.of(p).arguments)
     return treedef, *((np.shape(a), np.dtype(getattr(a, "dtype", type(a)))) for a in leaves)
 
 
@@ -195,7 +195,7 @@ class Program:
     def freeze(self, p: Params) -> tuple[Array, ...]:
         """Traces the functions for parameters like these. Returns the traced values that they close over."""
         self._versions[_signature(p), float], closure = self._trace(p, float)
-        self._first = standing_in(with_closure(Prepared.of(p).entries, closure))
+        self._first = standing_in(with_closure(Prepared.of(p).arguments, closure))
         return closure
 
     def continue_in_x(self, p: Params) -> bool:
@@ -268,7 +268,18 @@ class Program:
         return kernels
 
 
+def given_to(function: Callable[..., Any], p: Params) -> Params:
+    """p in the form that this function takes."""
+    return p if isinstance(function, Restated) else dict(p)
+
+
+def of_x(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A snapshot of a function of (x, λ, p)."""
+    held = Snapshot(function)
+    return lambda x, lam, p: held(x, lam, given_to(function, p))
+
+
 def of_lambda(function: Callable[..., Any]) -> Callable[..., Any]:
     """A snapshot of a function of (λ, p), as one of (x, λ, p)."""
     held = Snapshot(function)
-    return lambda x, lam, p: held(lam, p)
+    return lambda x, lam, p: held(lam, given_to(function, p))
