@@ -19,12 +19,9 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Interface
 from jaxevans.problem.outgoing.chart import balancing
-from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.prepared import Prepared, Restated, Restatement, Slot, with_closure
 from jaxevans.problem.program import Kernels, Program
 from jaxevans.problem.restating import (
-    APPARENT_KEY,
-    OUTGOING_KEYS,
-    SINGULAR_KEYS,
     Extension,
     Restorer,
     Solution,
@@ -38,6 +35,7 @@ from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LARGEST_SPARSE, MATRIX, System
 from jaxevans.tracing import is_traced, known
 
+_STILL_APPARENT = Slot(Restatement.APPARENT)  # holds 1, or NaN where traced parameters make a pole a true one
 _SCAN = (np.arange(2048) + 0.4142) / 2048  # parts of a finite interval, none of them a round number
 _OFFSETS = np.array([1e-7, 1e-5, 1e-3])  # parts of a length, at which a pole shows by its growth
 # Points on the circle round a pole. With nothing else within three radii, the first number resolves the solutions at
@@ -90,7 +88,7 @@ class _Pole(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Arched:
+class _Arched(Restated):
     """`matrix(t, lam, p)` along the path, which has Re x = t."""
 
     program: Program
@@ -99,12 +97,12 @@ class _Arched:
     original: Callable[..., Any] = dataclasses.field(compare=False)
 
     def own(self, p: Params) -> Prepared:
-        return as_stated(p, [APPARENT_KEY, *OUTGOING_KEYS, *SINGULAR_KEYS], self.closure)
+        return as_stated(p, (), self.closure)
 
     def _stated(self, x: Scalar, lam: Scalar, own: Params) -> Array:
         return self.program.functions(own, complex if jnp.iscomplexobj(x) else float)[MATRIX](x, lam, own)
 
-    def __call__(self, t: Array, lam: Array, p: Params) -> Array:
+    def __call__(self, t: Array, lam: Array, p: Prepared) -> Array:
         # Each of the two values is taken at a harmless point where it is not used, so that no derivative is NaN.
         aside = self.poles[0].at + self.poles[0].radius
         x, speed, arched = jnp.asarray(aside + 0j), jnp.ones((), complex), jnp.asarray(False)
@@ -113,7 +111,7 @@ class _Arched:
             inside = abs(along) < 1
             x = jnp.where(inside, t + 0.5j * radius * (1 - along**2), x)
             speed, arched = jnp.where(inside, 1 - 1j * along, speed), arched | inside
-        off_axis = self._stated(x, lam, self.own(p)) * speed * p[APPARENT_KEY]
+        off_axis = self._stated(x, lam, self.own(p)) * speed * p.restated[_STILL_APPARENT]
         return jnp.where(arched, off_axis, self._stated(jnp.where(arched, aside, t), lam, self.own(p)))
 
     def around(self, kernels: Kernels, points: int, lam: HostArray, own: Params) -> Array:
@@ -165,7 +163,7 @@ class _OnAxis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Prepare(Extension):
-    """Checks that the poles are still apparent. Its entry is 1, or NaN where traced parameters make them true ones."""
+    """Checks that the poles are still apparent."""
 
     matrix: _Arched
     anchor: complex
@@ -180,7 +178,7 @@ class _Prepare(Extension):
 
         sample = functools.partial(self.matrix.around, self.kernels, _POINTS, checks.generic_points(self.anchor)[1:])
         valid = on_host(checked, lambda *_: np.float64(np.nan), lambda own: [sample(own)], self.matrix.own(p))
-        return Prepared({APPARENT_KEY: valid})
+        return Prepared({}, restated={_STILL_APPARENT: valid})
 
 
 def _spikes(system: System, lam: complex) -> list[float]:

@@ -12,15 +12,9 @@ from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.conditions import Interface
 from jaxevans.problem.parameters import Fixed
-from jaxevans.problem.prepared import Prepared
+from jaxevans.problem.prepared import Prepared, Restatement, Slot
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.problem.system import SIDES
 from jaxevans.tracing import eagerly, host_callback, known
-
-# The entries that each kind of restatement adds to p: two for each end, of which the rough version replaces the second.
-APPARENT_KEY = "<apparent>"
-OUTGOING_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("tail", "cut")]
-SINGULAR_KEYS = [f"<{side} {part}>" for side in SIDES for part in ("end", "depth")]
 
 T = TypeVar("T")
 Solution = Callable[[Any], Any]  # from (points,) positions to (points, n, m) values
@@ -49,16 +43,25 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.int64(leaf) if type(leaf) is int else leaf, tree)
 
 
-def as_stated(p: Params, added: Collection[str], closure: tuple[Array, ...]) -> Prepared:
-    """p as the functions were traced for it, before restatements added their entries."""
-    entries = {name: value for name, value in p.items() if name not in added}
-    entries = jax.tree.map(lambda leaf: Fixed(leaf) if type(leaf) is int else leaf, entries)
-    return Prepared(entries, closure=Prepared.of(p).closure or closure)
+def as_stated(p: Params, earlier: Collection[Restatement], closure: tuple[Array, ...]) -> Prepared:
+    """p as the functions were traced for it, when only these restatements had been applied."""
+    p = Prepared.of(p)
+    entries = jax.tree.map(lambda leaf: Fixed(leaf) if type(leaf) is int else leaf, p.entries)
+    restated = {slot: value for slot, value in p.restated.items() if slot.restatement in earlier}
+    return Prepared(entries, closure=p.closure or closure, restated=restated)
+
+
+def for_end(restatement: Restatement, side: int, shared: PyTree, fine: PyTree, rough: PyTree) -> Prepared:
+    """What was found at one end: the part that both versions of the problem share, and that of each version."""
+    versioned = Slot(restatement, side, versioned=True)
+    return Prepared(
+        {}, Prepared({}, restated={versioned: rough}), restated={Slot(restatement, side): shared, versioned: fine}
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Extension:
-    """A `prepare` that runs the `original` one, and then adds `entries` of its own."""
+    """A `prepare` that runs the `original` one, and then adds what `entries` gives."""
 
     original: Snapshot | None
 

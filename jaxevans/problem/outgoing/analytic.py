@@ -23,9 +23,9 @@ from jaxevans.problem.outgoing.chart import BEYOND, CIRCLE, POINTS, TERMS, WALLS
 from jaxevans.problem.outgoing.cut import CutEnd
 from jaxevans.problem.outgoing.end import OutgoingEnd
 from jaxevans.problem.outgoing.tail import Cut, anchor_graph, graph_order
-from jaxevans.problem.prepared import Prepared
+from jaxevans.problem.prepared import Prepared, Restatement
 from jaxevans.problem.program import Kernels
-from jaxevans.problem.restating import Restorer, on_host
+from jaxevans.problem.restating import Restorer, for_end, on_host
 from jaxevans.problem.system import MATRIX, SIDES
 from jaxevans.tracing import eagerly, is_traced, known
 
@@ -182,7 +182,7 @@ class AnalyticEnd(OutgoingEnd):
         graph = np.full((n - self.k, self.k), nan + 0j)
         return Placed(nan, nan, np.full(n, nan), graph, np.complex128(nan), np.full(TERMS, nan))
 
-    def _origin(self, kernels: Kernels, p: Params) -> tuple[Scalar, Scalar]:
+    def _origin(self, kernels: Kernels, p: Prepared) -> tuple[Scalar, Scalar]:
         """That of the chart, and the log ζ from which walls are tried."""
         if self.tail is None:
             return np.float64(self.origin), np.float64(0)
@@ -196,7 +196,7 @@ class AnalyticEnd(OutgoingEnd):
         bare = self._bare()
         return kernels.get((method, bare), functools.partial(method, bare))
 
-    def examined(self, kernels: Kernels, p: Params, k: int | None) -> "AnalyticEnd":
+    def examined(self, kernels: Kernels, p: Prepared, k: int | None) -> "AnalyticEnd":
         """The end with its shear, its rank and its order. Without a `k`, it keeps the modes that are below the mean."""
         own = self.own(p)
         n = len(self.program.functions(own)[MATRIX].template)
@@ -222,7 +222,7 @@ class AnalyticEnd(OutgoingEnd):
             end, order=graph_order(end._centred(limit, rates), abs(limit) > _SEPARATED * abs(limit).max())
         )
 
-    def entries(self, kernels: Kernels, p: Params) -> Prepared:
+    def entries(self, kernels: Kernels, p: Prepared) -> Prepared:
         own, (origin, start) = self.own(p), self._origin(kernels, p)
         try:
             placed = on_host(self._placed, self._blank, lambda values: self._samples(*values), (origin, start, own))
@@ -238,36 +238,36 @@ class AnalyticEnd(OutgoingEnd):
             for turn, steps in ((0, 1.0), (_ROUGH_TURN, _ROUGH_STEPS))
         )
         fixed = placed._asdict() | {"origin": origin if is_traced(origin) else np.asarray(origin, float)}
-        return Prepared({self.keys[0]: fixed, self.keys[1]: fine}, {self.keys[1]: rough})
+        return for_end(Restatement.OUTGOING, self.side, fixed, fine, rough)
 
-    def _chart(self, p: Params) -> Chart:
-        return Chart(self.kind.name, self.core + self.sign * p[self.keys[0]]["distance"], p[self.keys[0]]["origin"])
+    def _chart(self, p: Prepared) -> Chart:
+        return Chart(self.kind.name, self.core + self.sign * self.shared(p)["distance"], self.shared(p)["origin"])
 
-    def _around(self, lam: Scalar, p: Params) -> Array:
-        circle = CIRCLE + 1j * p[self.keys[1]]["turn"]
+    def _around(self, lam: Scalar, p: Prepared) -> Array:
+        circle = CIRCLE + 1j * self.versioned(p)["turn"]
         x, speed = self._chart(p).point(jnp, circle)
         return self.framed(self._sheared(self._matrices(x, lam, self.own(p)), speed, circle), p)
 
-    def limit(self, lam: Scalar, p: Params) -> Array:
+    def limit(self, lam: Scalar, p: Prepared) -> Array:
         return -self._around(lam, p)[:POINTS].mean(axis=0)
 
-    def _expansion(self, lam: Scalar, p: Params) -> tuple[Array, Array, Array, Array]:
+    def _expansion(self, lam: Scalar, p: Prepared) -> tuple[Array, Array, Array, Array]:
         """The Taylor coefficients of b, and the graph and the two blocks of the limit."""
         terms = chart.taylor(self._around(lam, p))
         # A singular point that moves with λ may have entered the circle.
         analytic = riccati.size(terms[TERMS:]) <= 100 * series.CONVERGED * riccati.size(terms)
-        c = chart.coefficients(terms, p[self.keys[1]]["turn"]) * jnp.where(analytic, 1, np.nan)
+        c = chart.coefficients(terms, self.versioned(p)["turn"]) * jnp.where(analytic, 1, np.nan)
         graph = self.graph(lam, p)
         return c, graph, *riccati.blocks(-c[0], graph)
 
-    def rows(self, lam: Array, p: Params) -> Array:
+    def rows(self, lam: Array, p: Prepared) -> Array:
         """The rows that annihilate the outgoing solutions are solutions of the adjoint system."""
-        (c, graph, kept, others), fixed = self._expansion(lam, p), p[self.keys[0]]
+        (c, graph, kept, others), fixed = self._expansion(lam, p), self.shared(p)
         adjoint = -c.swapaxes(1, 2), jnp.vstack([-graph.T, jnp.eye(len(others))]), others.T
         sound = self.is_resolved(kept, others, p)
         if self.rank:
             gap = jnp.trace(others) / len(others) - jnp.trace(kept) / len(kept)
-            rows = series.recessive(*adjoint, gap, fixed["direction"], p[self.keys[1]]["steps"]).T
+            rows = series.recessive(*adjoint, gap, fixed["direction"], self.versioned(p)["steps"]).T
             # With several waves, one path may not suit every pair of them.
             reach = series.path_length(gap)
             sound &= riccati.log_dominance(kept * reach, others * reach, 1.0) <= math.log(series.CONVERGED)
@@ -279,20 +279,20 @@ class AnalyticEnd(OutgoingEnd):
             rows = rows * jnp.exp((jnp.trace(kept) * abs(fixed["origin"]) * fixed["distance"] + volume) / len(others))
         return jnp.where(sound, self.unframed(rows, p), np.nan)
 
-    def _solutions(self, lam: Array, p: Params) -> list[tuple[Array, Array, Array]]:
+    def _solutions(self, lam: Array, p: Prepared) -> list[tuple[Array, Array, Array]]:
         """For the mode and for its adjoint: the coefficients of the system, of the solutions, and their exponents."""
         c, graph, kept, others = self._expansion(lam, p)
         both = [
             (c, jnp.vstack([jnp.eye(len(kept)), graph]), -kept),
             (-c.swapaxes(1, 2), jnp.vstack([-graph.T, jnp.eye(len(others))]), others.T),
         ]
-        poles = p[self.keys[0]]["poles"]
+        poles = self.shared(p)["poles"]
         return [(c, w[None] if self.rank else series.frobenius(c, w, e, poles), e) for c, w, e in both]
 
-    def restorers(self, kernels: Kernels, lam: complex, p: Params) -> list[Restorer]:
+    def restorers(self, kernels: Kernels, lam: complex, p: Prepared) -> list[Restorer]:
         if not 0 < self.k < len(self.order):
             return []
         parts = jax.device_get(self._compiled(kernels, AnalyticEnd._solutions)(np.complex128(lam), p))
         variable = Chart(self.kind.name, *map(float, self._chart(p)[1:]))
-        frame = np.array(self.order), np.asarray(p[self.keys[0]]["units"]), np.array(self.shear)
+        frame = np.array(self.order), np.asarray(self.shared(p)["units"]), np.array(self.shear)
         return [Beyond(variable, self.sign, self.rank, *frame, *parts)]

@@ -11,9 +11,9 @@ from jaxevans.arrays import Array, Params, Scalar
 from jaxevans.problem.outgoing import riccati
 from jaxevans.problem.outgoing.end import OutgoingEnd
 from jaxevans.problem.outgoing.tail import DISTANCES, Cut, blank, cut_of
-from jaxevans.problem.prepared import Prepared
+from jaxevans.problem.prepared import Prepared, Restatement
 from jaxevans.problem.program import Kernels
-from jaxevans.problem.restating import on_host
+from jaxevans.problem.restating import for_end, on_host
 from jaxevans.problem.system import MATRIX, SIDES
 from jaxevans.tracing import is_traced
 
@@ -36,7 +36,7 @@ class CutEnd(OutgoingEnd):
             limits = jax.vmap(lambda lam: self.outwards(0.0, lam, own, True))(lams)
         return jax.vmap(along, (None, 0))(self.length * DISTANCES, lams), limits
 
-    def cut(self, kernels: Kernels, p: Params) -> Cut:
+    def cut(self, kernels: Kernels, p: Prepared) -> Cut:
         bare = dataclasses.replace(self, closure=())
         found = functools.partial(cut_of, SIDES[self.side], self.length, self.order, self.k)
         sample = kernels.get((CutEnd._samples, bare), bare._samples)
@@ -53,7 +53,7 @@ class CutEnd(OutgoingEnd):
         rates = jnp.log(sizes[:2] / sizes[2:]) / (cut.distances - cut.earlier)
         return cut.rates + rates - jax.lax.stop_gradient(rates)
 
-    def entries(self, kernels: Kernels, p: Params) -> Prepared:
+    def entries(self, kernels: Kernels, p: Prepared) -> Prepared:
         cut, own = self.cut(kernels, p), self.own(p)
         fixed = {name: getattr(cut, name) for name in ("exponential", "far", "units", "graph")}
         fixed |= {"distance": cut.distances[0], "length": cut.tail}
@@ -61,17 +61,17 @@ class CutEnd(OutgoingEnd):
         if is_traced(own):
             rates = kernels.get((CutEnd._rates, bare), bare._rates)(cut, own)
         fine, rough = ({"distance": cut.distances[i], "rate": rates[i]} for i in (0, 1))
-        return Prepared({self.keys[0]: fixed, self.keys[1]: fine}, {self.keys[1]: rough})
+        return for_end(Restatement.OUTGOING, self.side, fixed, fine, rough)
 
-    def _far(self, lam: Scalar, p: Params) -> Array:
-        return self.outwards(p[self.keys[0]]["far"], lam, self.own(p), True)
+    def _far(self, lam: Scalar, p: Prepared) -> Array:
+        return self.outwards(self.shared(p)["far"], lam, self.own(p), True)
 
-    def limit(self, lam: Scalar, p: Params) -> Array:
+    def limit(self, lam: Scalar, p: Prepared) -> Array:
         return self.framed(self._far(lam, p), p)
 
-    def rows(self, lam: Array, p: Params) -> Array:
-        n, exponential = len(self.order), p[self.keys[0]]["exponential"] > 0
-        distance, rate = p[self.keys[1]]["distance"], p[self.keys[1]]["rate"]
+    def rows(self, lam: Array, p: Prepared) -> Array:
+        n, exponential = len(self.order), self.shared(p)["exponential"] > 0
+        distance, rate = self.versioned(p)["distance"], self.versioned(p)["rate"]
         limit, graph = self.limit(lam, p), self.graph(lam, p)
         # A tail E exp(-βx) moves the graph by K exp(-βx), where -βK is the change in its drift.
         tail = self.framed(self.outwards(distance, lam, self.own(p)) - self._far(lam, p), p)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, HostArray
 from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Interface, Outgoing, Regular, Wall
@@ -20,7 +20,7 @@ from jaxevans.problem.outgoing.chart import Kind, NotAnalytic
 from jaxevans.problem.outgoing.cut import CutEnd
 from jaxevans.problem.outgoing.end import OutgoingEnd
 from jaxevans.problem.outgoing.tail import DISTANCES, SlowTail, centre, graph_order
-from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.prepared import Prepared, Restated, with_closure
 from jaxevans.problem.program import Kernels
 from jaxevans.problem.restating import Extension, Restorer, Solution, Statement, as_arrays, restorers
 from jaxevans.problem.snapshot import Snapshot
@@ -33,13 +33,13 @@ _LANES = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class OutgoingRows:
+class OutgoingRows(Restated):
     """Those of the wall that stands for an end. NaN where the waves cannot be followed."""
 
     end: OutgoingEnd
     closure: tuple[Array, ...] = dataclasses.field(compare=False)  # the values of the end's own, for the host
 
-    def __call__(self, lam: Array, p: Params) -> Array:
+    def __call__(self, lam: Array, p: Prepared) -> Array:
         n, k = len(self.end.order), self.end.k
         return jnp.eye(n)[k:] if k in (0, n) else self.end.rows(lam, p)
 
@@ -58,7 +58,7 @@ def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
     def blocks(p: Prepared, lam: Array) -> tuple[Array, Array]:
         return jax.vmap(lambda lam: riccati.blocks(end.limit(lam, p), end.graph(lam, p)))(lam)
 
-    compiled, p = system.structure.program.kernels.get((grows_outwards, side), blocks), Prepared(system.p.entries)
+    compiled, p = system.structure.program.kernels.get((grows_outwards, side), blocks), system.p.arguments
     parts = [compiled(with_closure(p, rows.closure), row) for row in in_rows(np.asarray(lam, complex), _LANES)]
     kept, others = (np.linalg.eigvals(np.nan_to_num(np.concatenate(part))).real for part in zip(*parts))
     finite = isinstance(end, AnalyticEnd) and end.kind is Kind.FINITE
@@ -66,18 +66,18 @@ def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Truncated:
+class _Truncated(Restated):
     """`matrix(x, lam, p)` on the finite interval."""
 
     ends: tuple[OutgoingEnd, ...]
     original: Callable[..., Any]
 
-    def __call__(self, t: Array, lam: Array, p: Params) -> Any:
+    def __call__(self, t: Array, lam: Array, p: Prepared) -> Any:
         x, speed = t, jnp.ones(())
         for end in self.ends:
-            along, fine = end.sign * (t - end.core) / end.span, p[end.keys[0]]["distance"]
+            along, fine = end.sign * (t - end.core) / end.span, end.shared(p)["distance"]
             # The rough version may stop short, by a term that leaves the rest to the same mesh.
-            bend = (fine - p[end.keys[1]]["distance"]) * along**3
+            bend = (fine - end.versioned(p)["distance"]) * along**3
             x = jnp.where(along >= 0, end.core + end.sign * along * (fine - bend), x)
             speed = jnp.where(along >= 0, (fine - 4 * bend) / end.span, speed)
         own = self.ends[0].own(p)
@@ -89,10 +89,10 @@ class _Truncated:
         n = len(function.template)
         return [flat[i : i + n] for i in range(0, n * n, n)]
 
-    def restorers(self, p: Params, lam: complex | None) -> list[Restorer]:
+    def restorers(self, p: Prepared, lam: complex | None) -> list[Restorer]:
         beyond, stretches = [], []
         for end in self.ends:
-            distance, length = (float(p[end.keys[0]][name]) for name in ("distance", "length"))
+            distance, length = (float(end.shared(p)[name]) for name in ("distance", "length"))
             feature = max(distance - length, distance / 8) if isinstance(end, CutEnd) else distance
             stretches.append(_Unstretched(end.core, end.sign, end.span / distance, feature))
             beyond += [] if lam is None else end.restorers(end.program.kernels, lam, p)
@@ -217,7 +217,7 @@ def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Pre
         finite = math.isfinite(structure.interval[side])
         end = _finite_end(system, common) if finite else _infinite_end(system, common, middles[side])
         p |= end.entries(structure.program.kernels, system.p)
-        ends.append(end := dataclasses.replace(end, span=float(p[end.keys[0]]["distance"])))
+        ends.append(end := dataclasses.replace(end, span=float(end.shared(p)["distance"])))
         interval[side], walls[side] = end.core + end.sign * end.span, Wall(OutgoingRows(end, system.p.closure))
     kinks = {end.core for end in ends} - {*structure.interval, *(face.at for face in structure.interfaces)}
     faces = tuple(sorted([*structure.interfaces, *map(Interface, kinks)], key=lambda face: face.at))

@@ -19,9 +19,9 @@ from jaxevans.arrays import Array, Params
 from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Decay, Interface, Regular, Wall
-from jaxevans.problem.prepared import Prepared, with_closure
+from jaxevans.problem.prepared import Prepared, Restated, Restatement, with_closure
 from jaxevans.problem.program import Kernels, as_matrix
-from jaxevans.problem.restating import Extension, Statement, as_arrays, on_host
+from jaxevans.problem.restating import Extension, Statement, as_arrays, for_end, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
 from jaxevans.problem.singular.solutions import LOSES_DIGITS, RUNGS, Singularity, Unresolved
 from jaxevans.problem.singular.start import Start, blank, start_of, wall_rows
@@ -80,15 +80,15 @@ class _End:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Rows:
+class _Rows(Restated):
     """Those of the wall that stands for an end."""
 
     stated: Stated
     end: _End
 
-    def __call__(self, lam: Array, p: Params) -> Array:
+    def __call__(self, lam: Array, p: Prepared) -> Array:
         stretch = self.end.stretch
-        start = p[stretch.key]
+        start = stretch.start(p)
         rows = start["rows"]
         if start["mixing"].size:
             given = self.end.user_rows(self.stated, stretch.length * 2.0 ** RUNGS[-1], lam, self.stated.own(p))
@@ -136,16 +136,16 @@ class _Prepare(Extension):
         return checks.generic_points(self.anchor)[1]
 
     def entries(self, p: Params) -> Prepared:
-        own, entries, rough = self.stated.own(p), {}, {}
+        own, entries = self.stated.own(p), Prepared({})
         for end in self.ends:
             start = on_host(end.start, end.blank, functools.partial(self.sampled, end), own)
             if is_traced(own):
-                entries[end.stretch.key] = self._compiled(_Prepare._traced_entry, end, own)(own, start)
+                entry = self._compiled(_Prepare._traced_entry, end, own)(own, start)
             else:
                 rows, limits, _ = wall_rows(np, start, start.limit, lambda matrix, value: value)
-                entries[end.stretch.key] = _entry(start, start.shear, rows, limits, start.growth)
-            entries[end.stretch.depth_key], rough[end.stretch.depth_key] = start.depths
-        return Prepared(entries, rough)
+                entry = _entry(start, start.shear, rows, limits, start.growth)
+            entries |= for_end(Restatement.SINGULAR, end.stretch.side, entry, start.depths[0], start.depths[1])
+        return entries
 
     def sampled(self, end: _End, p: Params) -> tuple[Any, Any]:
         """What `Singularity` and `Conditions` take."""

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, Params
+from jaxevans.arrays import AnyArray, Array, Params, Scalar
+from jaxevans.problem.prepared import Prepared, Restated, Restatement, Slot
 from jaxevans.problem.program import Program, Traced
-from jaxevans.problem.restating import SINGULAR_KEYS, Restorer, as_stated, restorers
+from jaxevans.problem.restating import Restorer, as_stated, restorers
 from jaxevans.problem.singular import offsets
 from jaxevans.problem.singular.restorer import Unsheared
 from jaxevans.problem.system import LEFT, MATRIX
@@ -38,17 +39,15 @@ class Stretch(NamedTuple):
     def junction(self) -> float:
         return self.end + self.sign * self.length
 
-    @property
-    def key(self) -> str:
-        """Its entry in p."""
-        return SINGULAR_KEYS[2 * self.side]
+    def start(self, p: Prepared) -> dict[str, AnyArray]:
+        """The parts of this end's `Start` that the restated functions read."""
+        return p.restated[Slot(Restatement.SINGULAR, self.side)]
 
-    @property
-    def depth_key(self) -> str:
-        """The entry that the rough version replaces."""
-        return SINGULAR_KEYS[2 * self.side + 1]
+    def depth(self, p: Prepared) -> AnyArray:
+        """The depth to which this version of the problem follows A. That of the rough version is less."""
+        return p.restated[Slot(Restatement.SINGULAR, self.side, versioned=True)]
 
-    def place(self, distance: Any) -> Any:
+    def place(self, distance: Scalar) -> Array:
         """x, kept off the end itself, where a user's formula may switch."""
         return self.end + self.sign * jnp.maximum(distance, np.spacing(abs(self.end)) if self.end else 0)
 
@@ -59,12 +58,12 @@ class Stated:
 
     program: Program
     stretches: tuple[Stretch, ...]
-    closure: tuple[Any, ...] = dataclasses.field(compare=False)
+    closure: tuple[Array, ...] = dataclasses.field(compare=False)
     _marks: dict[Any, tuple[offsets.Marks | None, ...]] = dataclasses.field(compare=False, default_factory=dict)
 
-    def own(self, p: Params) -> Params:
+    def own(self, p: Params) -> Prepared:
         """p as those functions were traced for it."""
-        return as_stated(p, SINGULAR_KEYS, self.closure)
+        return as_stated(p, [Restatement.APPARENT, Restatement.OUTGOING], self.closure)
 
     def marks(self, name: str, p: Params, lam: complex | None = None) -> tuple[offsets.Marks | None, ...]:
         """For each stretch. They are found when a `lam` is first given, with known values for p."""
@@ -75,7 +74,9 @@ class Stated:
             self._marks[function.jaxpr] = tuple(function.entries(0.0, lam, p, search) for search in searches)
         return self._marks[function.jaxpr]
 
-    def entries(self, name: str, x: Any, distances: Sequence[Any], lam: Any, p: Params) -> tuple[Traced, list[Array]]:
+    def entries(
+        self, name: str, x: Scalar, distances: Sequence[Scalar], lam: Scalar, p: Params
+    ) -> tuple[Traced, list[Array]]:
         """`distances` are those of x from each end, which x itself may not show."""
         function = self.program.functions(p)[name]
         ends = [
@@ -84,7 +85,7 @@ class Stated:
         ]
         return function, function.entries(x, lam, p, functools.partial(offsets.evaluated, ends))
 
-    def beside(self, name: str, stretch: Stretch, distance: Any, lam: Any, p: Params) -> Array:
+    def beside(self, name: str, stretch: Stretch, distance: Scalar, lam: Scalar, p: Params) -> Array:
         """A function's value at a distance from one end."""
         distances = [distance if other == stretch else math.inf for other in self.stretches]
         function, entries = self.entries(name, stretch.place(distance), distances, lam, p)
@@ -92,26 +93,26 @@ class Stated:
 
 
 @dataclasses.dataclass(frozen=True)
-class Stretched:
+class Stretched(Restated):
     """`matrix(x, lam, p)` in the new variables."""
 
     stated: Stated
     original: Callable[..., Any]
 
-    def variables(self, t: Array, p: Params) -> tuple[Array, Array, Array]:
+    def variables(self, t: Array, p: Prepared) -> tuple[Array, Array, Array]:
         """The user's x, dx/dt, and the (n,) factors that turn this Y into the user's."""
         x, speed, logs, *_ = self._change(t, p)
         return x, speed, jnp.exp(logs)
 
-    def _change(self, t: Array, p: Params) -> tuple[Array, Array, Array, Array, list[Array]]:
+    def _change(self, t: Array, p: Prepared) -> tuple[Array, Array, Array, Array, list[Array]]:
         """x, dx/dt, the logarithms of the factors, their derivatives in t, and the distance of x from each end."""
         x, speed, distances = t, jnp.ones(()), []
         logs = rates = jnp.zeros(1)
         for stretch in self.stated.stretches:
             along = jnp.maximum(stretch.sign * (stretch.junction - t) / stretch.length, 0)
-            inside, depth, shear = along > 0, p[stretch.key]["depth"], p[stretch.key]["shear"]
+            inside, depth, shear = along > 0, stretch.start(p)["depth"], stretch.start(p)["shear"]
             # The rough version holds the matrix as it is at a lesser depth, which leaves D's normalization alone.
-            s = -jnp.minimum(along * depth, p[stretch.depth_key])
+            s = -jnp.minimum(along * depth, stretch.depth(p))
             rate = jnp.where(inside, stretch.sign * depth / stretch.length, 0)
             distances.append(distance := stretch.length * jnp.exp(s))
             x = jnp.where(inside, stretch.place(distance), x)
@@ -119,7 +120,7 @@ class Stretched:
             logs, rates = logs + shear * s, rates + shear * rate
         return x, speed, logs, rates, distances
 
-    def __call__(self, t: Array, lam: Array, p: Params) -> Any:
+    def __call__(self, t: Array, lam: Array, p: Prepared) -> Any:
         x, speed, logs, rates, distances = self._change(t, p)
         function, entries = self.stated.entries(MATRIX, x, distances, lam, self.stated.own(p))
         n = len(function.template)
@@ -137,9 +138,9 @@ class Stretched:
 
         return [[entry(i, j) for j in range(n)] for i in range(n)]
 
-    def restorers(self, p: Params, lam: complex | None) -> list[Restorer]:
+    def restorers(self, p: Prepared, lam: complex | None) -> list[Restorer]:
         own = [
-            Unsheared.of(stretch.end, stretch.sign * stretch.length, p[stretch.key])
+            Unsheared.of(stretch.end, stretch.sign * stretch.length, stretch.start(p))
             for stretch in self.stated.stretches
         ]
         return [*restorers(self.original, p, lam), *own]
