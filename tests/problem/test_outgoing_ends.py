@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import LINE
+from scipy.special import gamma
 
 import jaxevans as je
 
@@ -143,3 +144,38 @@ def test_a_root_where_the_outgoing_rates_meet_leaves_its_neighbours_alone():
     with pytest.warns(je.AccuracyWarning):
         found = je.eigenvalues(problem, je.Rectangle(-0.5 - 1j, 3 + 1j))
     assert (abs(found.values - [0, 1, 2]) <= found.errors).all() and (found.errors < [1e-5, 1e-10, 1e-10]).all()
+
+
+@pytest.mark.slow
+def test_d_of_a_barrier_is_the_wronskian_of_its_jost_solutions():
+    """Each solution has the factor 1 - iλ, which cancels its first pole. The last two λ lie beyond that pole."""
+    lam, s = np.array([0.7j, 1 + 0.3j, 2 - 0.02j, 0.4 - 1.3j, 1 - 3.2j]), -0.5 + 0.75**0.5 * 1j
+    exact = 2 * gamma(2 - 1j * lam) ** 2 / (gamma(-s - 1j * lam) * gamma(1 + s - 1j * lam))
+    np.testing.assert_allclose(je.evans(barrier(), lam), exact, rtol=1e-9)
+    # A matching point and a mesh may reach as far as the tail does.
+    np.testing.assert_allclose(je.evans(barrier(), lam, match=6.0), exact, rtol=1e-9)
+    assert np.isnan(je.evans(barrier(), -2j))
+
+
+@pytest.mark.slow
+def test_d_keeps_the_normalization_of_the_first_release():
+    """Its values, which were good to about 1e-8. Here D depends on the matching point, and so on the interval's end."""
+
+    def matrix(x, lam, p):
+        return [[0, 1], [1 / jnp.cosh(x) ** 2 + 2 * (1 - jnp.tanh(x)) - lam**2, 0.1]]
+
+    values = je.evans(je.Problem(matrix, LINE, je.Decay(), OUTGOING, anchor=1j), [0.7j, 2 - 0.02j])
+    np.testing.assert_allclose(values, [3.14595489e-9, 0.263637250 + 0.472480420j], rtol=3e-8)
+
+
+@pytest.mark.slow
+def test_d_is_the_jost_function_for_a_tail_in_powers():
+    """With u = (1 + x²)⁻³, the potential u² - u′ - 2iu has the solution exp(ix + ∫ₓ^∞ u) at λ = 1."""
+
+    def matrix(x, lam, p):
+        u = (1 + x * x) ** -3
+        return [[0, 1], [u**2 + 6 * x * u / (1 + x * x) - 2j * u - lam**2, 0]]
+
+    problem = je.Problem(matrix, (0, np.inf), je.Wall([[1, 0]]), OUTGOING, anchor=1j)
+    assert je.evans(problem, 1.0) == pytest.approx(-np.exp(3 * np.pi / 16), rel=1e-10)
+    assert np.isfinite(je.evans(problem, 1 - 0.5j))  # which no cut on the real axis could reach

@@ -129,3 +129,26 @@ def test_two_coupled_barriers():
 def test_a_horizon_that_is_not_a_pole_is_refused():
     with pytest.raises(je.ProblemError, match="analytic in x but for a pole"):
         je.Problem(lambda x, lam, p: [[0, 1], [x**-0.5 - lam**2 / x**2, -1 / x]], (0, 1), OUTGOING, DIRICHLET, None, 1j)
+
+
+def test_values_without_a_logarithm_are_named():
+    """The well l(l + 1) sech² in the variable tanh x has λ = i(l - n) and -i(l + 1 + n), for n = 0, 1, ...
+
+    At l = 1 it is reflectionless. The resolvent keeps its pole at -i, and those below meet in pairs and cancel.
+    """
+
+    def matrix(y, lam, p):
+        return [[0, 1 / (1 - y * y)], [-p["l"] * (p["l"] + 1) - lam**2 / (1 - y * y), 0]]
+
+    well, box = je.Problem(matrix, (-1, 1), OUTGOING, OUTGOING, {"l": 1}, anchor=1j), je.Rectangle(-1 - 2.5j, 1 - 0.5j)
+    named = r"At λ = \S+ - 2\.0*i, the exponents .* no logarithm"
+    with pytest.warns(je.AccuracyWarning, match=named):
+        found = je.eigenvalues(well, box)
+    np.testing.assert_allclose(np.sort(np.repeat(found.values.imag, found.multiplicities)), [-2, -2, -1], atol=1e-9)
+    assert any("no logarithm" in note for note in found.notes)
+    for question in (lambda: je.count(well, box), lambda: je.refine(well, -1.98j)):
+        with pytest.warns(je.AccuracyWarning, match=named):
+            question()
+    near = je.eigenvalues(well.with_params(l=1.001), box)
+    np.testing.assert_allclose(np.sort(near.values.imag), [-2.001, -1.999, -0.999], atol=1e-10)
+    assert not any("no logarithm" in note for note in near.notes)

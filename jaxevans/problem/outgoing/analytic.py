@@ -17,6 +17,7 @@ import numpy as np
 from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.lanes import square
 from jaxevans.problem.outgoing import chart, riccati, series
 from jaxevans.problem.outgoing.beyond import Beyond
 from jaxevans.problem.outgoing.chart import BEYOND, CIRCLE, POINTS, TERMS, WALLS, Chart, Kind, NotAnalytic
@@ -37,6 +38,7 @@ _ROUGH_TURN, _ROUGH_STEPS = 0.037, 0.8
 _RATE_STEPS = 2  # of Newton's method before the last, from a rate that was measured to several digits
 _DIFFERENCE = 1e-6  # the relative step that balances rounding and curvature in a central difference
 _SEPARATED = 1e-8  # relative to the exponents, the least gap that tells the outgoing ones from the others
+_BESIDE_A_POLE = 1e-6  # a division by a smaller factor would leave D fewer than ten digits
 
 
 def _namespace(*arrays: Scalar) -> Any:
@@ -218,6 +220,8 @@ class AnalyticEnd(OutgoingEnd):
         if k is None:
             k = n // 2 if n % 2 == 0 else int(np.sum(rates.real < rates.real.mean()))
         end = dataclasses.replace(end, k=k)
+        if end.extent:  # A has a limit, from which the order was chosen
+            return end
         return dataclasses.replace(
             end, order=graph_order(end._centred(limit, rates), abs(limit) > _SEPARATED * abs(limit).max())
         )
@@ -238,6 +242,7 @@ class AnalyticEnd(OutgoingEnd):
             for turn, steps in ((0, 1.0), (_ROUGH_TURN, _ROUGH_STEPS))
         )
         fixed = placed._asdict() | {"origin": origin if is_traced(origin) else np.asarray(origin, float)}
+        fixed["normalized"] = np.float64(0)  # `for_values_of_d` sets it to 1
         return for_end(Restatement.OUTGOING, self.side, fixed, fine, rough)
 
     def _chart(self, p: Prepared) -> Chart:
@@ -261,23 +266,46 @@ class AnalyticEnd(OutgoingEnd):
         return c, graph, *riccati.blocks(-c[0], graph)
 
     def rows(self, lam: Array, p: Prepared) -> Array:
-        """The rows that annihilate the outgoing solutions are solutions of the adjoint system."""
+        """The rows that annihilate the outgoing solutions are solutions of the adjoint system.
+
+        Where A has a limit, D is normalized by waves that tend to exp(rate · distance from the core), as for a cut.
+        At order 2 in an exponential tail, such a wave has a pole wherever the rates differ by -jβ, and the factor
+        1 + gap/j that cancels it is a part of D for j = 1 only. A search needs a D without poles, so it takes the
+        factors for every j, and only a system that is `normalized` leaves the later ones out.
+        """
         (c, graph, kept, others), fixed = self._expansion(lam, p), self.shared(p)
         adjoint = -c.swapaxes(1, 2), jnp.vstack([-graph.T, jnp.eye(len(others))]), others.T
         sound = self.is_resolved(kept, others, p)
+        gap = jnp.trace(others) / len(others) - jnp.trace(kept) / len(kept)
         if self.rank:
-            gap = jnp.trace(others) / len(others) - jnp.trace(kept) / len(kept)
-            rows = series.recessive(*adjoint, gap, fixed["direction"], self.versioned(p)["steps"]).T
+            steps, normalized = self.versioned(p)["steps"], fixed["normalized"] if self.extent else None
+            rows = series.recessive(*adjoint, gap, fixed["direction"], steps, normalized).T
             # With several waves, one path may not suit every pair of them.
             reach = series.path_length(gap)
             sound &= riccati.log_dominance(kept * reach, others * reach, 1.0) <= math.log(series.CONVERGED)
         else:
             rows = series.frobenius(*adjoint, fixed["poles"]).sum(axis=0).T
-        if self.kind is Kind.EXPONENTIAL:
-            # The wave is normalized at the core, so that D does not depend on the wall. The sum is Liouville's formula.
-            volume = (jnp.trace(c[1:], axis1=1, axis2=2) / np.arange(1, TERMS)).sum()
-            rows = rows * jnp.exp((jnp.trace(kept) * abs(fixed["origin"]) * fixed["distance"] + volume) / len(others))
+        if self.kind is Kind.EXPONENTIAL and len(self.order) == 2:
+            later = jnp.where(fixed["normalized"] * fixed["poles"][2:] > 0, 1 + gap / np.arange(2, TERMS), 1)
+            rows = rows * riccati.reciprocal(later.prod())
+            sound &= square(later).min() > _BESIDE_A_POLE**2
+        if self.extent:
+            rows = rows * jnp.exp(self._log_scale(c, kept, p) / len(others))
         return jnp.where(sound, self.unframed(rows, p), np.nan)
+
+    def _log_scale(self, c: Array, kept: Array, p: Prepared) -> Array:
+        """The logarithm of the factor for the rows' determinant that makes D independent of where the wall stands."""
+        variable, distance = self._chart(p), self.shared(p)["distance"]
+        traces, powers = jnp.trace(c, axis1=1, axis2=2), np.arange(TERMS) - self.rank
+        divisors = np.where(powers == 0, np.inf, powers)
+        # The waves are normalized at the core. By Liouville's formula, the tail beyond the wall changes their volume.
+        scale = jnp.trace(kept) * distance / abs(variable.point(jnp, np.zeros(()))[1]) + (traces / divisors)[1:].sum()
+        if not self.is_padded:
+            return scale
+        # Between the wall and the end of the interval, the k kept solutions take the share k/n of the integral of tr A.
+        logarithm = variable.logarithm(jnp, self.core + self.sign * distance * self.extent / self.span)
+        integrals = jnp.where(powers == 0, logarithm, jnp.expm1(powers * logarithm) / divisors)
+        return scale + self.k / len(self.order) * (traces * integrals).sum()
 
     def _solutions(self, lam: Array, p: Prepared) -> list[tuple[Array, Array, Array]]:
         """For the mode and for its adjoint: the coefficients of the system, of the solutions, and their exponents."""

@@ -33,10 +33,17 @@ class OutgoingEnd:
     order: tuple[int, ...]  # of the components: the first k determine an outgoing solution
     k: int
     span: float = dataclasses.field(default=0.0, compare=False, kw_only=True)  # of that part of the interval
+    # The interval reaches at least this far from the core, to where the tail is negligible, though the wall be nearer.
+    extent: float = dataclasses.field(default=0.0, compare=False, kw_only=True)
 
     @property
     def sign(self) -> int:
         return 1 if self.side == RIGHT else -1
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether the interval goes on beyond the wall."""
+        return self.extent > self.span
 
     def shared(self, p: Prepared) -> dict[str, AnyArray]:
         """What the fine and the rough version share.

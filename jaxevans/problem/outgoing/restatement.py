@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import AnyArray, Array, HostArray
+from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import EPS
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Interface, Outgoing, Regular, Wall
 from jaxevans.problem.outgoing import riccati
@@ -20,7 +22,7 @@ from jaxevans.problem.outgoing.chart import Kind, NotAnalytic
 from jaxevans.problem.outgoing.cut import CutEnd
 from jaxevans.problem.outgoing.end import OutgoingEnd
 from jaxevans.problem.outgoing.tail import DISTANCES, SlowTail, centre, graph_order
-from jaxevans.problem.prepared import Prepared, Restated, with_closure
+from jaxevans.problem.prepared import Prepared, Restated, Restatement, with_closure
 from jaxevans.problem.program import Kernels
 from jaxevans.problem.restating import Extension, Restorer, Solution, Statement, as_arrays, restorers
 from jaxevans.problem.snapshot import Snapshot
@@ -29,7 +31,8 @@ from jaxevans.tracing import standing_in
 
 _NUDGE = 1e-3  # of each parameter: far above rounding, and too small to change which modes decay
 _LONG_TAIL = 30  # in units of `Structure.length`: a tail that is not exponential and is this long may fall as a power
-_LANES = 16
+_LANES = 16  # values of λ in one call, which is one size so that it is compiled once
+_SAFETY = 10  # the factor by which the error of a root is enlarged, before rows are said not to vanish within it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,29 +68,78 @@ def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
     return (kept.max(axis=1) > (others.min(axis=1) if finite else 0))[: np.size(lam)].reshape(np.shape(lam))
 
 
+def for_values_of_d(system: System) -> System:
+    """The system whose D has the normalization that `evans` gives. It shares all compiled code with this one.
+
+    That D has poles, which the D that is searched for zeros must not have: see `AnalyticEnd.rows`.
+    """
+    changed = {
+        slot: part | {"normalized": np.float64(1)}
+        for slot, part in system.p.restated.items()
+        if slot.restatement is Restatement.OUTGOING and "normalized" in part
+    }
+    if not changed:
+        return system
+    return system.memo.setdefault(for_values_of_d, System(system.structure, system.p | Prepared({}, restated=changed)))
+
+
+def ambiguity_notes(system: System, lam: HostArray, errors: HostArray) -> list[str]:
+    """A note that names those of the eigenvalues at which an `Outgoing` end imposes no condition, if there are any.
+
+    Where the exponents differ by a whole number, the outgoing solution has a pole in λ, which the wall's rows cancel.
+    If no solution has a logarithm there, the pole's residue is zero, so the rows vanish and D with them. The least
+    change in A brings the pole back, and makes this zero a true resonance. So rounding cannot decide the matter.
+    """
+    found = np.isfinite(lam) & np.isfinite(errors)
+    lam, errors, free = lam[found], errors[found], np.zeros(found.sum(), bool)
+    for side in system.structure.outgoing_sides if lam.size else ():
+        reach = _SAFETY * (errors + EPS * abs(lam))
+        rows = system.sample_end(side, 0.0, lam + reach * np.array([0, 1, 1j, -1, -1j])[:, None])
+        if rows.size:  # each entry changes by more than its value, and so may have a zero within that reach
+            free |= (abs(rows[0]) <= abs(rows[1:] - rows[0]).max(axis=0)).all(axis=(1, 2))
+    named = ", ".join(format_complex(z, max(error, 1e-6 * abs(z))) for z, error in zip(lam[free], errors[free]))
+    note = (
+        f"At λ = {named}, the exponents at an Outgoing end differ by a whole number and no logarithm can be seen, so "
+        "every solution counts as outgoing there. Each such end adds one to the multiplicity, as in spectral methods. "
+        "What it adds is a limit of resonances of nearby problems, but need not be a pole of this one's resolvent."
+    )
+    return [note] if named else []
+
+
 @dataclasses.dataclass(frozen=True)
 class _Truncated(Restated):
-    """`matrix(x, lam, p)` on the finite interval."""
+    """`matrix(x, lam, p)` on the finite interval.
+
+    A series lets a wall stand well inside the tail. The interval still ends where the tail is negligible, so that the
+    meshes and matching points that serve, and the value of D, do not depend on whether A has a series. Beyond such a
+    wall the matrix is tr A / n times the identity. That moves no subspace, and changes volumes as A itself does.
+    """
 
     ends: tuple[OutgoingEnd, ...]
     original: Callable[..., Any]
 
     def __call__(self, t: Array, lam: Array, p: Prepared) -> Any:
-        x, speed = t, jnp.ones(())
+        x, speed, beyond = t, jnp.ones(()), jnp.asarray(False)
         for end in self.ends:
             along, fine = end.sign * (t - end.core) / end.span, end.shared(p)["distance"]
             # The rough version may stop short, by a term that leaves the rest to the same mesh.
             bend = (fine - end.versioned(p)["distance"]) * along**3
             x = jnp.where(along >= 0, end.core + end.sign * along * (fine - bend), x)
             speed = jnp.where(along >= 0, (fine - 4 * bend) / end.span, speed)
+            beyond = beyond | (along > 1) if end.is_padded else beyond
         own = self.ends[0].own(p)
         function = self.ends[0].program.functions(own)[MATRIX]
-        if len(function.slots) == function.template.size:
-            return speed * function(x, lam, own)
+        n, padded = len(function.template), any(end.is_padded for end in self.ends)
+        if len(function.slots) == n * n:
+            a = speed * function(x, lam, own)
+            return jnp.where(beyond, jnp.trace(a) / n * jnp.eye(n), a) if padded else a
         values = dict(enumerate(function.template.flat)) | dict(zip(function.slots, function.entries(x, lam, own)))
-        flat = [speed * value if i in function.slots or value else 0 for i, value in values.items()]
-        n = len(function.template)
-        return [flat[i : i + n] for i in range(0, n * n, n)]
+        entries = {divmod(i, n): speed * value for i, value in values.items() if i in function.slots or value}
+        if padded:
+            diagonal = [value for (i, j), value in entries.items() if i == j]
+            scalar = {(i, i): sum(diagonal) / n for i in range(n)} if diagonal else {}
+            entries = {at: jnp.where(beyond, scalar.get(at, 0), entries.get(at, 0)) for at in entries | scalar}
+        return [[entries.get((i, j), 0) for j in range(n)] for i in range(n)]
 
     def restorers(self, p: Prepared, lam: complex | None) -> list[Restorer]:
         beyond, stretches = [], []
@@ -162,11 +214,16 @@ def _infinite_end(system: System, common: dict[str, Any], middle: float) -> Outg
         with contextlib.suppress(NotAnalytic):
             return _analytic(system, power, k)
         raise
+    if k in (0, structure.n):  # no wave has to be told from another, so a series would gain nothing
+        return tail
+    extent = float(cut.distances[0])
     with contextlib.suppress(ProblemError):
         if cut.exponential:
-            return _analytic(system, AnalyticEnd(**common, kind=Kind.EXPONENTIAL, origin=0.0, tail=tail), k)
+            return _analytic(
+                system, AnalyticEnd(**common, kind=Kind.EXPONENTIAL, origin=0, tail=tail, extent=extent), k
+            )
         if cut.tail > _LONG_TAIL * structure.length:
-            return _analytic(system, power, k)
+            return _analytic(system, dataclasses.replace(power, extent=extent), k)
     return tail
 
 
@@ -218,8 +275,10 @@ def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Pre
         end = _finite_end(system, common) if finite else _infinite_end(system, common, middles[side])
         p |= end.entries(structure.program.kernels, system.p)
         ends.append(end := dataclasses.replace(end, span=float(end.shared(p)["distance"])))
-        interval[side], walls[side] = end.core + end.sign * end.span, Wall(OutgoingRows(end, system.p.closure))
-    kinks = {end.core for end in ends} - {*structure.interval, *(face.at for face in structure.interfaces)}
+        interval[side] = end.core + end.sign * max(end.span, end.extent)
+        walls[side] = Wall(OutgoingRows(end, system.p.closure))
+    kinks = {end.core for end in ends} | {end.core + end.sign * end.span for end in ends if end.is_padded}
+    kinks -= {*structure.interval, *(face.at for face in structure.interfaces)}
     faces = tuple(sorted([*structure.interfaces, *map(Interface, kinks)], key=lambda face: face.at))
     prepare, matrix = (
         _Prepare(structure.prepare, tuple(ends), structure.program.kernels),

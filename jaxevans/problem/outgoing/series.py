@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxevans.arrays import Array
-from jaxevans.problem.outgoing.riccati import reciprocal, size
+from jaxevans.arrays import AnyArray, Array, Scalar
+from jaxevans.linalg.series import powers
+from jaxevans.problem.outgoing.riccati import applied, inverse_slope, reciprocal, size
 
 CONVERGED = 1e-12  # what a series or an iteration may leave, relative to its result
 
@@ -28,7 +29,7 @@ def _product(a: Array, b: Array) -> Array:
     return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
 
 
-def frobenius(c: Array, basis: Array, exponents: Array, poles: Array) -> Array:
+def frobenius(c: Array, basis: Array, exponents: Array, poles: AnyArray) -> Array:
     """The (terms, n, m) coefficients W of the solutions (W₀ + W₁ζ + ...) ζ^E, for rank 0.
 
     They obey (c₀ - j) Wⱼ - Wⱼ E = -(c₁ Wⱼ₋₁ + ... + cⱼ W₀). So Wⱼ has a pole where another exponent exceeds one of E by
@@ -57,7 +58,7 @@ def frobenius(c: Array, basis: Array, exponents: Array, poles: Array) -> Array:
     return terms[::-1] * jnp.where(size(terms[:4]) <= CONVERGED * size(terms), 1, np.nan)
 
 
-def _path(start: Array, gap: Array, steps: Array) -> Array:
+def _path(start: Array, gap: Array, steps: Scalar) -> Array:
     """Nodes on the spiral from w = `start` to 1. Only the first `steps` of its steps have a length."""
     turn, along = jax.lax.stop_gradient(start), np.linspace(0, 1, 64)
     cost = jnp.cumsum(_STEPS_PER_LOG + abs(jax.lax.stop_gradient(gap)) * jnp.exp(turn.real * (1 - along)))
@@ -68,13 +69,43 @@ def _path(start: Array, gap: Array, steps: Array) -> Array:
     return jnp.exp(start * (1 - parts))
 
 
-def recessive(c: Array, basis: Array, exponents: Array, gap: Array, direction: Array, steps: Array) -> Array:
+def _asymptotic(c: Array, basis: Array, zeta: Array, weight: Scalar) -> Array:
+    """At a small ζ, the solutions for rank 1 that tend to `basis` once their mean rate is taken out, if c₁ = 0.
+
+    The last m rows of the basis are the identity. With Z = W Φ, where those rows of W stay so, and ζ² Φ' = E Φ, the
+    series of W and E follow term by term from ζ² W' + W E = c W. Only the determinant of Φ matters to D, so Φ is taken
+    as a multiple of the identity. `weight` is 1, or 0 to leave the basis as it is.
+    """
+    m, count, step = basis.shape[1], len(c), weight * zeta
+    c = c * powers(step[None], count)[..., None]  # so that the terms are those at ζ, and cannot overflow
+    inverse = inverse_slope(jnp.roll(c[0], (m, m), (0, 1)), basis[:-m])
+
+    def term(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+        """`w` lists the terms of W so far, from the last one backwards. `e` lists those of E from the first."""
+        w, e = state
+        forcing = _product(c[1:], w[:-1]).sum(axis=0) - _product(w[:-1], e[1:]).sum(axis=0) - (j - 1) * step * w[0]
+        upper = -applied(inverse, forcing[:-m] - _product(basis[:-m], forcing[-m:]))
+        new = _product(c[0, -m:, :-m], upper) + forcing[-m:]
+        e = jnp.where(np.arange(count)[:, None, None] == j, new[None], e)
+        return (jnp.concatenate([jnp.pad(upper, ((0, m), (0, 0)))[None], w[:-1]]), e), None
+
+    first = jnp.pad(basis[None], ((0, count - 1), (0, 0), (0, 0))), jnp.zeros((count, m, m), complex)
+    w, e = jax.lax.scan(term, first, jnp.arange(1.0, count))[0]
+    volume = (jnp.trace(e[2:], axis1=1, axis2=2) / np.arange(1, count - 1)).sum() * reciprocal(zeta)
+    return w.sum(axis=0) * jnp.exp(volume / m)
+
+
+def recessive(
+    c: Array, basis: Array, exponents: Array, gap: Array, direction: Scalar, steps: Scalar, normalized: Scalar | None
+) -> Array:
     """The (n, m) solutions for rank 1, from an integration inwards along a path in complex w = 1/ζ.
 
     Far out, solutions go as exp(-c₀w), and the others outgrow these at the rate `gap`. So these are the smallest by far
     at w = 1 + depth/gap, wherever λ is, and from there the integration is stable. That point is holomorphic in λ, and
     so is the result. The path keeps outside the unit circle, and so clear of all singular points. Which way it goes
     round is decided by continuity from the anchor, where the gap has the given `direction`.
+
+    Any start gives the same subspace. If `normalized` is 1, the start also gives it the scale that it has at infinity.
     """
     start = jnp.log((gap + _DEPTH) / direction) - jnp.log(gap / direction)
     nodes, (points, weights) = _path(start, gap, steps), legendre.leggauss(_STAGES)
@@ -82,6 +113,8 @@ def recessive(c: Array, basis: Array, exponents: Array, gap: Array, direction: A
     integrals = legendre.legvander(points, _STAGES) @ primitives
     halves = jnp.diff(nodes)[:, None] / 2
     zeta = reciprocal(nodes[:-1, None] + halves * (1 + points[None]))
+    if normalized is not None:
+        basis = _asymptotic(c, basis, zeta=jnp.exp(-start), weight=normalized)
     # Without the mean rate of these solutions, they vary slowly.
     c = c.at[0].add(-jnp.trace(exponents) / len(exponents) * jnp.eye(len(basis)))
     a = jax.lax.scan(

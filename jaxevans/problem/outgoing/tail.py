@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import EPS, TINY
 
 # The distances at which the tail is sampled, in units of `Structure.length`.
 DISTANCES = np.exp2(np.arange(-6, 24, 1 / 16))
@@ -18,7 +18,10 @@ _NEGLECTED = 1e-14  # by the rough cut, relative to the height of the feature
 _FURTHER = 1.15  # how much further the fine cut lies beyond that feature
 _HIGH = 0.1  # the part of its height at which the feature ends and its tail begins
 _LONGEST = 2000  # tail, in units of `Structure.length`: some hundreds of waves
-_ROUNDING = 4 * np.finfo(float).eps
+_CANCELLED = 4 * EPS  # relative to A's limit, a difference from it that is only rounding
+# A tail is not exponential if its rate of decay falls by the first factor over the second number of `DISTANCES`. That
+# of a power of x falls by 0.84, and that of exp(-√x) by 0.92.
+_SLOWING, _EARLIER = 0.95, 4
 
 COMPLEX_PATH = "Integrate along a path in complex x, on which the waves decay: see Outgoing waves in the manual."
 _WELL_DETERMINED = 1e-6  # the least singular value of the components that are chosen to determine a mode
@@ -124,7 +127,7 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
     tail = samples[1] - limits[1]
     # An entry is measured by its own feature, unless that is so high as to be no part of any tail.
     height = np.maximum(np.minimum(abs(tail).max(axis=0), abs(balanced).max() * units[:, None] / units), TINY)
-    noise = _ROUNDING * abs(limits[1])
+    noise = _CANCELLED * abs(limits[1])
     tail = np.where(abs(tail) > noise, tail / height, 0)
     size, neglected = _neglected(tail.reshape(usable, -1), (noise / height).ravel(), distances)
     if size[-1] > _WRONG_LIMIT:
@@ -137,11 +140,12 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
             f"rational function is. {COMPLEX_PATH}"
         )
     fine = min(int(np.searchsorted(distances, feature + _FURTHER * (distances[rough] - feature))), usable - 1)
-    both = np.array([fine, rough])
-    exponential = (neglected[both] < size[both]).all()
-    sizes = (tail[rough].conj() * tail).sum(axis=(1, 2))
+    both, sizes = np.array([fine, rough]), (tail[rough].conj() * tail).sum(axis=(1, 2))
     with np.errstate(all="ignore"):
-        rates = np.log(sizes[both - 1] / sizes[both]) / (distances[both] - distances[both - 1])
+        local = np.log(np.roll(sizes, 1) / sizes) / (distances - np.roll(distances, 1))
+    # Over a short way a power of x falls as an exponential does, but its waves lack the pole that is cancelled for one.
+    slows = local[rough].real < _SLOWING * local[max(rough - _EARLIER, 1)].real
+    exponential, rates = (neglected[both] < size[both]).all() and not slows, local[both]
     return Cut(
         distances[both],
         distances[both - 1],
