@@ -21,6 +21,7 @@ from jaxevans.planning.choice import tolerance_for
 from jaxevans.planning.compiled import compiled_values
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
+from jaxevans.problem.outgoing.restatement import for_values_of_d
 from jaxevans.problem.statement import Systems, known_system
 from jaxevans.problem.system import Structure, in_rows
 from jaxevans.roots.regions import Cell, Rectangle
@@ -212,7 +213,7 @@ def evans_map(
         >>> je.evans_map(je.models.ekman(), je.Rectangle(-0.122j, 0.01 - 0.112j), (128, 128))
     """
     system, method, (rows, columns) = (
-        known_system(problem, "evans_map"),
+        for_values_of_d(known_system(problem, "evans_map")),
         method_for(method, steps),
         checked_shape(shape),
     )

@@ -19,6 +19,7 @@ from jaxevans.planning.far_field import is_resonance, require_outgoing_waves
 from jaxevans.planning.grids import given_nodes
 from jaxevans.planning.holomorphy import require_holomorphic
 from jaxevans.problem import Problem
+from jaxevans.problem.outgoing.restatement import ambiguity_notes
 from jaxevans.problem.statement import Systems, systems_of
 from jaxevans.roots.newton import Roots
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
@@ -100,6 +101,8 @@ def _report(roots: Roots, guess: HostArray, tol: float, d: Discretized) -> None:
             f"{roots.error.max():.1e}. See `.error` and `.converged`."
         )
         warn(message)
+    for note in ambiguity_notes(d.system, roots.value, roots.error):
+        warn(note)
 
 
 def _require_simple(roots: Roots) -> None:

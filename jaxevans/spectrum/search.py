@@ -9,6 +9,7 @@ from jaxevans.display import Printable, Table, format_complex, progress_bar
 from jaxevans.errors import ConvergenceError, warn
 from jaxevans.planning.cutoffs import OCTAVES
 from jaxevans.problem import SIDES, Problem
+from jaxevans.problem.outgoing.restatement import ambiguity_notes
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.certify import centres
 from jaxevans.roots.regions import Rectangle, Region, bounding, require_region
@@ -128,6 +129,7 @@ def _assembled(search: RegionSearch, found: Findings, problem: Problem) -> Spect
     notes = [_gap_note(gap, boxes) for gap, boxes in gaps.items()]
     notes += [_exclusion_note(margins, margin)] if margins else []
     notes += [_other_sheet_note(found.crossed, structure.anchor)] if found.crossed and not found.essential else []
+    notes += ambiguity_notes(search.system, values, errors)
     remarks = {
         "The region meets the essential spectrum, which je.essential_spectrum gives.": found.essential,
         "A root within its error of the boundary is included, as if that were moved outwards.": on_boundary.any(),
@@ -163,7 +165,9 @@ def _complete(search: RegionSearch, found: Findings, problem: Problem, allowed: 
 
 
 def warn_of_errors(spectrum: Spectrum, tol: float) -> None:
-    """Warns of every entry whose error is above `tol`, be it one eigenvalue or a cluster."""
+    """Warns of every entry whose error is above `tol`, be it one eigenvalue or a cluster, and of ambiguous ones."""
+    for note in ambiguity_notes(known_system(spectrum.problem, "eigenvalues"), spectrum.values, spectrum.errors):
+        warn(note)
     if spectrum.converged.all():
         return
     worst = int(np.argmax(np.where(spectrum.converged, 0, spectrum.errors)))
@@ -267,9 +271,12 @@ def count(problem: Problem, region: Region, *, method: Method | str | None = Non
     require_region(region)
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "count", unit="λ") as bar:
         search = RegionSearch(system, region, DEFAULT_TOL, as_method(method), MOST_COUNT, bar)
-        if (total := search.plain_count()) is None:
+        # At order 2 an Outgoing end can give ambiguous roots, which show only once they are located.
+        if (system.structure.outgoing_sides and system.structure.n == 2) or (total := search.plain_count()) is None:
             spectrum = _complete(search, search.findings(), problem)
             total = int(spectrum.multiplicities.sum())
+            for note in ambiguity_notes(system, spectrum.values, spectrum.errors):
+                warn(note)
             for index in np.flatnonzero(spectrum.on_boundary):
                 value, error, times = spectrum.values[index], spectrum.errors[index], spectrum.multiplicities[index]
                 how = f" {times} times. It stands for that many zeros within {error:.1e}" if times > 1 else ""

@@ -17,6 +17,7 @@ from jaxevans.planning.choice import VALUE_LEVEL, Request, tolerance_for
 from jaxevans.planning.compiled import compiled_values, in_lanes
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
+from jaxevans.problem.outgoing.restatement import for_values_of_d
 from jaxevans.problem.statement import Systems, known_system, systems_of
 from jaxevans.roots.tolerance import DEFAULT_TOL, Tolerance
 from jaxevans.shooting.methods import Method, as_method
@@ -99,6 +100,7 @@ def _finished(d: Scaled, shape: tuple[int, ...], log: bool) -> Array:
 
 def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, match: Any, log: bool) -> Array:
     seen, method, lam = systems_of(problem), method_for(method, steps), as_lambda(lam)
+    seen = seen._make(system and for_values_of_d(system) for system in seen)
     system, nodes = seen.system, given_nodes(seen.constant, steps, mesh)
     if lam.size > MOST_VALUES:
         raise ProblemError(f"`lam` has {lam.size} values, and the limit for one call is {MOST_VALUES}.")
