@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree, Scalar
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import EPS, TINY
 from jaxevans.linalg.lanes import square
 from jaxevans.problem.outgoing import chart, riccati, series
 from jaxevans.problem.outgoing.beyond import Beyond
@@ -35,6 +35,7 @@ _REACH = {Kind.FINITE: 4, Kind.POWER: 1, Kind.EXPONENTIAL: 1000}
 _PROBES = np.log([1e-5, 1e-6])  # log ζ at which an entry shows its leading power, and still has its digits
 # The rough version turns the circle by this angle, so that it rounds differently, and takes this share of the steps.
 _ROUGH_TURN, _ROUGH_STEPS = 0.037, 0.8
+_FAR = 2 * math.log(EPS)  # log ζ at which an exponential tail is below rounding, even beside a small limit
 _RATE_STEPS = 2  # of Newton's method before the last, from a rate that was measured to several digits
 _DIFFERENCE = 1e-6  # the relative step that balances rounding and curvature in a central difference
 _SEPARATED = 1e-8  # relative to the exponents, the least gap that tells the outgoing ones from the others
@@ -254,7 +255,11 @@ class AnalyticEnd(OutgoingEnd):
         return self.framed(self._sheared(self._matrices(x, lam, self.own(p)), speed, circle), p)
 
     def limit(self, lam: Scalar, p: Prepared) -> Array:
-        return -self._around(lam, p)[:POINTS].mean(axis=0)
+        if self.kind is not Kind.EXPONENTIAL:
+            return -self._around(lam, p)[:POINTS].mean(axis=0)
+        # One real point far out gives the same as the mean round the circle, and is much quicker to compile.
+        x, speed = self._chart(p).point(jnp, np.array(_FAR))
+        return -self.framed(self._matrices(x, lam, self.own(p)) * speed, p)
 
     def _expansion(self, lam: Scalar, p: Prepared) -> tuple[Array, Array, Array, Array]:
         """The Taylor coefficients of b, and the graph and the two blocks of the limit."""
@@ -284,11 +289,12 @@ class AnalyticEnd(OutgoingEnd):
             reach = series.path_length(gap)
             sound &= riccati.log_dominance(kept * reach, others * reach, 1.0) <= math.log(series.CONVERGED)
         else:
-            rows = series.frobenius(*adjoint, fixed["poles"]).sum(axis=0).T
-        if self.kind is Kind.EXPONENTIAL and len(self.order) == 2:
-            later = jnp.where(fixed["normalized"] * fixed["poles"][2:] > 0, 1 + gap / np.arange(2, TERMS), 1)
-            rows = rows * riccati.reciprocal(later.prod())
-            sound &= square(later).min() > _BESIDE_A_POLE**2
+            poles, j = fixed["poles"], np.arange(TERMS)
+            if self.kind is Kind.EXPONENTIAL and len(self.order) == 2:
+                left_in = (fixed["normalized"] * poles > 0) & (j > 1)
+                poles = jnp.where(left_in, 0, poles)
+                sound &= ~(left_in & (square(j + gap) < _BESIDE_A_POLE**2)).any()
+            rows = series.frobenius(*adjoint, poles).sum(axis=0).T
         if self.extent:
             rows = rows * jnp.exp(self._log_scale(c, kept, p) / len(others))
         return jnp.where(sound, self.unframed(rows, p), np.nan)
@@ -296,16 +302,17 @@ class AnalyticEnd(OutgoingEnd):
     def _log_scale(self, c: Array, kept: Array, p: Prepared) -> Array:
         """The logarithm of the factor for the rows' determinant that makes D independent of where the wall stands."""
         variable, distance = self._chart(p), self.shared(p)["distance"]
-        traces, powers = jnp.trace(c, axis1=1, axis2=2), np.arange(TERMS) - self.rank
+        powers = np.arange(TERMS) - self.rank
         divisors = np.where(powers == 0, np.inf, powers)
-        # The waves are normalized at the core. By Liouville's formula, the tail beyond the wall changes their volume.
-        scale = jnp.trace(kept) * distance / abs(variable.point(jnp, np.zeros(()))[1]) + (traces / divisors)[1:].sum()
-        if not self.is_padded:
-            return scale
-        # Between the wall and the end of the interval, the k kept solutions take the share k/n of the integral of tr A.
-        logarithm = variable.logarithm(jnp, self.core + self.sign * distance * self.extent / self.span)
-        integrals = jnp.where(powers == 0, logarithm, jnp.expm1(powers * logarithm) / divisors)
-        return scale + self.k / len(self.order) * (traces * integrals).sum()
+        # By Liouville's formula, the tail beyond the wall changes the volume of the waves by its integral of tr A.
+        weights: AnyArray = (powers > 0) / divisors
+        if self.is_padded:
+            # From the wall to the end of the interval, the k kept solutions take the share k/n of the whole integral.
+            logarithm = variable.logarithm(jnp, self.core + self.sign * distance * self.extent / self.span)
+            integrals = jnp.where(powers == 0, logarithm, jnp.expm1(powers * logarithm) / divisors)
+            weights = weights + self.k / len(self.order) * integrals
+        from_core = distance / abs(variable.point(jnp, np.zeros(()))[1])  # in the variable whose rates are in `kept`
+        return jnp.trace(kept) * from_core + (weights * jnp.trace(c, axis1=1, axis2=2)).sum()
 
     def _solutions(self, lam: Array, p: Prepared) -> list[tuple[Array, Array, Array]]:
         """For the mode and for its adjoint: the coefficients of the system, of the solutions, and their exponents."""
