@@ -116,7 +116,7 @@ def _cut(
         raise ConvergenceError(
             f"Found no place to cut the {SIDES[side]} end for λ near {format_complex(lams[0])}: A does not settle "
             "quickly, and solutions do not clearly decay. Keep further from the essential spectrum, or state a finite "
-            "interval."
+            "interval. If Y holds a flux pu′ with a weight p that decays, take u′ in its place."
         )
     return cut, peaks[abs(peaks - structure.core[side]) < abs(cut - structure.core[side])]
 
