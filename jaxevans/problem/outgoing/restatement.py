@@ -239,8 +239,8 @@ def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
         raise ProblemError(
             f"Outgoing at the {SIDES[side]} end, x = {end.origin:g}, needs a matrix that is analytic in x but for a "
             f"pole there, and {reason}. Write it in elementary functions of jax.numpy, with no root, logarithm or "
-            "modulus of the distance from that end. Or else send the end to infinity, by taking the logarithm of that "
-            "distance as x."
+            "modulus of the distance from that end, and fit a polynomial to any table. For weakly damped modes, you "
+            "may instead send the end to infinity, by taking the logarithm of that distance as x."
         ) from None
 
 
