@@ -100,7 +100,7 @@ def _finished(d: Scaled, shape: tuple[int, ...], log: bool) -> Array:
 
 def _evaluate(problem: Problem, lam: Any, method: Any, steps: Any, mesh: Any, match: Any, log: bool) -> Array:
     seen, method, lam = systems_of(problem), method_for(method, steps), as_lambda(lam)
-    seen = seen._make(system and for_values_of_d(system) for system in seen)
+    seen = Systems(for_values_of_d(seen.system), *(other and for_values_of_d(other) for other in seen[1:]))
     system, nodes = seen.system, given_nodes(seen.constant, steps, mesh)
     if lam.size > MOST_VALUES:
         raise ProblemError(f"`lam` has {lam.size} values, and the limit for one call is {MOST_VALUES}.")
