@@ -8,14 +8,14 @@ layer, has no such meaning, and is left to be refused.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Params, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.series import circle, taylor
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Interface
 from jaxevans.problem.outgoing.chart import balancing
@@ -23,11 +23,13 @@ from jaxevans.problem.prepared import Prepared, Restated, Restatement, Slot, wit
 from jaxevans.problem.program import Kernels, Program
 from jaxevans.problem.restating import (
     Extension,
+    Matrix,
     Restorer,
     Solution,
     Statement,
     as_arrays,
     as_stated,
+    namespace,
     on_host,
     restorers,
 )
@@ -36,13 +38,15 @@ from jaxevans.problem.system import LARGEST_SPARSE, MATRIX, System
 from jaxevans.tracing import is_traced, known
 
 _STILL_APPARENT = Slot(Restatement.APPARENT)  # holds 1, or NaN where traced parameters make a pole a true one
-_SCAN = (np.arange(2048) + 0.4142) / 2048  # parts of a finite interval, none of them a round number
-_OFFSETS = np.array([1e-7, 1e-5, 1e-3])  # parts of a length, at which a pole shows by its growth
+_SCAN = (np.arange(2048) + 0.4142) / 2048  # shares of a finite interval, chosen to miss any pole at a round number
+_OFFSETS = np.array([1e-7, 1e-5, 1e-3])  # distances from a point, in lengths, over which a pole there shows by growth
 # Points on the circle round a pole. With nothing else within three radii, the first number resolves the solutions at
 # the anchor to rounding. The second leaves room for a mode that oscillates.
 _POINTS, _MODE_POINTS = 63, 255
-_SOLVES = 1e-10  # the greatest residual of a single-valued solution, and the least coefficient that is not rounding
-_MOST_POLES, _HIGHEST_ORDER = 20, 8  # more spikes than the first are noise, and a higher pole is off the centre
+_SOLVES = 1e-10  # the greatest residual of a single-valued solution, and the greatest share of its highest terms
+_NO_TERM = 1e-13  # a term with less than this share is rounding, which a negative power would magnify near the pole
+_MOST_POLES = 20  # more spikes than this are taken for noise in A
+_HIGHEST_ORDER = 8  # of a solution's pole. More negative powers mean that the pole has moved off the circle's centre.
 
 
 class NotApparent(ProblemError):
@@ -61,30 +65,32 @@ class _Pole(NamedTuple):
     radius: float  # of the arch
 
     def circle(self, points: int) -> HostArray:
-        return self.at + self.radius * np.exp(2j * np.pi * np.arange(points) / points)
+        return self.at + self.radius * circle(points)
 
     def solutions(self, a: HostArray) -> HostArray | None:
         """From A on a `circle`, the (powers, n, n) Laurent coefficients of a basis, or None if it is many-valued.
 
-        The powers are in the order of a discrete Fourier transform. The basis is the kernel of Fourier collocation.
+        With z = (x - at) / radius, the system is z Y′ = (Σ bⱼ zʲ) Y. So the coefficients of Y = Σ Yₘ zᵐ obey
+        m Yₘ = Σ bⱼ Yₘ₋ⱼ, and the basis is the kernel of those equations. The powers are in the order of `_powers`.
         """
-        (points, n, _), offsets = a.shape, self.circle(len(a)) - self.at
+        points, n = len(a) - 1, a.shape[1]
         if not np.isfinite(a).all():
             return None
-        units = balancing(abs(a).max(axis=0) * self.radius + np.eye(n))
-        derivative = np.fft.ifft(
-            np.fft.fftfreq(points, 1 / points)[:, None] * np.fft.fft(np.eye(points), axis=0), axis=0
-        )
-        blocks = a * offsets[:, None, None] * (units / units[:, None])
-        operator = np.kron(derivative, np.eye(n)) - np.einsum("pq,pij->piqj", np.eye(points), blocks).reshape(
-            points * n, -1
-        )
-        _, residuals, basis = np.linalg.svd(operator)
-        series = np.fft.fft(basis[-n:].conj().T.reshape(points, n, n), axis=0)
-        # Collocation can also be met by aliasing, which shows in the highest powers.
+        units = balancing(abs(a[:points]).max(axis=0) * self.radius + np.eye(n))
+        scaled = a * self.radius * circle(points)[:, None, None] * (units / units[:, None])
+        b, powers = np.asarray(taylor(scaled.transpose(1, 2, 0))[0]), _powers(points)
+        convolution = b[:, :, (powers[:, None] - powers) % points].transpose(2, 0, 3, 1).reshape(points * n, -1)
+        _, residuals, basis = np.linalg.svd(np.diag(np.repeat(powers, n)) - convolution)
+        series = basis[-n:].conj().T.reshape(points, n, n)
+        # Powers are known only modulo the number of points. A solution that relies on that has large highest terms.
         if residuals[-n] > _SOLVES or abs(series[points // 2 : points // 2 + 2]).max() > _SOLVES * abs(series).max():
             return None
-        return np.where(abs(series) > _SOLVES**1.3 * abs(series).max(), series, 0) * units[:, None]
+        return np.where(abs(series) > _NO_TERM * abs(series).max(), series, 0) * units[:, None]
+
+
+def _powers(count: int) -> HostArray:
+    """Those of a Laurent series from `taylor`, which lists the negative powers last."""
+    return (np.arange(count) + count // 2) % count - count // 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +100,7 @@ class _Arched(Restated):
     program: Program
     closure: tuple[Array, ...] = dataclasses.field(compare=False)
     poles: tuple[_Pole, ...]
-    original: Callable[..., Any] = dataclasses.field(compare=False)
+    original: Matrix = dataclasses.field(compare=False)
 
     def own(self, p: Params) -> Prepared:
         return as_stated(p, (), self.closure)
@@ -148,11 +154,11 @@ class _OnAxis(NamedTuple):
 
     def __call__(self, solution: Solution, adjoint: bool, x: AnyArray) -> AnyArray:
         values, foot = solution(x), solution(np.array([self.at + self.radius]))[0]
-        xp: Any = jnp if is_traced(values) else np
+        xp = namespace(values)
         series, beneath = self.adjoint if adjoint else self.mode, (xp.abs(x - self.at) < self.radius)[:, None, None]
         if series is None or is_traced(foot):
             return xp.where(beneath, np.nan, values)
-        powers, present = np.fft.fftfreq(len(series), 1 / len(series)).astype(int), series.any(axis=(1, 2))
+        powers, present = _powers(len(series)), series.any(axis=(1, 2))
         if powers[present].min() < -_HIGHEST_ORDER:
             return xp.where(beneath, np.nan, values)
         terms = series[present] @ np.linalg.solve(series.sum(axis=0), foot)

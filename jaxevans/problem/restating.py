@@ -1,45 +1,53 @@
 """What is shared by the ways of restating a problem, so that the solvers meet only `Wall` and `Decay` ends."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, Params, PyTree
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray, Params, PyTree
 from jaxevans.errors import ProblemError
 from jaxevans.problem import coefficients
 from jaxevans.problem.conditions import Interface
 from jaxevans.problem.parameters import Fixed
 from jaxevans.problem.prepared import Prepared, Restatement, Slot
 from jaxevans.problem.snapshot import Snapshot
-from jaxevans.tracing import eagerly, host_callback, known
+from jaxevans.tracing import eagerly, host_callback, is_traced, known
 
 T = TypeVar("T")
-Solution = Callable[[Any], Any]  # from (points,) positions to (points, n, m) values
+Solution = Callable[[AnyArray], AnyArray]  # from (points,) positions to (points, n, m) values
+Matrix = Callable[..., ArrayLike]  # `matrix(x, lam, p)`
 
 
 class Restorer(Protocol):
     """Undoes the change of variables at one end, for an eigenfunction. Plain data, so that it can be kept."""
 
-    def __call__(self, solution: Solution, adjoint: bool, x: Any) -> Any:
+    def __call__(self, solution: Solution, adjoint: bool, x: AnyArray) -> AnyArray:
         """The values at x before the change, from a solution after it."""
 
-    def factors(self, t: np.ndarray) -> Any:
-        """What turns its (points, n) values at t into those before the change, or 0 where they should set no scale."""
+    def factors(self, t: HostArray) -> HostArray:
+        """The (points, n) factors that turn Y at t into Y before the change. They are 0 where Y should set no scale."""
 
 
 class Statement(NamedTuple):
-    matrix: Callable[..., Any]
+    matrix: Matrix
     interval: tuple[float, float]
-    ends: Any
+    ends: Any  # a pair of `End`s, which are those of a `Structure` once every restatement has been applied
     interfaces: tuple[Interface, ...]
     prepare: Snapshot | None
 
 
-def as_arrays(tree: Any) -> Any:
-    """Leaves no Python integer, which `as_stated` would take for a count."""
+def namespace(*arrays: PyTree) -> ModuleType:
+    """`jax.numpy` if any of these is traced, and otherwise NumPy, which needs no compilation."""
+    return jnp if is_traced(arrays) else np
+
+
+def as_arrays(tree: T) -> T:
+    """The tree with NumPy's integers for Python's, which `as_stated` would take for counts that must stay fixed."""
     return jax.tree.map(lambda leaf: np.int64(leaf) if type(leaf) is int else leaf, tree)
 
 
@@ -98,13 +106,15 @@ def with_own_prepare(prepare: Snapshot | None, own: Callable[..., Params]) -> Sn
     return Snapshot(own)
 
 
-def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callable[[PyTree], Any], p: PyTree) -> T:
+def on_host(
+    function: Callable[..., T], blank: Callable[..., T], sample: Callable[[PyTree], Iterable[AnyArray]], p: PyTree
+) -> T:
     """`function(*sample(p))` in NumPy, without derivatives. Under `jit` and `vmap` a refusal becomes `blank`'s NaN."""
     with eagerly():
         if (values := known(p)) is not None:
             return function(*map(np.asarray, sample(values)))
 
-    def guarded(*samples: Any) -> T:
+    def guarded(*samples: AnyArray) -> T:
         try:
             return function(*map(np.asarray, samples))
         except (ProblemError, np.linalg.LinAlgError):
@@ -114,6 +124,6 @@ def on_host(function: Callable[..., T], blank: Callable[..., T], sample: Callabl
     return host_callback(guarded, blank(*samples), *samples)
 
 
-def restorers(matrix: Callable[..., Any], p: Params, lam: complex | None = None) -> list[Restorer]:
-    """Those between the user's variables and the ones of this matrix, beginning with the user's, for a mode at λ."""
+def restorers(matrix: Matrix, p: Params, lam: complex | None = None) -> list[Restorer]:
+    """The restorers that lead from this matrix's variables to the user's, for a mode at λ. The user's come first."""
     return matrix.restorers(p, lam) if hasattr(matrix, "restorers") else []
