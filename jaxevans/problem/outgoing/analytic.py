@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxevans.problem.outgoing.end import OutgoingEnd
 from jaxevans.problem.outgoing.tail import Cut, anchor_graph, graph_order
 from jaxevans.problem.prepared import Prepared, Restatement
 from jaxevans.problem.program import Kernels
-from jaxevans.problem.restating import Restorer, for_end, on_host
+from jaxevans.problem.restating import Restorer, for_end, namespace, on_host
 from jaxevans.problem.system import MATRIX, SIDES
 from jaxevans.tracing import eagerly, is_traced, known
 
@@ -42,19 +42,15 @@ _SEPARATED = 1e-8  # relative to the exponents, the least gap that tells the out
 _BESIDE_A_POLE = 1e-6  # a division by a smaller factor would leave D fewer than ten digits
 
 
-def _namespace(*arrays: Scalar) -> Any:
-    return jnp if is_traced(arrays) else np
-
-
 class Placed(NamedTuple):
     """What the host finds for one set of parameters."""
 
-    distance: Scalar
-    length: Scalar
-    units: AnyArray
-    graph: AnyArray
-    direction: Scalar  # of the gap at the anchor
-    poles: AnyArray
+    distance: Scalar  # of the wall from the core
+    length: Scalar  # over which errors at the wall are magnified
+    units: AnyArray  # (n,): of the components
+    graph: AnyArray  # (n - k, k): the outgoing subspace at the anchor, in those units
+    direction: Scalar  # in the complex plane, of the gap between the two groups of rates at the anchor
+    poles: AnyArray  # (TERMS,): 1 for each term of the outgoing solution that can have a pole in λ
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +65,7 @@ class AnalyticEnd(OutgoingEnd):
     pole: tuple[int, int, int] = (0, 0, 0)  # at a finite end, the row, column and order of A's strongest pole
 
     def _bare(self) -> "AnalyticEnd":
-        """Without the traced values, as compiled code must be."""
+        """A copy that holds no traced values, so that compiled code may keep it."""
         return dataclasses.replace(self, closure=(), tail=None)
 
     def _matrices(self, x: AnyArray, lam: Scalar, own: Params) -> Array:
@@ -80,19 +76,19 @@ class AnalyticEnd(OutgoingEnd):
         )
 
     def _sampled(self, x: AnyArray, lam: Scalar, own: Params) -> AnyArray:
-        """The same from compiled code that both ends share, and in NumPy if it is known."""
+        """`_matrices`, from compiled code that both ends share. The result is a NumPy array unless it is traced."""
         values = self.program.kernels.get(AnalyticEnd._matrices, self._bare()._matrices)(x, lam, own)
         return values if is_traced(values) else np.asarray(values)
 
-    def _sheared(self, a: AnyArray, speed: AnyArray, logarithms: AnyArray) -> Any:
+    def _sheared(self, a: AnyArray, speed: AnyArray, logarithms: AnyArray) -> AnyArray:
         """b, from (..., points, n, n) values of A, and dx/d(log ζ) and log ζ at those points."""
-        xp, shear = _namespace(a, speed, logarithms), np.array(self.shear)
+        xp, shear = namespace(a, speed, logarithms), np.array(self.shear)
         logarithms, speed = (xp.broadcast_to(v, a.shape[:-2])[..., None, None] for v in (logarithms, speed))
         differences, diagonal = (np.broadcast_to(m, a.shape) for m in (shear - shear[:, None], np.diag(shear)))
         b = a * speed * xp.exp(differences * logarithms) - diagonal if shear.any() else a * speed
         return b * xp.exp(logarithms) if self.rank else b
 
-    def _nearest(self, origin: Scalar) -> Chart:
+    def _nearest(self, origin: float | AnyArray) -> Chart:
         """The chart whose circle reaches as far as the core."""
         if self.kind is Kind.EXPONENTIAL:
             return Chart(self.kind.name, self.core + math.log(2) / origin, origin)
@@ -100,7 +96,7 @@ class AnalyticEnd(OutgoingEnd):
             return Chart(self.kind.name, (self.core + origin) / 2, origin)
         return Chart(self.kind.name, origin + 2 * (self.core - origin) + self.sign * self.length, origin)
 
-    def _rate(self, cut: Cut, own: Params) -> Scalar:
+    def _rate(self, cut: Cut, own: Params) -> AnyArray:
         """The β, with its sign and its derivatives, for which A has the period 2πi/β. By Newton's method.
 
         Near that β, A(x + 2πi/β) - A(x) is the tail at x times 2πi and the relative error of β. The slope is measured
@@ -132,12 +128,9 @@ class AnalyticEnd(OutgoingEnd):
         shift = ((terms * offsets).sum() / (order * terms.sum())).real
         return self.origin + shift - jax.lax.stop_gradient(shift)
 
-    def _samples(self, origin: Scalar, start: Scalar, own: Params) -> tuple[AnyArray, ...]:
-        """For each wall that is tried: its x, and what `nearest_wall` takes."""
-        xp, lams = (
-            _namespace(origin, start),
-            np.array([1, 0, 0]) * self.anchor + np.array([0, 1, _REACH[self.kind]]) * self.generic,
-        )
+    def _samples(self, origin: float | AnyArray, start: Scalar, own: Params) -> tuple[AnyArray, ...]:
+        """For each wall that is tried: its x, b on the circle, b along the real axis, and the rounding of x there."""
+        xp, lams = namespace(origin, start), np.array([self.anchor, self.generic, _REACH[self.kind] * self.generic])
         walls = self._nearest(origin).point(xp, start + WALLS)[0]
         variable, found = Chart(self.kind.name, walls[:, None, None], origin), []
         for logarithms in (CIRCLE, BEYOND):
@@ -172,7 +165,8 @@ class AnalyticEnd(OutgoingEnd):
         # Errors grow from the wall to the edge of the series' disk, in the variable whose rates these are.
         length = 1.0 if self.rank else math.log(4) + WALLS[first] - WALLS[index]
         terms = np.array([chart.taylor(circle) for circle in circles[index, :2]]) * (units / units[:, None])
-        if self.kind is Kind.FINITE:  # where the pole has gone, a sheared A is analytic all the same
+        # If a parameter has moved the pole away from the end, b is still analytic, but lacks the pole's own term.
+        if self.kind is Kind.FINITE:
             i, j, order = self.pole
             entry = abs(terms[1, :, i, j])
             if entry[1 - order + self.shear[j] - self.shear[i] + self.rank] <= _SEPARATED * entry.max():
@@ -185,15 +179,15 @@ class AnalyticEnd(OutgoingEnd):
         graph = np.full((n - self.k, self.k), nan + 0j)
         return Placed(nan, nan, np.full(n, nan), graph, np.complex128(nan), np.full(TERMS, nan))
 
-    def _origin(self, kernels: Kernels, p: Prepared) -> tuple[Scalar, Scalar]:
-        """That of the chart, and the log ζ from which walls are tried."""
+    def _origin(self, kernels: Kernels, p: Prepared) -> tuple[float | AnyArray, Scalar]:
+        """The `origin` of the chart, and the log ζ from which walls are tried."""
         if self.tail is None:
             return np.float64(self.origin), np.float64(0)
         cut = self.tail.cut(kernels, p)
         rate = self._rate(cut, self.own(p))
         # The tail's feature may be far from the core. The series cannot converge much before it.
         feature = abs(cut.rates[1].real) * (cut.distances[0] - cut.tail)
-        return rate, _namespace(feature).minimum(math.log(64) - feature, 0)
+        return rate, namespace(feature).minimum(math.log(64) - feature, 0)
 
     def _compiled(self, kernels: Kernels, method: Callable[..., PyTree]) -> Callable[..., PyTree]:
         bare = self._bare()
@@ -252,7 +246,7 @@ class AnalyticEnd(OutgoingEnd):
     def _around(self, lam: Scalar, p: Prepared) -> Array:
         circle = CIRCLE + 1j * self.versioned(p)["turn"]
         x, speed = self._chart(p).point(jnp, circle)
-        return self.framed(self._sheared(self._matrices(x, lam, self.own(p)), speed, circle), p)
+        return self.framed(jnp.asarray(self._sheared(self._matrices(x, lam, self.own(p)), speed, circle)), p)
 
     def limit(self, lam: Scalar, p: Prepared) -> Array:
         if self.kind is not Kind.EXPONENTIAL:
@@ -293,7 +287,7 @@ class AnalyticEnd(OutgoingEnd):
             if self.kind is Kind.EXPONENTIAL and len(self.order) == 2:
                 left_in = (fixed["normalized"] * poles > 0) & (j > 1)
                 poles = jnp.where(left_in, 0, poles)
-                sound &= ~(left_in & (square(j + gap) < _BESIDE_A_POLE**2)).any()
+                sound &= ~(left_in & (square(gap + j) < _BESIDE_A_POLE**2)).any()
             rows = series.frobenius(*adjoint, poles).sum(axis=0).T
         if self.extent:
             rows = rows * jnp.exp(self._log_scale(c, kept, p) / len(others))
@@ -311,7 +305,9 @@ class AnalyticEnd(OutgoingEnd):
             logarithm = variable.logarithm(jnp, self.core + self.sign * distance * self.extent / self.span)
             integrals = jnp.where(powers == 0, logarithm, jnp.expm1(powers * logarithm) / divisors)
             weights = weights + self.k / len(self.order) * integrals
-        from_core = distance / abs(variable.point(jnp, np.zeros(()))[1])  # in the variable whose rates are in `kept`
+        from_core = distance / jnp.abs(
+            variable.point(jnp, np.zeros(()))[1]
+        )  # in the variable whose rates are in `kept`
         return jnp.trace(kept) * from_core + (weights * jnp.trace(c, axis1=1, axis2=2)).sum()
 
     def _solutions(self, lam: Array, p: Prepared) -> list[tuple[Array, Array, Array]]:
@@ -328,6 +324,6 @@ class AnalyticEnd(OutgoingEnd):
         if not 0 < self.k < len(self.order):
             return []
         parts = jax.device_get(self._compiled(kernels, AnalyticEnd._solutions)(np.complex128(lam), p))
-        variable = Chart(self.kind.name, *map(float, self._chart(p)[1:]))
+        variable = Chart(self.kind.name, float(self._chart(p).wall), float(self._chart(p).origin))
         frame = np.array(self.order), np.asarray(self.shared(p)["units"]), np.array(self.shear)
         return [Beyond(variable, self.sign, self.rank, *frame, *parts)]

@@ -1,17 +1,18 @@
 """An eigenfunction beyond the wall that stands for an analytic end, from the Taylor series of A there."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevans.arrays import AnyArray, HostArray
 from jaxevans.problem.outgoing.chart import Chart
-from jaxevans.problem.restating import Solution
+from jaxevans.problem.restating import Solution, namespace
 from jaxevans.tracing import is_traced
 
 _MOST_RADIANS = 3000  # through which a wave is integrated, which takes seconds. Further out it is NaN.
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # of that integration, which is about the accuracy of the mode at the wall
 _MOST_LOSS = 5.0  # factors e by which the other solutions may outgrow the mode in an integration outwards
 _FORGOTTEN = 30.0  # factors e after which an integration inwards has forgotten its start
 
@@ -34,7 +35,7 @@ class Beyond(NamedTuple):
         return np.ones((len(t), 1))
 
     def __call__(self, solution: Solution, adjoint: bool, x: AnyArray) -> AnyArray:
-        xp: Any = jnp if is_traced(x) else np
+        xp = namespace(x)
         beyond, power = self.sign * (x - self.chart.wall) > 0, -1 if adjoint else 1
         inside = solution(xp.where(beyond, self.chart.wall, x))
         if xp is np and not beyond.any():
@@ -55,7 +56,7 @@ class Beyond(NamedTuple):
             return xp.where(beyond[:, None, None], z[:, np.argsort(self.order)] * units[None], inside)
 
 
-def _summed(xp: Any, part: Part, start: HostArray, logarithms: AnyArray, shear: HostArray) -> AnyArray:
+def _summed(xp: ModuleType, part: Part, start: HostArray, logarithms: AnyArray, shear: HostArray) -> AnyArray:
     """ζ^shear W(ζ) ζ^E a, for the a that gives `start` at the wall. At the end itself it is 0, or else NaN."""
     _, terms, exponents = part
     values, vectors = np.linalg.eig(exponents)

@@ -5,7 +5,8 @@ A is sampled on the circle |ζ| = 2, which gives its Taylor series in ζ and sho
 
 import enum
 import math
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ _NEGATIVE = 8  # the last coefficients from the circle, which belong to negative
 WALLS = -math.log(2) / 2 * np.arange(40)
 BEYOND = -math.log(2) / 8 * np.arange(160)
 
-_ANALYTIC = 1e-13  # what rounding leaves of the coefficients that must vanish
+_ANALYTIC = 1e-13  # relative to the samples, what rounding may leave of the coefficients that must vanish
 _TAME = 3.0  # by how much the rates at the wall may exceed the exponents, or the series would cancel
 
 _A = TypeVar("_A", Array, HostArray)
@@ -44,10 +45,10 @@ class Chart(NamedTuple):
     """`origin` is the end, or the centre. For an exponential tail it is the rate β in ζ = exp(-β (x - wall))."""
 
     kind: str  # the name of a `Kind`, so that this is plain data
-    wall: Any
-    origin: Any
+    wall: float | AnyArray
+    origin: float | AnyArray
 
-    def point(self, xp: Any, logarithm: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def point(self, xp: ModuleType, logarithm: AnyArray) -> tuple[AnyArray, AnyArray]:
         """x and dx/d(log ζ), from log ζ."""
         if self.kind == Kind.EXPONENTIAL.name:
             return self.wall - logarithm / self.origin, -xp.ones_like(logarithm) / self.origin
@@ -55,7 +56,7 @@ class Chart(NamedTuple):
         offset = (self.wall - self.origin) * xp.exp(power * logarithm)
         return self.origin + offset, power * offset
 
-    def logarithm(self, xp: Any, x: AnyArray) -> AnyArray:
+    def logarithm(self, xp: ModuleType, x: AnyArray) -> AnyArray:
         """log ζ, for a real x beyond the wall."""
         if self.kind == Kind.EXPONENTIAL.name:
             return (self.wall - x) * self.origin
@@ -82,7 +83,7 @@ def shear_and_rank(samples: HostArray, ratio: float) -> tuple[tuple[int, ...], i
 def taylor(samples: _A) -> _A:
     """From (points, n, n) samples on the `CIRCLE`, the terms of the series there, and then those that must vanish."""
     terms, miss = series.taylor(samples.transpose(1, 2, 0))
-    xp: Any = np if isinstance(terms, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(terms, np.ndarray) else jnp
     return xp.concatenate([terms[..., :TERMS], terms[..., -_NEGATIVE:], miss[..., None]], axis=-1).transpose(2, 0, 1)
 
 

@@ -43,7 +43,7 @@ class CutEnd(OutgoingEnd):
         return on_host(found, lambda *_: blank(len(self.order), self.k), sample, self.own(p))
 
     def _rates(self, cut: Cut, own: Params) -> Array:
-        """The cut's, with their derivatives."""
+        """The cut's rates of decay, with their derivatives in the parameters."""
 
         def size(distance: Array) -> Array:
             limit = self.outwards(cut.far, self.generic, own, True)
@@ -78,7 +78,7 @@ class CutEnd(OutgoingEnd):
         inverse = riccati.inverse_slope(limit, graph, rate)
         change = riccati.applied(inverse, riccati.drift(tail, graph))
         rows = jnp.hstack([jnp.where(exponential, change, 0) - graph, jnp.eye(n - self.k)])
-        if n == 2:  # that change has a pole, as the outgoing solution itself has
+        if n == 2:  # K has a pole in λ, as the outgoing solution has, and this factor cancels it
             rows = rows * jnp.where(exponential, riccati.reciprocal(inverse[0, 0] * rate), 1)
         # The wave is normalized at the core, so that D does not depend on the cut.
         kept, others = riccati.blocks(limit, graph)

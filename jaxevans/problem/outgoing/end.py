@@ -32,7 +32,7 @@ class OutgoingEnd:
     length: float  # over which solutions change, as `Structure.length`
     order: tuple[int, ...]  # of the components: the first k determine an outgoing solution
     k: int
-    span: float = dataclasses.field(default=0.0, compare=False, kw_only=True)  # of that part of the interval
+    span: float = dataclasses.field(default=0.0, compare=False, kw_only=True)  # from the core to the wall
     # The interval reaches at least this far from the core, to where the tail is negligible, though the wall be nearer.
     extent: float = dataclasses.field(default=0.0, compare=False, kw_only=True)
 
@@ -74,7 +74,7 @@ class OutgoingEnd:
         raise NotImplementedError
 
     def rows(self, lam: Array, p: Prepared) -> Array:
-        """Those of the wall, for 0 < k < n. NaN where the waves cannot be followed."""
+        """The rows of the wall, for 0 < k < n. They are NaN where the waves cannot be followed."""
         raise NotImplementedError
 
     def restorers(self, kernels: Kernels, lam: complex, p: Prepared) -> list[Restorer]:

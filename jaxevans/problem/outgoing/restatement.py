@@ -3,14 +3,13 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS
@@ -23,8 +22,8 @@ from jaxevans.problem.outgoing.cut import CutEnd
 from jaxevans.problem.outgoing.end import OutgoingEnd
 from jaxevans.problem.outgoing.tail import DISTANCES, SlowTail, centre, graph_order
 from jaxevans.problem.prepared import Prepared, Restated, Restatement, with_closure
-from jaxevans.problem.program import Kernels
-from jaxevans.problem.restating import Extension, Restorer, Solution, Statement, as_arrays, restorers
+from jaxevans.problem.program import Kernels, Program
+from jaxevans.problem.restating import Extension, Matrix, Restorer, Solution, Statement, as_arrays, restorers
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System, in_rows
 from jaxevans.tracing import standing_in
@@ -37,7 +36,7 @@ _SAFETY = 10  # the factor by which the error of a root is enlarged, before rows
 
 @dataclasses.dataclass(frozen=True)
 class OutgoingRows(Restated):
-    """Those of the wall that stands for an end. NaN where the waves cannot be followed."""
+    """The rows of the wall that stands for an end. They are NaN where the waves cannot be followed."""
 
     end: OutgoingEnd
     closure: tuple[Array, ...] = dataclasses.field(compare=False)  # the values of the end's own, for the host
@@ -49,7 +48,7 @@ class OutgoingRows(Restated):
 
 def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
     """Whether a solution that an `Outgoing` end keeps grows towards it, or at a finite end, outgrows one left out."""
-    rows: Any = system.structure.ends[side].rows  # type: ignore[union-attr]
+    rows: OutgoingRows = cast(Wall, system.structure.ends[side]).rows
     end = dataclasses.replace(rows.end, closure=())
     if isinstance(end, CutEnd) or end.k in (0, len(end.order)):
         # A is at its limit at the wall, so the kernel of the rows is an invariant subspace of A there.
@@ -116,13 +115,13 @@ class _Truncated(Restated):
     """
 
     ends: tuple[OutgoingEnd, ...]
-    original: Callable[..., Any]
+    original: Matrix
 
-    def __call__(self, t: Array, lam: Array, p: Prepared) -> Any:
+    def __call__(self, t: Array, lam: Array, p: Prepared) -> ArrayLike:
         x, speed, beyond = t, jnp.ones(()), jnp.asarray(False)
         for end in self.ends:
             along, fine = end.sign * (t - end.core) / end.span, end.shared(p)["distance"]
-            # The rough version may stop short, by a term that leaves the rest to the same mesh.
+            # The rough version may stop short. A quartic term takes up the difference, so that one mesh serves both.
             bend = (fine - end.versioned(p)["distance"]) * along**3
             x = jnp.where(along >= 0, end.core + end.sign * along * (fine - bend), x)
             speed = jnp.where(along >= 0, (fine - 4 * bend) / end.span, speed)
@@ -152,6 +151,8 @@ class _Truncated(Restated):
 
 
 class _Unstretched(NamedTuple):
+    """Undoes the stretch beyond the core, which keeps the interval fixed while parameters move the wall."""
+
     core: float
     sign: int
     ratio: float
@@ -189,6 +190,17 @@ def _nudged(p: Prepared) -> Prepared:
     return jax.tree.unflatten(treedef, moved)
 
 
+class _Common(TypedDict):
+    """The fields of an `OutgoingEnd` that are known before its kind is."""
+
+    program: Program
+    closure: tuple[Array, ...]
+    side: int
+    anchor: complex
+    core: float
+    length: float
+
+
 def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
     """The end, if A can be continued to complex x and has a series there."""
     program = system.structure.program
@@ -201,13 +213,13 @@ def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
     return end
 
 
-def _infinite_end(system: System, common: dict[str, Any], middle: float) -> OutgoingEnd:
-    """By a series where there is one, and otherwise by a cut. `middle` is the centre for a series in 1/x."""
+def _infinite_end(system: System, common: _Common, middle: float) -> OutgoingEnd:
+    """The end with a series if A has one, and otherwise with a cut. `middle` is the centre for a series in 1/x."""
     structure, side = system.structure, common["side"]
     k = structure.n - checks.conditions_at(system, side)[0]
     limit = (1 if side == RIGHT else -1) * system.sample_end(side, checks.far_point(system, side)[0], structure.anchor)
-    common = common | {"order": graph_order(limit), "k": k}
-    tail, power = CutEnd(**common), AnalyticEnd(**common, kind=Kind.POWER, origin=middle)
+    tail = CutEnd(**common, order=graph_order(limit), k=k)
+    power = AnalyticEnd(**common, order=tail.order, k=k, kind=Kind.POWER, origin=middle)
     try:
         cut = tail.cut(structure.program.kernels, system.p)
     except SlowTail:
@@ -220,15 +232,17 @@ def _infinite_end(system: System, common: dict[str, Any], middle: float) -> Outg
     with contextlib.suppress(ProblemError):
         if cut.exponential:
             return _analytic(
-                system, AnalyticEnd(**common, kind=Kind.EXPONENTIAL, origin=0, tail=tail, extent=extent), k
+                system,
+                AnalyticEnd(**common, order=tail.order, k=k, kind=Kind.EXPONENTIAL, origin=0, tail=tail, extent=extent),
+                k,
             )
         if cut.tail > _LONG_TAIL * structure.length:
             return _analytic(system, dataclasses.replace(power, extent=extent), k)
     return tail
 
 
-def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
-    """It keeps as many solutions as the other end leaves room for."""
+def _finite_end(system: System, common: _Common) -> OutgoingEnd:
+    """The end at a pole of A. It keeps as many solutions as the other end leaves room for."""
     structure, side = system.structure, common["side"]
     other = structure.ends[1 - side]
     counted = not isinstance(other, Regular | Outgoing) or math.isinf(structure.interval[1 - side])
@@ -269,8 +283,14 @@ def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Pre
     system = System(dataclasses.replace(structure, length=checks.length_of(system)), system.p)
     (cores, middles), ends, interval, walls = _cores(system), [], list(structure.interval), list(structure.ends)
     for side in (side for side in (LEFT, RIGHT) if isinstance(structure.ends[side], Outgoing)):
-        common = {"program": structure.program, "closure": closure, "side": side, "anchor": structure.anchor}
-        common |= {"core": cores[side], "length": system.structure.length}
+        common = _Common(
+            program=structure.program,
+            closure=closure,
+            side=side,
+            anchor=structure.anchor,
+            core=cores[side],
+            length=system.structure.length,
+        )
         finite = math.isfinite(structure.interval[side])
         end = _finite_end(system, common) if finite else _infinite_end(system, common, middles[side])
         p |= end.entries(structure.program.kernels, system.p)
@@ -284,4 +304,6 @@ def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Pre
         _Prepare(structure.prepare, tuple(ends), structure.program.kernels),
         _Truncated(tuple(ends), structure.matrix),
     )
-    return Statement(matrix, (interval[LEFT], interval[RIGHT]), tuple(walls), faces, Snapshot(prepare)), p
+    return Statement(
+        matrix, (interval[LEFT], interval[RIGHT]), (walls[LEFT], walls[RIGHT]), faces, Snapshot(prepare)
+    ), p

@@ -5,26 +5,27 @@ Unlike a projector or an eigenvector, M is holomorphic where two rates merely cr
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxevans.arrays import AnyArray, Array, PyTree, Scalar
 from jaxevans.linalg.lanes import square
 
-_FIRST_STEP = 0.37  # of the path: no simple fraction, so that no step lands on a crossing at a round number
+# The first step, as a share of the path. It is no simple fraction, so that no step lands where two rates cross.
+_FIRST_STEP = 0.37
 _MOST_STEPS = 200  # enough to pass a branch point at the distance of rounding
 _TRUSTED = 0.1  # the part of the distance to another graph by which a prediction may miss
-_NEWTON_STEPS = 5  # take that to rounding
-_MERGED = 1e-7  # graphs this close are one to rounding
-_SQUARINGS = 30  # of Euler's step, which then follows 1e4 radians with no false growth
+_NEWTON_STEPS = 5  # enough to reduce a miss of that size to rounding
+_MERGED = 1e-7  # near a branch point a graph is known only to about √EPS, so graphs this close count as one
+# exp(a) is estimated as (1 + a/2ˢ) squared s times. With this s, an oscillation of 1e4 radians shows no false growth.
+_SQUARINGS = 30
 _LONGER, _SHORTER = 1.7, 0.4  # factors for the next step, after one that held and one that did not
 
 
 def product(a: Array, b: Array) -> Array:
-    """Of small matrices, in a form that XLA fuses with its neighbours."""
+    """`a @ b` for small matrices, in a form that XLA fuses with its neighbours."""
     return a * b if a.shape[1] == 1 else (a[:, :, None] * b[None]).sum(axis=1)
 
 
@@ -35,21 +36,23 @@ def reciprocal(z: Array) -> Array:
 
 
 def size(a: Array) -> Array:
+    """A norm that needs no square root."""
     return (abs(a.real) + abs(a.imag)).sum()
 
 
 def blocks(a: Array, m: Array) -> tuple[Array, Array]:
-    """A on the graph, and on what remains."""
+    """The matrices by which A acts on the graph and on the quotient by it. Their eigenvalues are the two groups."""
     k = m.shape[1]
     return a[:k, :k] + product(a[:k, k:], m), a[k:, k:] - product(m, a[:k, k:])
 
 
 def drift(a: Array, m: Array) -> Array:
+    """The right side of Riccati's equation, A₂₁ + A₂₂M - M(A₁₁ + A₁₂M)."""
     k = m.shape[1]
     return a[k:, :k] + product(a[k:, k:], m) - product(m, blocks(a, m)[0])
 
 
-def inverse_slope(a: Array, m: Array, shift: Any = 0) -> Array:
+def inverse_slope(a: Array, m: Array, shift: Scalar = 0) -> Array:
     """The inverse of the derivative of `drift` in M, plus a shift, for a flattened M."""
     kept, others = blocks(a, m)
     if m.size == 1:
@@ -74,7 +77,9 @@ def _invariant_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     return m, -applied(inverse_slope(primals[0], m), drift(tangents[0], m))
 
 
-def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, start: Array, lam: Array) -> Array:
+def continued(
+    matrix: Callable[[Array, PyTree], Array], p: PyTree, anchor: complex, start: AnyArray, lam: Array
+) -> Array:
     """The graph of `matrix(lam, p)` that is `start` at the anchor, followed along a line. NaN if it is lost."""
     fixed, start, end = jax.lax.stop_gradient((p, start, lam))
 
@@ -103,12 +108,12 @@ def continued(matrix: Callable[[Any, Any], Array], p: Any, anchor: complex, star
         return count + 1, t, jnp.where(count == 0, _FIRST_STEP, jnp.where(good, _LONGER * h, _SHORTER * h)), *known
 
     # The first step has no length, and finds the slope.
-    first: Any = (jnp.array(0), jnp.array(0.0), jnp.array(0.0), start, 0 * start, jnp.array(np.inf))
+    first = tuple(map(jnp.asarray, (0, 0.0, 0.0, start, 0 * start, np.inf)))
     _, t, _, m, *_ = jax.lax.while_loop(lambda state: (state[1] < 1) & (state[0] < _MOST_STEPS), advance, first)
     return _invariant(matrix(lam, p), jnp.where(t < 1, np.nan, m))
 
 
-def _log_size(a: Array, length: Any) -> Array:
+def _log_size(a: Array, length: Scalar) -> Array:
     """log of the size of exp(length·a), to a few digits."""
 
     def squared(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -116,11 +121,11 @@ def _log_size(a: Array, length: Any) -> Array:
         return power * (1 / size(power)), 2 * state[1] + jnp.log(size(power))
 
     if len(a) == 1:
-        return length * a[0, 0].real
+        return a[0, 0].real * length
     return jax.lax.fori_loop(0, _SQUARINGS, squared, (jnp.eye(len(a)) + a * length / 2**_SQUARINGS, 0.0))[1]
 
 
-def log_dominance(kept: Array, others: Array, length: Any) -> Array:
+def log_dominance(kept: Array, others: Array, length: Scalar) -> Array:
     """log of the factor by which solutions of the first block can outgrow those of the second over this length."""
     kept, others, length = jax.lax.stop_gradient((kept, others, length))
     return _log_size(kept, length) + _log_size(-others, length)

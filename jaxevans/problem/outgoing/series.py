@@ -25,7 +25,7 @@ _STEPS_PER_LOG = 8  # the growth, in factors e, that is as costly as one factor 
 
 
 def _product(a: Array, b: Array) -> Array:
-    """Of stacks of small matrices, in a form that XLA fuses with its neighbours."""
+    """`a @ b` for stacks of small matrices, in a form that XLA fuses with its neighbours."""
     return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
 
 
@@ -38,7 +38,7 @@ def frobenius(c: Array, basis: Array, exponents: Array, poles: AnyArray) -> Arra
     """
     n, m = basis.shape
 
-    def term(latest: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+    def term(latest: Array, step: tuple[Array, AnyArray]) -> tuple[Array, None]:
         """`latest` lists the terms so far, from the last one backwards."""
         j, has_pole = step
         forcing = -_product(c[1:], latest[:-1]).sum(axis=0)
@@ -76,7 +76,7 @@ def _asymptotic(c: Array, basis: Array, zeta: Array, weight: Scalar) -> Array:
     series of W and E follow term by term from ζ² W' + W E = c W. Only the determinant of Φ matters to D, so Φ is taken
     as a multiple of the identity. `weight` is 1, or 0 to leave the basis as it is.
     """
-    m, count, step = basis.shape[1], len(c), weight * zeta
+    m, count, step = basis.shape[1], len(c), zeta * weight
     c = c * powers(step[None], count)[..., None]  # so that the terms are those at ζ, and cannot overflow
     inverse = inverse_slope(jnp.roll(c[0], (m, m), (0, 1)), basis[:-m])
 

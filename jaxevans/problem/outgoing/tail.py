@@ -4,20 +4,21 @@ A wave that grows outwards magnifies both what the cut neglects and rounding. So
 an exponential tail is accounted for to first order, and only its square need be negligible.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.arrays import AnyArray, HostArray
 from jaxevans.errors import ProblemError
 from jaxevans.linalg.floats import EPS, TINY
 
 # The distances at which the tail is sampled, in units of `Structure.length`.
 DISTANCES = np.exp2(np.arange(-6, 24, 1 / 16))
 
-_NEGLECTED = 1e-14  # by the rough cut, relative to the height of the feature
+_NEGLECTED = 1e-14  # what the rough cut may neglect, relative to the height of the feature
 _FURTHER = 1.15  # how much further the fine cut lies beyond that feature
 _HIGH = 0.1  # the part of its height at which the feature ends and its tail begins
-_LONGEST = 2000  # tail, in units of `Structure.length`: some hundreds of waves
+_LONGEST = 2000  # the longest tail, in units of `Structure.length`, which is some hundreds of waves
 _CANCELLED = 4 * EPS  # relative to A's limit, a difference from it that is only rounding
 # A tail is not exponential if its rate of decay falls by the first factor over the second number of `DISTANCES`. That
 # of a power of x falls by 0.84, and that of exp(-√x) by 0.92.
@@ -36,15 +37,15 @@ class SlowTail(ProblemError):
 class Cut(NamedTuple):
     """Distances are from the core, outwards. Those of shape (2,) are for the fine and the rough version."""
 
-    distances: Any  # (2,)
-    earlier: Any  # (2,): a second distance, by which the rate of decay is measured
-    rates: Any  # (2,)
-    weights: Any  # (n, n): make one number of the tail
-    exponential: Any  # whether it is, so that those rates mean something
-    far: Any  # a distance at which A has reached its limit
-    tail: Any  # the length over which errors are magnified
-    units: Any  # (n,): of the components
-    graph: Any  # (n - k, k): the subspace at the anchor, in those units
+    distances: AnyArray  # (2,): of the cuts
+    earlier: AnyArray  # (2,): a second distance, by which the rate of decay is measured
+    rates: AnyArray  # (2,): of decay, at the cuts
+    weights: AnyArray  # (n, n): the weights of the sum of entries whose decay is measured
+    exponential: float | AnyArray  # whether the tail is exponential, without which those rates mean nothing
+    far: float | AnyArray  # a distance at which A has reached its limit
+    tail: float | AnyArray  # the length over which errors are magnified
+    units: AnyArray  # (n,): of the components
+    graph: AnyArray  # (n - k, k): the subspace at the anchor, in those units
 
 
 def blank(n: int, k: int) -> Cut:
@@ -54,14 +55,14 @@ def blank(n: int, k: int) -> Cut:
     return Cut(*(np.full(shape, np.nan, kind) for shape, kind in zip(shapes, kinds)))
 
 
-def _balanced(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _balanced(a: HostArray) -> tuple[HostArray, HostArray]:
     from scipy.linalg import matrix_balance
 
     balanced, (units, _) = matrix_balance(a, permute=False, separate=True)
     return balanced, units
 
 
-def _decaying(a: np.ndarray) -> np.ndarray:
+def _decaying(a: HostArray) -> HostArray:
     """An orthonormal basis of the modes that decay."""
     from scipy.linalg import schur
 
@@ -69,7 +70,7 @@ def _decaying(a: np.ndarray) -> np.ndarray:
     return basis[:, :k]
 
 
-def graph_order(a: np.ndarray, present: np.ndarray | None = None) -> tuple[int, ...]:
+def graph_order(a: HostArray, present: HostArray | None = None) -> tuple[int, ...]:
     """The components, with those first that determine a decaying mode: unknowns before their derivatives.
 
     For an equation of any order, or a system of the second, the modes are then a graph for every λ. `present` marks
@@ -89,7 +90,7 @@ def graph_order(a: np.ndarray, present: np.ndarray | None = None) -> tuple[int, 
     return (*chosen, *(i for i in range(n) if i not in chosen))
 
 
-def anchor_graph(name: str, a: np.ndarray, order: tuple[int, ...], k: int) -> np.ndarray:
+def anchor_graph(name: str, a: HostArray, order: tuple[int, ...], k: int) -> HostArray:
     """The (n - k, k) graph of the modes that decay, for the balanced limit at the anchor."""
     basis = _decaying(a)[list(order)]
     if basis.shape[1] != k or np.linalg.matrix_rank(basis[:k], tol=_DETERMINED) < k:
@@ -100,7 +101,7 @@ def anchor_graph(name: str, a: np.ndarray, order: tuple[int, ...], k: int) -> np
     return basis[k:] @ np.linalg.inv(basis[:k])
 
 
-def _neglected(tail: np.ndarray, noise: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _neglected(tail: HostArray, noise: HostArray, distances: HostArray) -> tuple[HostArray, HostArray]:
     """At each distance the size of the (distances, entries) tail, and what a first-order account of it would leave."""
     size, steps = abs(tail).max(axis=1), np.diff(distances)
     before, here, after = tail[:-2], tail[1:-1], tail[2:]
@@ -112,11 +113,12 @@ def _neglected(tail: np.ndarray, noise: np.ndarray, distances: np.ndarray) -> tu
     return size, np.r_[size[0], left, size[-1]]
 
 
-def _beyond(where: np.ndarray) -> int:
+def _beyond(where: HostArray) -> int:
+    """The index after the last that is true, or 0."""
     return int(np.flatnonzero(np.r_[True, where])[-1])
 
 
-def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np.ndarray, limits: np.ndarray) -> Cut:
+def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: HostArray, limits: HostArray) -> Cut:
     """From A along the outward direction at (2, distances): the anchor and another λ. `limits` may be empty."""
     usable = int(np.cumprod(np.isfinite(samples).all(axis=(0, 2, 3))).sum())  # far out, formulas overflow harmlessly
     if usable < 3:
@@ -159,7 +161,7 @@ def cut_of(name: str, length: float, order: tuple[int, ...], k: int, samples: np
     )
 
 
-def centre(x: np.ndarray, samples: np.ndarray, length: float) -> float:
+def centre(x: HostArray, samples: HostArray, length: float) -> float:
     """A place amid the variation of A, from samples at ascending x on the whole line."""
     finite = np.isfinite(samples).all(axis=(1, 2))
     changes = abs(np.diff(samples[finite], axis=0))

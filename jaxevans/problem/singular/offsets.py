@@ -20,11 +20,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jaxevans.arrays import Array
+from jaxevans.linalg.floats import EPS
 from jaxevans.problem.program import CALLBACKS, uses
 
-_CANCELLED = 8 * np.finfo(float).eps  # relative to its terms, a result that is zero but for a few roundings
+_CANCELLED = 8 * EPS  # relative to its terms, a result that is zero but for a few roundings
 _ZEROS = ("add", "sub", "sin", "cos", "log")  # the operations that can give such a result
 _NEED_A_BASE = ("log", "pow", "sqrt", "rsqrt", "cbrt")  # whose formulas divide by the argument at the end
 _LINEAR = {"add", "sub", "neg", "real", "imag", "complex", "conj", "copy", "convert_element_type", "stop_gradient"}
@@ -32,8 +34,8 @@ _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dyn
 _LINEAR |= {"stack", "select_n"}
 _SCALING = {"neg", "mul", "real", "imag", "convert_element_type"}  # which act on a sum term by term
 _NO_DERIVATIVE = {*CALLBACKS, "custom_vjp_call", "custom_vjp_call_jaxpr"}  # in forward mode
-_AGREES = 1e-3  # at the probe, with a formula that may have lost nine digits or so by cancellation
-_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+_AGREES = 1e-3  # how well the plain formula must agree at the probe, where it may have lost many digits by cancellation
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)  # the two Gauss points of (0, 1)
 
 
 class Marks(NamedTuple):
@@ -44,38 +46,38 @@ class Marks(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    value: Any
-    base: Any
-    change: Any  # value - base
+    value: Array
+    base: Any  # at the end itself: a number or an array
+    change: Array  # value - base
 
 
 class _Value(NamedTuple):
-    value: Any
+    value: Any  # a literal number or an array
     parts: tuple[Callable[[], _Parts], ...] = ()  # for each end, computed when asked. Empty unless it varies with x
     in_lambda: bool = False
     terms: "tuple[_Value, _Value] | None" = None  # if it is a sum: the part without λ, and the part with it
 
 
-def _power(out: Any, u: _Parts, exponent: Any) -> Any:
+def _power(out: Array, u: _Parts, exponent: float) -> Array:
     return out * jnp.expm1(exponent * jnp.log1p(u.change / u.base))
 
 
-def _real_power(value: Any, base: Any, u: _Parts, v: _Parts) -> Any:
+def _real_power(value: Array, base: Array, u: _Parts, v: _Parts) -> Array:
     moved = jnp.log(u.base) * v.change if _is_inexact(v.value) else 0
     return base * jnp.expm1(v.value * jnp.log1p(u.change / u.base) + moved)
 
 
-def _integer_power(value: Any, base: Any, u: _Parts, y: int) -> Any:
+def _integer_power(value: Array, base: Array, u: _Parts, y: int) -> Array:
     change = u.change * sum(u.value**j * u.base ** (abs(y) - 1 - j) for j in range(abs(y)))
     return change if y >= 0 else -change * value * base
 
 
-def _middle(function: Callable[..., Any], half: Callable[..., Any], u: _Parts) -> Any:
+def _middle(function: Callable[..., Array], half: Callable[..., Array], u: _Parts) -> Array:
     return 2 * function(u.base + u.change / 2) * half(u.change / 2)
 
 
 # The change in a result, from its value, its base and the parts of the arguments.
-_CHANGES: dict[str, Callable[..., Any]] = {
+_CHANGES: dict[str, Callable[..., Array]] = {
     "mul": lambda value, base, u, v: u.change * v.value + u.base * v.change,
     "div": lambda value, base, u, v: (u.change - base * v.change) / v.value,
     "square": lambda value, base, u: u.change * (u.value + u.base),
@@ -93,7 +95,7 @@ _CHANGES: dict[str, Callable[..., Any]] = {
     "pow": _real_power,
 }
 # Real functions in terms of those above, so that their poles and kinks are followed too.
-_REWRITTEN: dict[str, Callable[..., Any]] = {
+_REWRITTEN: dict[str, Callable[..., Array]] = {
     "tan": lambda u: jnp.sin(u) / jnp.cos(u),
     "acos": lambda u: jnp.arctan2(jnp.sqrt((1 - u) * (1 + u)), u),
     "asin": lambda u: jnp.arctan2(u, jnp.sqrt((1 - u) * (1 + u))),
@@ -106,14 +108,14 @@ _REWRITTEN: dict[str, Callable[..., Any]] = {
 }
 
 
-def _applied(eqn: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
+def _applied(eqn: JaxprEqn, arguments: Sequence[Array]) -> list[Array]:
     bound: Any = eqn.primitive.get_bind_params(eqn.params)
     functions, options = bound if isinstance(bound, tuple) else ((), bound)  # it differs between releases of JAX
     result = eqn.primitive.bind(*functions, *arguments, **options)
     return result if eqn.primitive.multiple_results else [result]
 
 
-def _is_inexact(value: Any) -> bool:
+def _is_inexact(value: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
 
 
@@ -132,15 +134,16 @@ def _has_a_formula(name: str) -> bool:
     return name in _LINEAR or name in _CHANGES or name == "integer_pow"
 
 
-def _integrated(eqn: JaxprEqn, output: int, operands: list[_Parts]) -> Any:
+def _integrated(eqn: JaxprEqn, output: int, operands: list[_Parts]) -> Array:
     """The change in any operation, as the integral of its derivative."""
     moving = [i for i, operand in enumerate(operands) if operand.base is not operand.value]
 
-    def along(t: Any) -> Any:
+    def along(t: Array) -> Array:
         arguments = [u.base + t * u.change if i in moving else u.value for i, u in enumerate(operands)]
         return _applied(eqn, arguments)[output]
 
-    return sum(jax.jvp(along, (t,), (np.float64(0.5),))[1] for t in _GAUSS)
+    first, second = (jax.jvp(along, (t,), (np.float64(0.5),))[1] for t in _GAUSS)
+    return first + second
 
 
 class _Interpreter:
@@ -149,26 +152,28 @@ class _Interpreter:
     Without `marks`, values are known, and it finds them.
     """
 
-    def __init__(self, ends: Sequence[tuple[float, Any, Any]], marks: Sequence[Marks] | None) -> None:
+    def __init__(
+        self, ends: Sequence[tuple[float, bool | Array, float | Array]], marks: Sequence[Marks] | None
+    ) -> None:
         self.ends, self.searching, self.count = ends, marks is None, itertools.count()
         self.marks = list(marks or [Marks()] * len(ends))
 
-    def start(self, jaxpr: Jaxpr, constants: Sequence[Any], x: Any, others: Sequence[Any]) -> list[Any]:
+    def start(self, jaxpr: Jaxpr, constants: Sequence[Array], x: Any, others: Sequence[Array]) -> list[Array]:
         parts = [functools.partial(_Parts, x, np.float64(at), jnp.where(near, d, 0.0)) for at, near, d in self.ends]
         arguments = [_Value(x, tuple(parts)), _Value(others[0], in_lambda=True), *map(_Value, others[1:])]
         return [out.value for out in self.run(jaxpr, constants, arguments)]
 
-    def run(self, jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[_Value]) -> list[_Value]:
+    def run(self, jaxpr: Jaxpr, constants: Sequence[Array], arguments: Sequence[_Value]) -> list[_Value]:
         values = dict(zip(jaxpr.constvars, map(_Value, constants))) | dict(zip(jaxpr.invars, arguments))
 
-        def read(atom: Any) -> _Value:
+        def read(atom: Var | Literal) -> _Value:
             return _Value(atom.val) if isinstance(atom, Literal) else values[atom]
 
         for eqn in jaxpr.eqns:
             values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars])))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _call(self, function: Callable[..., Any], *operands: _Value) -> _Value:
+    def _call(self, function: Callable[..., Array], *operands: _Value) -> _Value:
         closed = jax.make_jaxpr(function)(*(operand.value for operand in operands))
         return self.run(closed.jaxpr, closed.consts, operands)[0]
 
@@ -216,18 +221,18 @@ class _Interpreter:
             for output, value in enumerate(_applied(eqn, plain))
         ]
 
-    def _followed(self, eqn: JaxprEqn, operands: list[_Value], output: int, plain: Any) -> _Value:
+    def _followed(self, eqn: JaxprEqn, operands: list[_Value], output: int, plain: Array) -> _Value:
         index, name, ends = next(self.count), eqn.primitive.name, range(len(self.ends))
         # Without a derivative there is no formula for a change. The user's code is not called at the end either.
         opaque = uses([eqn], _NO_DERIVATIVE)
 
         @functools.cache
-        def based(end: int) -> tuple[Any, list[_Parts]]:
+        def based(end: int) -> tuple[Array, list[_Parts]]:
             inputs = [_split(operand, end) for operand in operands]
             return _applied(eqn, [part.base for part in inputs])[output], inputs
 
         @functools.cache
-        def changed(end: int) -> tuple[Any, Any]:
+        def changed(end: int) -> tuple[Array, float | Array]:
             """The change, and the size of what could cancel in the base."""
             base, inputs = based(end)
             size = 1.0 if name == "log" else sum(abs(u.base) for u in inputs) if name in _ZEROS else 0.0
@@ -239,10 +244,12 @@ class _Interpreter:
                 return _CHANGES[name](plain, base, *inputs), size
             change, (place, near, offset) = _integrated(eqn, output, inputs), self.ends[end]
             size = abs(change * place / jnp.where(near, offset, 1.0))
-            agrees = abs(plain - base - change) <= 4 * _CANCELLED * (abs(base) + size)  # so it is never the worse
+            agrees = abs(plain - base - change) <= 4 * _CANCELLED * (
+                abs(base) + size
+            )  # else the plain difference is better
             return jnp.where(agrees, change, plain - base), size
 
-        def vanishes(end: int) -> Any:
+        def vanishes(end: int) -> Array:
             return abs(based(end)[0]) <= _CANCELLED * changed(end)[1]
 
         value = plain
@@ -271,7 +278,9 @@ class _Interpreter:
         return _Value(value, tuple(functools.partial(parts, end) for end in ends))
 
 
-def marked(end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Any], _: Any, *others: Any) -> Marks | None:
+def marked(
+    end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Array], _: Array, *others: Array
+) -> Marks | None:
     """The marks of a function of (x, λ, ...) at one end, or None if it cannot be followed. x can show the `offset`."""
     search, x = _Interpreter([(end, True, offset)], None), np.float64(end + offset)
     try:
@@ -287,10 +296,14 @@ def marked(end: float, offset: float, jaxpr: Jaxpr, constants: Sequence[Any], _:
 
 
 def evaluated(
-    ends: Sequence[tuple[float, Any, Any, Any]], jaxpr: Jaxpr, constants: Sequence[Any], x: Any, *others: Any
-) -> list[Any]:
+    ends: Sequence[tuple[float, Marks | None, bool | Array, float | Array]],
+    jaxpr: Jaxpr,
+    constants: Sequence[Array],
+    x: Array,
+    *others: Array,
+) -> list[Array]:
     """As `eval_jaxpr`. Each of `ends` is its place, its marks, whether x is close to it, and x less the place."""
     if any(marks is None for _, marks, *_ in ends):
         return jax.core.eval_jaxpr(jaxpr, constants, x, *others)
-    interpreter = _Interpreter([(place, near, d) for place, _, near, d in ends], [end[1] for end in ends])
+    interpreter = _Interpreter([(place, near, d) for place, _, near, d in ends], [end[1] or Marks() for end in ends])
     return interpreter.start(jaxpr, constants, x, others)

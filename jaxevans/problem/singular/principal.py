@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.arrays import HostArray
 from jaxevans.linalg.floats import TINY
 from jaxevans.problem.singular.solutions import (
     NEGLIGIBLE,
@@ -30,12 +31,12 @@ _UNMET = (
 class Conditions(NamedTuple):
     """Rows that behave as `coefficients * d**powers`, in balanced units."""
 
-    coefficients: np.ndarray
-    powers: np.ndarray
-    vary: bool  # with λ or the parameters, so that they cannot be met just by which solutions are kept
+    coefficients: HostArray
+    powers: HostArray
+    vary: bool  # whether they depend on λ or the parameters, so that no fixed choice of solutions can meet them
 
     @classmethod
-    def of(cls, end: Singularity, samples: np.ndarray, vary: bool) -> "Conditions":
+    def of(cls, end: Singularity, samples: HostArray, vary: bool) -> "Conditions":
         """From (rungs, m, n) samples."""
         samples = samples[: len(end.rungs)]
         powers = orders_of(abs(samples))
@@ -45,12 +46,12 @@ class Conditions(NamedTuple):
 
 
 class Choice(NamedTuple):
-    shear: np.ndarray
+    shear: HostArray
     kept: list[Solution]  # the principal solutions, or all the bounded ones if rows choose among them
-    imposed: np.ndarray  # the rows that do so
+    imposed: HostArray  # the rows that do so
 
 
-def bounded(end: Singularity, components: np.ndarray | slice = slice(None)) -> list[Solution]:
+def bounded(end: Singularity, components: HostArray | slice = slice(None)) -> list[Solution]:
     return [solution for solution in end.solutions if solution.orders[components].min() > -SAME]
 
 
@@ -67,11 +68,11 @@ def _meets(solution: Solution, rows: Conditions) -> bool:
     return True
 
 
-def _limit(solution: Solution) -> np.ndarray:
+def _limit(solution: Solution) -> HostArray:
     return np.where(abs(solution.powers) < SAME, solution.terms[0], 0)
 
 
-def _independent(end: Singularity, rows: Conditions) -> np.ndarray:
+def _independent(end: Singularity, rows: Conditions) -> HostArray:
     """The rows that each remove a further bounded solution."""
     limits = np.array([_limit(solution) for solution in bounded(end)]).reshape(-1, end.n).T
     coefficients = np.where(abs(rows.powers) < SAME, rows.coefficients, 0)
@@ -95,7 +96,7 @@ def counts(end: Singularity, rows: Conditions) -> tuple[int, range]:
 
 
 def _smallest(end: Singularity, pool: list[Solution], count: int) -> list[Solution]:
-    """By the size of Y, and then of the unknowns. A second-order equation's principal solution is the smaller u."""
+    """The `count` smallest, by the size of Y and then of the unknowns. At order 2 the size of u comes first."""
     if len(pool) < count:
         raise Unresolved(_UNMET)
 
@@ -114,14 +115,14 @@ def _smallest(end: Singularity, pool: list[Solution], count: int) -> list[Soluti
 
 
 def _between(low: float, high: float) -> float:
-    """Well inside an interval that may be unbounded."""
+    """A point well inside an interval that may be unbounded."""
     if np.isfinite(high - low):
         return (low + high) / 2
     return low + 0.5 if np.isfinite(low) else high - 0.5 if np.isfinite(high) else 0.0
 
 
-def _shear(end: Singularity, kept: list[Solution], pinned: list[Solution]) -> np.ndarray:
-    """One in which no entry grows, `kept` do not grow, the others do not decay, and `pinned` tend to constants.
+def _shear(end: Singularity, kept: list[Solution], pinned: list[Solution]) -> HostArray:
+    """A shear in which no entry grows, `kept` do not grow, the others do not decay, and `pinned` tend to constants.
 
     These bound the differences between the groups' shifts. Each is put in the middle of its range in turn, so that
     what can decay does so.

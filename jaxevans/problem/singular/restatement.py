@@ -8,20 +8,20 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import Array, Params
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray, Params, Scalar
 from jaxevans.errors import ProblemError
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Decay, Interface, Regular, Wall
 from jaxevans.problem.prepared import Prepared, Restated, Restatement, with_closure
 from jaxevans.problem.program import Kernels, as_matrix
-from jaxevans.problem.restating import Extension, Statement, as_arrays, for_end, on_host
+from jaxevans.problem.restating import Extension, Matrix, Statement, as_arrays, for_end, on_host
 from jaxevans.problem.singular.principal import Conditions, bounded, choose, counts
 from jaxevans.problem.singular.solutions import LOSES_DIGITS, RUNGS, Singularity, Unresolved
 from jaxevans.problem.singular.start import Start, blank, start_of, wall_rows
@@ -30,33 +30,35 @@ from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System
 from jaxevans.tracing import eagerly, is_traced, standing_in
 
+T = TypeVar("T")
+
 _OCTAVES = 2.0 ** np.arange(-100, 101)  # every length in any units
 _RESOLVED = 1e-6  # the least distance, relative to the end's place, at which plain samples of A show its size
 
 
 @dataclasses.dataclass(frozen=True)
 class _End:
-    """What stays the same for all parameters."""
+    """What is known of a singular end that stays the same for all parameters."""
 
     stretch: Stretch
-    rows: Any  # the user's: numbers, or a function
+    rows: ArrayLike | Matrix  # the user's own
     n: int
-    k: int = 0
-    moves: bool = False
+    k: int = 0  # how many solutions are kept
+    moves: bool = False  # whether their leading terms depend on λ
     followed: bool = True  # whether `offsets` can keep the user's formulas from cancelling
 
     @property
     def name(self) -> str:
         return SIDES[self.stretch.side]
 
-    def user_rows(self, stated: Stated, distance: Any, lam: Any, p: Params) -> Array:
+    def user_rows(self, stated: Stated, distance: float | Array, lam: Scalar, p: Params) -> Array:
         rows = stated.beside(self.name, self.stretch, distance, lam, p) if callable(self.rows) else as_matrix(self.rows)
         return rows.reshape(-1, self.n)
 
-    def refusal(self, reason: Any) -> ProblemError:
+    def refusal(self, reason: str | Unresolved) -> ProblemError:
         return ProblemError(f"The singular {self.name} end, x = {self.stretch.end:g}, {reason}")
 
-    def analysed(self, samples: np.ndarray, rows: np.ndarray) -> tuple[Singularity, Conditions]:
+    def analysed(self, samples: HostArray, rows: HostArray) -> tuple[Singularity, Conditions]:
         mixes = self.n > 2 and bool(((np.asarray(rows)[0] != 0).sum(axis=1) > 1).any())
         place = abs(self.stretch.end) / self.stretch.length
         if not self.followed:  # a formula such as 1 - exp(-x) may then lose its digits at 0 too
@@ -66,7 +68,7 @@ class _End:
         singularity = Singularity(samples, place, mixes)
         return singularity, Conditions.of(singularity, np.asarray(rows), callable(self.rows))
 
-    def start(self, samples: np.ndarray, rows: np.ndarray) -> Start:
+    def start(self, samples: HostArray, rows: HostArray) -> Start:
         try:
             start = start_of(*self.analysed(samples, rows), self.k)
         except Unresolved as reason:
@@ -75,18 +77,18 @@ class _End:
             raise self.refusal("is of another kind at these parameters. State the problem again with them.")
         return start
 
-    def blank(self, samples: Any, rows: Any) -> Start:
+    def blank(self, samples: AnyArray, rows: AnyArray) -> Start:
         return blank(self.n, self.k, rows.shape[1])
 
 
 @dataclasses.dataclass(frozen=True)
 class _Rows(Restated):
-    """Those of the wall that stands for an end."""
+    """The rows of the wall that stands for an end."""
 
     stated: Stated
     end: _End
 
-    def __call__(self, lam: Array, p: Prepared) -> Array:
+    def __call__(self, lam: Array, p: Prepared) -> AnyArray:
         stretch = self.end.stretch
         start = stretch.start(p)
         rows = start["rows"]
@@ -112,12 +114,12 @@ def _projector_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     return p, jnp.linalg.solve(operator, (p @ tangents[0] - tangents[0] @ p).ravel()).reshape(b.shape)
 
 
-def _varying(value: Any) -> Any:
+def _varying(value: AnyArray) -> AnyArray:
     """Zero, with the derivatives of `value`."""
     return value - jax.lax.stop_gradient(value)
 
 
-def _entry(start: Start, shear: Any, rows: Any, limits: Any, growth: Any) -> Params:
+def _entry(start: Start, shear: AnyArray, rows: AnyArray, limits: AnyArray, growth: AnyArray) -> Params:
     kept = {name: getattr(start, name) for name in ("mixing", "reach", "orders", "measured")}
     return kept | {"shear": shear, "depth": start.depths[0], "rows": rows, "limits": limits, "growth": growth}
 
@@ -147,11 +149,11 @@ class _Prepare(Extension):
             entries |= for_end(Restatement.SINGULAR, end.stretch.side, entry, start.depths[0], start.depths[1])
         return entries
 
-    def sampled(self, end: _End, p: Params) -> tuple[Any, Any]:
+    def sampled(self, end: _End, p: Params) -> tuple[Array, Array]:
         """What `Singularity` and `Conditions` take."""
         return self._compiled(_Prepare._samples, dataclasses.replace(end, k=0, moves=False), p)(p)
 
-    def _compiled(self, method: Callable[..., Any], end: _End, p: Params) -> Callable[..., Any]:
+    def _compiled(self, method: Callable[..., T], end: _End, p: Params) -> Callable[..., T]:
         with eagerly():
             names = self.stated.program.functions(p).keys() & {MATRIX, *(other.name for other in self.ends)}
             marks = [self.stated.marks(name, standing_in(p), self.generic) for name in sorted(names)]
@@ -167,15 +169,15 @@ class _Prepare(Extension):
         )
         return self.kernels.get(key, functools.partial(method, bare, end))
 
-    def _scaled(self, end: _End, distance: Any, lam: Any, p: Params) -> Array:
+    def _scaled(self, end: _End, distance: float | Array, lam: Scalar, p: Params) -> Array:
         """The matrix of dY/ds, for s = log d."""
         return end.stretch.sign * distance * self.stated.beside(MATRIX, end.stretch, distance, lam, p)
 
     def _samples(self, end: _End, p: Params) -> tuple[Array, Array]:
         distances = end.stretch.length * 2.0**RUNGS
 
-        def one(distance: Any, lam: Any) -> tuple[Array, Array]:
-            return jax.jvp(lambda lam: self._scaled(end, distance, lam, p), (lam,), (jnp.ones_like(lam),))
+        def one(distance: AnyArray, lam: Scalar) -> tuple[Array, Array]:
+            return jax.jvp(lambda lam: self._scaled(end, jnp.asarray(distance), lam, p), (lam,), (jnp.ones_like(lam),))
 
         values, slopes = jax.vmap(one)(np.tile(distances, 2), np.repeat([self.anchor, self.generic], len(RUNGS)))
         samples = jnp.concatenate([values, slopes[len(RUNGS) :]]).reshape(3, -1, end.n, end.n)
@@ -198,7 +200,7 @@ class _Prepare(Extension):
 
 
 def _stretch(system: System, side: int) -> Stretch:
-    """As far as solutions vary no faster than the singularity makes them, and clear of other ends and interfaces."""
+    """The stretch. It goes as far as solutions vary no faster than the singularity makes them, and meets no other."""
     structure, end = system.structure, system.structure.interval[side]
     others = [x for x in (*structure.interval, *(face.at for face in structure.interfaces)) if x != end]
     room = min(abs(x - end) for x in others) / 2
@@ -242,7 +244,7 @@ def _warn_of_a_bounded_rival(end: _End, singularity: Singularity, rows: Conditio
         )
 
 
-def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepared]:
+def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Prepared]:
     """`system` is as the user stated it."""
     structure, p = system.structure, as_arrays(system.p)
     system = System(structure, standing_in(with_closure(p, closure)))
@@ -258,7 +260,7 @@ def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepa
     followed = None not in stated.marks(MATRIX, stated.own(system.p), prepare.generic)
     ends = [dataclasses.replace(end, followed=followed) for end in ends]
 
-    def at_each(action: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def at_each(action: Callable[..., T], *arguments: Sequence[object]) -> list[T]:
         results = []
         for end, *rest in zip(ends, *arguments):
             try:
@@ -280,5 +282,9 @@ def restated(system: System, closure: tuple[Any, ...]) -> tuple[Statement, Prepa
     )
     p = p | prepare.entries(system.p)
     return Statement(
-        Stretched(stated, structure.matrix), structure.interval, tuple(conditions), tuple(faces), Snapshot(prepare)
+        Stretched(stated, structure.matrix),
+        structure.interval,
+        (conditions[LEFT], conditions[RIGHT]),
+        tuple(faces),
+        Snapshot(prepare),
     ), p

@@ -1,14 +1,13 @@
 """An eigenfunction next to a singular end, in the user's variables and up to the end itself."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.problem.parameters import Params
-from jaxevans.problem.restating import Solution
-from jaxevans.tracing import is_traced
+from jaxevans.arrays import AnyArray, HostArray, Params
+from jaxevans.problem.restating import Solution, namespace
 
 _NODES = np.arange(1.0, 5.0)  # the multiples of a distance from which a component is extrapolated
 _MEASURING = 0.01  # the step in log d over which a power is measured: short enough to keep its phase
@@ -21,9 +20,9 @@ class Unsheared(NamedTuple):
     end: float
     length: float  # negative at the right
     depth: float
-    shear: np.ndarray
-    reach: np.ndarray
-    orders: np.ndarray
+    shear: HostArray
+    reach: HostArray
+    orders: HostArray
     measured: bool
 
     @classmethod
@@ -31,25 +30,25 @@ class Unsheared(NamedTuple):
         shear, reach, orders = (np.asarray(start[name]) for name in ("shear", "reach", "orders"))
         return cls(end, length, float(start["depth"]), shear, reach, orders, bool(start["measured"]))
 
-    def factors(self, t: np.ndarray) -> np.ndarray:
+    def factors(self, t: HostArray) -> HostArray:
         s = self.depth * np.minimum((t[:, None] - self.end) / self.length - 1, 0)
         return np.where((s == 0) | ((s >= self.reach) & (self.orders >= 0)), np.exp(self.shear * s), 0)
 
-    def __call__(self, solution: Solution, adjoint: bool, x: Any) -> Any:
+    def __call__(self, solution: Solution, adjoint: bool, x: AnyArray) -> AnyArray:
         if adjoint:  # half way in, what the start neglects has died out
             dual = self._replace(shear=-self.shear, reach=np.full(len(self.shear), -self.depth / 2), measured=True)
             return dual(solution, False, x)
-        xp: Any = jnp if is_traced(x) else np
+        xp = namespace(x)
         distance, (shear, reach) = (x - self.end) / self.length, (a[None, :, None] for a in (self.shear, self.reach))
         with np.errstate(all="ignore"):
             s = xp.log(xp.clip(distance, 0, 1))
             y, s = solution(xp.where(distance < 1, self._place(xp, s), x)), s[:, None, None]
             return xp.where(s < reach, self._continued(xp, solution, s), y * xp.exp(shear * xp.maximum(s, reach)))
 
-    def _place(self, xp: Any, s: Any) -> Any:
+    def _place(self, xp: ModuleType, s: AnyArray) -> AnyArray:
         return self.end + self.length * xp.maximum(1 + s / self.depth, 0)
 
-    def _continued(self, xp: Any, solution: Solution, s: Any) -> Any:
+    def _continued(self, xp: ModuleType, solution: Solution, s: AnyArray) -> AnyArray:
         """Each component as a power of the distance times a cubic, from its values just beyond its reach."""
         n, reach = len(self.shear), self.reach[None, :, None]
         steps = (_MEASURING * (_NODES - 1) if self.measured else np.log(_NODES))[:, None, None]

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.arrays import HostArray
+
 # log₂ of the distances. They lie close where an irregular end grows, and reach 1e-72, where d^0.2 is below rounding.
 RUNGS = -np.r_[np.arange(0, 8, 0.25), np.arange(8, 40), np.arange(40, 241, 4)]
 SAME = 1e-6  # orders that differ by less are equal
@@ -19,7 +21,7 @@ NEGLIGIBLE = 1e-7  # relative to a balanced matrix or vector: above the error in
 _FASTEST = 1e4  # an irregular end is followed until solutions change by this many factors e for one in d
 _SMALLEST = 1e-280  # entries below this may have lost digits to underflow
 _RESOLVED = 1e-10  # relative to x, a distance whose powers any formula still shows
-_KINK = 0.2  # a greater change of order beyond it is put down to rounding
+_KINK = 0.2  # if an entry's order changes by more than this closer in, its formula has lost its digits
 _DENOMINATOR = 2520  # orders that are fractions with a denominator up to 10 are made exact
 _SIMPLE = 1e-10  # how near to such a fraction a measured order must be
 _BEFORE_UNDERFLOW = 0.75  # the part of the way to an overflow in which no part of a formula has underflowed
@@ -41,22 +43,22 @@ class Unresolved(Exception):
 class Solution(NamedTuple):
     group: int
     exponent: complex  # of the group's first component
-    powers: np.ndarray  # (n,): the orders of the components in its leading term
-    terms: np.ndarray  # (powers of log d, n): the coefficients of that term, in balanced units
-    forced: np.ndarray  # (n,): the orders of what that term drives through entries of higher order
+    powers: HostArray  # (n,): the orders of the components in its leading term
+    terms: HostArray  # (powers of log d, n): the coefficients of that term, in balanced units
+    forced: HostArray  # (n,): the orders of what that term drives through entries of higher order
 
     @property
-    def leading(self) -> np.ndarray:
+    def leading(self) -> HostArray:
         """`powers`, where the leading term has a component."""
         logarithms = np.arange(len(self.terms))[:, None]
         return np.where(self.terms != 0, self.powers - LOGARITHM * logarithms, np.inf).min(axis=0)
 
     @property
-    def orders(self) -> np.ndarray:
+    def orders(self) -> HostArray:
         return np.minimum(self.leading, self.forced)
 
 
-def orders_of(sizes: np.ndarray) -> np.ndarray:
+def orders_of(sizes: HostArray) -> HostArray:
     """The power of d in each entry of (rungs, ...) magnitudes, at the last rungs. Infinite where all are zero."""
     alive = (sizes[1:] > _SMALLEST) & (sizes[:-1] > _SMALLEST)
     last = len(alive) - 1 - np.argmax(alive[::-1], axis=0)
@@ -68,15 +70,15 @@ def orders_of(sizes: np.ndarray) -> np.ndarray:
     return np.where(alive[-1], slopes, np.where(alive.any(axis=0), np.maximum(slopes, 1), np.inf))
 
 
-def shortest_paths(weights: np.ndarray) -> np.ndarray:
+def shortest_paths(weights: HostArray) -> HostArray:
     paths = np.minimum(weights, np.where(np.eye(len(weights)), 0, np.inf))
     for via in range(len(paths)):
         paths = np.minimum(paths, paths[:, via, None] + paths[via])
     return paths
 
 
-def _least_cycle_mean(weights: np.ndarray) -> float:
-    """By Karp's formula."""
+def _least_cycle_mean(weights: HostArray) -> float:
+    """The least mean weight of any cycle of entries, by Karp's formula."""
     n, walks = len(weights), [np.zeros(len(weights))]
     for _ in range(n):
         walks.append((weights + walks[-1]).min(axis=1))
@@ -85,11 +87,11 @@ def _least_cycle_mean(weights: np.ndarray) -> float:
     return float(means.max(axis=0).min(initial=np.inf))
 
 
-def laplacian(weights: np.ndarray) -> np.ndarray:
+def laplacian(weights: HostArray) -> HostArray:
     return np.diag((weights + weights.T).sum(axis=1)) - weights - weights.T
 
 
-def clusters(values: np.ndarray, size: float) -> list[np.ndarray]:
+def clusters(values: HostArray, size: float) -> list[HostArray]:
     """Masks of the eigenvalues that are one multiple eigenvalue, which rounding splits by its m-th root."""
     found, free = [], np.ones(len(values), bool)
     while free.any():
@@ -101,8 +103,8 @@ def clusters(values: np.ndarray, size: float) -> list[np.ndarray]:
     return found
 
 
-def spectral_projector(matrix: np.ndarray, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """On those of the eigenvalues `values` that the mask chooses."""
+def spectral_projector(matrix: HostArray, values: HostArray, chosen: HostArray) -> HostArray:
+    """The projector on those of the matrix's eigenvalues `values` that the mask chooses."""
     from scipy.linalg import schur, solve_sylvester
 
     if chosen.all() or not chosen.any():
@@ -111,7 +113,7 @@ def spectral_projector(matrix: np.ndarray, values: np.ndarray, chosen: np.ndarra
     return q[:, :k] @ np.c_[np.eye(k), solve_sylvester(t[:k, :k], -t[k:, k:], t[:k, k:])] @ q.conj().T
 
 
-def _chains(block: np.ndarray) -> list[tuple[complex, np.ndarray]]:
+def _chains(block: HostArray) -> list[tuple[complex, HostArray]]:
     """For each solution d^e (v₀ + v₁ log d + ...) of dZ/ds = block Z, the exponent e and the vectors v."""
     values, size, found = np.linalg.eigvals(block), float(np.linalg.norm(block)), []
     for cluster in clusters(values, size):
@@ -133,7 +135,7 @@ def _chains(block: np.ndarray) -> list[tuple[complex, np.ndarray]]:
 class Singularity:
     """One end, from (3, rungs, n, n) samples of dY/ds: at the anchor, at another λ, and the derivative in λ there."""
 
-    def __init__(self, samples: np.ndarray, place: float, joined: bool = False) -> None:
+    def __init__(self, samples: HostArray, place: float, joined: bool = False) -> None:
         """`place` is the end's distance from 0, in the units of d.
 
         Where one group drives another at one of its exponents, a logarithm is assumed. With `joined` they become one
@@ -160,7 +162,7 @@ class Singularity:
             self._group(weights)
 
     def _resonant_entry(self) -> tuple[int, int] | None:
-        """One between two groups that is free of λ, and turns an exponent of its column's into one of its row's."""
+        """An entry free of λ by which one group drives another at one of the latter's own exponents, if any."""
         free = orders_of(abs(self.samples[2])) > self.orders + SAME
         between = (self.groups[:, None] != self.groups) & (self.orders < self.paths + SAME) & free
         for i, j in np.argwhere(between).tolist():
@@ -169,7 +171,7 @@ class Singularity:
                 return i, j
         return None
 
-    def _group(self, weights: np.ndarray) -> None:
+    def _group(self, weights: HostArray) -> None:
         n, self.paths = self.n, shortest_paths(weights)
         tied = np.ones((n, n), bool) if self.irregular else self.paths + self.paths.T < SAME
         self.groups = np.argmax(tied, axis=1)  # named by their first components
@@ -179,7 +181,7 @@ class Singularity:
         self.units = self._balancing()
         self.solutions = self._solutions()
 
-    def _cut(self, samples: np.ndarray, count: int) -> None:
+    def _cut(self, samples: HostArray, count: int) -> None:
         if count < 2:
             raise Unresolved("cannot be approached: the matrix holds NaN or infinity beside it. Check its formula.")
         self.samples, self.rungs = samples[:, :count], RUNGS[:count]
@@ -195,7 +197,7 @@ class Singularity:
             if ((before < 1 - _KINK) & (self.orders > before + _KINK)).any():
                 raise Unresolved(LOSES_DIGITS)
 
-    def _balancing(self) -> np.ndarray:
+    def _balancing(self) -> HostArray:
         """Units for the components, in which the leading entries are near 1, and then as far as may be the others."""
         self.units = np.ones(self.n)
         leading = abs(self.sheared(self.offsets, slice(-1, None))[:2, 0]).max(axis=0)
@@ -206,7 +208,7 @@ class Singularity:
             np.round(np.linalg.lstsq(laplacian(weights), logs.sum(axis=1) - logs.sum(axis=0), _FREE_UNIT)[0])
         )
 
-    def sheared(self, shear: np.ndarray, rungs: slice = slice(None)) -> np.ndarray:
+    def sheared(self, shear: HostArray, rungs: slice = slice(None)) -> HostArray:
         """The samples for Z, in balanced units."""
         factors = np.exp2(
             np.clip((shear - shear[:, None]) * self.rungs[rungs, None, None], -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
@@ -236,7 +238,7 @@ class Singularity:
         return found
 
     @property
-    def unknowns(self) -> np.ndarray:
+    def unknowns(self) -> HostArray:
         """Which components are not just the derivative, or the flux, of an earlier one."""
         present = np.isfinite(self.orders)
         return ~np.triu(present & (present.sum(axis=1) == 1)[:, None], 1).any(axis=0)

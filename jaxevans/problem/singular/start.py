@@ -7,10 +7,12 @@ the integration moves away from the end.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxevans.arrays import AnyArray, HostArray
 from jaxevans.problem.singular.principal import OSCILLATES, UNDECIDED, Choice, Conditions, choose
 from jaxevans.problem.singular.solutions import (
     NEGLIGIBLE,
@@ -25,11 +27,12 @@ from jaxevans.problem.singular.solutions import (
 
 # The error left by the start, and the factors e of growth that are spent on it at most: fine, and then rough.
 _TARGETS, _BUDGETS = (1e-15, 1e-13), (150, 120)
-_TOLERABLE = 1e-9  # where the last rung comes before the target
-_ROUNDING = 5e-14  # of a sheared sample, whose factors have exponents of up to several hundred
+_TOLERABLE = 1e-9  # the greatest error that is accepted if the samples end before the target is reached
+# The relative rounding in a sheared sample. A factor 2ᵉ errs by about e·EPS, and e reaches several hundred.
+_SHEAR_NOISE = 5e-14
 _MARGIN = math.log(100)  # solutions may vary this much faster than at the anchor, as high modes do
-_MOST_SHORTENING = 0.15  # of the rough version's depth
-_LONGEST_CHAIN = 3  # of logarithms among the principal solutions
+_MOST_SHORTENING = 0.15  # the greatest share of the depth by which the rough version stops short
+_LONGEST_CHAIN = 3  # the most principal solutions that can share an exponent by powers of log d
 # An eigenfunction is known to about the first of these. It is extrapolated where a shear magnifies that to the second,
 # but not from beyond the third, as a part of the stretch.
 _NOISE, _VISIBLE, _FARTHEST = 1e-13, 1e-9, 1e-2
@@ -39,28 +42,28 @@ _NEARLY_LEADING = 0.9  # the part of an irregular end's rank from which a term i
 class Start(NamedTuple):
     """Arrays whose shapes depend only on n, the number k of solutions kept, and the number m of the user's rows."""
 
-    shear: Any  # (n,)
-    depths: Any  # (2,): -log of the distance at which it starts, fine and rough
-    growth: Any  # log of the factor by which the principal subspace grows from there
-    moves: Any  # whether the principal solutions' leading terms depend on λ
+    shear: HostArray  # (n,): the powers σ in Y = d^σ Z
+    depths: HostArray  # (2,): -log of the distance at which it starts, fine and rough
+    growth: HostArray  # log of the factor by which the principal subspace grows from there
+    moves: HostArray  # whether the principal solutions' leading terms depend on λ
     # The subspace is the kernel of `selection @ annihilator(limit, ...)`, and of `mixing @ rows @ limits`.
-    limit: Any  # (n, n), in balanced units
-    units: Any  # (n,)
-    above: Any  # (n, n): the projector on the exponents that are wholly kept
-    cluster: Any  # (n, n): on a multiple exponent that is partly kept
-    chain: Any  # (_LONGEST_CHAIN,): 1 for the number of its powers of log d that are kept
-    shared: Any  # how many of the kept solutions have that exponent
-    selection: Any  # (n - k, n)
-    pivots: Any  # (n, n - k): the columns in which the rows are the identity
-    mixing: Any  # (n - k, m)
+    limit: HostArray  # (n, n), in balanced units
+    units: HostArray  # (n,)
+    above: HostArray  # (n, n): the projector on the exponents that are wholly kept
+    cluster: HostArray  # (n, n): on a multiple exponent that is partly kept
+    chain: HostArray  # (_LONGEST_CHAIN,): 1 for the number of its powers of log d that are kept
+    shared: HostArray  # how many of the kept solutions have that exponent
+    selection: HostArray  # (n - k, n)
+    pivots: HostArray  # (n, n - k): the columns in which the rows are the identity
+    mixing: HostArray  # (n - k, m)
     # For derivatives.
-    probe: Any  # log of the distance at which the limit is differentiated
-    critical: Any  # (n, n): the entries whose orders fix the shear
-    response: Any  # (n, n): the shear's change, from the change in the sum of those orders into each component
+    probe: HostArray  # log of the distance at which the limit is differentiated
+    critical: HostArray  # (n, n): the entries whose orders fix the shear
+    response: HostArray  # (n, n): the shear's change, from the change in the sum of those orders into each component
     # For eigenfunctions.
-    reach: Any  # (n,): log of the distance below which each component is extrapolated
-    orders: Any  # (n,): the power of the distance that it then follows, unless that must be measured
-    measured: Any
+    reach: HostArray  # (n,): log of the distance below which each component is extrapolated
+    orders: HostArray  # (n,): the power of the distance that it then follows, unless that must be measured
+    measured: HostArray  # whether it must
 
 
 def blank(n: int, k: int, m: int) -> Start:
@@ -73,7 +76,9 @@ def blank(n: int, k: int, m: int) -> Start:
     return Start(*(np.full(shape, np.nan, kind) for shape, kind in zip(shapes, kinds)))
 
 
-def annihilator(xp: Any, limit: Any, above: Any, cluster: Any, chain: Any) -> tuple[Any, Any]:
+def annihilator(
+    xp: ModuleType, limit: AnyArray, above: AnyArray, cluster: AnyArray, chain: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """A matrix whose kernel is the kept subspace, and the multiple exponent.
 
     Rounding splits a multiple exponent by its square root, but leaves the mean alone.
@@ -85,7 +90,9 @@ def annihilator(xp: Any, limit: Any, above: Any, cluster: Any, chain: Any) -> tu
     return identity - above - cluster + power, exponent
 
 
-def wall_rows(xp: Any, start: Start, limit: Any, project: Callable[[Any, Any], Any]) -> tuple[Any, Any, Any]:
+def wall_rows(
+    xp: ModuleType, start: Start, limit: AnyArray, project: Callable[[AnyArray, AnyArray], AnyArray]
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The rows that keep the subspace, the map to the limits of Y, and the sum of the kept exponents."""
     above, cluster = project(limit, start.above), project(limit, start.cluster)
     kernel, exponent = annihilator(xp, limit, above, cluster, start.chain)
@@ -95,7 +102,7 @@ def wall_rows(xp: Any, start: Start, limit: Any, project: Callable[[Any, Any], A
     return rows, limits, xp.trace(limit @ above) + start.shared * exponent
 
 
-def _split(limit: np.ndarray, choice: Choice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _split(limit: HostArray, choice: Choice) -> tuple[HostArray, HostArray, HostArray]:
     """`above`, `cluster` and `chain`, for the subspace of the greatest exponents."""
     values, count = np.linalg.eigvals(limit), len(choice.kept)
     values = values[np.argsort(-values.real)]
@@ -118,11 +125,11 @@ def _split(limit: np.ndarray, choice: Choice) -> tuple[np.ndarray, np.ndarray, n
     raise Unresolved(UNDECIDED)
 
 
-def _depths(s: np.ndarray, residuals: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Fine and rough, from what the start would neglect at each -s, and the rate at which that dies out."""
+def _depths(s: HostArray, residuals: HostArray, gaps: HostArray) -> HostArray:
+    """The fine and the rough depth, from what a start at each -s would neglect, and how fast that dies out."""
     spent = _integral(gaps, s)
     errors = np.maximum.accumulate((np.log(np.clip(residuals, _TARGETS[0] / 10, 1)) - spent)[::-1])[::-1]
-    last = s[-1] * (1 - _MOST_SHORTENING)  # at the last rung nothing seems neglected
+    last = s[-1] * (1 - _MOST_SHORTENING)  # the last rung stands for the limit, so its own residual is zero
     if np.interp(last, s, errors) > math.log(_TOLERABLE):
         raise Unresolved(
             "has solutions that part from each other too slowly to be told apart in double precision. Change the "
@@ -133,13 +140,13 @@ def _depths(s: np.ndarray, residuals: np.ndarray, gaps: np.ndarray) -> np.ndarra
     return np.array([fine, max(rough, fine * (1 - _MOST_SHORTENING))])
 
 
-def _integral(rates: np.ndarray, s: np.ndarray) -> np.ndarray:
-    """From the first rung. The geometric mean suits rates that are powers, and errs low."""
+def _integral(rates: HostArray, s: HostArray) -> HostArray:
+    """The rates integrated in s from the first rung, by geometric means. These suit powers of d, and err low."""
     return np.r_[0, np.cumsum(np.sqrt(abs(rates[1:] * rates[:-1])) * np.diff(s))]
 
 
 def _dependence(
-    end: Singularity, shear: np.ndarray, slope: np.ndarray, basis: np.ndarray, count: int
+    end: Singularity, shear: HostArray, slope: HostArray, basis: HostArray, count: int
 ) -> tuple[bool, bool]:
     """Whether the kept subspace turns with λ, and whether the exponents move, by the leading part of dA/dλ."""
     orders = orders_of(abs(end.samples[2])) + shear - shear[:, None]
@@ -151,7 +158,7 @@ def _dependence(
 
 
 def start_of(end: Singularity, rows: Conditions, k: int) -> Start:
-    """For the k smallest solutions that meet the rows."""
+    """The start for the k smallest solutions that meet the rows."""
     from scipy.linalg import qr
 
     choice, n = choose(end, rows, k), end.n
@@ -188,7 +195,7 @@ def start_of(end: Singularity, rows: Conditions, k: int) -> Start:
     pivots[columns, np.arange(n - count)] = 1
     mixing[np.arange(n - count, n - k), choice.imposed] = 1
     critical = end.critical * (1 - np.eye(n)) * (not end.irregular) * (end.samples[0, -1] != 0)
-    start = Start(
+    fields = (
         *(choice.shear, depths, growth, moves, limit, end.units, above, cluster, chain, shared),
         *(selection, pivots, mixing),
         # Next to a multiple exponent nothing dies out, so the derivative is taken closer in.
@@ -196,24 +203,24 @@ def start_of(end: Singularity, rows: Conditions, k: int) -> Start:
         *_extrapolation(end, choice, depths[0], np.interp(depths[0], s, residuals), settled),
         end.irregular or shifts,
     )
-    return Start(*(np.asarray(value, like.dtype) for value, like in zip(start, blank(n, k, len(rows.powers)))))
+    return Start(*(np.asarray(value, like.dtype) for value, like in zip(fields, blank(n, k, len(rows.powers)))))
 
 
-def _residuals(samples: np.ndarray, basis: np.ndarray, count: int, moves: bool, imposed: bool) -> np.ndarray:
+def _residuals(samples: HostArray, basis: HostArray, count: int, moves: bool, imposed: bool) -> HostArray:
     """At each rung, how far the kept subspace is from invariant. The term in λ is measured by its own greatest size."""
     changes = samples - samples[:, -1:]
     if not moves:  # limits, on which rows are imposed, are moved by every term
         changes = (changes if imposed else basis[:, count:].conj().T @ changes) @ basis[:, :count]
     with np.errstate(all="ignore"):
         sizes = np.nan_to_num(np.linalg.norm(changes, axis=(2, 3)), nan=np.inf)
-        sizes[sizes < _ROUNDING * np.linalg.norm(samples * (samples[:, -1:] != 0), axis=(2, 3))] = 0
+        sizes[sizes < _SHEAR_NOISE * np.linalg.norm(samples * (samples[:, -1:] != 0), axis=(2, 3))] = 0
     sizes[2] /= sizes[2, :8].max() or 1
     return sizes.max(axis=0)
 
 
 def _extrapolation(
     end: Singularity, choice: Choice, depth: float, neglected: float, gap: float
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[HostArray, HostArray]:
     """`reach` and `orders`. A component that cancels in the leading term, or is left out of it, is lost to noise."""
     if end.irregular or not choice.kept:
         return np.full(end.n, -depth), np.zeros(end.n)

@@ -7,16 +7,17 @@ components are sheared by powers of d. Beyond it, x and Y are the user's own.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
 
-from jaxevans.arrays import AnyArray, Array, Params, Scalar
+from jaxevans.arrays import AnyArray, Array, ArrayLike, Params, Scalar
 from jaxevans.problem.prepared import Prepared, Restated, Restatement, Slot
 from jaxevans.problem.program import Program, Traced
-from jaxevans.problem.restating import Restorer, as_stated, restorers
+from jaxevans.problem.restating import Matrix, Restorer, as_stated, restorers
 from jaxevans.problem.singular import offsets
 from jaxevans.problem.singular.restorer import Unsheared
 from jaxevans.problem.system import LEFT, MATRIX
@@ -47,7 +48,7 @@ class Stretch(NamedTuple):
         """The depth to which this version of the problem follows A. That of the rough version is less."""
         return p.restated[Slot(Restatement.SINGULAR, self.side, versioned=True)]
 
-    def place(self, distance: Scalar) -> Array:
+    def place(self, distance: float | Array) -> Array:
         """x, kept off the end itself, where a user's formula may switch."""
         return self.end + self.sign * jnp.maximum(distance, np.spacing(abs(self.end)) if self.end else 0)
 
@@ -59,14 +60,14 @@ class Stated:
     program: Program
     stretches: tuple[Stretch, ...]
     closure: tuple[Array, ...] = dataclasses.field(compare=False)
-    _marks: dict[Any, tuple[offsets.Marks | None, ...]] = dataclasses.field(compare=False, default_factory=dict)
+    _marks: dict[Jaxpr, tuple[offsets.Marks | None, ...]] = dataclasses.field(compare=False, default_factory=dict)
 
     def own(self, p: Params) -> Prepared:
         """p as those functions were traced for it."""
         return as_stated(p, [Restatement.APPARENT, Restatement.OUTGOING], self.closure)
 
     def marks(self, name: str, p: Params, lam: complex | None = None) -> tuple[offsets.Marks | None, ...]:
-        """For each stretch. They are found when a `lam` is first given, with known values for p."""
+        """The marks of a function for each stretch. A first call finds them, and needs a `lam` and known values."""
         function = self.program.functions(p)[name]
         if function.jaxpr not in self._marks:
             assert lam is not None
@@ -75,7 +76,7 @@ class Stated:
         return self._marks[function.jaxpr]
 
     def entries(
-        self, name: str, x: Scalar, distances: Sequence[Scalar], lam: Scalar, p: Params
+        self, name: str, x: Scalar, distances: Sequence[float | Array], lam: Scalar, p: Params
     ) -> tuple[Traced, list[Array]]:
         """`distances` are those of x from each end, which x itself may not show."""
         function = self.program.functions(p)[name]
@@ -85,7 +86,7 @@ class Stated:
         ]
         return function, function.entries(x, lam, p, functools.partial(offsets.evaluated, ends))
 
-    def beside(self, name: str, stretch: Stretch, distance: Scalar, lam: Scalar, p: Params) -> Array:
+    def beside(self, name: str, stretch: Stretch, distance: float | Array, lam: Scalar, p: Params) -> Array:
         """A function's value at a distance from one end."""
         distances = [distance if other == stretch else math.inf for other in self.stretches]
         function, entries = self.entries(name, stretch.place(distance), distances, lam, p)
@@ -97,7 +98,7 @@ class Stretched(Restated):
     """`matrix(x, lam, p)` in the new variables."""
 
     stated: Stated
-    original: Callable[..., Any]
+    original: Matrix
 
     def variables(self, t: Array, p: Prepared) -> tuple[Array, Array, Array]:
         """The user's x, dx/dt, and the (n,) factors that turn this Y into the user's."""
@@ -120,7 +121,7 @@ class Stretched(Restated):
             logs, rates = logs + shear * s, rates + shear * rate
         return x, speed, logs, rates, distances
 
-    def __call__(self, t: Array, lam: Array, p: Prepared) -> Any:
+    def __call__(self, t: Array, lam: Array, p: Prepared) -> ArrayLike:
         x, speed, logs, rates, distances = self._change(t, p)
         function, entries = self.stated.entries(MATRIX, x, distances, lam, self.stated.own(p))
         n = len(function.template)
@@ -129,7 +130,7 @@ class Stretched(Restated):
             return function.assembled(entries) * factors - jnp.diag(rates)
         values = dict(zip(function.slots, entries))
 
-        def entry(i: int, j: int) -> Any:
+        def entry(i: int, j: int) -> ArrayLike:
             value = values.get(i * n + j, function.template[i, j])
             absent = i * n + j not in values and value == 0
             if i == j:
