@@ -141,9 +141,8 @@ def test_a_root_where_the_outgoing_rates_meet_leaves_its_neighbours_alone():
         return [[0, 1], [lam**2 - 6 / jnp.cosh(x) ** 2, 0]]
 
     problem = je.Problem(matrix, (-np.inf, np.inf), je.Outgoing(), je.Outgoing(), anchor=3.0)
-    with pytest.warns(je.AccuracyWarning):
-        found = je.eigenvalues(problem, je.Rectangle(-0.5 - 1j, 3 + 1j))
-    assert (abs(found.values - [0, 1, 2]) <= found.errors).all() and (found.errors < [1e-5, 1e-10, 1e-10]).all()
+    found = je.eigenvalues(problem, je.Rectangle(-0.5 - 1j, 3 + 1j))
+    assert (abs(found.values - [0, 1, 2]) <= found.errors).all() and (found.errors < 1e-10).all()
 
 
 @pytest.mark.slow
