@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -27,13 +27,13 @@ def _options() -> dict[str, Any] | None:
         return None
 
 
-def jit(function: Function, **static: Any) -> Function:
+def jit(function: Callable[..., Result], **static: Any) -> Callable[..., Result]:
     """`jax.jit`, compiled the quick way in a plain call. Inside a transformation JAX allows no options."""
     nested = jax.jit(function, **static)
     outermost = functools.cache(lambda: jax.jit(function, **static, compiler_options=_options()))
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> Result:
         return (outermost() if get_opaque_trace_state() == _UNTRANSFORMED else nested)(*args, **kwargs)
 
-    return cast(Function, call)
+    return call

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevans.linalg.elimination import eliminate, inverse
-from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.floats import ROUNDED_VALUE
 from jaxevans.linalg.lanes import columns, identity, matmul, scaled, stored, trace_of_product, transpose
 
 _MOST_ITERATIONS = 90  # An eigenvalue within rounding of the dividing line needs about half as many.
@@ -20,7 +20,6 @@ _SCALED_UNTIL = 0.05  # Once the relative step is below this, scaling would only
 _CONVERGED = 2e-8  # A last step this short leaves an error of its square, which is rounding.
 _ACCEPTED = 1e-7  # An iteration that has stalled a little above that still serves.
 _OFFSET = 1e-12 + 0.0123j  # The shift lies this share of the spread of the eigenvalues away from their mean.
-_TIE = 45 * EPS  # Real parts that differ by less than this share of the eigenvalues are taken as equal.
 
 
 def _size(a: Array) -> Array:
@@ -74,7 +73,7 @@ def _split(a: Array, k: int) -> tuple[Array, Array]:
         mean = trace_of_product(a, group) / rank(group)
         spread = _size(matmul(a - scaled(eye, mean), group))
         # The real offset breaks ties to one side. The imaginary one keeps the shift off an eigenvalue.
-        shift = mean + (_OFFSET) * spread + _TIE * abs(mean)
+        shift = mean + (_OFFSET) * spread + ROUNDED_VALUE * abs(mean)
         p = (eye + _newton(jnp.where(s.active[None, None], a - scaled(eye, shift), eye))[0]) / 2
         count = jnp.where(s.active & (rank(s.narrow) < rank(p)) & (rank(p) < rank(s.wide)), rank(p), jnp.nan)
 
@@ -130,7 +129,7 @@ def projector(a: Array, k: int) -> Array:
     # A matrix of order 2 with no trace squares to a multiple of I, so its sign needs no iteration.
     half = (a[0, 0] - a[1, 1]) / 2
     rate = stored(jnp.sqrt(half**2 + a[0, 1] * a[1, 0]))
-    factor = jnp.where(rate.real > _TIE * (abs(rate) + abs(a[0, 0] + a[1, 1])), 0.5, jnp.nan) / rate
+    factor = jnp.where(rate.real > ROUNDED_VALUE * (abs(rate) + abs(a[0, 0] + a[1, 1])), 0.5, jnp.nan) / rate
     return identity(2) / 2 + scaled(jnp.array([[half, a[0, 1]], [a[1, 0], -half]]), factor)
 
 

@@ -8,12 +8,10 @@ import numpy as np
 from jax import lax
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Scalar
-from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.floats import ROUNDED_VALUE
 from jaxevans.linalg.lanes import square
 
 _INNER_POINT = 0.31 + 0.17j  # A series is tested off the axes, where a function's symmetry could hide an error.
-# A series is exact to rounding if its last terms and its miss at that point are below this share of its greatest term.
-_ACCURATE = 45 * EPS
 # Differentiating a series divides its rounding by the radius, so that is kept above this share of the size of λ.
 LEAST_RADIUS = 0.03
 
@@ -81,7 +79,7 @@ def matrix_series(values: Array) -> tuple[Array, Array]:
     """`taylor` of (..., n, n, samples) matrices, and whether all the series are accurate to rounding."""
     terms, miss = taylor(values)
     sizes = square(lax.stop_gradient(jnp.concatenate([terms, miss[..., None]], axis=-1)))
-    converged = (sizes[..., -3:].max(-1) <= _ACCURATE**2 * sizes.max(-1)).all()
+    converged = (sizes[..., -3:].max(-1) <= ROUNDED_VALUE**2 * sizes.max(-1)).all()
     # Rounding is relative to the largest values on the circle, which must not dwarf the rest.
     flat = (sizes[..., 1:].max((-1, -2, -3)) <= sizes[..., 0].max((-1, -2))).all()
     return jnp.asarray(terms), converged & flat

@@ -12,9 +12,8 @@ import numpy as np
 from jaxevans.arrays import AnyArray, Array, ArrayLike
 from jaxevans.display import Printable, Table
 from jaxevans.errors import ProblemError, warn
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import ROUNDED_SUM, ROUNDED_VALUE, TINY
 from jaxevans.problem.checks import OutOfRange
-from jaxevans.problem.rounding import ROUNDED_SUM, ROUNDED_VALUE
 from jaxevans.tracing import is_traced, known, require_x64
 
 _DEGREE = 7  # A spline of this degree has six continuous derivatives, so that a sixth-order integrator keeps its order.

@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError
+from jaxevans.linalg.floats import ROUNDED_SUM
 from jaxevans.planning import dense
 from jaxevans.problem import SIDES, System
 from jaxevans.problem.checks import far_point
 from jaxevans.problem.outgoing.restatement import grows_outwards
 from jaxevans.problem.outgoing.tail import COMPLEX_PATH
 
-_NO_GAP = 1e-13  # Rounding could close a gap that is this share of the greatest rate.
 _NEUTRAL = 1e-9  # A mode neither grows nor decays if the real part of its rate is below this share of the rate.
 
 
@@ -68,7 +68,7 @@ def _growth_rates(system: System, nodes: np.ndarray, lam: np.ndarray) -> np.ndar
 def growing_modes(system: System, nodes: np.ndarray, lam: np.ndarray, slack: float = _NEUTRAL) -> np.ndarray:
     """How many modes grow with x at each Decay end, as (ends, *lam.shape), or -1 on the essential spectrum."""
     rates = _growth_rates(system, nodes, lam)
-    neutral = (abs(rates.real) <= slack * abs(rates) + _NO_GAP * abs(rates).max(-1, keepdims=True)).any(-1)
+    neutral = (abs(rates.real) <= slack * abs(rates) + ROUNDED_SUM * abs(rates).max(-1, keepdims=True)).any(-1)
     return np.where(neutral, -1, (rates.real > 0).sum(-1))
 
 

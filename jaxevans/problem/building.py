@@ -16,7 +16,7 @@ from jaxevans.problem.conditions import Decay, End, Interface, Outgoing, Regular
 from jaxevans.problem.outgoing import restatement as outgoing
 from jaxevans.problem.parameters import unwrapped
 from jaxevans.problem.prepared import Prepared
-from jaxevans.problem.program import Program, of_lambda
+from jaxevans.problem.program import Program, of_lambda, of_x
 from jaxevans.problem.restating import Statement, WithCoefficients
 from jaxevans.problem.singular import restatement as singular
 from jaxevans.problem.snapshot import Snapshot
@@ -141,8 +141,10 @@ def _traced_program(statement: Statement, anchor: complex, p: Params) -> tuple[P
     matrix, interval, ends, interfaces, _ = statement
     given = {name: end.limit if isinstance(end, Decay) else end.rows for name, end in zip(SIDES, ends)}
     given |= {transfer_name(index): face.transfer for index, face in enumerate(interfaces)}
-    functions = {MATRIX: Snapshot(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
-    functions |= {name: end.rows for name, end in zip(SIDES, ends) if isinstance(end, Weighted) and callable(end.rows)}
+    functions = {MATRIX: of_x(matrix)} | {name: of_lambda(f) for name, f in given.items() if callable(f)}
+    functions |= {
+        name: of_x(end.rows) for name, end in zip(SIDES, ends) if isinstance(end, Weighted) and callable(end.rows)
+    }
     titles, names = _titles(ends, interfaces), sorted(name for name in p if not name.startswith("<"))
     probes = _probes(interval), complex(generic_points(anchor)[1])
     program = Program(functions, lambda name: _with_advice(titles[name], names), probes)

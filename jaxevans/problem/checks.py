@@ -11,10 +11,10 @@ import numpy as np
 from jaxevans.arrays import HostArray
 from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import ROUNDED_SUM, TINY
 from jaxevans.problem.conditions import Regular, Wall
 from jaxevans.problem.parameters import unwrapped
-from jaxevans.problem.rounding import ROUNDED_SUM
+from jaxevans.problem.program import given_to
 from jaxevans.problem.system import LEFT, RIGHT, SIDES, Structure, System
 
 # An infinite end is inspected at these distances from the core, in units of `Structure.length`.
@@ -203,9 +203,8 @@ def _require_covered(system: System, x: float) -> None:
     """A table gives NaN beyond its range when traced. Called with a known x, it names itself and its range."""
     try:
         with jax.disable_jit():
-            system.structure.matrix(
-                jax.numpy.asarray(x), jax.numpy.asarray(system.structure.anchor), unwrapped(system.p.entries)
-            )
+            matrix, lam = system.structure.matrix, jax.numpy.asarray(system.structure.anchor)
+            matrix(jax.numpy.asarray(x), lam, given_to(matrix, unwrapped(system.p.arguments)))
     except OutOfRange:
         raise
     except (ArithmeticError, TypeError, ValueError, IndexError):

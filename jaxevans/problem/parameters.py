@@ -12,7 +12,6 @@ from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
 from jaxevans.tracing import is_traced, known
 
-Params = ParamDict
 T = TypeVar("T")
 
 # What goes wrong when a float, or a traced integer, stands where Python or JAX needs an integer.

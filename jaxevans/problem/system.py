@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -119,7 +119,7 @@ class System:
         return self.structure.program.functions(self.p)
 
     @functools.cached_property
-    def memo(self) -> dict[str, Any]:
+    def memo(self) -> dict[Hashable, Any]:
         """For what the host has found out about this system, and need not find again."""
         return {}
 

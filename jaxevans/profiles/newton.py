@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevans.arrays import HostArray
-from jaxevans.linalg.floats import EPS
-from jaxevans.problem.rounding import ROUNDED_VALUE
+from jaxevans.linalg.floats import EPS, ROUNDED_VALUE
 from jaxevans.profiles import layers, mesh, tails
 from jaxevans.profiles.equations import End, Equations, Key
 from jaxevans.profiles.iterate import LONGEST_STEP, Iterate, Solution, Status

@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Params, PyTree
 from jaxevans.errors import ProblemError, warn
-from jaxevans.problem.rounding import ROUNDED_SUM
+from jaxevans.linalg.floats import ROUNDED_SUM
 from jaxevans.profiles.equations import Equations
 from jaxevans.profiles.failures import noun
 from jaxevans.profiles.iterate import DIFFERENCE_STEP, Iterate, Solution

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import ROUNDED_VALUE
 from jaxevans.problem.checks import GROWS
-from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles import marching, mesh, shapes
 from jaxevans.profiles.collocation import Pin, Setting, centroid
 from jaxevans.profiles.equations import SPEED, Bvp, Jets, by_constants

@@ -24,6 +24,7 @@ from jaxevans.planning.compiled import compiled_values
 from jaxevans.planning.far_field import far_points
 from jaxevans.planning.grids import given_nodes
 from jaxevans.problem import Problem, System
+from jaxevans.problem.outgoing.restatement import for_values_of_d
 from jaxevans.problem.prepared import Prepared
 from jaxevans.problem.statement import Systems, known_system
 from jaxevans.problem.system import Structure, in_rows
@@ -246,7 +247,8 @@ def evans_map(
     Example:
         >>> je.evans_map(je.models.ekman(), je.Rectangle(-0.122j, 0.01 - 0.112j), (128, 128))
     """
-    system, method, lams = known_system(problem, "evans_map"), method_for(method, steps), grid(rectangle, shape)
+    system = for_values_of_d(known_system(problem, "evans_map"))
+    method, lams = method_for(method, steps), grid(rectangle, shape)
     # Probes are kept off the lines of symmetry, where poles of A tend to be.
     probes = rectangle.chart(Cell(4e-3 + 1e-3j, 0.998 + 0.997j).rim(32))[0]
     with eagerly(), np.errstate(all="ignore"), progress_bar(progress, "evans_map", lams.size, "λ") as bar:

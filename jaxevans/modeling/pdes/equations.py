@@ -10,12 +10,12 @@ import sympy as sp
 
 from jaxevans.arrays import AnyArray, Array, HostArray, Params, Rows
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import ROUNDED_VALUE
 from jaxevans.modeling.pdes.frame import SPEED, WAVENUMBER, Frame, steady
 from jaxevans.modeling.pdes.reading import FREQUENCY, Pde, bound
 from jaxevans.modeling.symbolic.assumptions import enforced
 from jaxevans.modeling.symbolic.formula import LAM, Formula, X
 from jaxevans.modeling.waves.linearization import Evolution
-from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles import mesh
 from jaxevans.profiles.equations import Bvp, End, Key, Sample
 from jaxevans.profiles.iterate import Solution

@@ -8,13 +8,13 @@ import sympy as sp
 
 from jaxevans.arrays import HostArray, ParamDict, Params
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import ROUNDED_VALUE
 from jaxevans.modeling.arguments import Expression, PerField
 from jaxevans.modeling.pdes.equations import FAR, on_points
 from jaxevans.modeling.pdes.reading import Pde
 from jaxevans.modeling.symbolic.formula import X
 from jaxevans.modeling.symbolic.reading import listed
 from jaxevans.modeling.waves.guesses import numerical_shape
-from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles.shapes import Shape
 
 T = TypeVar("T")

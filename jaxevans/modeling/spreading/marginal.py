@@ -15,9 +15,8 @@ from numpy.polynomial import polynomial
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ConvergenceError, ProblemError
-from jaxevans.linalg.floats import EPS
+from jaxevans.linalg.floats import EPS, ROUNDED_SUM
 from jaxevans.modeling.spreading.polynomials import common_zeros, companion, in_frame, size, temporal_roots, value
-from jaxevans.problem.rounding import ROUNDED_SUM
 from jaxevans.spectrum.dispersion import Relation
 from jaxevans.spectrum.growth import Growth
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray, Params, Scalar
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import ROUNDED_VALUE
 from jaxevans.modeling.arguments import OfParams, ReactionFunction, ShapeGiven
 from jaxevans.modeling.strips import elements
 from jaxevans.modeling.strips.arguments import (
@@ -36,7 +37,6 @@ from jaxevans.modeling.waves.profile import WaveProfile
 from jaxevans.problem import LEFT, RIGHT, Decay, Problem
 from jaxevans.problem.parameters import as_parameter
 from jaxevans.problem.prepared import Prepared
-from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.profiles.scales import WAVE_OFFSET
 from jaxevans.tracing import eagerly, is_traced, known, require_x64
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxevans.arrays import HostArray
 from jaxevans.errors import ProblemError, warn
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import ROUNDED_SUM, TINY
 from jaxevans.modeling.strips.bases import CANDIDATES, Basis, Fourier
 from jaxevans.modeling.strips.operator import LAST_MODES, Medium
-from jaxevans.problem.rounding import ROUNDED_SUM
 
 Sampler = Callable[[HostArray, HostArray], HostArray]  # from x (a,) and y / width (b,) to J (a, b, m, m)
 

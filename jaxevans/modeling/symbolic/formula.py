@@ -21,9 +21,8 @@ import sympy as sp
 
 from jaxevans.arrays import AnyArray, ParamDict, Params, Rows, Scalar
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import ROUNDED_VALUE, TINY
 from jaxevans.modeling.symbolic import cuts
-from jaxevans.problem.rounding import ROUNDED_VALUE
 
 # Every problem is rewritten in these two symbols. Parameters keep their names and lose their assumptions.
 X = sp.Symbol("<x>", real=True)

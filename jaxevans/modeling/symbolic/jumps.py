@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import ROUNDED_SUM
 from jaxevans.modeling.symbolic.formula import Formula, X
 from jaxevans.modeling.symbolic.linear import (
     Linear,
@@ -25,7 +26,6 @@ from jaxevans.modeling.symbolic.linear import (
 )
 from jaxevans.modeling.symbolic.pieces import Piece
 from jaxevans.modeling.symbolic.reading import sentence
-from jaxevans.problem.rounding import ROUNDED_SUM
 
 BEFORE, AFTER = 0, 1
 # The coefficients of δ, δ', ..., by order. Their keys are (side, component of Y), or None.

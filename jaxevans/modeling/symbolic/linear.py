@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import ROUNDED_SUM
 from jaxevans.modeling.symbolic.formula import LAM, Formula, Table, X, is_extreme, number, solved_entry
-from jaxevans.problem.rounding import ROUNDED_SUM
 
 # Coefficients by (unknown's index, order of derivative). The key None holds what multiplies no unknown.
 # A condition pairs that key with a side, and so the type of the keys is left open.

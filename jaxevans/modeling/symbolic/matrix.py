@@ -16,12 +16,12 @@ import sympy as sp
 
 from jaxevans.arrays import Array, ParamDict, Scalar
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import ROUNDED_SUM
 from jaxevans.modeling.arguments import Relations
 from jaxevans.modeling.symbolic.assumptions import Assumption, enforced
 from jaxevans.modeling.symbolic.energy import Energy, Source
 from jaxevans.modeling.symbolic.formula import Formula, X, bind, gated, traced
 from jaxevans.modeling.symbolic.pieces import Piece, grid
-from jaxevans.problem.rounding import ROUNDED_SUM
 from jaxevans.problem.system import Stretches
 from jaxevans.tracing import is_traced, known
 

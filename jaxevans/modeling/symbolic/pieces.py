@@ -10,11 +10,10 @@ import sympy as sp
 from scipy.optimize import brentq
 
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import ROUNDED_SUM, ROUNDED_VALUE, TINY
 from jaxevans.modeling.symbolic.formula import X, on_host
 from jaxevans.modeling.symbolic.linear import same
 from jaxevans.modeling.symbolic.reading import Vocabulary, sentence
-from jaxevans.problem.rounding import ROUNDED_SUM, ROUNDED_VALUE
 
 _SWITCHES = (sp.Piecewise, sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.floor, sp.DiracDelta)
 _MOST_PIECES = 100  # Coefficients that switch more often than this are periodic, and are better stated on one period.

@@ -9,12 +9,11 @@ import sympy as sp
 
 from jaxevans.arrays import ParamDict, Params
 from jaxevans.errors import ProblemError
-from jaxevans.linalg.floats import TINY
+from jaxevans.linalg.floats import ROUNDED_SUM, ROUNDED_VALUE, TINY
 from jaxevans.modeling.symbolic.formula import Formula, X, on_host
 from jaxevans.modeling.symbolic.linear import Reduction, table
 from jaxevans.modeling.symbolic.pieces import Piece
 from jaxevans.problem.checks import BOUNDED, END_OFFSETS, GROWS, equilibrated
-from jaxevans.problem.rounding import ROUNDED_SUM, ROUNDED_VALUE
 
 # Where a coefficient vanishes only for special λ, those λ are spectrum, not a fault of the statement.
 _ANY_LAMBDA = 0.7313 + 0.4127j

@@ -10,12 +10,12 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from jaxevans.arrays import ParamDict
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import ROUNDED_VALUE
 from jaxevans.modeling.arguments import Domain, Expression, Name, PerField, Relations, SymbolValues, Unknowns
 from jaxevans.modeling.symbolic.assumptions import Assumption, assumed, enforced
 from jaxevans.modeling.symbolic.formula import LAM, REAL_ONLY, X, number, on_host
 from jaxevans.modeling.symbolic.linear import Linear, Nonlinear, linear
 from jaxevans.problem.parameters import as_parameter
-from jaxevans.problem.rounding import ROUNDED_VALUE
 from jaxevans.tracing import eagerly, known
 
 _NOT_HOLOMORPHIC = (sp.Abs, sp.re, sp.im, sp.arg, sp.conjugate, sp.sign, sp.floor, sp.DiracDelta, sp.Rel)

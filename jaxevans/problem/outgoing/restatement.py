@@ -3,15 +3,16 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevans.arrays import AnyArray, Array, HostArray, Params
+from jaxevans.arrays import AnyArray, Array, ArrayLike, HostArray
+from jaxevans.display import format_complex
 from jaxevans.errors import ProblemError
+from jaxevans.linalg.floats import EPS
 from jaxevans.problem import checks
 from jaxevans.problem.conditions import Interface, Outgoing, Regular, Wall
 from jaxevans.problem.outgoing import riccati
@@ -20,33 +21,34 @@ from jaxevans.problem.outgoing.chart import Kind, NotAnalytic
 from jaxevans.problem.outgoing.cut import CutEnd
 from jaxevans.problem.outgoing.end import OutgoingEnd
 from jaxevans.problem.outgoing.tail import DISTANCES, SlowTail, centre, graph_order
-from jaxevans.problem.prepared import Prepared, with_closure
-from jaxevans.problem.program import Kernels
-from jaxevans.problem.restating import Extension, Restorer, Solution, Statement, as_arrays, restorers
+from jaxevans.problem.prepared import Prepared, Restated, Restatement, with_closure
+from jaxevans.problem.program import Kernels, Program
+from jaxevans.problem.restating import Extension, Matrix, Restorer, Solution, Statement, as_arrays, restorers
 from jaxevans.problem.snapshot import Snapshot
 from jaxevans.problem.system import LEFT, MATRIX, RIGHT, SIDES, System, in_rows
 from jaxevans.tracing import standing_in
 
 _NUDGE = 1e-3  # of each parameter: far above rounding, and too small to change which modes decay
 _LONG_TAIL = 30  # in units of `Structure.length`: a tail that is not exponential and is this long may fall as a power
-_LANES = 16
+_LANES = 16  # values of λ in one call, which is one size so that it is compiled once
+_SAFETY = 10  # the factor by which the error of a root is enlarged, before rows are said not to vanish within it
 
 
 @dataclasses.dataclass(frozen=True)
-class OutgoingRows:
-    """Those of the wall that stands for an end. NaN where the waves cannot be followed."""
+class OutgoingRows(Restated):
+    """The rows of the wall that stands for an end. They are NaN where the waves cannot be followed."""
 
     end: OutgoingEnd
     closure: tuple[Array, ...] = dataclasses.field(compare=False)  # the values of the end's own, for the host
 
-    def __call__(self, lam: Array, p: Params) -> Array:
+    def __call__(self, lam: Array, p: Prepared) -> Array:
         n, k = len(self.end.order), self.end.k
         return jnp.eye(n)[k:] if k in (0, n) else self.end.rows(lam, p)
 
 
 def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
     """Whether a solution that an `Outgoing` end keeps grows towards it, or at a finite end, outgrows one left out."""
-    rows: Any = system.structure.ends[side].rows  # type: ignore[union-attr]
+    rows = cast(OutgoingRows, cast(Wall, system.structure.ends[side]).rows)
     end = dataclasses.replace(rows.end, closure=())
     if isinstance(end, CutEnd) or end.k in (0, len(end.order)):
         # A is at its limit at the wall, so the kernel of the rows is an invariant subspace of A there.
@@ -58,41 +60,90 @@ def grows_outwards(system: System, side: int, lam: HostArray) -> HostArray:
     def blocks(p: Prepared, lam: Array) -> tuple[Array, Array]:
         return jax.vmap(lambda lam: riccati.blocks(end.limit(lam, p), end.graph(lam, p)))(lam)
 
-    compiled, p = system.structure.program.kernels.get((grows_outwards, side), blocks), Prepared(system.p.entries)
+    compiled, p = system.structure.program.kernels.get((grows_outwards, side), blocks), system.p.arguments
     parts = [compiled(with_closure(p, rows.closure), row) for row in in_rows(np.asarray(lam, complex), _LANES)]
     kept, others = (np.linalg.eigvals(np.nan_to_num(np.concatenate(part))).real for part in zip(*parts))
     finite = isinstance(end, AnalyticEnd) and end.kind is Kind.FINITE
     return (kept.max(axis=1) > (others.min(axis=1) if finite else 0))[: np.size(lam)].reshape(np.shape(lam))
 
 
+def for_values_of_d(system: System) -> System:
+    """The system whose D has the normalization that `evans` gives. It shares all compiled code with this one.
+
+    That D has poles, which the D that is searched for zeros must not have: see `AnalyticEnd.rows`.
+    """
+    changed = {
+        slot: part | {"normalized": np.float64(1)}
+        for slot, part in system.p.restated.items()
+        if slot.restatement is Restatement.OUTGOING and "normalized" in part
+    }
+    if not changed:
+        return system
+    return system.memo.setdefault(for_values_of_d, System(system.structure, system.p | Prepared({}, restated=changed)))
+
+
+def ambiguity_notes(system: System, lam: HostArray, errors: HostArray) -> list[str]:
+    """A note that names those of the eigenvalues at which an `Outgoing` end imposes no condition, if there are any.
+
+    Where the exponents differ by a whole number, the outgoing solution has a pole in λ, which the wall's rows cancel.
+    If no solution has a logarithm there, the pole's residue is zero, so the rows vanish and D with them. The least
+    change in A brings the pole back, and makes this zero a true resonance. So rounding cannot decide the matter.
+    """
+    found = np.isfinite(lam) & np.isfinite(errors)
+    lam, errors, free = lam[found], errors[found], np.zeros(found.sum(), bool)
+    for side in system.structure.outgoing_sides if lam.size else ():
+        reach = _SAFETY * (errors + EPS * abs(lam))
+        rows = system.sample_end(side, 0.0, lam + reach * np.array([0, 1, 1j, -1, -1j])[:, None])
+        if rows.size:  # each entry changes by more than its value, and so may have a zero within that reach
+            free |= (abs(rows[0]) <= abs(rows[1:] - rows[0]).max(axis=0)).all(axis=(1, 2))
+    named = ", ".join(format_complex(z, max(error, 1e-6 * abs(z))) for z, error in zip(lam[free], errors[free]))
+    note = (
+        f"At λ = {named}, the exponents at an Outgoing end differ by a whole number and no logarithm can be seen, so "
+        "every solution counts as outgoing there. Each such end adds one to the multiplicity, as in spectral methods. "
+        "What it adds is a limit of resonances of nearby problems, but need not be a pole of this one's resolvent."
+    )
+    return [note] if named else []
+
+
 @dataclasses.dataclass(frozen=True)
-class _Truncated:
-    """`matrix(x, lam, p)` on the finite interval."""
+class _Truncated(Restated):
+    """`matrix(x, lam, p)` on the finite interval.
+
+    A series lets a wall stand well inside the tail. The interval still ends where the tail is negligible, so that the
+    meshes and matching points that serve, and the value of D, do not depend on whether A has a series. Beyond such a
+    wall the matrix is tr A / n times the identity. That moves no subspace, and changes volumes as A itself does.
+    """
 
     ends: tuple[OutgoingEnd, ...]
-    original: Callable[..., Any]
+    original: Matrix
 
-    def __call__(self, t: Array, lam: Array, p: Params) -> Any:
-        x, speed = t, jnp.ones(())
+    def __call__(self, t: Array, lam: Array, p: Prepared) -> ArrayLike:
+        x, speed, beyond = t, jnp.ones(()), jnp.asarray(False)
         for end in self.ends:
-            along, fine = end.sign * (t - end.core) / end.span, p[end.keys[0]]["distance"]
-            # The rough version may stop short, by a term that leaves the rest to the same mesh.
-            bend = (fine - p[end.keys[1]]["distance"]) * along**3
+            along, fine = end.sign * (t - end.core) / end.span, end.shared(p)["distance"]
+            # The rough version may stop short. A quartic term takes up the difference, so that one mesh serves both.
+            bend = (fine - end.versioned(p)["distance"]) * along**3
             x = jnp.where(along >= 0, end.core + end.sign * along * (fine - bend), x)
             speed = jnp.where(along >= 0, (fine - 4 * bend) / end.span, speed)
+            beyond = beyond | (along > 1) if end.is_padded else beyond
         own = self.ends[0].own(p)
         function = self.ends[0].program.functions(own)[MATRIX]
-        if len(function.slots) == function.template.size:
-            return speed * function(x, lam, own)
+        n, padded = len(function.template), any(end.is_padded for end in self.ends)
+        if len(function.slots) == n * n:
+            a = speed * function(x, lam, own)
+            return jnp.where(beyond, jnp.trace(a) / n * jnp.eye(n), a) if padded else a
         values = dict(enumerate(function.template.flat)) | dict(zip(function.slots, function.entries(x, lam, own)))
-        flat = [speed * value if i in function.slots or value else 0 for i, value in values.items()]
-        n = len(function.template)
-        return [flat[i : i + n] for i in range(0, n * n, n)]
+        entries = {divmod(i, n): speed * value for i, value in values.items() if i in function.slots or value}
+        if padded:
+            diagonal = [value for (i, j), value in entries.items() if i == j]
+            scalar = {(i, i): sum(diagonal) / n for i in range(n)} if diagonal else {}
+            entries = {at: jnp.where(beyond, scalar.get(at, 0), entries.get(at, 0)) for at in entries | scalar}
+        return [[entries.get((i, j), 0) for j in range(n)] for i in range(n)]
 
-    def restorers(self, p: Params, lam: complex | None) -> list[Restorer]:
+    def restorers(self, p: Prepared, lam: complex | None) -> list[Restorer]:
         beyond, stretches = [], []
         for end in self.ends:
-            distance, length = (float(p[end.keys[0]][name]) for name in ("distance", "length"))
+            distance, length = (float(end.shared(p)[name]) for name in ("distance", "length"))
             feature = max(distance - length, distance / 8) if isinstance(end, CutEnd) else distance
             stretches.append(_Unstretched(end.core, end.sign, end.span / distance, feature))
             beyond += [] if lam is None else end.restorers(end.program.kernels, lam, p)
@@ -100,6 +151,8 @@ class _Truncated:
 
 
 class _Unstretched(NamedTuple):
+    """Undoes the stretch beyond the core, which keeps the interval fixed while parameters move the wall."""
+
     core: float
     sign: int
     ratio: float
@@ -137,6 +190,17 @@ def _nudged(p: Prepared) -> Prepared:
     return jax.tree.unflatten(treedef, moved)
 
 
+class _Common(TypedDict):
+    """The fields of an `OutgoingEnd` that are known before its kind is."""
+
+    program: Program
+    closure: tuple[Array, ...]
+    side: int
+    anchor: complex
+    core: float
+    length: float
+
+
 def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
     """The end, if A can be continued to complex x and has a series there."""
     program = system.structure.program
@@ -149,29 +213,36 @@ def _analytic(system: System, end: AnalyticEnd, k: int | None) -> AnalyticEnd:
     return end
 
 
-def _infinite_end(system: System, common: dict[str, Any], middle: float) -> OutgoingEnd:
-    """By a series where there is one, and otherwise by a cut. `middle` is the centre for a series in 1/x."""
+def _infinite_end(system: System, common: _Common, middle: float) -> OutgoingEnd:
+    """The end with a series if A has one, and otherwise with a cut. `middle` is the centre for a series in 1/x."""
     structure, side = system.structure, common["side"]
     k = structure.n - checks.conditions_at(system, side)[0]
     limit = (1 if side == RIGHT else -1) * system.sample_end(side, checks.far_point(system, side)[0], structure.anchor)
-    common = common | {"order": graph_order(limit), "k": k}
-    tail, power = CutEnd(**common), AnalyticEnd(**common, kind=Kind.POWER, origin=middle)
+    tail = CutEnd(**common, order=graph_order(limit), k=k)
+    power = AnalyticEnd(**common, order=tail.order, k=k, kind=Kind.POWER, origin=middle)
     try:
         cut = tail.cut(structure.program.kernels, system.p)
     except SlowTail:
         with contextlib.suppress(NotAnalytic):
             return _analytic(system, power, k)
         raise
+    if k in (0, structure.n):  # no wave has to be told from another, so a series would gain nothing
+        return tail
+    extent = float(cut.distances[0])
     with contextlib.suppress(ProblemError):
         if cut.exponential:
-            return _analytic(system, AnalyticEnd(**common, kind=Kind.EXPONENTIAL, origin=0.0, tail=tail), k)
+            return _analytic(
+                system,
+                AnalyticEnd(**common, order=tail.order, k=k, kind=Kind.EXPONENTIAL, origin=0, tail=tail, extent=extent),
+                k,
+            )
         if cut.tail > _LONG_TAIL * structure.length:
-            return _analytic(system, power, k)
+            return _analytic(system, dataclasses.replace(power, extent=extent), k)
     return tail
 
 
-def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
-    """It keeps as many solutions as the other end leaves room for."""
+def _finite_end(system: System, common: _Common) -> OutgoingEnd:
+    """The end at a pole of A. It keeps as many solutions as the other end leaves room for."""
     structure, side = system.structure, common["side"]
     other = structure.ends[1 - side]
     counted = not isinstance(other, Regular | Outgoing) or math.isinf(structure.interval[1 - side])
@@ -182,8 +253,8 @@ def _finite_end(system: System, common: dict[str, Any]) -> OutgoingEnd:
         raise ProblemError(
             f"Outgoing at the {SIDES[side]} end, x = {end.origin:g}, needs a matrix that is analytic in x but for a "
             f"pole there, and {reason}. Write it in elementary functions of jax.numpy, with no root, logarithm or "
-            "modulus of the distance from that end. Or else send the end to infinity, by taking the logarithm of that "
-            "distance as x."
+            "modulus of the distance from that end, and fit a polynomial to any table. For weakly damped modes, you "
+            "may instead send the end to infinity, by taking the logarithm of that distance as x."
         ) from None
 
 
@@ -212,17 +283,27 @@ def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Pre
     system = System(dataclasses.replace(structure, length=checks.length_of(system)), system.p)
     (cores, middles), ends, interval, walls = _cores(system), [], list(structure.interval), list(structure.ends)
     for side in (side for side in (LEFT, RIGHT) if isinstance(structure.ends[side], Outgoing)):
-        common = {"program": structure.program, "closure": closure, "side": side, "anchor": structure.anchor}
-        common |= {"core": cores[side], "length": system.structure.length}
+        common = _Common(
+            program=structure.program,
+            closure=closure,
+            side=side,
+            anchor=structure.anchor,
+            core=cores[side],
+            length=system.structure.length,
+        )
         finite = math.isfinite(structure.interval[side])
         end = _finite_end(system, common) if finite else _infinite_end(system, common, middles[side])
         p |= end.entries(structure.program.kernels, system.p)
-        ends.append(end := dataclasses.replace(end, span=float(p[end.keys[0]]["distance"])))
-        interval[side], walls[side] = end.core + end.sign * end.span, Wall(OutgoingRows(end, system.p.closure))
-    kinks = {end.core for end in ends} - {*structure.interval, *(face.at for face in structure.interfaces)}
+        ends.append(end := dataclasses.replace(end, span=float(end.shared(p)["distance"])))
+        interval[side] = end.core + end.sign * max(end.span, end.extent)
+        walls[side] = Wall(OutgoingRows(end, system.p.closure))
+    kinks = {end.core for end in ends} | {end.core + end.sign * end.span for end in ends if end.is_padded}
+    kinks -= {*structure.interval, *(face.at for face in structure.interfaces)}
     faces = tuple(sorted([*structure.interfaces, *map(Interface, kinks)], key=lambda face: face.at))
     prepare, matrix = (
         _Prepare(structure.prepare, tuple(ends), structure.program.kernels),
         _Truncated(tuple(ends), structure.matrix),
     )
-    return Statement(matrix, (interval[LEFT], interval[RIGHT]), tuple(walls), faces, Snapshot(prepare)), p
+    return Statement(
+        matrix, (interval[LEFT], interval[RIGHT]), (walls[LEFT], walls[RIGHT]), faces, Snapshot(prepare)
+    ), p
