@@ -18,7 +18,7 @@ from jaxevans.planning.directions import ALONG_LAMBDA, Directions
 from jaxevans.planning.features import divided, too_many_steps
 from jaxevans.planning.grids import make_plan, matching_point, padded
 from jaxevans.planning.patterns import circle_size, circle_sizes, fitted_stepper
-from jaxevans.planning.scales import component_sizes
+from jaxevans.planning.scales import component_sizes, with_rounding_of_x
 from jaxevans.problem import System
 from jaxevans.problem.system import in_rows
 from jaxevans.roots.newton import Roots, search
@@ -74,7 +74,7 @@ class LongSteps(Discretized):
         level: float | None,
         most: int,
     ) -> None:
-        self.system, self.tolerance, self.level, self._most = system, tolerance, level, most
+        self.system, self.level, self._most = system, level, most
         structure, match = system.structure, matching_point(system.structure, nodes, match)
         # A step's series is for one direction of travel, so every place where the sweep stops is a node.
         self.nodes = nodes = np.union1d(nodes, [match, *(face.at for face in structure.interfaces)])
@@ -83,6 +83,7 @@ class LongSteps(Discretized):
         sizes = component_sizes(system, self._middles, lams[:: 1 + len(lams) // 4])
         stepper = fitted_stepper(system, nodes, lams[0], float(tolerance.unit), self._stages)
         self._plan = make_plan(structure, Method(stepper=stepper), nodes, match, sizes, tolerance.unit)
+        self.tolerance = with_rounding_of_x(tolerance, system, self._plan, lams[0])
         self._patches: list[Patch] = []
         careful = level is not None and level < _CAREFUL
         self._widest, self._size = (2, tolerance.rounding_scale) if careful else (WIDEST_DISK, tolerance.size)

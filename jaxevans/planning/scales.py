@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
-from jaxevans.linalg.floats import GENERIC
+from jaxevans.linalg.floats import EPS, GENERIC
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.problem import LEFT, RIGHT, System, Wall
 from jaxevans.problem.system import MATRIX
+from jaxevans.roots.tolerance import Tolerance
+from jaxevans.shooting.long_steps import PLACES
+from jaxevans.shooting.plan import Plan
 
 _DECADES = np.arange(-40.0, 41, 2)  # Changes of λ are tried at these powers of ten, which cover any units.
 _FAINT = 0.1  # In a dense A, no entry is judged against less than this share of the greatest change along x.
@@ -82,6 +85,20 @@ def least_sizes(system: System, samples: np.ndarray) -> np.ndarray:
     sizes = dgebal(abs(samples).mean(axis=0).reshape(n, n), scale=1, permute=0)[3]
     ratios, changes = (sizes / sizes[:, None]).ravel(), abs(samples - samples[-1])
     return _FAINT * (changes.mean(axis=0) * ratios).max() / ratios
+
+
+def with_rounding_of_x(tolerance: Tolerance, system: System, plan: Plan, lam: complex) -> Tolerance:
+    """The tolerance, with a higher floor if A changes far from x = 0.
+
+    The points at which A is sampled are rounded by eps |x|, which distorts a feature by that much over its width. Two
+    meshes may be distorted alike by chance, so comparing them is not enough.
+    """
+    nodes, sizes, h = np.asarray(plan.nodes), np.asarray(plan.sizes), np.diff(plan.nodes)
+    a = np.nan_to_num(system.sample(nodes[:-1, None] + h[:, None] * PLACES, lam), posinf=0, neginf=0)
+    change, rate = ((abs(part) * sizes / sizes[:, None]).max(axis=(1, 2, 3)) for part in (a - a[:, :1], a))
+    # This is the reciprocal of the feature's width. Solutions do not feel a width below their own usual length.
+    sharpness = np.minimum(change / np.maximum(rate * h, 1), rate @ h / h.sum())
+    return tolerance._replace(floor=np.max(4 * EPS * abs(nodes[1:]) * sharpness, initial=tolerance.floor))
 
 
 def component_sizes(system: System, x: np.ndarray, lams: np.ndarray) -> np.ndarray:

@@ -18,11 +18,12 @@ class Tolerance(NamedTuple):
     """The relative error `tol`, and the size `unit` below which λ counts as zero.
 
     The methods take one λ or an array of them. Each result is a float, a NumPy array or a traced one, as the arguments
-    and the two fields are, which no static type can say.
+    and the fields are, which no static type can say.
     """
 
     tol: Any
     unit: Any
+    floor: Any = ROUNDING  # the share of `rounding_scale` that rounding leaves uncertain
 
     def _at_least(self, least: Scalar, lam: SupportsAbs[Scalar]) -> Any:
         return (jnp if isinstance(least, Tracer) or isinstance(lam, Tracer) else np).maximum(least, abs(lam))
@@ -45,7 +46,7 @@ class Tolerance(NamedTuple):
 
     def rounding(self, lam: SupportsAbs[Scalar]) -> Any:
         """The least error that is ever stated for λ."""
-        return ROUNDING * self.rounding_scale(lam)
+        return self.floor * self.rounding_scale(lam)
 
     def excess(self, error: AnyArray | float, lam: SupportsAbs[Scalar]) -> Any:
         """The error over the least that is worth aiming at."""

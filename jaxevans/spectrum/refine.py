@@ -17,6 +17,7 @@ from jaxevans.planning.compiled import audited_search, compiled_search, in_lanes
 from jaxevans.planning.far_field import is_resonance, require_outgoing_waves
 from jaxevans.planning.grids import given_nodes, mesh_of
 from jaxevans.planning.holomorphy import require_holomorphic
+from jaxevans.planning.scales import with_rounding_of_x
 from jaxevans.problem import Problem
 from jaxevans.problem.outgoing.restatement import ambiguity_notes
 from jaxevans.problem.statement import Systems, systems_of
@@ -173,6 +174,9 @@ def refine(
 
     if seen.values is None or start is None or is_traced((tol, match, nodes)):
         plan = plan_for_tracing(seen, method, tolerance, True, nodes, start, match)
+        if plan.is_long and seen.last_known is not None and not is_traced(plan.nodes):
+            with untraced(), np.errstate(all="ignore"):
+                tolerance = with_rounding_of_x(tolerance, seen.last_known, plan, structure.anchor)
         roots = _traced(seen, plan, guess if start is None else start, tolerance, own_mesh)
         nodes = mesh_of(plan) if own_mesh else nodes
         fields = [part.reshape(guess.shape) for part in roots]

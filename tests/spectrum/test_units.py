@@ -95,6 +95,18 @@ def test_a_feature_far_out_is_found_and_the_reach_is_said():
     assert spectrum.scanned > 1e6 and "scanned" in repr(spectrum)
 
 
+@pytest.mark.filterwarnings("ignore::jaxevans.AccuracyWarning")
+@pytest.mark.parametrize("start", [3e3, -7e4, 1.1e6])
+def test_errors_cover_the_rounding_of_x_on_an_interval_far_from_zero(start):
+    def matrix(x, lam, p):
+        return [[0, 1], [-20 / jnp.cosh(x - p["centre"]) ** 2 - lam, 0]]
+
+    problem = je.Problem(matrix, (start, start + 50), DIRICHLET, DIRICHLET, {"centre": 0.0})
+    for centre in start + np.random.default_rng(0).uniform(22, 28, 5):
+        spectrum = je.eigenvalues(problem.with_params(centre=centre), Rectangle(-20 - 1j, -0.5 + 1j))
+        assert_complete(spectrum, [-16, -9, -4, -1])
+
+
 @pytest.mark.slow
 def test_a_feature_that_a_traced_parameter_moves_off_the_mesh_fails_the_check():
     places = jnp.array([6.0, 27, 33, 60, 1000])

@@ -41,7 +41,7 @@ class _End:
     """What is known of a singular end that stays the same for all parameters."""
 
     stretch: Stretch
-    rows: ArrayLike | EndFunction | None  # the user's own
+    rows: ArrayLike | EndFunction  # the user's own
     n: int
     k: int = 0  # how many solutions are kept
     moves: bool = False  # whether their leading terms depend on λ
@@ -250,7 +250,7 @@ def restated(system: System, closure: tuple[Array, ...]) -> tuple[Statement, Pre
     system = System(structure, standing_in(with_closure(p, closure)))
     system = System(dataclasses.replace(structure, length=checks.length_of(system)), system.p)
     ends = [
-        _End(_stretch(system, i), end.rows, structure.n)
+        _End(_stretch(system, i), () if end.rows is None else end.rows, structure.n)
         for i, end in enumerate(structure.ends)
         if isinstance(end, Regular)
     ]
