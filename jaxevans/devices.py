@@ -1,6 +1,7 @@
 """Which devices the user has chosen, and the batches that suit them."""
 
 import functools
+import os
 from typing import Any
 
 import jax
@@ -23,6 +24,10 @@ def chosen_devices() -> list[Any]:
     if default is None:
         return jax.devices()
     return jax.local_devices(backend=default)[:1] if isinstance(default, str) else [default]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def off_mesh(tree: Any) -> Any:

@@ -15,10 +15,11 @@ import numpy as np
 from jaxevans.arrays import ArrayLike, Params
 from jaxevans.continuation.arguments import parameter_names
 from jaxevans.continuation.boundary import Boundary, Index, Point, chains
-from jaxevans.devices import chosen_devices
+from jaxevans.devices import chosen_devices, usable_cores
 from jaxevans.display import Printable, Table, progress_bar
 from jaxevans.errors import ConvergenceError, ProblemError, held_warnings, warn
-from jaxevans.problem import Problem
+from jaxevans.linalg.lanes import SMALL
+from jaxevans.problem import Problem, System
 from jaxevans.problem.statement import known_system
 from jaxevans.roots.tolerance import DEFAULT_TOL
 from jaxevans.spectrum.bands import PHASE
@@ -28,6 +29,8 @@ from jaxevans.spectrum.values import checked_tol
 from jaxevans.tracing import eagerly
 
 MOST_POINTS = 10**6  # A map of more points would take weeks.
+_MOST_THREADS = 3  # About two fifths of a verdict is Python, so more threads would only wait for each other.
+_POINTS_FOR_A_THREAD = 4  # A small map is done in order, since threads would save it little and would slow Ctrl-C.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -100,23 +103,42 @@ def _axes(problem: Problem, axes: object) -> dict[str, np.ndarray]:
     return found
 
 
-def _on_all_devices(work: Callable[[Index], None], indices: list[Index]) -> None:
-    """Gives each chosen device, of each process, a run of neighbours."""
+def _threads_for_a_device(system: System, points: int) -> int:
+    """While one thread is in compiled code, another can run Python, unless the user's own code might not bear that."""
+    if (
+        system.structure.prepare
+        or system.structure.n > SMALL
+        or not all(f.is_thread_safe for f in system.functions.values())
+    ):
+        return 1
+    return max(min(usable_cores() // jax.local_device_count(), points // _POINTS_FOR_A_THREAD, _MOST_THREADS), 1)
+
+
+def _on_all_devices(work: Callable[[Index], None], indices: list[Index], threads: int) -> None:
+    """Gives each chosen device, of each process, a run of neighbours, and that many threads to work through it."""
     devices, stop = chosen_devices(), threading.Event()
-    runs = dict(zip(devices, np.array_split(np.arange(len(indices)), len(devices))))
+    runs = {device: iter(run) for device, run in zip(devices, np.array_split(np.arange(len(indices)), len(devices)))}
+    # Naming the device that is the default anyway would compile everything again.
+    names = {jax.local_devices()[0]: jax.config.jax_default_device} if len(devices) == 1 else {}  # type: ignore[attr-defined]
 
     def run(device: Any) -> None:
-        with jax.default_device(device), jax.enable_x64(True):
-            for i in itertools.takewhile(lambda _: not stop.is_set(), runs[device]):
-                work(indices[i])
+        try:
+            with jax.default_device(names.get(device, device)), jax.enable_x64(True):
+                for i in itertools.takewhile(lambda _: not stop.is_set(), runs[device]):
+                    work(indices[i])
+        except BaseException:
+            stop.set()
+            raise
 
-    if len(devices) == 1:
+    if len(devices) == threads == 1:
         for index in indices:
             work(index)
         return
-    with ThreadPoolExecutor(jax.local_device_count()) as pool:
+    with ThreadPoolExecutor(
+        len(own := [device for device in devices if device in jax.local_devices()] * threads) or 1
+    ) as pool:
         try:
-            list(pool.map(run, [device for device in jax.local_devices() if device in runs]))
+            list(pool.map(run, own))
         finally:
             stop.set()
 
@@ -159,7 +181,7 @@ def stability_map(
     Example:
         >>> je.stability_map(je.models.rayleigh_benard(), {"rayleigh": np.linspace(1000, 3000, 5)}).curves
     """
-    known_system(problem, "stability_map")
+    system = known_system(problem, "stability_map")
     growth = growth_rule(problem, growth)
     given, tol, rule = _axes(problem, axes), float(checked_tol(tol)), Growth(growth, problem.params)
     grid = {name: np.sort(values) for name, values in given.items()}
@@ -168,7 +190,7 @@ def stability_map(
     failures: dict[Index, str] = {}
 
     def judge(params: Params) -> Point:
-        with held_warnings():  # here, because each device has a thread of its own
+        with held_warnings():  # here, because this may run on a thread of its own
             there = rule.at(params)
             return Point.of(verdict_on(problem.with_params(**params), there, tol, False, PHASE not in grid), there)
 
@@ -187,7 +209,8 @@ def stability_map(
             corners = sorted(set(itertools.product(*((0, size - 1) for size in shape))), reverse=True)
             for index in corners:
                 work(index)
-            _on_all_devices(work, [index for index in order if index not in corners])
+            rest = [index for index in order if index not in corners]
+            _on_all_devices(work, rest, _threads_for_a_device(system, len(rest)))
         for more, failed in _shared((points, failures)):
             points.update(more)
             failures.update(failed)

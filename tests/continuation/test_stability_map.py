@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax.numpy as jnp
 import matplotlib
@@ -132,6 +133,21 @@ def test_ctrl_c_keeps_what_is_done(monkeypatch):
     with pytest.warns(je.AccuracyWarning, match="Interrupted after 3 of 5"):
         result = je.stability_map(disks(0.6), {"a": [-2, -1, 0, 1, 2]})
     assert result.counts.tolist() == [0, 1, -1, -1, 0]
+
+
+def test_threads_share_the_points(monkeypatch):
+    threads, verdict = set(), maps.verdict_on
+
+    def watched(*args):
+        threads.add(threading.get_ident())
+        return verdict(*args)
+
+    monkeypatch.setattr(maps, "verdict_on", watched)
+    monkeypatch.setattr(maps, "usable_cores", lambda: 2)
+    a = np.linspace(0.5, 1.5, 12)
+    result = je.stability_map(disks(0.6), {"a": a, "b": [0.0]})
+    np.testing.assert_allclose(result.growth[:, 0], heights(a, 0, 0.6).max(axis=0), atol=1e-9)
+    assert len(threads - {threading.get_ident()}) == 2
 
 
 def test_chains_keep_the_unstable_side_on_the_left():
