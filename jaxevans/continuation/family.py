@@ -107,6 +107,7 @@ class Family:
             except (ConvergenceError, ProblemError) as error:
                 raise Lost(f"the problem cannot be stated beyond it ({str(error).rstrip('.')})") from error
             self._x, self._system = x.copy(), system
+            # What `prepare` makes of the parameters has other derivatives at each x.
             self._directions = None if self.structure.prepare else self._directions
         return self._system
 

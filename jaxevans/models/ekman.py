@@ -37,6 +37,7 @@ def _limit(lam: Array, p: Params) -> Rows:
 
 @functools.cache
 def _base(interval: tuple[float, float]) -> Problem:
+    """It is built once so that all calls share compiled code, and eagerly because the first may come under `jit`."""
     with eagerly():
         no_slip = Wall([[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0]])
         params = {"reynolds": 140, "epsilon": 0.014156, "gamma": 0.70575}

@@ -112,7 +112,8 @@ class StiffSteps(LongSteps):
         return patch.terms[rough]
 
     def _version(self, plan: Plan, rough: bool, shorter: bool) -> Plan:
-        # A lower order that is padded to the size of the higher would cost twice what it need.
+        # The rough stepper itself has fewer stages here, and `lower` stays off. That flag pads the lower order to the
+        # size of the higher, which would double its cost.
         stepper = dataclasses.replace(plan.method.stepper, stages=CHECK_STAGES if rough else STAGES)  # type: ignore[type-var]
         return super()._version(plan, rough, shorter).replace(method=Method(stepper=stepper), lower=np.False_)
 

@@ -79,11 +79,13 @@ class Locator:
             samples = contours.round(cell)
             count, middle = winding(samples), complex(contours.region.chart(cell.middle)[0])
             size = float(abs(samples.lam - middle).max())
-            # A pole that cancels a zero in the count still shows in the first moment.
-            mean, error = mean_root(samples, count or 1), size * max(1e-3, samples.roughness().sum() / 10)
-            if count is None or not (
-                abs(mean - middle) <= size + 10 * error if count else abs(mean - samples.lam.mean()) <= error
-            ):
+            error = size * max(1e-3, samples.roughness().sum() / 10)  # of a first moment, by quadrature
+            mean = mean_root(samples, count or 1)
+            if count:  # The mean of the roots must lie in the cell.
+                consistent = abs(mean - middle) <= size + 10 * error
+            else:  # The first moment must vanish too. A pole that cancels a zero in the count still shows in it.
+                consistent = count is not None and abs(mean - samples.lam.mean()) <= error
+            if not consistent:
                 self.lost.append(cell)
             elif count:
                 found.append(_Open(cell, samples, Cluster(mean, count, float(abs(samples.lam - mean).max()))))

@@ -51,7 +51,8 @@ class Stepper(abc.ABC):
 class RungeKutta(Stepper):
     """An explicit method, as a table. Unlike a Magnus step it also serves nonlinear flows."""
 
-    stages: ClassVar[tuple[tuple[int, tuple[float, ...]], ...]]  # each stage's node, and its row of the tableau
+    # Each stage is an index into `nodes`, and a row of the tableau.
+    stages: ClassVar[tuple[tuple[int, tuple[float, ...]], ...]]
     weights: ClassVar[tuple[float, ...]]
 
     def integrate(

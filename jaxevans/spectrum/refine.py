@@ -77,6 +77,7 @@ def refined(request: Request, guess: HostArray) -> tuple[Roots, Discretized]:
         found = np.isfinite(roots.value)
         guess = np.where(found, roots.value, guess)
         # A mesh made for the guess may be cut too short for a root far from it, in a way that no check on it shows.
+        # An excess of NaN asks for a new one.
         if (abs(guess - start) > 0.1 * abs(guess) + 1e-6 * tolerance.unit).any():
             return np.nan, guess, roots
         excess = np.max(tolerance.excess(roots.error, roots.value), initial=0, where=found)

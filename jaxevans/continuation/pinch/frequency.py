@@ -215,6 +215,7 @@ class ModeCurve(Zeros):
         return points[-1].replace(scale=np.maximum(points[0].scale, doubled(sizes)))
 
     def shortest(self, old: Point[None], failure: StepFailed | None) -> float:
+        """The least length at which a failed step is worth trying again."""
         return self.least
 
 

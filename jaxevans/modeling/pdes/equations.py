@@ -117,6 +117,7 @@ class PdeEquations(Evolution):
         return enforced([entry for entry in self._assumptions if entry[0] in p], dict(p))
 
     def require(self, bvp: Bvp) -> None:
+        """Raises if the conservation laws allow no such front, or if a train's period makes no sense."""
         if not self.periodic:
             self.shock_speed(bvp)
         elif not 0 < (period := self.domain(np, bvp.p)[1]) < np.inf:
