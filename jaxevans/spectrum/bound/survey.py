@@ -97,8 +97,8 @@ class Survey(NamedTuple):
             remark = "The essential spectrum is neutral: it reaches a growth of 0, and no more."
         if math.isfinite(self.bound.radius):
             reason = (
-                f"No eigenvalue grows beyond |λ| = {self.bound.radius:.3g}. From there to {self.bound.horizon:.0e}, "
-                "the rates of A were found to part faster than their subspaces turn, and the ends to stay transversal."
+                f"No eigenvalue grows beyond |λ| = {self.bound.radius:.3g}. That was checked on samples of λ, out to "
+                f"{self.bound.horizon:.0e}, and is not proved."
             )
         else:
             reason = f"No radius bounds the eigenvalues that grow: {self.bound.obstacle}."

@@ -77,7 +77,8 @@ class TransientGrowth(Printable):
             [f"{time:g}", format_complex(gain, max(error, EPS * gain)), f"{error:.1e}"]
             for time, gain, error in np.broadcast(self.times, self.gains, self.errors)
         ]
-        peak, time = format_complex(self.peak, max(self.peak_error, EPS * self.peak)), f"{self.peak_time:.6g}"
+        peak = format_complex(self.peak, max(self.peak_error, EPS * self.peak))
+        time = format_complex(self.peak_time, max(self.peak_time_error, 1e-6 * self.peak_time))
         return Table(
             "Transient growth of the energy", ["t", "G", "error"], rows, [f"The peak is {peak}, at t = {time}."]
         )
