@@ -8,6 +8,7 @@ import numpy as np
 from jaxevans.arrays import AnyArray, Scalar
 from jaxevans.display import format_complex
 from jaxevans.errors import ConvergenceError, ProblemError
+from jaxevans.linalg.floats import GENERIC, TINY
 from jaxevans.linalg.lanes import SMALL
 from jaxevans.planning.far_field import gap, settles, sorted_rates
 from jaxevans.planning.scales import least_sizes
@@ -93,7 +94,9 @@ def _cut(
     least = np.concatenate([least_sizes(system, one) for one in a[:usable].swapaxes(0, 1)]) if structure.settles else 0
     x, a = x[:usable], np.ascontiguousarray(a[:usable].reshape(usable, -1).T)
     limit, last = system.sample_end(side, x[-1], scanned), function.expanded(a[:, -1].reshape(len(scanned), -1))
-    sizes = np.maximum(abs(a).max(axis=1), least + 1e-300)[:, None]
+    # An entry such as λ + k² may cancel to rounding at this very λ, so its size at a λ nearby counts too.
+    nearby = abs(system.sample_entries(x[-1], scanned * (1 + 0.01 * GENERIC))).ravel()
+    sizes = np.maximum(abs(a).max(axis=1), np.maximum(least, np.nan_to_num(nearby, posinf=0)) + TINY)[:, None]
     away = (abs(a - limit.reshape(len(scanned), -1)[:, function.slots].reshape(-1, 1)) / sizes).max(axis=0, initial=0)
     away = np.maximum.accumulate(away[::-1])[::-1][::fine]
     x = x[::fine]
@@ -101,7 +104,7 @@ def _cut(
     if broke_at is None and (abs(last - limit) > 1e-3 * np.where(whole > 0, whole, whole.max())).any():
         raise ProblemError(f"A does not approach the {SIDES[side]} limit(lam, p) as x goes to infinity. Correct it.")
 
-    error = np.maximum(away, 1e-300) if settled else np.ones(len(x))
+    error = np.maximum(away, TINY) if settled else np.ones(len(x))
     if roots_only or not settled:
         core = _last(away > 1e-3) if settled else 0
         tail = slice(max(core - 2, 0), _last(error > max(tol, 1e-15)) + 2)  # nothing else matters

@@ -61,6 +61,17 @@ def test_wells_of_any_width_and_place(centre, width):
     assert_honest(je.refine(well(centre=centre, width=width), -9.2 / width**2), -9 / width**2)
 
 
+def test_an_entry_that_cancels_at_the_eigenvalue_is_not_taken_for_a_wrong_limit():
+    def matrix(x, lam, p):  # Burgers's shock with a transverse wavenumber k, whose eigenvalue is -k²
+        return [[-jnp.tanh(x / 2), 1], [lam + p["k"] ** 2, 0]]
+
+    def limit(side):  # The same entry, rounded differently
+        return je.Decay(lambda lam, p: [[side, 1], [(lam / p["k"] + p["k"] * (1 + 4e-16)) * p["k"], 0]])
+
+    shock = je.Problem(matrix, (-np.inf, np.inf), limit(1), limit(-1), {"k": 0.3})
+    assert abs(je.refine(shock, -(0.3**2)).value + 0.09) < 1e-12
+
+
 def test_guesses_of_any_shape_and_a_far_turning_point():
     result = je.refine(oscillator(), [[0.8, 3.3], [9.2, 101.1]])
     assert result.value.shape == (2, 2)
