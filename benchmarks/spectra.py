@@ -91,7 +91,7 @@ def peers():
     for count in (100, 1000):
         box = je.Rectangle(-1j, (count + 0.5) ** 2 + 1j)
         seconds, spectrum = warm(lambda box=box, count=count: je.eigenvalues(problem, box, max_count=count))
-        cells = [f"{len(spectrum)} eigenvalues on {len(spectrum.mesh) - 1} steps", ms(seconds)]
+        cells = [f"{len(spectrum)} eigenvalues on {len(spectrum.mesh)} nodes", ms(seconds)]
         try:
             from pyslise import Pyslise
         except ImportError:
