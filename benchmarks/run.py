@@ -96,12 +96,8 @@ def boussinesq():
         meshes = (je.choose_mesh(problem, lam, tol=tol) for tol in 10 ** np.arange(-3, -11, -0.5))
         mesh = next(x for x in meshes if abs(je.evans(problem, lam, mesh=x) / exact - 1).max() <= error)
         ours = warm(lambda x=mesh: je.evans(problem, lam, mesh=x)) / 400
-        cells = f"error {error:.0e}", ms(seconds), f"{_steps(mesh)} steps", f"{ours * 1e6:.3g} µs"
+        cells = f"error {error:.0e}", ms(seconds), f"{len(mesh)} nodes", f"{ours * 1e6:.3g} µs"
         row(name, *cells, f"{seconds / ours:.0f}×")
-
-
-def _steps(mesh):
-    return len(mesh) - 1
 
 
 def _least_mesh(problem, guess, exact, method=None):
@@ -127,7 +123,7 @@ def eigenvalue():
     theirs, mesh = warm(lambda: baselines.ekman_by_collocation(size, stretch), 20), _least_mesh(problem, guess, EKMAN)
     ours = warm(lambda: je.refine(problem, guess, mesh=mesh).value, 20)
     row(f"collocation, {size} points, shift and invert", ms(theirs), "")
-    row(f"`refine`, {_steps(mesh)} steps given, with its error estimate", ms(ours), f"{theirs / ours:.2g}×")
+    row(f"`refine`, {len(mesh)} nodes given, with its error estimate", ms(ours), f"{theirs / ours:.2g}×")
     row("`refine`, choosing its own mesh", ms(warm(lambda: je.refine(problem, guess).value)), "")
 
 
@@ -152,7 +148,7 @@ def default():
         for problem, guess, exact in cases:
             mesh = _least_mesh(problem, guess, exact, method)
             seconds = warm(lambda p=problem, g=guess, x=mesh, m=method: je.refine(p, g, mesh=x, method=m).value)
-            cells.append(f"{_steps(mesh)} steps, {ms(seconds)}")
+            cells.append(f"{len(mesh)} nodes, {ms(seconds)}")
         row(name, *cells)
 
 
