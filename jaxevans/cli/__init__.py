@@ -48,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     caught: dict[str, type[Warning]] = {}
     with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("always", AccuracyWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # These are meant for the developers of other libraries.
         warnings.showwarning = lambda message, category, *_, **__: caught.update({str(message): category})
         stack.enter_context(cache.kept(_use_cache()))
         try:
