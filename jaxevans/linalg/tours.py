@@ -29,5 +29,6 @@ def tour(coordinates: HostArray) -> HostArray:
     ends = np.c_[KDTree(points).query(points, _NEIGHBOURS)[1], np.roll(np.arange(count), 1)]
     lengths = np.linalg.norm(points[:, None] - points[ends], axis=2) + np.finfo(float).tiny
     starts = np.repeat(np.arange(count), ends.shape[1])
-    tree = minimum_spanning_tree(coo_array((lengths.ravel(), (starts, ends.ravel())), (count, count)).tocsr())
+    edges = starts.astype(np.int32), ends.ravel().astype(np.int32)  # SciPy 1.15 takes no wider indices.
+    tree = minimum_spanning_tree(coo_array((lengths.ravel(), edges), (count, count)).tocsr())
     return depth_first_order(tree, 0, directed=False, return_predecessors=False)
